@@ -1,0 +1,86 @@
+"""What periodic images add to the open-space mobility, as a Chebyshev series.
+
+In an upright box this is one smooth function of the separation, so the Ewald sum is needed only to fit it. Each
+entry is even or odd along each axis: it is a product of its odd coordinates and a series in their squares.
+"""
+
+import math
+from functools import cache, reduce
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsd.hydro.axisymmetric import blocks, order_products
+from jaxsd.hydro.ewald import EwaldPlan, ewald_sum
+from jaxsd.hydro.far_field import mobility_scalars, open_space
+from jaxsd.hydro.linalg import einsum
+from jaxsd.hydro.modes import Modes
+
+# The series stops where its terms have fallen by about e^(−16).
+_DECAY = 15.8
+_MOST_TERMS = 3000
+
+
+class ImageTable(eqx.Module):
+    """The series for a pair, and the constant block that a sphere's own images give."""
+
+    coefficients: Float[Array, "mode mode term"]
+    own: Float[Array, "mode mode"]
+    terms: tuple[int, ...] = eqx.field(static=True)
+
+    def between(self, modes: Modes, scaled: Float[Array, "axis pair"]) -> Float[Array, "mode mode pair"]:
+        """The images' blocks, for separations in units of half a side."""
+        series = [_chebyshev(2 * x**2 - 1, count) for x, count in zip(scaled, self.terms, strict=True)]
+        features = reduce(lambda a, b: (a[:, None] * b).reshape(len(a) * len(b), -1), series)
+        return einsum("abt,tp->abp", self.coefficients, features) * _odd_factor(modes, scaled)
+
+
+def image_table(box: tuple[float, ...], planar: bool) -> ImageTable | None:
+    """The table in float64, or None for a box so elongated that the Ewald sum itself is cheaper."""
+    modes, plan = Modes(planar), EwaldPlan.for_box(box, planar)
+    terms = _terms(plan.aspect, modes.dimensions)
+    if math.prod(terms) > _MOST_TERMS or max(terms) > 64:
+        return None
+    angles = [np.pi * (np.arange(count) + 0.5) / count for count in terms]
+    scaled = np.array(np.meshgrid(*(np.cos(angle / 2) for angle in angles), indexing="ij")).reshape(len(terms), -1)
+    sides = np.array(box)
+    separation = np.pad(scaled, ((0, 3 - len(terms)), (0, 0))) * sides[:, None] / 2
+    r = np.linalg.norm(separation, axis=0)
+
+    direct = blocks(modes, order_products(modes, separation / r), np.stack(mobility_scalars(r, open_space(r))))
+    values = (ewald_sum(plan, sides, None, separation) - direct) / np.asarray(_odd_factor(modes, scaled))
+    values = values.reshape(modes.count, modes.count, *terms)
+    for angle in angles:
+        values = np.tensordot(values, np.linalg.inv(np.cos(np.outer(angle, np.arange(len(angle))))), axes=(2, 1))
+    own = ewald_sum(plan, sides, None, np.zeros((3, 1)))[..., 0]
+    return ImageTable(values.reshape(modes.count, modes.count, -1), own, terms)
+
+
+def _terms(aspect: tuple[float, ...], dimensions: int) -> tuple[int, ...]:
+    """Along each axis, convergence is set by how close an image can pass at the side."""
+    clearance = [side / 2 if axis < dimensions else side for axis, side in enumerate(aspect)]
+    rates = (math.asinh(min(clearance) / clearance[axis]) for axis in range(dimensions))
+    return tuple(math.ceil(_DECAY / (2 * rate)) for rate in rates)
+
+
+def _chebyshev(x: Float[Array, " pair"], count: int) -> Float[Array, "term pair"]:
+    series = [jnp.ones_like(x), x]
+    while len(series) < count:
+        series.append(2 * x * series[-1] - series[-2])
+    return jnp.stack(series)
+
+
+def _odd_factor(modes: Modes, scaled: Float[Array, "axis pair"]) -> Float[Array, "mode mode pair"]:
+    odd = _is_odd(modes).astype(scaled.dtype)[..., None]
+    return reduce(lambda a, b: a * b, (odd[axis] * x + (1 - odd[axis]) for axis, x in enumerate(scaled)))
+
+
+@cache
+def _is_odd(modes: Modes) -> Bool[np.ndarray, "3 mode mode"]:
+    """Whether each entry changes sign in the mirror along each axis."""
+    polar = np.eye(3, dtype=bool)
+    strain = np.array([[0, 0, 1, 1, 0], [0, 0, 1, 0, 1], [0, 0, 0, 1, 1]], dtype=bool)
+    flips = np.concatenate([polar, ~polar, strain], axis=1)[:, modes.kept]
+    return flips[:, :, None] ^ flips[:, None]

@@ -1,0 +1,74 @@
+"""Products at full precision, and inverses of symmetric positive definite matrices.
+
+At the sizes met here a matrix product runs several times faster than a triangular solve. So the inverse of the
+Cholesky factor is built by halves, from products, and LAPACK or cuSOLVER sees only the small diagonal blocks.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+_SMALLEST_SPLIT = 48
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy if all are NumPy's, else JAX. Tables are then made in float64, by the code that a step uses."""
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+
+
+def einsum(subscripts: str, *operands: Any) -> Any:
+    if namespace(*operands) is np:
+        return np.einsum(subscripts, *operands, optimize=True)
+    # A GPU would otherwise round float32 factors to TF32's ten bits.
+    return jnp.einsum(subscripts, *operands, precision="highest")
+
+
+def matmul(left: Any, right: Any) -> Any:
+    return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision="highest")
+
+
+def _cholesky(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    # The transpose is free: it presents the symmetric matrix in LAPACK's column order.
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+def inverse_root(matrix: Float[Array, "m m"], levels: int = 2) -> Float[Array, "m m"]:
+    """The upper triangular W with W Wᵀ = matrix⁻¹."""
+    size = len(matrix)
+    if levels == 0 or size < _SMALLEST_SPLIT:
+        identity = jnp.eye(size, dtype=matrix.dtype)
+        return jax.lax.linalg.triangular_solve(_cholesky(matrix), identity, lower=True, left_side=False).T
+    first, corner, second = inverse_root_blocks(matrix, size // 2, levels - 1)
+    return jnp.block([[first, corner], [jnp.zeros_like(corner.T), second]])
+
+
+def inverse_root_blocks(matrix: Float[Array, "m m"], split: int, levels: int = 1) -> tuple[Array, Array, Array]:
+    """The blocks W₁₁, W₁₂ and W₂₂ of `inverse_root`. W₁₁ is the inverse root of the leading block on its own."""
+    first = inverse_root(matrix[:split, :split], levels)
+    below = matmul(matrix[split:, :split], first)
+    second = inverse_root(matrix[split:, split:] - matmul(below, below.T), levels)
+    return first, -matmul(matmul(first, below.T), second), second
+
+
+@jax.custom_jvp
+def inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    root = inverse_root(matrix)
+    return matmul(root, root.T)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = inverse(*primals)
+    return result, -matmul(matmul(result, tangents[0]), result)
+
+
+def solve(matrix: Float[Array, "m m"], vector: Float[Array, " m"]) -> Float[Array, " m"]:
+    """matrix⁻¹ vector. Derivatives reuse the factor instead of differentiating it."""
+    lower = _cholesky(jax.lax.stop_gradient(matrix))
+    return jax.lax.custom_linear_solve(
+        partial(matmul, matrix), vector, lambda _, b: jax.scipy.linalg.cho_solve((lower, True), b), symmetric=True
+    )

@@ -1,0 +1,93 @@
+"""The unknowns of one sphere: force, torque and stresslet, with their velocity, rotation and strain rate.
+
+There are 11 modes in three dimensions. In a monolayer the 6 that are even in z decouple from the rest. Matrices
+list every sphere's first mode, then every sphere's second, and so on, so the rigid modes form a leading block.
+"""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsd.hydro.linalg import einsum
+
+FORCE, TORQUE, STRESSLET = range(3)
+
+
+def _symmetric(first: int, second: int) -> Float[np.ndarray, "3 3"]:
+    dyad = np.outer(np.eye(3)[first], np.eye(3)[second])
+    return (dyad + dyad.T) / np.sqrt(2)
+
+
+# Orthonormal, so that the grand mobility is symmetric. The first three are even in z.
+TRACELESS_BASIS = np.stack(
+    [
+        np.diag([-1, -1, 2]) / np.sqrt(6),
+        np.diag([1, -1, 0]) / np.sqrt(2),
+        _symmetric(0, 1),
+        _symmetric(0, 2),
+        _symmetric(1, 2),
+    ]
+)
+LONE_MOBILITY = np.array([1, 3 / 4, 9 / 10])  # by kind of mode
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The modes that are kept: all of them, or a monolayer's."""
+
+    planar: bool
+
+    @property
+    def dimensions(self) -> int:
+        return 2 if self.planar else 3
+
+    @property
+    def rigid(self) -> int:
+        """The number of force and torque modes."""
+        return 3 if self.planar else 6
+
+    @property
+    def count(self) -> int:
+        return 6 if self.planar else 11
+
+    @property
+    def kept(self) -> Int[np.ndarray, " mode"]:
+        """Which of the 11 modes these are."""
+        return np.array([0, 1, 5, 6, 7, 8]) if self.planar else np.arange(11)
+
+    @property
+    def kind(self) -> Int[np.ndarray, " mode"]:
+        return np.repeat([FORCE, TORQUE, STRESSLET], [3, 3, 5])[self.kept]
+
+    @property
+    def parity(self) -> Int[np.ndarray, "mode mode"]:
+        """The sign that each entry of a pair's block takes when the pair is turned end for end."""
+        sign = np.where(self.kind == FORCE, 1, -1)
+        return np.outer(sign, sign)
+
+    @property
+    def lone(self) -> Float[np.ndarray, "mode mode"]:
+        """The mobility of one sphere in open space."""
+        return np.diag(LONE_MOBILITY[self.kind])
+
+    @property
+    def basis(self) -> Float[np.ndarray, "strain 3 3"]:
+        return TRACELESS_BASIS[: self.count - self.rigid]
+
+    def pack_rigid(self, force: Float[Array, "n 3"], torque: Float[Array, "n 3"]) -> Float[Array, "rigid n"]:
+        return jnp.concatenate([force.T[: self.dimensions], torque.T[2 if self.planar else 0 :]])
+
+    def unpack_rigid(self, packed: Float[Array, "rigid n"]) -> tuple[Float[Array, "n 3"], Float[Array, "n 3"]]:
+        linear, angular = packed[: self.dimensions].T, packed[self.dimensions :].T
+        if self.planar:
+            return jnp.pad(linear, ((0, 0), (0, 1))), jnp.pad(angular, ((0, 0), (2, 0)))
+        return linear, angular
+
+    def pack_tensor(self, tensor: Float[Array, "*n 3 3"]) -> Float[Array, "strain *n"]:
+        """The symmetric, traceless part of `tensor`, in the basis."""
+        return einsum("aij,...ij->a...", self.basis.astype(tensor.dtype), tensor)
+
+    def unpack_tensor(self, packed: Float[Array, "strain n"]) -> Float[Array, "n 3 3"]:
+        return einsum("aij,an->nij", self.basis.astype(packed.dtype), packed)

@@ -1,0 +1,114 @@
+"""The velocities and stresslets of one configuration."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsd.hydro import fast_solver, paper_solver
+from jaxsd.hydro.drive import Response, drive, repulsion_strength
+from jaxsd.hydro.linalg import matmul
+from jaxsd.hydro.matrices import matrices
+from jaxsd.hydro.near_field import resolved_gap
+from jaxsd.hydro.pairs import Pairs, all_pairs
+from jaxsd.hydro.system import System, prepare
+from jaxsd.model.checks import OVERLAP_TOLERANCE
+from jaxsd.model.loads import total_load
+from jaxsd.model.model import Model
+from jaxsd.model.state import State
+from jaxsd.model.values import unit
+
+_SOLVERS = {"fast": fast_solver.respond, "paper": paper_solver.respond}
+
+
+class Motion(eqx.Module):
+    """Velocities in the laboratory frame, and induced stresslets with Batchelor's sign."""
+
+    velocity: Float[Array, "n 3"]
+    angular_velocity: Float[Array, "n 3"]
+    stresslet: Float[Array, "n 3 3"]
+
+
+class Configuration(NamedTuple):
+    """A state with its hydrodynamics solved, short only of the contact forces."""
+
+    system: System
+    state: State
+    pairs: Pairs
+    response: Response
+    force: Float[Array, "n 3"]
+    torque: Float[Array, "n 3"]
+
+    @property
+    def repulsion_strength(self) -> Float[Array, ""]:
+        return repulsion_strength(self.system, self.force, self.torque)
+
+    def repulsion(self) -> Float[Array, " pair"]:
+        """The contact forces at the present gaps."""
+        if self.system.repulsion is None:
+            return jnp.zeros_like(self.pairs.gap)
+        return self.system.repulsion.force(resolved_gap(self.pairs.gap), self.repulsion_strength)
+
+    def total_force(self, contact: Float[Array, " pair"] | None) -> Float[Array, "n 3"]:
+        if contact is None or self.system.repulsion is None:
+            return self.force
+        apart = contact * self.pairs.direction
+        return self.force + self.pairs.total(apart, -apart).T
+
+    def motion(self, contact: Float[Array, " pair"] | None) -> Motion:
+        """The motion under the given contact forces."""
+        modes, flow = self.system.modes, self.system.flow
+        relative, induced = self.response.solve(modes.pack_rigid(self.total_force(contact), self.torque))
+        velocity, angular_velocity = modes.unpack_rigid(relative)
+        if flow is not None:
+            spin = (flow - flow.T) / 2
+            velocity += matmul(self.state.position, flow.T)
+            angular_velocity += jnp.stack([spin[2, 1], spin[0, 2], spin[1, 0]])
+        return Motion(velocity, angular_velocity, -modes.unpack_tensor(induced))
+
+
+def configure(system: System, state: State, wrapped: Float[Array, "n 3"] | None = None) -> Configuration:
+    """Solve the hydrodynamics. `wrapped` positions, where a run keeps them, give separations with less rounding."""
+    state = eqx.tree_at(lambda s: s.orientation, state, unit(state.orientation))
+    pairs = all_pairs(state.position if wrapped is None else wrapped, system.geometry.box, state.strain)
+    response = _SOLVERS[system.solver](matrices(system, pairs, state.strain), drive(system, state.orientation))
+    return Configuration(system, state, pairs, response, *total_load(system.loads, state))
+
+
+def are_apart(pairs: Pairs) -> Array:
+    return jnp.all(pairs.gap >= -OVERLAP_TOLERANCE)
+
+
+def motion(model: Model, state: State, force: ArrayLike | None = None, torque: ArrayLike | None = None) -> Motion:
+    """How the spheres move at this instant, with the repulsion at their present gaps.
+
+    Args:
+        force, torque: External, of shape (n, 3) or (3,), on top of the model's gravity and loads.
+
+    Spheres that overlap are refused; under `jit` or `vmap`, where nothing can be raised, the result is NaN.
+    """
+    return _motion(*prepare(model, state, force, torque))
+
+
+@eqx.filter_jit
+def _motion(system: System, state: State) -> Motion:
+    configuration = configure(system, state)
+    return configuration.motion(jnp.where(are_apart(configuration.pairs), configuration.repulsion(), jnp.nan))
+
+
+def grand_mobility(model: Model, state: State) -> Float[Array, "m m"]:
+    """The symmetric, positive definite matrix M, sphere after sphere.
+
+    A sphere has 11 rows: force, torque, and stresslet on the fluid in the orthonormal basis
+    (2zz − xx − yy)/√6, (xx − yy)/√2, xy, xz, yz. In a monolayer it has 6: F_x, F_y, T_z and the first three stresslets.
+    """
+    return _grand_mobility(*prepare(model, state))
+
+
+@eqx.filter_jit
+def _grand_mobility(system: System, state: State) -> Float[Array, "m m"]:
+    parts = matrices(system, all_pairs(state.position, system.geometry.box, state.strain), state.strain)
+    mobility = paper_solver.full_mobility(parts)
+    by_sphere = mobility.reshape(2 * (system.modes.count, state.n)).transpose(1, 0, 3, 2).reshape(mobility.shape)
+    return (by_sphere + by_sphere.T) / 2

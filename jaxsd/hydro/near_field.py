@@ -1,0 +1,73 @@
+"""What exact two-sphere hydrodynamics adds to the far field: Σ w(r) (R₂ − M_ff,2⁻¹).
+
+The 1/ε and ln ε terms of lubrication theory are evaluated in closed form. That keeps them from resisting a pair
+that moves as one body, however small its gap ε. The bounded remainder is a cubic spline in ln ε.
+"""
+
+from functools import cache
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsd.hydro.axisymmetric import blocks
+from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.pairs import Pairs
+from jaxsd.model.checks import NEAR_FIELD_RANGE
+
+TABLE_PATH = Path(__file__).with_name("near_field.npy")
+_TAPER_START = 3.5
+_SPACING = 0.1
+LOG_GAPS = np.log(NEAR_FIELD_RANGE - 2) + _SPACING * np.arange(-192, 2)
+
+# Coefficients of 1/ε and of ln(1/ε): a sphere's own eleven scalars, then those that couple it to its partner.
+_G, _H = np.sqrt(2 / 3), np.sqrt(2)
+INVERSE_GAP_TERM = (
+    np.array([[1, 0, 0, 0, 0, -_G, 0, 0, 2 / 3, 0, 0], [-1, 0, 0, 0, 0, _G, 0, 0, 2 / 3, 0, 0]]).ravel() / 4
+)
+LOG_GAP_TERM = (
+    0.9 * INVERSE_GAP_TERM
+    + np.array(
+        [
+            [0, 1 / 6, -1 / 6, 0, 4 / 15, 0, -_H / 12, _H / 30, 0, 2 / 15, 0],
+            [0, -1 / 6, 1 / 6, 0, 1 / 15, 0, _H / 12, 2 * _H / 15, 0, 1 / 30, 0],
+        ]
+    ).ravel()
+)
+
+
+def resolved_gap(gap: Float[Array, " pair"]) -> Float[Array, " pair"]:
+    """Gaps as the singular terms see them: no smaller than the precision can bear."""
+    return jnp.maximum(gap, 1e-8 if gap.dtype == jnp.float64 else 2e-5)
+
+
+def excess_scalars(gap: Float[Array, " pair"]) -> Float[Array, "22 pair"]:
+    """The scalars of R₂ − M_ff,2⁻¹, for gaps up to the near field's range."""
+    gap = jnp.minimum(resolved_gap(gap), NEAR_FIELD_RANGE - 2)
+    log_gap = jnp.log(gap)
+    place = (log_gap - float(LOG_GAPS[0])) / _SPACING
+    interval = jnp.floor(jax.lax.stop_gradient(place))
+    t = place - interval
+    cubic = jnp.take(_table().astype(gap.dtype), interval.astype(jnp.int32), axis=0, mode="clip").transpose(1, 2, 0)
+    inverse_term, log_term = (term.astype(gap.dtype)[:, None] for term in (INVERSE_GAP_TERM, LOG_GAP_TERM))
+    return cubic[0] + t * (cubic[1] + t * (cubic[2] + t * cubic[3])) + inverse_term / gap - log_term * log_gap
+
+
+def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
+    """w(r), which falls from 1 to 0 with two continuous derivatives."""
+    t = jnp.clip((NEAR_FIELD_RANGE - distance) / (NEAR_FIELD_RANGE - _TAPER_START), 0, 1)
+    return t**3 * (10 - 15 * t + 6 * t**2)
+
+
+def near_resistance(modes: Modes, pairs: Pairs, products: Float[Array, "3 mode mode pair"]) -> Float[Array, "m m"]:
+    scalars = taper(pairs.distance) * excess_scalars(pairs.gap)
+    own = blocks(modes, products, scalars[:11], own=True)
+    turned = modes.parity.astype(own.dtype)[..., None] * own
+    return pairs.matrix(blocks(modes, products, scalars[11:]), pairs.total(own, turned))
+
+
+@cache
+def _table() -> Float[np.ndarray, "interval 4 22"]:
+    return np.load(TABLE_PATH)

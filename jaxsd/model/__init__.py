@@ -1,0 +1,1 @@
+"""What is simulated: domain, swimmers, loads and state. Data and its checks."""

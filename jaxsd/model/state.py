@@ -1,0 +1,58 @@
+"""One configuration of the spheres."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsd.errors import InputError
+from jaxsd.model.values import known, real_array
+
+
+class State(eqx.Module):
+    """Where the spheres are and which way they swim. An ensemble has a leading member axis on every array.
+
+    Args:
+        position: Centres, in radii. They need not lie inside the box.
+        orientation: Swimming directions p. They are normalised where they are used.
+        time: The clock, from which a run goes on.
+        strain: How far shear has tilted a periodic box (x offset per unit y); None for an upright one.
+    """
+
+    position: Float[Array, "*member n 3"]
+    orientation: Float[Array, "*member n 3"]
+    time: Float[Array, "*member"]
+    strain: Float[Array, "*member"] | None
+
+    def __init__(
+        self, position: ArrayLike, orientation: ArrayLike, time: ArrayLike = 0.0, strain: ArrayLike | None = None
+    ):
+        self.position = real_array("position", position)
+        self.orientation = real_array("orientation", orientation)
+        shape = self.position.shape
+        if len(shape) < 2 or shape[-1] != 3 or shape[-2] < 1:
+            raise InputError(f"position must have shape (N, 3) with N ≥ 1, in a monolayer too, not {shape}.")
+        if self.orientation.shape != shape:
+            raise InputError(f"orientation must have the shape of position, {shape}, not {self.orientation.shape}.")
+        directions = known(self.orientation)
+        if directions is not None and not directions.any(axis=-1).all():
+            sphere = np.argwhere(~directions.any(axis=-1))[0, -1]
+            raise InputError(f"The orientation of sphere {sphere} is zero. Give a unit vector, to passive spheres too.")
+        self.time = _per_member("time", time, shape[:-2])
+        self.strain = None if strain is None else _per_member("strain", strain, shape[:-2])
+
+    @property
+    def n(self) -> int:
+        """The number of spheres."""
+        return self.position.shape[-2]
+
+
+def _per_member(name: str, value: ArrayLike, members: tuple[int, ...]) -> Float[Array, "*member"]:
+    array = real_array(name, value)
+    if array.shape == members:
+        return array
+    if array.shape != ():
+        raise InputError(f"{name} must be one number, or one for each member, not of shape {array.shape}.")
+    with jax.ensure_compile_time_eval():
+        return jnp.broadcast_to(array, members)

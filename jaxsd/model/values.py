@@ -1,0 +1,76 @@
+"""Turning what users pass into arrays, and checking it wherever its value is known.
+
+Under `jit` or `vmap` a value is a tracer: its shape is checked, and its content cannot be.
+"""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsd.errors import InputError
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known(value: Any) -> Float[np.ndarray, "..."] | None:
+    """The value in float64, or None where it is not known until run time."""
+    if isinstance(value, jax.core.Tracer):
+        # Under a plain `grad` the value is there, behind the tangent.
+        value = jax.lax.stop_gradient(value)
+    return None if value is None or is_traced(value) else np.asarray(value, dtype=np.float64)
+
+
+def real_array(name: str, value: Any, *, minimum: float | None = None) -> Float[Array, "..."]:
+    """`value` in JAX's precision, refused unless it is finite and at least `minimum`."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        numbers = np.asarray(value).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or a regular array of numbers, not {value!r}.") from None
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{name} must be finite, but holds {numbers[~np.isfinite(numbers)][0]}.")
+    if minimum is not None and (numbers < minimum).any():
+        raise InputError(f"{name} must be at least {minimum:g}, but holds {numbers.min():g}.")
+    # Constants stay concrete inside a caller's `jit`, so that they can still set the step.
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(numbers.astype(jnp.result_type(float)))
+
+
+def positive_number(name: str, value: Any) -> float:
+    """A plain, finite number above zero. Such numbers set shapes, so they cannot be traced."""
+    if is_traced(value):
+        raise InputError(f"{name} sets the size of the computation, so it must be a plain number, not a traced one.")
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, not {value!r}.") from None
+    if not 0 < number < np.inf:
+        raise InputError(f"{name} must be finite and above 0, not {number:g}.")
+    return number
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:  # type: ignore[operator]
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def safe_sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A square root whose derivative at zero is zero, not NaN."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def length(vector: Float[Array, "... 3"]) -> Float[Array, "..."]:
+    return safe_sqrt(jnp.sum(vector**2, axis=-1))
+
+
+def unit(vector: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
+    return vector / jnp.linalg.norm(vector, axis=-1, keepdims=True)
