@@ -1,1 +1,1 @@
-"""Time: contact, noise, one step and a run. Pure functions only."""
+"""Time: contact, noise, one step and a run."""

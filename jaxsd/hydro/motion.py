@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -56,16 +57,23 @@ class Configuration(NamedTuple):
         apart = contact * self.pairs.direction
         return self.force + self.pairs.total(apart, -apart).T
 
-    def motion(self, contact: Float[Array, " pair"] | None) -> Motion:
-        """The motion under the given contact forces."""
-        modes, flow = self.system.modes, self.system.flow
+    def relative_motion(self, contact: Float[Array, " pair"] | None) -> Motion:
+        """The motion under the given contact forces, less the imposed flow's."""
+        modes = self.system.modes
         relative, induced = self.response.solve(modes.pack_rigid(self.total_force(contact), self.torque))
-        velocity, angular_velocity = modes.unpack_rigid(relative)
-        if flow is not None:
-            spin = (flow - flow.T) / 2
-            velocity += matmul(self.state.position, flow.T)
-            angular_velocity += jnp.stack([spin[2, 1], spin[0, 2], spin[1, 0]])
-        return Motion(velocity, angular_velocity, -modes.unpack_tensor(induced))
+        return Motion(*modes.unpack_rigid(relative), -modes.unpack_tensor(induced))
+
+
+def in_laboratory(relative: Motion, flow: Float[Array, "3 3"] | None, position: Float[Array, "n 3"]) -> Motion:
+    """Add the imposed flow's velocity and rotation."""
+    if flow is None:
+        return relative
+    spin = (flow - flow.T) / 2
+    return Motion(
+        relative.velocity + matmul(position, flow.T),
+        relative.angular_velocity + jnp.stack([spin[2, 1], spin[0, 2], spin[1, 0]]),
+        relative.stresslet,
+    )
 
 
 def configure(system: System, state: State, wrapped: Float[Array, "n 3"] | None = None) -> Configuration:
@@ -94,7 +102,8 @@ def motion(model: Model, state: State, force: ArrayLike | None = None, torque: A
 @eqx.filter_jit
 def _motion(system: System, state: State) -> Motion:
     configuration = configure(system, state)
-    return configuration.motion(jnp.where(are_apart(configuration.pairs), configuration.repulsion(), jnp.nan))
+    result = in_laboratory(configuration.relative_motion(configuration.repulsion()), system.flow, state.position)
+    return jax.tree.map(lambda part: jnp.where(are_apart(configuration.pairs), part, jnp.nan), result)
 
 
 def grand_mobility(model: Model, state: State) -> Float[Array, "m m"]:

@@ -1,7 +1,8 @@
 """External forces and torques.
 
 A load is any callable that takes a `State` and returns a force and a torque, each broadcastable to (n, 3) or None.
-Gravity, constant forces and the user's own functions all enter the simulation this way.
+Gravity, constant forces and the user's own functions all enter the simulation this way. A load that relaxes quickly
+can say so in a `rate` attribute, which the default time step then resolves.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,6 +35,10 @@ class Gravity(eqx.Module):
     weight: Float[Array, "*#n"] | None
     bottom_heaviness: Float[Array, "*#n"] | None
 
+    @property
+    def rate(self) -> Float[Array, "*#n"] | None:
+        return self.bottom_heaviness
+
     def __call__(self, state: State) -> tuple[Array | None, Array | None]:
         force = None if self.weight is None else self.weight[..., None] * self.direction
         if self.bottom_heaviness is None:
@@ -50,6 +55,10 @@ class HarmonicTrap(eqx.Module):
     def __init__(self, stiffness: ArrayLike, centre: ArrayLike | Sequence[float] = (0.0, 0.0, 0.0)):
         self.stiffness = real_array("stiffness", stiffness, minimum=0)
         self.centre = real_array("centre", centre)
+
+    @property
+    def rate(self) -> Float[Array, "*#n"]:
+        return self.stiffness
 
     def __call__(self, state: State) -> tuple[Array, None]:
         return -self.stiffness[..., None] * (state.position - self.centre), None

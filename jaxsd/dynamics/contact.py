@@ -1,0 +1,114 @@
+"""The repulsion, by backward Euler.
+
+With the mobility frozen over a step, the pair forces f and the new gaps ε′ solve
+
+    ε′ = ε + dt (v + A f),    f = F(ε′),    A = Dᵀ R_FU⁻¹ D.
+
+F is too steep for Newton's method in ε′ or in f. The unknown here is z = ε′ − a f, with a the diagonal of dt A: the
+gap that a pair would reach without its own force. Both ε′ and f are gentle functions of z. Each round solves every
+pair alone for its z, then couples them in one linear solve over the spheres. The number of rounds is fixed, so a
+step has no data-dependent loop.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsd.hydro.linalg import inverse, matmul, solve
+from jaxsd.hydro.motion import Configuration
+from jaxsd.hydro.near_field import resolved_gap
+from jaxsd.hydro.pairs import Pairs, ends, take
+
+_ROUNDS_WITH_LUBRICATION = 2
+_ROUNDS_WITHOUT = 6
+_OUT_OF_RANGE = 50.0  # in ranges of the repulsion; e⁻⁵⁰ is still a normal float32
+
+
+def gap_rate(configuration: Configuration, relative_velocity: Float[Array, "n 3"]) -> Float[Array, " pair"]:
+    pairs, flow = configuration.pairs, configuration.system.flow
+    parting = pairs.difference(relative_velocity.T)
+    if flow is not None:
+        parting += matmul(flow, pairs.separation)
+    return jnp.sum(pairs.direction * parting, axis=0)
+
+
+def contact_forces(configuration: Configuration, dt: Float[Array, ""]) -> Float[Array, " pair"]:
+    """The repulsion at the end of a step of length `dt`."""
+    system, pairs = configuration.system, configuration.pairs
+    if system.repulsion is None or pairs.n == 1:
+        return jnp.zeros_like(pairs.gap)
+    dimensions = system.modes.dimensions
+    size, direction = dimensions * pairs.n, pairs.direction[:dimensions]
+    mobility = dt * configuration.response.mobility[:size, :size]
+    resistance = inverse(mobility)
+    compliance = _pair_compliance(pairs, mobility, direction)
+    alone = _pair_solver(compliance, configuration.repulsion_strength, system.repulsion.decay)
+    free_gap = pairs.gap + dt * gap_rate(configuration, configuration.relative_motion(None).velocity)
+
+    def couple(unforced_gap: Float[Array, " pair"], _: None) -> tuple[Array, None]:
+        force, stiffness = alone(unforced_gap)
+        at_free_gap = force + stiffness * (unforced_gap + compliance * force - free_gap)
+        push = at_free_gap * direction
+        shift = solve(resistance + _springs(pairs, stiffness, direction), pairs.total(push, -push).ravel())
+        opening = jnp.sum(direction * pairs.difference(shift.reshape(dimensions, -1)), axis=0)
+        return free_gap + opening - compliance * (at_free_gap - stiffness * opening), None
+
+    rounds = _ROUNDS_WITH_LUBRICATION if system.near_field else _ROUNDS_WITHOUT
+    return alone(jax.lax.scan(couple, free_gap, length=rounds)[0])[0]
+
+
+def safe_share(gap: Float[Array, " pair"], change: Float[Array, " pair"]) -> Float[Array, ""]:
+    """How much of a step can be taken before some gap all but closes: 1, unless the contact solve fell short."""
+    room = jnp.maximum(gap - resolved_gap(jnp.zeros_like(gap)), 0)
+    closes = -change > room
+    return jnp.min(jnp.where(closes, room / jnp.where(closes, -2 * change, 1), 1), initial=1)
+
+
+def _pair_compliance(pairs: Pairs, mobility: Float[Array, "m m"], direction: Array) -> Float[Array, " pair"]:
+    """How far a unit force opens its own pair: the diagonal of Dᵀ mobility D."""
+    dimensions, n = len(direction), pairs.n
+    first, second = ends(n)
+    rows = np.arange(dimensions, dtype=np.int32)[:, None, None] * n
+
+    def block(i: np.ndarray, j: np.ndarray) -> Float[Array, "axis axis pair"]:
+        return take(mobility.ravel(), (rows + i) * len(mobility) + rows.swapaxes(0, 1) + j)
+
+    relative = block(first, first) + block(second, second) - 2 * block(first, second)
+    return jnp.maximum(jnp.sum(direction[:, None] * direction * relative, axis=(0, 1)), 1e-12)
+
+
+def _springs(pairs: Pairs, stiffness: Float[Array, " pair"], direction: Array) -> Float[Array, "m m"]:
+    """D K Dᵀ."""
+    spring = stiffness * direction[:, None] * direction
+    return pairs.matrix(-spring, pairs.total(spring, spring))
+
+
+def _pair_solver(compliance: Array, strength: Array, decay: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """From z to the force f and the stiffness −F′ that satisfy f = F(z + a f).
+
+    In w = τ a f and c = τ² a F₀, this is w + τz = ln(1 + c/w).
+    """
+    c = jnp.maximum(compliance * strength * decay**2, 1e-12)
+    log_c = jnp.log(jax.lax.stop_gradient(c))
+
+    def alone(unforced_gap: Array) -> tuple[Array, Array]:
+        z = jnp.minimum(decay * unforced_gap, _OUT_OF_RANGE)
+        w = jax.lax.stop_gradient(_first_guess(z, c, log_c))
+        for _ in range(3):
+            slope = w * (1 + w / c)
+            w -= (w + z - jnp.log1p(c / w)) * slope / (1 + slope)
+        return w / (decay * compliance), w * (1 + w / c) / compliance
+
+    return alone
+
+
+def _first_guess(z: Array, c: Array, log_c: Array) -> Array:
+    """The larger of the roots for c ≫ w (Wright's ω, in Winitzki's approximation) and for c ≪ w (a quadratic)."""
+    soft = jax.nn.softplus(log_c - z)
+    omega = soft * (1 - jnp.log1p(soft) / (2 + soft))
+    half_sum, root = z / 2 + c / 4, jnp.sqrt((z / 2 - c / 4) ** 2 + c)
+    quadratic = jnp.where(half_sum > 0, c * (1 - z / 2) / (root + jnp.abs(half_sum)), root - half_sum)
+    return jnp.maximum(omega, quadratic)

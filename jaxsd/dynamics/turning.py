@@ -1,0 +1,35 @@
+"""How orientations change over a step: with the sphere's rotation, by rotational diffusion and by tumbling."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsd.model.placement import uniform_direction
+from jaxsd.model.swimmer import Swimmer
+from jaxsd.model.values import safe_sqrt, unit
+
+
+def rotate(orientation: Float[Array, "n 3"], angle: Float[Array, "n 3"]) -> Float[Array, "n 3"]:
+    """Rodrigues' rotation about the vector `angle`."""
+    # The small offset keeps the derivative finite at no rotation, and lies below rounding.
+    half = jnp.sqrt(jnp.sum(angle**2, axis=-1, keepdims=True) + 1e-20) / 2
+    axis = angle * jnp.sin(half) / (2 * half)
+    swing = 2 * jnp.cross(axis, orientation)
+    return unit(orientation + jnp.cos(half) * swing + jnp.cross(axis, swing))
+
+
+def jostle(
+    key: PRNGKeyArray, swimmer: Swimmer, orientation: Float[Array, "n 3"], dt: Float[Array, ""], dimensions: int
+) -> Float[Array, "n 3"]:
+    """Apply the noise of one step. A tumble is a jump, so nothing is differentiable in the tumble rate."""
+    turn_key, tumble_key = jax.random.split(key)
+    if swimmer.rotational_diffusion is not None:
+        kick = jax.random.normal(turn_key, orientation.shape, orientation.dtype)
+        if dimensions == 2:
+            kick = kick.at[:, :2].set(0)
+        orientation = rotate(orientation, safe_sqrt(2 * swimmer.rotational_diffusion * dt)[..., None] * kick)
+    if swimmer.tumble_rate is not None:
+        draws = jax.random.uniform(tumble_key, orientation.shape, orientation.dtype)
+        tumbles = draws[:, 2] < -jnp.expm1(-swimmer.tumble_rate * dt)
+        orientation = jnp.where(tumbles[:, None], uniform_direction(draws, dimensions), orientation)
+    return orientation

@@ -1,0 +1,73 @@
+"""The velocity of the fluid: the imposed flow, plus the field of each sphere's force, torque and stresslet.
+
+The virtual propulsion force makes no flow. Each multipole carries its Faxén term, so the field is exact for a lone
+passive sphere; between spheres that nearly touch it lacks the higher multipoles.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsd.errors import InputError
+from jaxsd.hydro.axisymmetric import blocks, order_products
+from jaxsd.hydro.drive import drive
+from jaxsd.hydro.ewald import EwaldPlan, ewald_sum
+from jaxsd.hydro.far_field import mobility_scalars, open_space
+from jaxsd.hydro.linalg import einsum, matmul
+from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.motion import configure
+from jaxsd.hydro.system import System, prepare
+from jaxsd.model.domain import nearest_image
+from jaxsd.model.model import Model
+from jaxsd.model.state import State
+from jaxsd.model.values import real_array
+
+_ALL_MODES = Modes(planar=False)
+_PAIRS_AT_ONCE = 1024
+
+
+def fluid_velocity(
+    model: Model, state: State, points: ArrayLike, force: ArrayLike | None = None, torque: ArrayLike | None = None
+) -> Float[Array, "*point 3"]:
+    """The velocity at `points`, of shape (..., 3), on or off a monolayer's plane. Inside a sphere it is the sphere's."""
+    points = real_array("points", points)
+    if points.shape[-1:] != (3,):
+        raise InputError(f"points must have shape (..., 3), not {points.shape}.")
+    system, state = prepare(model, state, force, torque)
+    box = model.domain.box
+    plan = None if box is None else EwaldPlan.for_box(box, planar=False, sheared=state.strain is not None)
+    return _fluid_velocity(system, state, plan, points.reshape(-1, 3)).reshape(points.shape)
+
+
+@eqx.filter_jit
+def _fluid_velocity(
+    system: System, state: State, plan: EwaldPlan | None, points: Float[Array, "point 3"]
+) -> Float[Array, "point 3"]:
+    configuration, box = configure(system, state), system.geometry.box
+    contact = configuration.repulsion()
+    relative = configuration.relative_motion(contact)
+    propulsion = system.modes.unpack_tensor(drive(system, configuration.state.orientation).stresslet)
+    moments = jnp.concatenate(
+        [
+            _ALL_MODES.pack_rigid(configuration.total_force(contact), configuration.torque),
+            _ALL_MODES.pack_tensor(propulsion - relative.stresslet),
+        ]
+    )
+    flow = jnp.zeros((3, 3), points.dtype) if system.flow is None else system.flow
+
+    def at(point: Float[Array, "3"]) -> Float[Array, "3"]:
+        offset = nearest_image(point - state.position, box, state.strain)
+        inside = jnp.sum(offset**2, axis=-1, keepdims=True) < 1 - 1e-6
+        outside = jnp.where(inside, 1, offset).T  # any place off the singularity serves for a value that is not used
+        if plan is None or box is None:
+            r = jnp.linalg.norm(outside, axis=0)
+            scalars = jnp.stack(mobility_scalars(r, open_space(r), point_receiver=True))
+            coupling = blocks(_ALL_MODES, order_products(_ALL_MODES, outside / r), scalars)
+        else:
+            coupling = ewald_sum(plan, box, state.strain, outside, point_receiver=True)
+        rigid = relative.velocity + jnp.cross(relative.angular_velocity, offset) - matmul(offset, flow + flow.T) / 2
+        disturbance = jnp.where(inside.any(), jnp.sum(inside * rigid, axis=0), einsum("ibn,bn->i", coupling[:3], moments))
+        return disturbance + matmul(flow, point)
+
+    return jax.lax.map(at, points, batch_size=max(1, min(len(points), _PAIRS_AT_ONCE // state.n)))
