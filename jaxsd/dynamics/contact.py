@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.linalg import inverse, matmul, solve
+from jaxsd.hydro.linalg import inverse_root, matmul, solve
 from jaxsd.hydro.motion import Configuration
 from jaxsd.hydro.near_field import resolved_gap
 from jaxsd.hydro.pairs import Pairs, ends, take
@@ -43,7 +43,8 @@ def contact_forces(configuration: Configuration, dt: Float[Array, ""]) -> Float[
     dimensions = system.modes.dimensions
     size, direction = dimensions * pairs.n, pairs.direction[:dimensions]
     mobility = dt * configuration.response.mobility[:size, :size]
-    resistance = inverse(mobility)
+    root = inverse_root(mobility)
+    resistance = matmul(root, root.T)
     compliance = _pair_compliance(pairs, mobility, direction)
     alone = _pair_solver(compliance, configuration.repulsion_strength, system.repulsion.decay)
     free_gap = pairs.gap + dt * gap_rate(configuration, configuration.relative_motion(None).velocity)
@@ -51,8 +52,7 @@ def contact_forces(configuration: Configuration, dt: Float[Array, ""]) -> Float[
     def couple(unforced_gap: Float[Array, " pair"], _: None) -> tuple[Array, None]:
         force, stiffness = alone(unforced_gap)
         at_free_gap = force + stiffness * (unforced_gap + compliance * force - free_gap)
-        push = at_free_gap * direction
-        shift = solve(resistance + _springs(pairs, stiffness, direction), pairs.total(push, -push).ravel())
+        shift = solve(resistance + _springs(pairs, stiffness, direction), pairs.total(at_free_gap * direction).ravel())
         opening = jnp.sum(direction * pairs.difference(shift.reshape(dimensions, -1)), axis=0)
         return free_gap + opening - compliance * (at_free_gap - stiffness * opening), None
 
@@ -82,8 +82,9 @@ def _pair_compliance(pairs: Pairs, mobility: Float[Array, "m m"], direction: Arr
 
 def _springs(pairs: Pairs, stiffness: Float[Array, " pair"], direction: Array) -> Float[Array, "m m"]:
     """D K Dᵀ."""
-    spring = stiffness * direction[:, None] * direction
-    return pairs.matrix(-spring, pairs.total(spring, spring))
+    axes = len(direction)
+    spring = (stiffness * direction[:, None] * direction).reshape(axes**2, -1)
+    return pairs.matrix(-spring, pairs.total(spring, parity=1), np.arange(axes**2, dtype=np.int32).reshape(axes, axes))
 
 
 def _pair_solver(compliance: Array, strength: Array, decay: Array) -> Callable[[Array], tuple[Array, Array]]:

@@ -18,7 +18,9 @@ from jaxsd.hydro.system import System
 MOST_TRACED_STEPS = 16**3  # between two frames
 
 
-def _frames(system: System, cursor: Cursor, frames: int, stretch: Callable[[Cursor, Array], Cursor]) -> tuple[Cursor, Frame]:
+def _frames(
+    system: System, cursor: Cursor, frames: int, stretch: Callable[[Cursor, Array], Cursor]
+) -> tuple[Cursor, Frame]:
     def to_next_frame(cursor: Cursor, index: Array) -> tuple[Cursor, Frame]:
         cursor = stretch(cursor, index)
         return cursor, frame(system, cursor)

@@ -96,7 +96,12 @@ def describe_failure(time: float, overlapped: bool, member: int) -> str:
 
 
 def begin(
-    model: Model, state: State, key: PRNGKeyArray | None, force: ArrayLike | None, torque: ArrayLike | None, stress: bool
+    model: Model,
+    state: State,
+    key: PRNGKeyArray | None,
+    force: ArrayLike | None,
+    torque: ArrayLike | None,
+    stress: bool,
 ) -> tuple[System, State, Cursor]:
     """Check a run's inputs, and bring them into the form that the loops take."""
     if isinstance(model, Model) and isinstance(state, State) and model.domain.box is not None:

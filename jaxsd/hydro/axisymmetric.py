@@ -9,14 +9,21 @@ A pair is symmetric about its line of centres n, so each mode splits into azimut
 
 A block is the sum, over orders, of a scalar times the product of two such projections. The scalars carry Jeffrey
 and Onishi's letters, but not their normalisation. The direction n points from the source to the receiver.
+
+Those products are polynomials in n. So all blocks are one matrix product: constant coefficients times features,
+where a feature is a scalar function times a monomial.
 """
 
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, reduce
+from itertools import combinations_with_replacement
+from operator import mul
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.linalg import einsum, matmul, namespace
+from jaxsd.hydro.linalg import matmul, namespace
 from jaxsd.hydro.modes import FORCE, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
 
 # name: (azimuthal order, receiving kind, source kind)
@@ -34,49 +41,59 @@ SCALARS = {
     "ZM": (2, STRESSLET, STRESSLET),
 }
 LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
+_DEGREE = (2, 2, 1, 2, 2, 3, 3, 2, 4, 4, 4)  # in n, of each scalar's product
+
+Monomials = dict[int, Float[Array, "monomial pair"]]  # by degree
 
 
-def order_products(modes: Modes, direction: Float[Array, "3 pair"]) -> Float[Array, "3 mode mode pair"]:
-    """For each azimuthal order, the product of the projections of every two modes."""
-    n, dtype = direction[: modes.dimensions], direction.dtype
-    constant, linear, along_scale = (part.astype(dtype) for part in _mode_vectors(modes))
-    vector = constant[..., None] + einsum("aij,jp->aip", linear, n)
-    axial = sum(vector[:, i] * n[i] for i in range(modes.dimensions))
-    across = vector - axial[:, None] * n
-    along = along_scale[:, :1] * axial + matmul(along_scale[:, 1:], n)
-
-    order0 = along[:, None] * along
-    order1 = sum(across[:, None, i] * across[:, i] for i in range(modes.dimensions))
-    order2 = np.eye(modes.count, dtype=dtype)[..., None] - order0 - order1
-    return namespace(n).stack([order0, order1, order2])
+def monomials(direction: Float[Array, "axis pair"]) -> Monomials:
+    """Of the direction's components. Leave out z where it is zero."""
+    return {
+        degree: namespace(direction).stack(
+            [reduce(mul, factors) for factors in combinations_with_replacement(list(direction), degree)]
+        )
+        for degree in set(_DEGREE)
+    }
 
 
 def blocks(
-    modes: Modes, products: Float[Array, "3 mode mode pair"], scalars: Float[Array, "11 pair"], own: bool = False
-) -> Float[Array, "mode mode pair"]:
+    modes: Modes, powers: Monomials, scalars: Sequence[Float[Array, " pair"]], own: bool = False
+) -> Float[Array, "entry pair"]:
     """The coupling of a sphere to its partner or, with `own`, to itself in the partner's presence."""
-    weights = einsum("oabs,sp->oabp", _selection(modes, own).astype(scalars.dtype), scalars)
-    return sum(weights[order] * products[order] for order in range(3))
+    features = namespace(powers[1]).concatenate([s * powers[d] for s, d in zip(scalars, _DEGREE, strict=True)])
+    coefficients = _coefficients(modes, len(powers[1]), own).astype(features.dtype)
+    if not isinstance(features, np.ndarray):
+        # XLA would split a constant's product with a concatenation into eleven small ones.
+        coefficients = jax.lax.optimization_barrier(coefficients)
+    return matmul(coefficients, features)
 
 
 @cache
-def _mode_vectors(modes: Modes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """F, T × n and √2 S·n as `constant + linear·n`, and the weights that give order 0 from them."""
-    constant = np.concatenate([np.eye(3), np.zeros((8, 3))])
-    linear = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA.swapaxes(1, 2), np.sqrt(2) * TRACELESS_BASIS])
-    along = np.zeros((11, 4))
-    along[:3, 0], along[3:6, 1:], along[6:, 0] = 1, np.eye(3), np.sqrt(3) / 2
-    d, kept = modes.dimensions, modes.kept
-    return constant[kept, :d], linear[kept, :d, :d], along[kept, : d + 1]
+def _coefficients(modes: Modes, axes: int, own: bool) -> Float[np.ndarray, "entry feature"]:
+    """Each polynomial is found, exactly, from its values in more directions than it has terms."""
+    samples = np.random.default_rng(0).normal(size=(axes, 64))
+    samples /= np.linalg.norm(samples, axis=0)
+    powers, products = monomials(samples), _order_products(np.pad(samples, ((0, 3 - axes), (0, 0))))
+    rows, columns = modes.entries
+    row_kind, column_kind = modes.kind[rows], modes.kind[columns]
+    parts = []
+    for (order, receiver, source), degree in zip(SCALARS.values(), _DEGREE, strict=True):
+        # Entries lie above the diagonal, where receiver and source are exchanged. Between two spheres that also
+        # turns n round, which flips the couplings that are odd in it.
+        sign = -1 if degree % 2 and not own else 1
+        weight = sign * ((row_kind == source) & (column_kind == receiver))
+        values = weight[:, None] * products[order, modes.kept[rows], modes.kept[columns]]
+        parts.append(np.linalg.lstsq(powers[degree].T, values.T)[0].T)
+    coefficients = np.concatenate(parts, axis=1)
+    return np.where(np.abs(coefficients) < 1e-12, 0, coefficients)
 
 
-@cache
-def _selection(modes: Modes, own: bool) -> Float[np.ndarray, "3 mode mode 11"]:
-    """Which scalar, with which sign, multiplies each product."""
-    by_kind = np.zeros((3, 3, 3, len(SCALARS)))
-    for index, (order, receiver, source) in enumerate(SCALARS.values()):
-        # Between two spheres, reciprocity also turns n round, which flips the couplings that are odd in it.
-        odd = (receiver == FORCE) != (source == FORCE)
-        by_kind[order, source, receiver, index] = -1 if odd and not own else 1
-        by_kind[order, receiver, source, index] = 1
-    return by_kind[:, modes.kind][:, :, modes.kind]
+def _order_products(n: Float[np.ndarray, "3 sample"]) -> Float[np.ndarray, "3 11 11 sample"]:
+    """For each azimuthal order, the product of the projections of every two modes."""
+    force = np.eye(3)[..., None] * np.ones_like(n)
+    vector = np.concatenate([force, LEVI_CIVITA.swapaxes(1, 2) @ n, np.sqrt(2) * TRACELESS_BASIS @ n])
+    axial = np.einsum("aip,ip->ap", vector, n)
+    across = vector - axial[:, None] * n
+    along = np.concatenate([n, n, np.sqrt(3) / 2 * axial[6:]])
+    order0, order1 = along[:, None] * along, np.einsum("aip,bip->abp", across, across)
+    return np.stack([order0, order1, np.eye(11)[..., None] - order0 - order1])

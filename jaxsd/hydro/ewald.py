@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import LEVI_CIVITA, blocks, order_products
+from jaxsd.hydro.axisymmetric import LEVI_CIVITA, blocks, monomials
 from jaxsd.hydro.far_field import FAXEN, mobility_scalars, screened, smooth_at_origin
 from jaxsd.hydro.linalg import einsum, matmul, namespace
 from jaxsd.hydro.modes import FORCE, TRACELESS_BASIS, Modes
@@ -70,8 +70,12 @@ class EwaldPlan:
 
 
 def ewald_sum(
-    plan: EwaldPlan, box: Float[Array, "3"], strain: Any, separation: Float[Array, "3 pair"], point_receiver: bool = False
-) -> Float[Array, "mode mode pair"]:
+    plan: EwaldPlan,
+    box: Float[Array, "3"],
+    strain: Any,
+    separation: Float[Array, "3 pair"],
+    point_receiver: bool = False,
+) -> Float[Array, "entry pair"]:
     """The mobility between a sphere and all images of another. At zero separation: its own images' share."""
     splitting = _DECAY / (plan.cutoff * box[0])
     arguments = (plan, box, strain, splitting, separation, point_receiver)
@@ -80,7 +84,7 @@ def ewald_sum(
 
 def _real_space(
     plan: EwaldPlan, box: Array, strain: Any, splitting: Array, separation: Array, point_receiver: bool
-) -> Float[Array, "mode mode pair"]:
+) -> Float[Array, "entry pair"]:
     xp = namespace(separation)
     counts = np.array(plan.image_counts, dtype=separation.dtype)
     steps = np.indices(plan.image_counts, dtype=separation.dtype).reshape(3, -1, 1).transpose(1, 2, 0)
@@ -99,17 +103,14 @@ def _real_space(
     smooth = xp.stack(mobility_scalars(0.0, smooth_at_origin(splitting), point_receiver))
     scalars = xp.where(itself, -smooth[:, None], xp.stack(mobility_scalars(r, psi, point_receiver)))
 
-    leaves_plane = plan.planar and plan.image_counts[2] > 1
-    modes = Modes(plan.planar and not leaves_plane)
-    total = blocks(modes, order_products(modes, image / r), scalars)
-    total = total.reshape(modes.count, modes.count, len(steps), -1).sum(axis=2)
-    kept = Modes(plan.planar).kept
-    return total[kept][:, kept] if leaves_plane else total
+    axes = 2 if plan.planar and plan.image_counts[2] == 1 else 3
+    total = blocks(Modes(plan.planar), monomials(image[:axes] / r), list(scalars))
+    return total.reshape(len(total), len(steps), -1).sum(axis=1)
 
 
 def _wave_space(
     plan: EwaldPlan, box: Array, strain: Any, splitting: Array, separation: Array, point_receiver: bool
-) -> Float[Array, "mode mode pair"]:
+) -> Float[Array, "entry pair"]:
     xp, dtype, modes = namespace(separation), separation.dtype, Modes(plan.planar)
     k = 2 * np.pi * plan.waves.astype(dtype) / box
     if strain is not None:
@@ -130,11 +131,9 @@ def _wave_space(
     source = np.array(FAXEN, dtype)[modes.kind]
     faxen = source + (0 * source if point_receiver else source)[:, None]
     plain, curved = (einsum("wlai,wlbi->abw", reads * w[..., None, None], reads) for w in (weight, weight * k2))
-    amplitude = plain - faxen[..., None] * curved
+    amplitude = (plain - faxen[..., None] * curved)[modes.entries]
 
     phase = matmul(k[:, 0, : modes.dimensions], separation[: modes.dimensions])
     is_force = (modes.kind == FORCE).astype(dtype)
-    sine_sign = (is_force[:, None] - is_force)[..., None]
-    return einsum("abw,wp->abp", (sine_sign == 0) * amplitude, xp.cos(phase)) + einsum(
-        "abw,wp->abp", sine_sign * amplitude, xp.sin(phase)
-    )
+    sine_sign = (is_force[:, None] - is_force)[modes.entries][:, None]
+    return matmul((sine_sign == 0) * amplitude, xp.cos(phase)) + matmul(sine_sign * amplitude, xp.sin(phase))

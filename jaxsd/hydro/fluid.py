@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
-from jaxsd.hydro.axisymmetric import blocks, order_products
+from jaxsd.hydro.axisymmetric import blocks, monomials
 from jaxsd.hydro.drive import drive
 from jaxsd.hydro.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.far_field import mobility_scalars, open_space
@@ -62,12 +62,12 @@ def _fluid_velocity(
         outside = jnp.where(inside, 1, offset).T  # any place off the singularity serves for a value that is not used
         if plan is None or box is None:
             r = jnp.linalg.norm(outside, axis=0)
-            scalars = jnp.stack(mobility_scalars(r, open_space(r), point_receiver=True))
-            coupling = blocks(_ALL_MODES, order_products(_ALL_MODES, outside / r), scalars)
+            scalars = mobility_scalars(r, open_space(r), point_receiver=True)
+            coupling = blocks(_ALL_MODES, monomials(outside / r), scalars)
         else:
             coupling = ewald_sum(plan, box, state.strain, outside, point_receiver=True)
         rigid = relative.velocity + jnp.cross(relative.angular_velocity, offset) - matmul(offset, flow + flow.T) / 2
-        disturbance = jnp.where(inside.any(), jnp.sum(inside * rigid, axis=0), einsum("ibn,bn->i", coupling[:3], moments))
-        return disturbance + matmul(flow, point)
+        disturbance = einsum("ibn,bn->i", coupling[_ALL_MODES.entry_index[:3]], moments)
+        return jnp.where(inside.any(), jnp.sum(inside * rigid, axis=0), disturbance) + matmul(flow, point)
 
     return jax.lax.map(at, points, batch_size=max(1, min(len(points), _PAIRS_AT_ONCE // state.n)))

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.hydro.axisymmetric import blocks, order_products
+from jaxsd.hydro.axisymmetric import blocks, monomials
 from jaxsd.hydro.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.far_field import mobility_scalars, open_space
-from jaxsd.hydro.linalg import einsum
+from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.modes import Modes
 
 # The series stops where its terms have fallen by about e^(−16).
@@ -26,15 +26,15 @@ _MOST_TERMS = 3000
 class ImageTable(eqx.Module):
     """The series for a pair, and the constant block that a sphere's own images give."""
 
-    coefficients: Float[Array, "mode mode term"]
-    own: Float[Array, "mode mode"]
+    coefficients: Float[Array, "entry term"]
+    own: Float[Array, " entry"]
     terms: tuple[int, ...] = eqx.field(static=True)
 
-    def between(self, modes: Modes, scaled: Float[Array, "axis pair"]) -> Float[Array, "mode mode pair"]:
+    def between(self, modes: Modes, scaled: Float[Array, "axis pair"]) -> Float[Array, "entry pair"]:
         """The images' blocks, for separations in units of half a side."""
         series = [_chebyshev(2 * x**2 - 1, count) for x, count in zip(scaled, self.terms, strict=True)]
         features = reduce(lambda a, b: (a[:, None] * b).reshape(len(a) * len(b), -1), series)
-        return einsum("abt,tp->abp", self.coefficients, features) * _odd_factor(modes, scaled)
+        return matmul(self.coefficients, features) * _odd_factor(modes, scaled)
 
 
 def image_table(box: tuple[float, ...], planar: bool) -> ImageTable | None:
@@ -49,13 +49,13 @@ def image_table(box: tuple[float, ...], planar: bool) -> ImageTable | None:
     separation = np.pad(scaled, ((0, 3 - len(terms)), (0, 0))) * sides[:, None] / 2
     r = np.linalg.norm(separation, axis=0)
 
-    direct = blocks(modes, order_products(modes, separation / r), np.stack(mobility_scalars(r, open_space(r))))
-    values = (ewald_sum(plan, sides, None, separation) - direct) / np.asarray(_odd_factor(modes, scaled))
-    values = values.reshape(modes.count, modes.count, *terms)
+    direct = blocks(modes, monomials(separation / r), mobility_scalars(r, open_space(r)))
+    values = (ewald_sum(plan, sides, None, separation) - direct) / _odd_factor(modes, scaled)
+    values = values.reshape(-1, *terms)
     for angle in angles:
-        values = np.tensordot(values, np.linalg.inv(np.cos(np.outer(angle, np.arange(len(angle))))), axes=(2, 1))
+        values = np.tensordot(values, np.linalg.inv(np.cos(np.outer(angle, np.arange(len(angle))))), axes=(1, 1))
     own = ewald_sum(plan, sides, None, np.zeros((3, 1)))[..., 0]
-    return ImageTable(values.reshape(modes.count, modes.count, -1), own, terms)
+    return ImageTable(values.reshape(len(own), -1), own, terms)
 
 
 def _terms(aspect: tuple[float, ...], dimensions: int) -> tuple[int, ...]:
@@ -72,15 +72,16 @@ def _chebyshev(x: Float[Array, " pair"], count: int) -> Float[Array, "term pair"
     return jnp.stack(series)
 
 
-def _odd_factor(modes: Modes, scaled: Float[Array, "axis pair"]) -> Float[Array, "mode mode pair"]:
+def _odd_factor(modes: Modes, scaled: Float[Array, "axis pair"]) -> Float[Array, "entry pair"]:
     odd = _is_odd(modes).astype(scaled.dtype)[..., None]
     return reduce(lambda a, b: a * b, (odd[axis] * x + (1 - odd[axis]) for axis, x in enumerate(scaled)))
 
 
 @cache
-def _is_odd(modes: Modes) -> Bool[np.ndarray, "3 mode mode"]:
+def _is_odd(modes: Modes) -> Bool[np.ndarray, "3 entry"]:
     """Whether each entry changes sign in the mirror along each axis."""
     polar = np.eye(3, dtype=bool)
     strain = np.array([[0, 0, 1, 1, 0], [0, 0, 1, 0, 1], [0, 0, 0, 1, 1]], dtype=bool)
     flips = np.concatenate([polar, ~polar, strain], axis=1)[:, modes.kept]
-    return flips[:, :, None] ^ flips[:, None]
+    rows, columns = modes.entries
+    return flips[:, rows] ^ flips[:, columns]

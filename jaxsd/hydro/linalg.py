@@ -54,10 +54,22 @@ def inverse_root_blocks(matrix: Float[Array, "m m"], split: int, levels: int = 1
     return first, -matmul(matmul(first, below.T), second), second
 
 
+def _inverse_by_halves(matrix: Float[Array, "m m"], levels: int) -> Float[Array, "m m"]:
+    if levels == 0 or len(matrix) < _SMALLEST_SPLIT:
+        root = inverse_root(matrix, 0)
+        return matmul(root, root.T)
+    split = len(matrix) // 2
+    first = _inverse_by_halves(matrix[:split, :split], levels - 1)
+    reduced = matmul(first, matrix[:split, split:])
+    second = _inverse_by_halves(matrix[split:, split:] - matmul(matrix[split:, :split], reduced), levels - 1)
+    corner = -matmul(reduced, second)
+    return jnp.block([[first - matmul(corner, reduced.T), corner], [corner.T, second]])
+
+
 @jax.custom_jvp
 def inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    root = inverse_root(matrix)
-    return matmul(root, root.T)
+    """By Schur complements: under half the work of going through `inverse_root`, but for mild conditioning only."""
+    return _inverse_by_halves(matrix, levels=2)
 
 
 @inverse.defjvp

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import blocks, order_products
+from jaxsd.hydro.axisymmetric import Monomials, blocks, monomials
 from jaxsd.hydro.ewald import ewald_sum
 from jaxsd.hydro.far_field import mobility_scalars, open_space
 from jaxsd.hydro.near_field import near_resistance
@@ -23,23 +23,25 @@ class Matrices(NamedTuple):
 
 def matrices(system: System, pairs: Pairs, strain: Float[Array, ""] | None) -> Matrices:
     modes = system.modes
-    products = order_products(modes, pairs.direction)
-    between, own_images = _far_blocks(system.geometry, pairs, products, strain)
-    far = pairs.matrix(between, (modes.lone.astype(between.dtype) + own_images)[..., None])
-    near = near_resistance(modes, pairs, products) if system.near_field else jnp.zeros_like(far)
-    return Matrices(far, near, jnp.zeros_like(own_images) if system.own_images else own_images)
+    powers = monomials(pairs.direction[: modes.dimensions])
+    between, own_images = _far_blocks(system.geometry, pairs, powers, strain)
+    far = pairs.matrix(
+        between, (modes.lone.astype(between.dtype) + own_images)[:, None], modes.entry_index, modes.parity
+    )
+    near = near_resistance(modes, pairs, powers) if system.near_field else jnp.zeros_like(far)
+    return Matrices(far, near, (0 * own_images if system.own_images else own_images)[modes.entry_index])
 
 
 def _far_blocks(
-    geometry: Geometry, pairs: Pairs, products: Float[Array, "3 mode mode pair"], strain: Float[Array, ""] | None
-) -> tuple[Float[Array, "mode mode pair"], Float[Array, "mode mode"]]:
+    geometry: Geometry, pairs: Pairs, powers: Monomials, strain: Float[Array, ""] | None
+) -> tuple[Float[Array, "entry pair"], Float[Array, " entry"]]:
     """The blocks between spheres, and what a sphere's own images add to its diagonal block."""
     modes, box = geometry.modes, geometry.box
     if box is not None and geometry.plan is not None:
         summed = ewald_sum(geometry.plan, box, strain, jnp.pad(pairs.separation, ((0, 0), (0, 1))))
         return summed[..., :-1], summed[..., -1]
-    direct = blocks(modes, products, jnp.stack(mobility_scalars(pairs.distance, open_space(pairs.distance))))
+    direct = blocks(modes, powers, mobility_scalars(pairs.distance, open_space(pairs.distance)))
     if box is None or geometry.table is None:
-        return direct, jnp.zeros((modes.count, modes.count), direct.dtype)
+        return direct, jnp.zeros(len(direct), direct.dtype)
     scaled = (2 * pairs.separation / box[:, None])[: modes.dimensions]
     return direct + geometry.table.between(modes, scaled), geometry.table.own

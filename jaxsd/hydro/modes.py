@@ -62,15 +62,27 @@ class Modes:
         return np.repeat([FORCE, TORQUE, STRESSLET], [3, 3, 5])[self.kept]
 
     @property
-    def parity(self) -> Int[np.ndarray, "mode mode"]:
-        """The sign that each entry of a pair's block takes when the pair is turned end for end."""
-        sign = np.where(self.kind == FORCE, 1, -1)
-        return np.outer(sign, sign)
+    def entries(self) -> tuple[Int[np.ndarray, " entry"], ...]:
+        """The rows and columns of a block's upper triangle. Blocks are held as these entries alone."""
+        return np.triu_indices(self.count)
 
     @property
-    def lone(self) -> Float[np.ndarray, "mode mode"]:
+    def entry_index(self) -> Int[np.ndarray, "mode mode"]:
+        """The entry that gives each place in a block."""
+        index = np.zeros((self.count, self.count), dtype=np.int32)
+        index[self.entries] = index.T[self.entries] = np.arange(len(self.entries[0]))
+        return index
+
+    @property
+    def parity(self) -> Int[np.ndarray, " entry"]:
+        """The sign that each entry takes when a pair is turned end for end, or the block between them transposed."""
+        sign = np.where(self.kind == FORCE, 1, -1)
+        return np.outer(sign, sign)[self.entries]
+
+    @property
+    def lone(self) -> Float[np.ndarray, " entry"]:
         """The mobility of one sphere in open space."""
-        return np.diag(LONE_MOBILITY[self.kind])
+        return np.diag(LONE_MOBILITY[self.kind])[self.entries]
 
     @property
     def basis(self) -> Float[np.ndarray, "strain 3 3"]:

@@ -54,8 +54,7 @@ class Configuration(NamedTuple):
     def total_force(self, contact: Float[Array, " pair"] | None) -> Float[Array, "n 3"]:
         if contact is None or self.system.repulsion is None:
             return self.force
-        apart = contact * self.pairs.direction
-        return self.force + self.pairs.total(apart, -apart).T
+        return self.force + self.pairs.total(contact * self.pairs.direction).T
 
     def relative_motion(self, contact: Float[Array, " pair"] | None) -> Motion:
         """The motion under the given contact forces, less the imposed flow's."""
@@ -99,7 +98,7 @@ def motion(model: Model, state: State, force: ArrayLike | None = None, torque: A
     return _motion(*prepare(model, state, force, torque))
 
 
-@eqx.filter_jit
+@jax.jit
 def _motion(system: System, state: State) -> Motion:
     configuration = configure(system, state)
     result = in_laboratory(configuration.relative_motion(configuration.repulsion()), system.flow, state.position)
@@ -115,7 +114,7 @@ def grand_mobility(model: Model, state: State) -> Float[Array, "m m"]:
     return _grand_mobility(*prepare(model, state))
 
 
-@eqx.filter_jit
+@jax.jit
 def _grand_mobility(system: System, state: State) -> Float[Array, "m m"]:
     parts = matrices(system, all_pairs(state.position, system.geometry.box, state.strain), state.strain)
     mobility = paper_solver.full_mobility(parts)

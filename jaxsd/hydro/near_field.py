@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import blocks
+from jaxsd.hydro.axisymmetric import Monomials, blocks
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.model.checks import NEAR_FIELD_RANGE
@@ -61,11 +61,10 @@ def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
     return t**3 * (10 - 15 * t + 6 * t**2)
 
 
-def near_resistance(modes: Modes, pairs: Pairs, products: Float[Array, "3 mode mode pair"]) -> Float[Array, "m m"]:
-    scalars = taper(pairs.distance) * excess_scalars(pairs.gap)
-    own = blocks(modes, products, scalars[:11], own=True)
-    turned = modes.parity.astype(own.dtype)[..., None] * own
-    return pairs.matrix(blocks(modes, products, scalars[11:]), pairs.total(own, turned))
+def near_resistance(modes: Modes, pairs: Pairs, powers: Monomials) -> Float[Array, "m m"]:
+    scalars = list(taper(pairs.distance) * excess_scalars(pairs.gap))
+    own = pairs.total(blocks(modes, powers, scalars[:11], own=True), modes.parity)
+    return pairs.matrix(blocks(modes, powers, scalars[11:]), own, modes.entry_index, modes.parity)
 
 
 @cache

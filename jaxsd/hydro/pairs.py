@@ -1,7 +1,7 @@
 """Every pair of spheres, once, and the way from values on pairs back to spheres and matrices.
 
 There is no neighbour list, so none can overflow: all n(n − 1)/2 pairs cost little beside an O(n³) solve. The pair
-axis comes last, where the processor vectorises. Sums over pairs are gathers, whose order is fixed on a GPU too.
+axis comes last, where the processor vectorises. Nothing is scattered, so sums keep their order on a GPU too.
 """
 
 from functools import cache
@@ -9,9 +9,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsd.hydro.linalg import matmul
 from jaxsd.model.domain import nearest_image
+
+# Up to this many spheres, a product with the incidence matrix is faster than a gather.
+_LARGEST_INCIDENCE = 30
+_LARGEST_CONSTANT = 2**19
 
 
 class Pairs(NamedTuple):
@@ -31,19 +36,36 @@ class Pairs(NamedTuple):
         first, second = ends(self.n)
         return take(values, first) - take(values, second)
 
-    def square(self, forward: Float[Array, "... pair"], backward: Float[Array, "... pair"]) -> Float[Array, "... n n"]:
-        """`forward` at (i, j), `backward` at (j, i), and zero on the diagonal."""
-        zero = jnp.zeros((*forward.shape[:-1], 1), forward.dtype)
-        return take(jnp.concatenate([forward, backward, zero], axis=-1), _square_index(self.n))
+    def total(self, values: Float[Array, "k pair"], parity: ArrayLike = -1) -> Float[Array, "k n"]:
+        """Each sphere's sum over its pairs: of the value where it is i, and `parity` times that where it is j."""
+        parity = np.reshape(parity, (-1, 1)).astype(values.dtype)
+        if self.n <= _LARGEST_INCIDENCE:
+            both = matmul(
+                values, np.eye(self.n, dtype=values.dtype)[np.transpose(ends(self.n))].reshape(-1, 2 * self.n)
+            )
+            return both[:, : self.n] + parity * both[:, self.n :]
+        index, order = _square(self.n)
+        sign = jnp.where(order > 0, parity[..., None], -order.astype(values.dtype))
+        return jnp.sum(sign * take(values, np.where(order == 0, 0, index)), axis=1)
 
-    def total(self, on_first: Float[Array, "... pair"], on_second: Float[Array, "... pair"]) -> Float[Array, "... n"]:
-        """For each sphere, the sum over the pairs that it is in."""
-        return self.square(on_first, on_second).sum(axis=-1)
-
-    def matrix(self, between: Float[Array, "m m pair"], own: Float[Array, "m m #n"]) -> Float[Array, "m*n m*n"]:
-        """The symmetric matrix with the blocks `between` at (i, j), and `own` on its diagonal."""
-        blocks = self.square(between, between.swapaxes(0, 1)) + own[..., None] * jnp.eye(self.n, dtype=own.dtype)
-        return blocks.transpose(0, 2, 1, 3).reshape(2 * (len(own) * self.n,))
+    def matrix(
+        self,
+        between: Float[Array, "entry pair"],
+        own: Float[Array, "entry #n"],
+        entry_index: Int[np.ndarray, "m m"],
+        parity: Int[np.ndarray, " entry"] | None = None,
+    ) -> Float[Array, "m*n m*n"]:
+        """The symmetric matrix with the blocks `between` at (i, j), and `own` on its diagonal. See `Modes.entries`."""
+        index, order = _square(self.n)
+        size = len(entry_index)
+        values = jnp.concatenate([between, jnp.broadcast_to(own, (len(own), self.n))], axis=1)
+        matrix = _element(values, entry_index[:, None, :, None], index[:, None])
+        if parity is not None:
+            flips = np.sign(np.arange(size) - np.arange(size)[:, None]) * (parity[entry_index] < 0)
+            matrix = jnp.where(
+                jnp.multiply(flips.astype(np.int8)[:, None, :, None], order[:, None]) < 0, -matrix, matrix
+            )
+        return matrix.reshape(size * self.n, size * self.n)
 
 
 def all_pairs(position: Float[Array, "n 3"], box: Float[Array, "3"] | None, strain: Array | None) -> Pairs:
@@ -53,7 +75,7 @@ def all_pairs(position: Float[Array, "n 3"], box: Float[Array, "3"] | None, stra
     return Pairs(len(position), separation, distance, separation / distance)
 
 
-def take(values: Float[Array, "... m"], index: Int[np.ndarray, "..."]) -> Float[Array, "..."]:
+def take(values: Float[Array, "... m"], index: Int[np.ndarray | Array, "..."]) -> Float[Array, "..."]:
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -63,10 +85,16 @@ def ends(n: int) -> tuple[Int[np.ndarray, " pair"], Int[np.ndarray, " pair"]]:
     return first.astype(np.int32), second.astype(np.int32)
 
 
+def _element(values: Float[Array, "row column"], row: np.ndarray, column: np.ndarray) -> Float[Array, "..."]:
+    # As a constant the flat index is faster, but it is as large as the result.
+    add = np.add if np.broadcast(row, column).size <= _LARGEST_CONSTANT else jnp.add
+    return take(values.ravel(), add(row * values.shape[1], column))
+
+
 @cache
-def _square_index(n: int) -> Int[np.ndarray, "n n"]:
+def _square(n: int) -> tuple[Int[np.ndarray, "n n"], Int[np.ndarray, "n n"]]:
+    """The pair at each (i, j), with the n spheres numbered after the pairs, and the sign of j − i."""
     first, second = ends(n)
-    index = np.full((n, n), 2 * len(first), dtype=np.int32)
-    index[first, second] = np.arange(len(first))
-    index[second, first] = np.arange(len(first)) + len(first)
-    return index
+    index = np.diag(len(first) + np.arange(n, dtype=np.int32))
+    index[first, second] = index[second, first] = np.arange(len(first))
+    return index, np.sign(np.arange(n) - np.arange(n)[:, None]).astype(np.int8)

@@ -1,7 +1,7 @@
 """Mehandia and Nott's two equations, as written:
 
-    u − u∞ = M_UF^self F_p + M_UF F_ext + M_US (s_p + s_i)
-       −e∞ = M_EF F_ext + M_ES s_i + (M_ES − M_ES^self) s_p
+u − u∞ = M_UF^self F_p + M_UF F_ext + M_US (s_p + s_i)
+   −e∞ = M_EF F_ext + M_ES s_i + (M_ES − M_ES^self) s_p
 """
 
 import jax.numpy as jnp

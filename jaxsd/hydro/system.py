@@ -76,10 +76,12 @@ def prepare(
         geometry, model.swimmer, model.repulsion, model.flow, loads, model.near_field, model.own_images, model.solver
     )
 
-    def cast(leaf: Array) -> Array:
-        return leaf.astype(dtype) if eqx.is_inexact_array(leaf) and leaf.dtype != dtype else leaf
+    def differs(leaf: Array) -> bool:
+        return getattr(leaf, "dtype", dtype) != dtype and eqx.is_inexact_array(leaf)
 
-    return jax.tree.map(cast, (system, state))
+    if not any(map(differs, jax.tree.leaves((system, state)))):
+        return system, state
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if differs(leaf) else leaf, (system, state))
 
 
 @lru_cache(maxsize=64)

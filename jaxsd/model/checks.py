@@ -12,6 +12,7 @@ from jaxsd.model.values import known
 NEAR_FIELD_RANGE = 4.0
 # Rounding may leave spheres that touch this far inside each other.
 OVERLAP_TOLERANCE = 1e-6
+_ROWS_AT_ONCE = 256
 
 
 def check_configuration(model: Model, state: State) -> None:
@@ -79,10 +80,13 @@ def _check_apart(domain: Domain, state: State) -> None:
     if position is None or (strain is None and state.strain is not None):
         return
     box = None if domain.box is None else np.array(domain.box)
-    for first in range(state.n - 1):
-        distance = np.linalg.norm(nearest_image(position[first + 1 :] - position[first], box, strain), axis=-1)
-        if distance.min() < 2 - OVERLAP_TOLERANCE:
+    for start in range(0, state.n, _ROWS_AT_ONCE):
+        separation = nearest_image(position[start : start + _ROWS_AT_ONCE, None] - position, box, strain)
+        square = np.einsum("ijk,ijk->ij", separation, separation)
+        np.fill_diagonal(square[:, start:], np.inf)
+        if square.min() < (2 - OVERLAP_TOLERANCE) ** 2:
+            first, second = divmod(int(square.argmin()), state.n)
             raise InputError(
-                f"Spheres {first} and {first + 1 + distance.argmin()} overlap: their centres are "
-                f"{distance.min():.6g} radii apart. Move them at least 2 apart, or use random_state."
+                f"Spheres {start + first} and {second} overlap: their centres are "
+                f"{np.sqrt(square.min()):.6g} radii apart. Move them at least 2 apart, or use random_state."
             )
