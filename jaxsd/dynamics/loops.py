@@ -1,12 +1,13 @@
 """Many steps, keeping only the frames.
 
-Three loops serve three needs. A scan of fixed length is differentiable and never makes a GPU wait for the host. A
-loop whose length is an array compiles once for every λ, S₀ and duration. A bounded loop is both, and is the slowest.
+Three loops serve three needs. Nested scans are differentiable. A bounded loop is too, and takes a traced number of
+steps at some cost in speed. A flat loop over one leg of a run compiles once for every λ, S₀ and duration.
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,16 @@ from jaxsd.dynamics.step import Cursor, Frame, frame, step
 from jaxsd.hydro.system import System
 
 MOST_TRACED_STEPS = 16**3  # between two frames
+
+
+class Leg(NamedTuple):
+    """The next `length` steps of a run that saves a frame at each multiple of `every` steps."""
+
+    system: System
+    cursor: Cursor
+    dt: Float[Array, ""]
+    every: Int[Array, ""]
+    length: Int[Array, ""]
 
 
 def _frames(
@@ -28,36 +39,21 @@ def _frames(
     return jax.lax.scan(to_next_frame, cursor, jnp.arange(frames, dtype=jnp.int32))
 
 
-@eqx.filter_jit
+@partial(jax.jit, static_argnames=("steps", "frames"))
 def advance_fixed(
-    system: System, cursor: Cursor, dt: Float[Array, ""], steps: int, frames: int, wanted: Int[Array, ""] | None = None
+    system: System, cursor: Cursor, dt: Float[Array, ""], steps: int, frames: int
 ) -> tuple[Cursor, Frame]:
-    """`steps` steps to each frame. Members of a batch that need fewer give that number as `wanted`."""
+    """`frames` frames that lie `steps` steps apart."""
 
     # Reverse mode then stores a cursor for each step, and no matrix.
-    @jax.checkpoint(prevent_cse=False)
-    def one(cursor: Cursor, index: Array) -> tuple[Cursor, None]:
-        moved = step(system, cursor, dt)
-        if wanted is not None:
-            moved = jax.tree.map(lambda new, old: jnp.where(index < wanted, new, old), moved, cursor)
-        return moved, None
+    @partial(jax.checkpoint, prevent_cse=False)
+    def one(cursor: Cursor, _: None) -> tuple[Cursor, None]:
+        return step(system, cursor, dt), None
 
-    return _frames(system, cursor, frames, lambda c, _: jax.lax.scan(one, c, jnp.arange(steps, dtype=jnp.int32))[0])
+    return _frames(system, cursor, frames, lambda cursor, _: jax.lax.scan(one, cursor, length=steps)[0])
 
 
-@jax.jit(static_argnames="capacity")
-def advance_open(
-    system: System, cursor: Cursor, dt: Float[Array, ""], steps: Int[Array, ""], frames: Int[Array, ""], capacity: int
-) -> tuple[Cursor, Frame]:
-    """`capacity` frames, of which those past `frames` repeat the last. No reverse mode."""
-
-    def stretch(cursor: Cursor, index: Array) -> Cursor:
-        return jax.lax.fori_loop(0, jnp.where(index < frames, steps, 0), lambda _, c: step(system, c, dt), cursor)
-
-    return _frames(system, cursor, capacity, stretch)
-
-
-@eqx.filter_jit
+@partial(jax.jit, static_argnames="frames")
 def advance_bounded(
     system: System, cursor: Cursor, dt: Float[Array, ""], steps: Int[Array, ""], frames: int
 ) -> tuple[Cursor, Frame]:
@@ -74,3 +70,22 @@ def advance_bounded(
         )
 
     return _frames(system, cursor, frames + 1, stretch)
+
+
+def advance_leg(leg: Leg, capacity: int, lockstep: bool = False) -> tuple[Cursor, Frame]:
+    """At most `capacity` steps. The frames that they reach come first in the result, and the rest is padding.
+
+    In `lockstep` the loop has a fixed length and idles past `length`, so that a GPU never waits for the host.
+    """
+    first_frame = leg.cursor.steps // leg.every + 1
+
+    def one(index: Array, carry: tuple[Cursor, Frame]) -> tuple[Cursor, Frame]:
+        cursor = step(leg.system, carry[0], leg.dt)
+        if lockstep:
+            cursor = jax.tree.map(partial(jnp.where, index < leg.length), cursor, carry[0])
+        # Steps between two frames write to the later one's place, and the last of them stands.
+        place = -(-cursor.steps // leg.every) - first_frame
+        return cursor, jax.tree.map(lambda saved, new: saved.at[place].set(new), carry[1], frame(leg.system, cursor))
+
+    blank = jax.tree.map(lambda part: jnp.broadcast_to(part, (capacity, *part.shape)), frame(leg.system, leg.cursor))
+    return jax.lax.fori_loop(0, capacity if lockstep else leg.length, one, (leg.cursor, blank))

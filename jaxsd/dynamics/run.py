@@ -95,6 +95,13 @@ def describe_failure(time: float, overlapped: bool, member: int) -> str:
     return f"Member {member} failed by t = {time:g}: {cause}. Its earlier frames are kept."
 
 
+def describe_shortening(shortened: int, steps: float) -> list[str]:
+    """A warning, if enough steps were cut short to slow the suspension by a thousandth."""
+    if shortened <= max(1e-3 * steps, 1):
+        return []
+    return [f"{shortened} of {steps:.0f} steps were cut short to keep spheres apart. Use a smaller dt."]
+
+
 def begin(
     model: Model,
     state: State,

@@ -1,0 +1,1 @@
+"""Getting runs done: legs, cores and devices, memory and progress. The first layer that is not pure."""

@@ -1,0 +1,99 @@
+"""Running legs on this machine's devices.
+
+A CPU is fastest with one suspension to a core, so its legs run singly, each in a thread. With several devices, or
+on a GPU, legs are stacked and sharded. A device then takes its share in turn if it is a CPU, and all at once if not.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsd.driver import resources
+from jaxsd.dynamics.loops import Leg, advance_leg
+from jaxsd.dynamics.step import Cursor, Frame
+
+_LEG_SECONDS = 0.3  # how long Ctrl-C and the progress bar may have to wait
+_MOST_LEG_STEPS = 256
+_LARGEST_BATCH = 4096  # on one device
+
+
+def is_batched() -> bool:
+    return jax.default_backend() != "cpu" or jax.local_device_count() > 1
+
+
+def leg_capacity(leg: Leg) -> int:
+    """The most steps in one leg. It follows from shapes alone, so it adds no compilation."""
+    size = resources.matrix_size(len(leg.cursor.wrapped), leg.system.modes.planar)
+    seconds = resources.step_seconds(size, leg.cursor.strain is not None)
+    return int(np.clip(_LEG_SECONDS / seconds, 2, _MOST_LEG_STEPS))
+
+
+def leg_bytes(leg: Leg) -> int:
+    n, itemsize = len(leg.cursor.wrapped), leg.cursor.wrapped.dtype.itemsize
+    size = resources.matrix_size(n, leg.system.modes.planar)
+    solver = resources.solver_bytes(size, itemsize, leg.system.geometry.plan is not None)
+    return solver + 2 * leg_capacity(leg) * resources.frame_bytes(n, itemsize)
+
+
+def batch_limit(leg: Leg) -> int:
+    """How many legs like this one `run_legs` should get at once."""
+    if jax.default_backend() == "cpu":
+        return jax.local_device_count()
+    return jax.local_device_count() * int(np.clip(resources.device_memory() // (2 * leg_bytes(leg)), 1, _LARGEST_BATCH))
+
+
+def run_legs(legs: Sequence[Leg], lockstep: bool | None = None) -> list[tuple[Cursor, Frame]]:
+    """Advance legs of one shape. It takes and gives NumPy arrays, and may be called in any thread or process."""
+    capacity = leg_capacity(legs[0])
+    with jax.enable_x64(legs[0].cursor.wrapped.dtype == np.float64):
+        if is_batched() or lockstep:
+            results = _run_sharded(legs, capacity, jax.default_backend() != "cpu" if lockstep is None else lockstep)
+        else:
+            results = [jax.device_get(_single()(leg, capacity)) for leg in legs]
+    return [_without_padding(leg, *result) for leg, result in zip(legs, results, strict=True)]
+
+
+def _without_padding(leg: Leg, cursor: Cursor, frames: Frame) -> tuple[Cursor, Frame]:
+    reached = cursor.steps // leg.every - leg.cursor.steps // leg.every
+    return jax.tree.map(np.array, (cursor, jax.tree.map(lambda saved: saved[:reached], frames)))
+
+
+def _run_sharded(legs: Sequence[Leg], capacity: int, lockstep: bool) -> list[tuple[Cursor, Frame]]:
+    devices = jax.local_device_count()
+    each = -(-len(legs) // devices)
+    # Few sizes mean few compilations, and this rounding pads by an eighth at most.
+    grain = 1 << max(each.bit_length() - 4, 0)
+    idle = legs[0]._replace(length=np.zeros_like(legs[0].length))
+    padded = [*legs, *[idle] * (-(-each // grain) * grain * devices - len(legs))]
+    sharding = NamedSharding(Mesh(np.array(jax.local_devices()), ("member",)), PartitionSpec("member"))
+    stacked = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded), sharding)
+    leaves, structure = jax.tree.flatten(jax.device_get(_sharded(sharding, capacity, lockstep)(stacked)))
+    return [jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in range(len(legs))]
+
+
+@cache
+def _sharded(sharding: NamedSharding, capacity: int, lockstep: bool) -> Callable[[Leg], tuple[Cursor, Frame]]:
+    one = partial(advance_leg, capacity=capacity, lockstep=lockstep)
+    share = jax.vmap(one) if lockstep else partial(jax.lax.map, one)
+    spread = jax.shard_map(share, mesh=sharding.mesh, in_specs=sharding.spec, out_specs=sharding.spec, check_vma=False)
+    return jax.jit(spread, compiler_options=quick_compilation())
+
+
+@cache
+def _single() -> Callable[[Leg, int], tuple[Cursor, Frame]]:
+    return jax.jit(advance_leg, static_argnames="capacity", compiler_options=quick_compilation())
+
+
+@cache
+def quick_compilation() -> dict[str, Any]:
+    """XLA's older CPU emitters compile a step in half the time. Not every release has them."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

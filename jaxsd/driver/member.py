@@ -1,0 +1,55 @@
+"""One suspension on its way through a run."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jaxsd.driver.devices import leg_capacity
+from jaxsd.dynamics.loops import Leg
+from jaxsd.dynamics.schedule import Schedule
+from jaxsd.dynamics.step import Cursor, Frame
+from jaxsd.hydro.system import System
+
+
+@dataclass(eq=False)
+class Member:
+    """`receive` gets each leg's frames, after `cursor` has moved past them. `fail` gets a leg's exception."""
+
+    system: System
+    schedule: Schedule
+    cursor: Cursor
+    receive: Callable[["Member", Frame], None]
+    fail: Callable[[Exception], None] | None = None
+    abandoned: bool = False
+
+    def __post_init__(self) -> None:
+        self.system, self.cursor = jax.device_get((self.system, self.cursor))
+
+    @cached_property
+    def shape(self) -> Hashable:
+        """Members of one shape share a compilation, and can share a batch."""
+        leaves, structure = jax.tree.flatten((self.system, self.cursor))
+        return structure, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+
+    @property
+    def failed(self) -> bool:
+        return not np.isfinite(self.cursor.velocity).all()
+
+    @property
+    def frames(self) -> int:
+        """How many frames it has reached."""
+        return int(self.cursor.steps) // int(self.schedule.steps) + 1
+
+    @property
+    def steps_left(self) -> int:
+        if self.failed or self.abandoned:
+            return 0
+        return max(self.schedule.intervals * int(self.schedule.steps) - int(self.cursor.steps), 0)
+
+    def next_leg(self) -> Leg:
+        dt = np.asarray(self.schedule.dt, self.cursor.wrapped.dtype)
+        leg = Leg(self.system, self.cursor, dt, np.int32(self.schedule.steps), np.int32(0))  # type: ignore[arg-type]
+        return leg._replace(length=np.int32(min(self.steps_left, leg_capacity(leg))))  # type: ignore[arg-type]

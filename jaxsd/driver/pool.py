@@ -1,0 +1,120 @@
+"""Keeping workers busy with legs until every member is done."""
+
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that its threads can be limited)
+from threadpoolctl import ThreadpoolController
+
+from jaxsd.driver import devices, resources
+from jaxsd.driver.member import Member
+from jaxsd.dynamics.loops import Leg
+
+_POLL_SECONDS = 0.2
+
+
+class Pool(NamedTuple):
+    """Where legs run. `slots` says how many tasks to keep in flight, and `batch_limit` how many legs make a task."""
+
+    executor: Executor
+    slots: Callable[[Leg], int]
+    batch_limit: Callable[[Leg], int]
+    task: Callable[[Sequence[Leg]], Any] = devices.run_legs
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """A context in which LAPACK keeps to the calling thread. Its own threads only fight over matrices this small."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+@contextmanager
+def local_pool(threads: int | None = None) -> Iterator[Pool]:
+    """This machine's devices. XLA releases Python's lock, so threads use every core."""
+    workers = 1 if devices.is_batched() else threads or resources.cores()
+    memory = resources.host_memory()
+
+    def slots(leg: Leg) -> int:
+        return max(1, min(workers, memory // devices.leg_bytes(leg)))
+
+    with one_blas_thread(), ThreadPoolExecutor(workers) as executor:
+        yield Pool(executor, slots, devices.batch_limit)
+
+
+def drive(
+    groups: Iterable[Sequence[Member]],
+    pool: Pool,
+    on_progress: Callable[[Member, int], None] = lambda member, steps: None,
+    should_stop: Callable[[], bool] = lambda: False,
+) -> None:
+    """Advance members in turn. A group is taken up only when a worker would otherwise idle, which bounds memory."""
+    waiting, ready = iter(groups), deque[Member]()
+    running: dict[Future, list[Member]] = {}
+    limits: dict[Hashable, int] = {}
+    proven: set[Hashable] = set()
+
+    def take_up() -> bool:
+        group = None if should_stop() else next(waiting, None)
+        ready.extend(member for member in group or () if member.steps_left)
+        return group is not None
+
+    def submit_one() -> bool:
+        while not ready and take_up():
+            pass
+        if not ready:
+            return False
+        shape, leg = ready[0].shape, ready[0].next_leg()
+        # The first leg of a shape goes alone, so that it is compiled once and not in every thread.
+        compiling = shape not in proven and any(batch[0].shape == shape for batch in running.values())
+        if compiling or len(running) >= pool.slots(leg):
+            return False
+        if shape not in limits:
+            limits[shape] = pool.batch_limit(leg)
+        while len(ready) < limits[shape] and ready[-1].shape == shape and take_up():
+            pass
+        batch = [ready.popleft()]
+        while ready and len(batch) < limits[shape] and ready[0].shape == shape:
+            batch.append(ready.popleft())
+        if batch := [member for member in batch if member.steps_left]:
+            running[pool.executor.submit(pool.task, [member.next_leg() for member in batch])] = batch
+        return True
+
+    def collect(future: Future) -> None:
+        batch = running.pop(future)
+        proven.add(batch[0].shape)
+        try:
+            results = future.result()
+        except Exception as error:
+            for member in batch:
+                if member.fail is None:
+                    raise
+                member.fail(error)
+            return
+        for member, (cursor, frames) in zip(batch, results, strict=True):
+            if member.abandoned:
+                continue
+            before, member.cursor = member.steps_left, cursor
+            member.receive(member, frames)
+            on_progress(member, before - member.steps_left)
+            if member.steps_left:
+                ready.append(member)
+
+    try:
+        while not should_stop():
+            while submit_one():
+                pass
+            if not running:
+                return
+            for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
+                collect(future)
+    finally:
+        for future in running:
+            future.cancel()
