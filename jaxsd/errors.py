@@ -15,3 +15,11 @@ class SimulationError(JaxsdError, RuntimeError):
 
 class JaxsdWarning(RuntimeWarning):
     """A result came back, but should not be taken at face value."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped work that is now saved."""
+
+    def __init__(self, signal_number: int):
+        super().__init__("Stopped. What was simulated is kept: the same command goes on from there.")
+        self.signal_number = signal_number

@@ -1,6 +1,6 @@
 """One suspension on its way through a run."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,19 +10,18 @@ import numpy as np
 from jaxsd.driver.devices import leg_capacity
 from jaxsd.dynamics.loops import Leg
 from jaxsd.dynamics.schedule import Schedule
-from jaxsd.dynamics.step import Cursor, Frame
+from jaxsd.dynamics.step import Cursor
 from jaxsd.hydro.system import System
 
 
 @dataclass(eq=False)
 class Member:
-    """`receive` gets each leg's frames, after `cursor` has moved past them. `fail` gets a leg's exception."""
+    """Held in NumPy arrays, which any thread, device or process can take."""
 
     system: System
     schedule: Schedule
     cursor: Cursor
-    receive: Callable[["Member", Frame], None]
-    fail: Callable[[Exception], None] | None = None
+    index: int = 0
     abandoned: bool = False
 
     def __post_init__(self) -> None:

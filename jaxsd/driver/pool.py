@@ -2,9 +2,9 @@
 
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that its threads can be limited)
@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 from jaxsd.driver import devices, resources
 from jaxsd.driver.member import Member
 from jaxsd.dynamics.loops import Leg
+from jaxsd.dynamics.step import Frame
 
 _POLL_SECONDS = 0.2
 
@@ -20,10 +21,9 @@ _POLL_SECONDS = 0.2
 class Pool(NamedTuple):
     """Where legs run. `slots` says how many tasks to keep in flight, and `batch_limit` how many legs make a task."""
 
-    executor: Executor
+    submit: Callable[[Sequence[Leg]], Future]
     slots: Callable[[Leg], int]
     batch_limit: Callable[[Leg], int]
-    task: Callable[[Sequence[Leg]], Any] = devices.run_legs
 
 
 @cache
@@ -46,16 +46,22 @@ def local_pool(threads: int | None = None) -> Iterator[Pool]:
         return max(1, min(workers, memory // devices.leg_bytes(leg)))
 
     with one_blas_thread(), ThreadPoolExecutor(workers) as executor:
-        yield Pool(executor, slots, devices.batch_limit)
+        yield Pool(partial(executor.submit, devices.run_legs), slots, devices.batch_limit)
 
 
 def drive(
     groups: Iterable[Sequence[Member]],
     pool: Pool,
-    on_progress: Callable[[Member, int], None] = lambda member, steps: None,
+    receive: Callable[[Member, Frame, int], None],
+    fail: Callable[[Member, Exception], None] | None = None,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> None:
-    """Advance members in turn. A group is taken up only when a worker would otherwise idle, which bounds memory."""
+    """Advance members in turn. A group is taken up only when a worker would otherwise idle, which bounds memory.
+
+    Args:
+        receive: Gets a member that has moved, the frames that it passed, and by how many steps it is nearer its end.
+        fail: Gets the exception of a leg. Without it, that is raised.
+    """
     waiting, ready = iter(groups), deque[Member]()
     running: dict[Future, list[Member]] = {}
     limits: dict[Hashable, int] = {}
@@ -84,26 +90,27 @@ def drive(
         while ready and len(batch) < limits[shape] and ready[0].shape == shape:
             batch.append(ready.popleft())
         if batch := [member for member in batch if member.steps_left]:
-            running[pool.executor.submit(pool.task, [member.next_leg() for member in batch])] = batch
+            running[pool.submit([member.next_leg() for member in batch])] = batch
         return True
 
     def collect(future: Future) -> None:
         batch = running.pop(future)
-        proven.add(batch[0].shape)
+        if batch[0].shape not in proven:
+            proven.add(batch[0].shape)
+            del limits[batch[0].shape]  # a cluster may have had no worker to ask
         try:
             results = future.result()
         except Exception as error:
+            if fail is None:
+                raise
             for member in batch:
-                if member.fail is None:
-                    raise
-                member.fail(error)
+                fail(member, error)
             return
         for member, (cursor, frames) in zip(batch, results, strict=True):
             if member.abandoned:
                 continue
             before, member.cursor = member.steps_left, cursor
-            member.receive(member, frames)
-            on_progress(member, before - member.steps_left)
+            receive(member, frames, before - member.steps_left)
             if member.steps_left:
                 ready.append(member)
 

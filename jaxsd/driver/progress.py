@@ -26,11 +26,12 @@ def progress_bar(label: str, total: float, show: bool, done: float = 0) -> Itera
         progress.TimeRemainingColumn(),
     )
     with progress.Progress(*columns, console=console, refresh_per_second=2, redirect_stdout=False) as bar:
-        task = bar.add_task(label, total=total, completed=int(done))
+        task = bar.add_task(label, total=total)
+        bar.reset(task, completed=done)  # type: ignore[arg-type]
 
         def advance(amount: float) -> None:
             nonlocal logged
-            bar.advance(task, amount)
+            bar.advance(task, amount * (1 + 1e-9))  # rounding must not leave it short of the end
             if not (console.is_terminal or console.is_jupyter) and time.monotonic() - logged > _LOG_SECONDS:
                 console.print(bar.get_renderable())
                 logged = time.monotonic()

@@ -104,7 +104,7 @@ def _start(
     model: Model, state: State, duration: float, sample_every: float | None, dt: float | None, *options: Any
 ) -> Start:
     system, state, cursor = begin(model, state, *options)
-    return system, plan_schedule(system, state, duration, sample_every, dt), cursor
+    return system, plan_schedule(system, system.loads, state, duration, sample_every, dt), cursor
 
 
 def _is_transformed(model: Model | System, state: State, others: Any) -> bool:
@@ -145,16 +145,17 @@ def _stack(trees: Sequence[Any], xp: Any) -> Any:
 def _run_all(models: Sequence[Model], starts: Sequence[Start], progress: bool) -> list[Run]:
     saved: dict[Member, Frame] = {}
 
-    def receive(member: Member, frames: Frame) -> None:
+    def receive(member: Member, frames: Frame, steps: int) -> None:
+        advance(steps)
         if member not in saved:
             length = member.schedule.intervals + 1
             saved[member] = jax.tree.map(lambda part: np.full((length, *part.shape[1:]), np.nan, part.dtype), frames)
         for whole, part in zip(jax.tree.leaves(saved[member]), jax.tree.leaves(frames), strict=True):
             whole[member.frames - len(part) : member.frames] = part
 
-    members = [Member(*start, receive) for start in starts]
+    members = [Member(*start) for start in starts]
     with progress_bar("Simulating", sum(m.steps_left for m in members), progress) as advance, local_pool() as pool:
-        drive([members], pool, lambda _, steps: advance(steps))
+        drive([members], pool, receive)
     return [
         as_run(model.domain, member.system, member.schedule, member.cursor, saved[member])
         for model, member in zip(models, members, strict=True)

@@ -100,7 +100,7 @@ def _pair_solver(compliance: Array, strength: Array, decay: Array) -> Callable[[
         w = jax.lax.stop_gradient(_first_guess(z, c, log_c))
         for _ in range(3):
             slope = w * (1 + w / c)
-            w -= (w + z - jnp.log1p(c / w)) * slope / (1 + slope)
+            w -= (w + z - jnp.log(1 + c / w)) * slope / (1 + slope)
         return w / (decay * compliance), w * (1 + w / c) / compliance
 
     return alone
@@ -108,8 +108,10 @@ def _pair_solver(compliance: Array, strength: Array, decay: Array) -> Callable[[
 
 def _first_guess(z: Array, c: Array, log_c: Array) -> Array:
     """The larger of the roots for c ≫ w (Wright's ω, in Winitzki's approximation) and for c ≪ w (a quadratic)."""
-    soft = jax.nn.softplus(log_c - z)
-    omega = soft * (1 - jnp.log1p(soft) / (2 + soft))
+    # Logarithms are the dearest part of the contact step, so a guess makes do with rational forms of them.
+    small = jnp.exp(-jnp.abs(log_c - z))
+    soft = jnp.maximum(log_c - z, 0) + small * (6 + small) / (6 + 4 * small)
+    omega = soft * (1 - soft / jnp.sqrt(1 + soft) / (2 + soft))
     half_sum, root = z / 2 + c / 4, jnp.sqrt((z / 2 - c / 4) ** 2 + c)
     quadratic = jnp.where(half_sum > 0, c * (1 - z / 2) / (root + jnp.abs(half_sum)), root - half_sum)
     return jnp.maximum(omega, quadratic)

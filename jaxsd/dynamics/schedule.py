@@ -10,7 +10,8 @@ from jaxtyping import Array, Int
 
 from jaxsd.errors import InputError
 from jaxsd.hydro.system import System
-from jaxsd.model.loads import Constant, Gravity, total_load
+from jaxsd.model.loads import Constant, Gravity, Load, total_load
+from jaxsd.model.model import Model
 from jaxsd.model.state import State
 from jaxsd.model.values import known, positive_number
 
@@ -32,14 +33,14 @@ class Schedule(NamedTuple):
 
 
 def plan_schedule(
-    system: System, state: State, duration: float, sample_every: float | None, dt: float | None
+    model: Model | System, loads: tuple[Load, ...], state: State, duration: float, sample_every: float | None, dt: float | None
 ) -> Schedule:
     intervals, sample_every = sample_times(duration, sample_every)
     if dt is not None:
         steps = max(1, math.ceil(sample_every / positive_number("dt", dt) - 1e-9))
     else:
         # Rounding up from a third keeps round speeds, where people take derivatives, away from a change of step.
-        wanted = sample_every * _pace(system, state) / STEP_LENGTH - 1 / 3
+        wanted = sample_every * _pace(model, loads, state) / STEP_LENGTH - 1 / 3
         if isinstance(wanted, jax.Array):
             return Schedule(intervals, sample_every, jnp.maximum(jnp.ceil(wanted), 1).astype(jnp.int32))
         steps = max(1, math.ceil(wanted))
@@ -66,13 +67,13 @@ def sample_times(duration: float, sample_every: float | None) -> tuple[int, floa
     return intervals, sample_every
 
 
-def _pace(system: System, state: State) -> Any:
+def _pace(model: Model | System, loads: tuple[Load, ...], state: State) -> Any:
     """The greatest speed to expect, with rates of turning counted as the speed that asks for the same step."""
-    swimmer = system.swimmer
-    rates = [system.flow, swimmer.rotational_diffusion, swimmer.tumble_rate]
-    rates += [getattr(load, "rate", None) for load in system.loads]
+    swimmer = model.swimmer
+    rates = [model.flow, swimmer.rotational_diffusion, swimmer.tumble_rate]
+    rates += [getattr(load, "rate", None) for load in loads]
     with jax.ensure_compile_time_eval():
-        applied = total_load(system.loads, state) if system.loads else 2 * (np.zeros(3),)
+        applied = total_load(loads, state) if loads else 2 * (np.zeros(3),)
     values = [swimmer.lam, swimmer.s0, *applied, *(rate for rate in rates if rate is not None)]
     numbers = [known(value) for value in values]
     xp: Any = jnp if any(number is None for number in numbers) else np
@@ -83,5 +84,5 @@ def _pace(system: System, state: State) -> Any:
     for rate in rates:
         speed = xp.maximum(speed, xp.max(xp.abs(rate)) * STEP_LENGTH / _STEP_TURN)
     # What a user's load does later cannot be seen from the start.
-    steady = all(isinstance(load, Constant | Gravity) for load in system.loads)
+    steady = all(isinstance(load, Constant | Gravity) for load in loads)
     return speed if steady else xp.maximum(speed, 1)

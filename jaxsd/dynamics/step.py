@@ -34,6 +34,7 @@ class Cursor(NamedTuple):
     angular_velocity: Float[Array, "n 3"]
     share: Float[Array, ""]  # of the next step that is safe to take
     shortened_steps: Int[Array, ""]
+    finite_steps: Int[Array, ""]  # the step at which it failed, if it has
     overlapped: Bool[Array, ""]
     key: UInt32[Array, " word"] | None
     stress: Float[Array, "3 3 3"] | None  # active, induced, contact
@@ -64,6 +65,7 @@ def first_cursor(state: State, key: PRNGKeyArray | None, stress: bool) -> Cursor
         angular_velocity=zeros,
         share=jnp.zeros((), zeros.dtype),
         shortened_steps=jnp.int32(0),
+        finite_steps=jnp.int32(0),
         overlapped=jnp.bool_(False),
         key=None if key is None else jax.random.key_data(key),
         stress=jnp.zeros((3, 3, 3), zeros.dtype) if stress else None,
@@ -130,8 +132,11 @@ def _solve(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
         parts: Stress = stress_of(configuration, contact, relative.stresslet)
         stress = jnp.stack([parts.active, parts.induced, parts.contact])
     apart = are_apart(configuration.pairs)
+    # Every sphere's velocity then shows a failure, so one of them tells whether a frame stands.
+    sound = apart & jnp.isfinite(now.velocity).all()
     return cursor._replace(
-        velocity=jnp.where(apart, now.velocity, jnp.nan),
+        velocity=jnp.where(sound, now.velocity, jnp.nan),
+        finite_steps=cursor.finite_steps + sound,
         angular_velocity=now.angular_velocity,
         share=share,
         shortened_steps=cursor.shortened_steps + (share < 1),

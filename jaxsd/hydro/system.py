@@ -56,19 +56,11 @@ def prepare(
 ) -> tuple[System, State]:
     """Check the inputs of a public function, and bring them into the precision that JAX is in."""
     check_configuration(model, state)
-    loads = model.loads
-    if model.gravity is not None:
-        loads += (Gravity(model.gravity, model.swimmer.weight, model.swimmer.bottom_heaviness),)
+    loads = loads_of(model)
     if force is not None or torque is not None:
         force = None if force is None else real_array("force", force)
         loads += (Constant(force, None if torque is None else real_array("torque", torque)),)
-    if loads:
-        with jax.ensure_compile_time_eval():
-            applied_force, applied_torque = total_load(loads, state)
-        real_array("force", applied_force), real_array("torque", applied_torque)
-        if model.domain.planar:
-            check_zero("force", applied_force, "z")
-            check_zero("torque", applied_torque, "xy")
+    check_loads(loads, state, model.domain)
 
     dtype = jnp.result_type(float)
     geometry = _geometry(model.domain, state.strain is not None, dtype)
@@ -82,6 +74,23 @@ def prepare(
     if not any(map(differs, jax.tree.leaves((system, state)))):
         return system, state
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if differs(leaf) else leaf, (system, state))
+
+
+def loads_of(model: Model) -> tuple[Load, ...]:
+    if model.gravity is None:
+        return model.loads
+    return (*model.loads, Gravity(model.gravity, model.swimmer.weight, model.swimmer.bottom_heaviness))
+
+
+def check_loads(loads: tuple[Load, ...], state: State, domain: Domain) -> None:
+    if not loads:
+        return
+    with jax.ensure_compile_time_eval():
+        force, torque = total_load(loads, state)
+    real_array("force", force), real_array("torque", torque)
+    if domain.planar:
+        check_zero("force", force, "z")
+        check_zero("torque", torque, "xy")
 
 
 @lru_cache(maxsize=64)

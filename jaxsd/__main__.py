@@ -1,0 +1,7 @@
+"""`python -m jaxsd`."""
+
+import sys
+
+from jaxsd.cli.main import main
+
+sys.exit(main())

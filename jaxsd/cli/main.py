@@ -1,0 +1,45 @@
+"""`jaxsd`: finds the command, and turns errors into messages."""
+
+import signal
+import sys
+import warnings
+from typing import Any
+
+from cyclopts import App
+
+from jaxsd.cli import bench, export, fit, report, run, sweep, tracks
+from jaxsd.errors import Interrupted, JaxsdError, JaxsdWarning
+from jaxsd.version import __version__
+
+app = App(
+    name="jaxsd",
+    help="Differentiable Stokesian Dynamics of swimming micro-organisms.",
+    version=__version__,
+    help_format="plaintext",
+    result_action="return_value",
+)
+for order, command in enumerate((run.run, sweep.sweep, report.report, export.export, tracks.tracks, fit.fit, bench.bench)):
+    app.command(command, sort_key=order)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """The exit status is 0 on success, 1 on an error, and 128 plus the signal's number after one."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def show_briefly(message: Warning | str, category: type[Warning], *where: Any) -> None:
+            if issubclass(category, JaxsdWarning):
+                print(f"Warning: {message}", file=sys.stderr)
+            else:
+                show(message, category, *where)
+
+        warnings.showwarning = show_briefly  # type: ignore[assignment]
+        try:
+            app(arguments)
+        except JaxsdError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt as stop:
+            print(str(stop) or "Stopped.", file=sys.stderr)
+            return 128 + (stop.signal_number if isinstance(stop, Interrupted) else signal.SIGINT)
+    return 0

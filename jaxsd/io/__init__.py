@@ -1,0 +1,1 @@
+"""Files: runs, checkpoints, exports and the tracks that other programs save."""

@@ -1,0 +1,98 @@
+"""Writing files so that a crash, a full disk or a second process loses nothing."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from jaxsd.driver.resources import readable_bytes
+from jaxsd.errors import InputError, SimulationError
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+def check_version(version: Any, path: Path) -> None:
+    if not str(version).isdigit():
+        raise InputError(f"{path} was not written by jaxsd: it has no format version.")
+    if int(version) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this jaxsd reads up to {FORMAT_VERSION}. Upgrade jaxsd."
+        )
+
+
+def check_output(path: Path, overwrite: bool = True) -> None:
+    """Find out now, and not after the work, whether `path` can be written."""
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    if os.path.exists(path) and not overwrite:
+        raise InputError(f"{path} already exists. Choose another name, or replace it with --force (overwrite=True).")
+    try:
+        tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}").close()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable.") from None
+
+
+def check_disk(folder: Path, needed: float) -> None:
+    free = shutil.disk_usage(next(part for part in (folder, *folder.absolute().parents) if part.exists())).free
+    if needed > free:
+        raise SimulationError(
+            f"This needs about {readable_bytes(needed)} of disk in {folder}, and {readable_bytes(free)} is free. "
+            "Free some space, raise sample_every, or shorten the run."
+        )
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yields a path to write to. It takes the place of `path` only once it is whole and on the disk."""
+    draft = path.with_name(f".{path.stem}.writing{path.suffix}")
+    try:
+        yield draft
+        with draft.open("r+b") as written:
+            os.fsync(written.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else error
+        raise SimulationError(f"Could not write {path}: {reason}. Put that right and run the same command.") from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def exclusive(lock: Path, guarded: Path) -> Iterator[None]:
+    """The operating system holds the lock, so a process that is killed gives it up."""
+    held = filelock.FileLock(lock, timeout=0)
+    try:
+        held.acquire()
+    except filelock.Timeout:
+        raise InputError(f"Another process is working on {guarded}. Wait for it, or choose another output.") from None
+    try:
+        yield
+    finally:
+        held.release()
+
+
+def write_record(path: Path, record: Mapping[str, Any]) -> None:
+    with atomic(path) as draft:
+        draft.write_text(json.dumps({"format_version": FORMAT_VERSION, **record}, indent=1), encoding="utf-8")
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    try:
+        record = dict(json.loads(path.read_text(encoding="utf-8")))
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Restore it, or move its folder away to start again.") from None
+    check_version(record.pop("format_version", None), path)
+    return record
+
+
+def check_picture(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"The picture {path} must end in .png, .pdf or .svg.")
+    check_output(path, overwrite)

@@ -1,0 +1,98 @@
+"""Runs as NetCDF files. A finished run also holds, in the group `restart`, what it needs to be extended."""
+
+import platform
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import h5netcdf
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxsd.analysis.dataset import FRAME_VARIABLES, RunLike, to_dataset
+from jaxsd.errors import InputError
+from jaxsd.io.files import FORMAT_VERSION, PathLike, atomic, check_output, check_version
+
+_NUMBERS_AT_ONCE = 2**21
+
+
+class Slab(NamedTuple):
+    """Consecutive frames of one member, by variable."""
+
+    member: int
+    first: int
+    frames: Mapping[str, np.ndarray]
+
+
+def open_run(path: PathLike) -> xr.Dataset:
+    """Open a run lazily. This is `xarray.open_dataset`, with a check of the format's version."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        dataset = xr.open_dataset(path, engine="h5netcdf", cache=False)
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is damaged, or is not a jaxsd run: {error}") from None
+    try:
+        check_version(dataset.attrs.get("format_version"), path)
+    except InputError:
+        dataset.close()
+        raise
+    return dataset
+
+
+def save_run(run: RunLike, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a run from `simulate` in the format of `jaxsd run`, for `jaxsd report` and `jaxsd export`."""
+    check_output(Path(path), overwrite)
+    dataset = to_dataset(run).copy()
+    # Without its restart group the file cannot be taken up again, and must not claim that it can.
+    dataset.attrs.pop("settings", None)
+    write_run(Path(path), dataset)
+
+
+def write_run(
+    path: Path, dataset: xr.Dataset, slabs: Iterable[Slab] = (), restart: Mapping[str, np.ndarray] | None = None
+) -> None:
+    """Write `dataset`, then frames one slab at a time. Frames that no slab covers are NaN."""
+    versions = {"jax_version": jax.__version__, "numpy_version": np.__version__}
+    versions |= {"python_version": platform.python_version(), "backend": jax.default_backend()}
+    dataset = dataset.assign_attrs(versions | dataset.attrs, format_version=FORMAT_VERSION)
+    with atomic(path) as draft:
+        # Through a Python file, HDF5 reports a full disk as an ordinary error.
+        with draft.open("w+b") as file:
+            dataset.to_netcdf(file, engine="h5netcdf")
+        with draft.open("r+b") as file, h5netcdf.File(file, "a") as written:
+            for slab in slabs:
+                _write_slab(written, slab, dataset.sizes["time"])
+            if restart is not None:
+                group = written.create_group("restart")
+                for name, values in restart.items():
+                    axes = {f"{name}_{axis}": size for axis, size in enumerate(values.shape)}
+                    group.dimensions.update(axes)
+                    group.create_variable(name, tuple(axes), data=values.astype("i1") if values.dtype == bool else values)
+
+
+def _write_slab(file: h5netcdf.File, slab: Slab, length: int) -> None:
+    for name, values in slab.frames.items():
+        if name not in file.variables:
+            dimensions, attributes = FRAME_VARIABLES[name]
+            file.create_variable(name, dimensions, values.dtype, fillvalue=np.nan).attrs.update(attributes)
+        if len(values := values[: max(length - slab.first, 0)]):
+            file[name][slab.member, slab.first : slab.first + len(values)] = values
+
+
+def read_restart(path: Path) -> dict[str, np.ndarray]:
+    """Each field of the members' cursors; empty for a run that was interrupted."""
+    with h5netcdf.File(path, "r") as file:
+        return {name: values[...] for name, values in file["restart"].variables.items()} if "restart" in file else {}
+
+
+def read_slabs(path: Path) -> Iterator[Slab]:
+    with h5netcdf.File(path, "r") as file:
+        members, length, n, _ = file["position"].shape
+        stride = max(1, _NUMBERS_AT_ONCE // (9 * n))
+        for member in range(members):
+            for first in range(0, length, stride):
+                part = np.s_[member, first : first + stride]
+                yield Slab(member, first, {name: file[name][part] for name in FRAME_VARIABLES if name in file})

@@ -1,0 +1,1 @@
+"""Runs that are described by settings and kept on disk: one point or a grid, here or on a cluster."""

@@ -1,0 +1,125 @@
+"""Bringing a set of points to their end, through checkpoints, signals and failures."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from jaxsd.driver.member import Member
+from jaxsd.driver.pool import Pool, drive
+from jaxsd.driver.progress import progress_bar
+from jaxsd.dynamics.step import Frame
+from jaxsd.errors import InputError, Interrupted
+from jaxsd.io.checkpoint import checkpointer
+from jaxsd.sweep.ledger import Ledger
+
+_MOST_UNSAVED_BYTES = 64e6
+_WORK_PER_SAVE = 60  # a save waits until it would be under a sixtieth of the time
+_LONGEST_WAIT = 300
+
+
+class Campaign:
+    """A point that fails gets its reason in `Ledger.failures`, and the rest go on."""
+
+    def __init__(self, ledgers: Sequence[Ledger], checkpoint_every: float | None):
+        self._ledgers, self._checkpoint_every = ledgers, checkpoint_every
+        self._owner: dict[Member, Ledger] = {}
+        self._unfinished: dict[Ledger, int] = {}  # how many members each has left
+        self._started = self._saved_at = time.monotonic()
+        self._save_seconds = 0.0
+        self._advance: Callable[[float], None] = lambda work: None
+        self._importing = threading.Thread(target=checkpointer)
+
+    def run(self, pool: Pool, progress: bool) -> None:
+        total = sum(ledger.point.steps * ledger.point.step_seconds for ledger in self._ledgers)
+        done = sum(ledger.steps_done * ledger.point.step_seconds for ledger in self._ledgers)
+        with _deferred_signals() as signals, progress_bar("Simulating", total, progress, done) as self._advance:
+            try:
+                drive(self._open_each(), pool, self._receive, self._fail, lambda: bool(signals))
+            finally:
+                self._save()
+            if self._unfinished or (signals and not all(ledger.finished for ledger in self._ledgers)):
+                for ledger in self._unfinished:
+                    ledger.write_so_far()
+                raise Interrupted(signals[0])
+
+    def _open_each(self) -> Iterator[list[Member]]:
+        for ledger in self._ledgers:
+            if ledger.finished:
+                ledger.discard_spent_checkpoints()
+                continue
+            try:
+                members = [member for member in ledger.open() if member.steps_left]
+            except InputError as error:
+                ledger.failures = [str(error)]
+                continue
+            if members:
+                self._owner |= dict.fromkeys(members, ledger)
+                self._unfinished[ledger] = len(members)
+                yield members
+            else:
+                ledger.finish()
+
+    def _receive(self, member: Member, frames: Frame, steps: int) -> None:
+        ledger = self._owner[member]
+        ledger.receive(member, frames)
+        self._advance(steps * ledger.point.step_seconds)
+        if not member.steps_left:
+            del self._owner[member]
+            self._unfinished[ledger] -= 1
+            if not self._unfinished[ledger]:
+                ledger.finish()
+                del self._unfinished[ledger]
+        waited, unsaved = time.monotonic() - self._saved_at, sum(open.unsaved_bytes for open in self._unfinished)
+        if waited > self._interval() or unsaved > _MOST_UNSAVED_BYTES:
+            self._save()
+        elif waited > self._interval() - 3 and self._importing.ident is None:
+            self._importing.start()  # Orbax then loads while the legs run
+
+    def _fail(self, member: Member, error: Exception) -> None:
+        ledger = self._owner[member]
+        if self._unfinished.pop(ledger, None) is not None:
+            ledger.failures = [f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"]
+            ledger.checkpoint()
+            for sibling in ledger.members:
+                sibling.abandoned = True
+
+    def _interval(self) -> float:
+        if self._checkpoint_every is not None:
+            return self._checkpoint_every
+        # Longer runs save less often, so that their pieces stay few enough to read back quickly.
+        return max(10, min((time.monotonic() - self._started) / 100, _LONGEST_WAIT), _WORK_PER_SAVE * self._save_seconds)
+
+    def _save(self) -> None:
+        if self._unfinished:
+            checkpointer()
+        began = time.monotonic()
+        for ledger in self._unfinished:
+            ledger.checkpoint()
+        self._saved_at = time.monotonic()
+        self._save_seconds = self._saved_at - began
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Collects the first Ctrl-C or SIGTERM, so that the work can be saved. A second one acts at once."""
+    received: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+
+    def restore() -> None:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+    def note(number: int, frame: Any) -> None:
+        received.append(number)
+        restore()
+
+    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield received
+    finally:
+        restore()

@@ -1,0 +1,120 @@
+"""A sweep's table of settings, and the points that it stands for."""
+
+import codecs
+import itertools
+import math
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsd.errors import InputError
+from jaxsd.io.files import read_record, write_record
+from jaxsd.sweep.settings import EXTENSIBLE, FIELDS, Settings, check_name, checked_value
+
+MOST_POINTS = 10_000
+MOST_RUNS = 1_000_000
+MANIFEST = "sweep.json"
+
+
+class Grid:
+    """`values` has every given setting's values, and `swept` names those that were given as lists."""
+
+    def __init__(self, table: Mapping[str, Any]):
+        self.values: dict[str, list[Any]] = {}
+        self.swept: list[str] = []
+        for name, given in table.items():
+            if isinstance(given, Mapping):
+                raise InputError(f"[{name}] is a table. A sweep has only top-level keys: remove that heading.")
+            check_name(name)
+            given = np.asarray(given).tolist() if hasattr(given, "__array__") else given
+            listed = isinstance(given, list | tuple | range)
+            if listed and not len(given):
+                raise InputError(f"{name} is an empty list, so there is nothing to run. Give it a value.")
+            if listed and name == "gravity":
+                listed = isinstance(given[0], list | tuple)
+            self.values[name] = [checked_value(name, value) for value in (given if listed else [given])]
+            if len(set(self.values[name])) < len(self.values[name]):
+                raise InputError(f"{name} lists a value twice: {given}. For repeats, raise ensemble.")
+            if listed:
+                self.swept.append(name)
+        points = math.prod(self.shape)
+        runs = points * max(self.values.get("ensemble", [1]))
+        if points > MOST_POINTS or runs > MOST_RUNS:
+            raise InputError(
+                f"This sweep has {points:,} points and {runs:,} runs. The limits are {MOST_POINTS:,} and "
+                f"{MOST_RUNS:,}. Split it into several."
+            )
+
+    @classmethod
+    def from_toml(cls, path: Path) -> "Grid":
+        try:
+            raw = path.read_bytes()
+            wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+            # Only comments can hold other than ASCII, so a legacy code page does no harm.
+            text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+            table = tomllib.loads("\n".join(text.splitlines()))
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path} is not valid TOML: {error}.") from None
+        if not table:
+            raise InputError(f"{path} has no settings. Give at least one, such as lam = [0.5, 1, 2].")
+        return cls(table)
+
+    @classmethod
+    def of_folder(cls, folder: Path) -> "Grid":
+        if not (folder / MANIFEST).is_file():
+            raise InputError(f"{folder} is not the folder of a sweep: it has no {MANIFEST}.")
+        return cls(read_record(folder / MANIFEST).get("settings", {}))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(self.values[name]) for name in self.swept)
+
+    def points(self) -> Iterator[Settings]:
+        """In the order of `shape`, with the last swept setting changing fastest."""
+        for combination in itertools.product(*self.values.values()):
+            yield Settings(**dict(zip(self.values, combination, strict=True)))
+
+    def file_name(self, settings: Settings) -> str:
+        """It follows from the point's settings alone, so it stays when the grid grows."""
+        shown = {"phi": settings.area_fraction or settings.volume_fraction, "n": settings.n}
+        shown |= {"lam": settings.lam, "s0": settings.s0}
+        shown |= {name: getattr(settings, name) for name in EXTENSIBLE if name in self.swept}
+        return "_".join(f"{name}={value:.10g}" for name, value in shown.items()) + f"_{settings.digest().hex()[:10]}.nc"
+
+    def label(self, settings: Settings) -> str:
+        return ", ".join(f"{name} = {getattr(settings, name)}" for name in self.swept) or "the only point"
+
+    def joined(self, stored: "Grid", folder: Path) -> "Grid":
+        """What `folder` holds once this grid has run in it too. Each setting must keep a value that it had."""
+        table: dict[str, Any] = {}
+        for name in dict.fromkeys([*stored.values, *self.values]):
+            old, new = stored._taken(name), self._taken(name)
+            listed = [name in grid.swept for grid in (stored, self)]
+            if name in EXTENSIBLE and not any(listed):
+                table[name] = max(old + new)
+            elif set(old) & set(new) and (name not in EXTENSIBLE or all(listed)):
+                union = list(dict.fromkeys(old + new))
+                table[name] = union if any(listed) else union[0]
+            else:
+                raise InputError(
+                    f"{folder} holds a different sweep, with {name} = {stored._given(name)}, not {self._given(name)}. "
+                    "Choose another --out. To grow a sweep, add values to its lists and keep the old ones."
+                )
+        return Grid(table)
+
+    def save(self, folder: Path) -> None:
+        write_record(folder / MANIFEST, {"settings": {name: self._given(name) for name in self.values}})
+
+    def _taken(self, name: str) -> list[Any]:
+        """The values of a setting, also where it was left to its default."""
+        if name in self.values:
+            return self.values[name]
+        return [FIELDS[name].default if name in EXTENSIBLE else getattr(next(self.points()), name)]
+
+    def _given(self, name: str) -> Any:
+        return self._taken(name) if name in self.swept else self._taken(name)[0]

@@ -1,0 +1,214 @@
+"""What one point has on disk, and how it grows.
+
+A point's truth is its NetCDF file, if there is one, plus the checkpoints beside it. Each checkpoint holds the frames
+made since the one before, and the cursors that follow them. At the end all are joined into a new file, which
+replaces the old in one step; only then do the checkpoints go.
+"""
+
+import dataclasses
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsd.driver.member import Member
+from jaxsd.dynamics.run import describe_failure, describe_shortening
+from jaxsd.dynamics.step import Cursor, Frame
+from jaxsd.errors import InputError
+from jaxsd.io.checkpoint import Arrays, Checkpoints
+from jaxsd.io.files import check_disk
+from jaxsd.sweep.point import Point
+from jaxsd.sweep.settings import Settings
+
+# jaxsd.io.run_file is imported where it is used: xarray would delay a new run's first step by a second.
+
+
+class Ledger:
+    """Reads what is there, and refuses what belongs to another run. Nothing is written until frames arrive."""
+
+    def __init__(self, point: Point, path: Path, replace: bool = False):
+        self.point, self.path = point, path
+        self.checkpoints = Checkpoints(path.with_name(path.name + ".checkpoint"))
+        self.members: list[Member] = []
+        self.failures: list[str] = []
+        self.warnings: list[str] = []
+        self.finished = False
+        self.unsaved_bytes = 0
+        self._unsaved: dict[int, list[tuple[int, Frame]]] = {}
+        self._cursors: dict[int, Arrays] = {}
+        self._stored_frames = 0
+        self._stored_settings: Settings | None = None
+        self._spent = False
+        if path.exists() and not replace:
+            self._read_file()
+        try:
+            self._read_checkpoints()
+        except InputError:
+            if not replace:
+                raise
+            self._cursors.clear()
+            self.checkpoints.remove()
+
+    @property
+    def steps_done(self) -> int:
+        if self.finished:
+            return self.point.steps
+        return sum(int(cursor["steps"]) + 1 for cursor in self._cursors.values())
+
+    def open(self) -> list[Member]:
+        """The members, each where it stopped."""
+        for index in range(self.point.settings.ensemble):
+            system, cursor = self.point.start(index)
+            stored = self._cursors.get(index, {})
+            cursor = cursor._replace(**{name: stored[name].astype(getattr(cursor, name).dtype) for name in stored})
+            self.members.append(Member(system, self.point.schedule, cursor, index=index))
+        return self.members
+
+    def receive(self, member: Member, frames: Frame) -> None:
+        self._unsaved.setdefault(member.index, []).append((member.frames - len(frames.position), frames))
+        self.unsaved_bytes += 3 * frames.position.nbytes
+
+    def checkpoint(self) -> None:
+        if self._unsaved:
+            self.checkpoints.append({"settings": self.point.settings.record()}, self._piece())
+            self._unsaved, self.unsaved_bytes = {}, 0
+
+    def finish(self) -> None:
+        cursors = [member.cursor for member in self.members]
+        self._write(self.point.schedule.intervals + 1, _stacked(cursors))
+        self.checkpoints.remove()
+        self.finished, self.members, self._unsaved, self._cursors, self.unsaved_bytes = True, [], {}, {}, 0
+
+    def discard_spent_checkpoints(self) -> None:
+        """A process may have died between writing the file and removing them. Those of a longer run stay."""
+        if self._spent:
+            self.checkpoints.remove()
+
+    def write_so_far(self) -> None:
+        """After an interruption: the frames that every member has reached, unless the file holds more."""
+        frames = min((member.frames for member in self.members if not member.failed), default=0)
+        if frames > self._stored_frames:
+            self._write(frames, None)
+
+    def _read_file(self) -> None:
+        from jaxsd.io.run_file import open_run, read_restart
+
+        taken = f"{self.path} already exists, and holds {{}}. Choose another --out, or replace it with --force."
+        try:
+            with open_run(self.path) as dataset:
+                attributes, self._stored_frames = dataset.attrs, dataset.sizes["time"]
+        except InputError as error:
+            raise InputError(f"{error} It was left alone: choose another --out, or replace it with --force.") from None
+        if "settings" not in attributes:
+            raise InputError(taken.format("a run that was saved from Python"))
+        stored, wanted = Settings.from_record(json.loads(attributes["settings"])), self.point.settings
+        if differences := wanted.differences(stored):
+            raise InputError(taken.format(f"another run ({differences})"))
+        self._stored_settings, restart = stored, read_restart(self.path)
+        self._cursors = dict(enumerate(_unstacked(restart)))
+        self.finished = bool(restart) and stored.duration >= wanted.duration and stored.ensemble >= wanted.ensemble
+        if self.finished:
+            self.failures = attributes["failures"].splitlines()
+        else:
+            self._grow_to(stored.ensemble, (self._stored_frames - 1) * attributes["sample_every"])
+
+    def _read_checkpoints(self) -> None:
+        record = self.checkpoints.record()
+        if record is None:
+            return
+        if self.finished:
+            self._spent = Settings.from_record(record["settings"]) == self._stored_settings
+            return
+        if differences := self.point.settings.differences(Settings.from_record(record["settings"])):
+            raise InputError(
+                f"{self.checkpoints.folder} holds another, unfinished run ({differences}). "
+                "Finish that one, choose another --out, or discard it with --force."
+            )
+        every = int(self.point.schedule.steps)
+        for piece in self.checkpoints.pieces():
+            arrays = self.checkpoints.read(piece)
+            cursors = _unstacked({name: arrays[name] for name in Cursor._fields if name in arrays})
+            for member, first, cursor in zip(arrays["member"].tolist(), arrays["first"], cursors, strict=True):
+                steps = int(self._cursors[member]["steps"]) if member in self._cursors else -1
+                if first > max(steps // every + 1, self._stored_frames):
+                    raise self.checkpoints.damaged(piece, "the frames that come before it are missing")
+                if cursor["steps"] > steps:
+                    self._cursors[member] = cursor
+        intervals = -(-max(int(cursor["steps"]) for cursor in self._cursors.values()) // every)
+        self._grow_to(max(self._cursors) + 1, intervals * self.point.schedule.sample_every)
+
+    def _grow_to(self, ensemble: int, duration: float) -> None:
+        """What is stored already stays, even if less is now asked for."""
+        wanted = self.point.settings
+        if ensemble > wanted.ensemble or duration > wanted.duration * (1 + 1e-9):
+            grown = {"ensemble": max(ensemble, wanted.ensemble), "duration": max(duration, wanted.duration)}
+            self.point = Point(dataclasses.replace(wanted, **grown))  # type: ignore[arg-type]
+
+    def _piece(self) -> Arrays:
+        members = sorted(self._unsaved)
+        legs = [frames for member in members for _, frames in self._unsaved[member]]
+        piece = _stacked([self.members[member].cursor for member in members])
+        piece["member"] = np.array(members, np.int32)
+        piece["first"] = np.array([self._unsaved[member][0][0] for member in members], np.int32)
+        counts = [sum(len(frames.position) for _, frames in self._unsaved[member]) for member in members]
+        piece["count"] = np.array(counts, np.int32)
+        if sum(counts):  # Orbax refuses empty arrays
+            for name, parts in zip(Frame._fields, zip(*legs, strict=True), strict=True):
+                if parts[0] is not None:
+                    piece[f"frame_{name}"] = np.concatenate(parts)
+        return piece
+
+    def _slabs(self) -> Iterator[Any]:
+        from jaxsd.io.run_file import Slab, read_slabs
+
+        def of(piece: Arrays) -> Iterator[Slab]:
+            frames = {name: piece[f"frame_{name}"] for name in Frame._fields if f"frame_{name}" in piece}
+            ends = np.cumsum(piece["count"])
+            for member, first, start, end in zip(piece["member"], piece["first"], ends - piece["count"], ends, strict=True):
+                yield Slab(int(member), int(first), {name: values[start:end] for name, values in frames.items()})
+
+        if self._stored_frames:
+            yield from read_slabs(self.path)
+        for path in self.checkpoints.pieces():
+            yield from of(self.checkpoints.read(path))
+        if self._unsaved:
+            yield from of(self._piece())
+
+    def _write(self, frames: int, restart: Arrays | None) -> None:
+        from jaxsd.analysis.dataset import skeleton
+        from jaxsd.io.run_file import write_run
+
+        point, settings, swimmer = self.point, self.point.settings, self.point.model.swimmer
+        dt, shortened = point.schedule.dt, sum(int(member.cursor.shortened_steps) for member in self.members)
+        self.warnings = describe_shortening(shortened, point.steps)
+        self.failures = [
+            describe_failure(int(member.cursor.finite_steps) * dt, bool(member.cursor.overlapped), member.index)
+            for member in self.members
+            if member.failed
+        ]
+        attributes = {name: _attribute(value) for name, value in settings.record().items()}
+        attributes |= {"dt": dt, "shortened_steps": shortened, "failures": "\n".join(self.failures)}
+        attributes |= {"complete": int(restart is not None), "settings": json.dumps(settings.record())}
+        lam, s0 = (np.broadcast_to(value, (settings.ensemble, settings.n)) for value in (swimmer.lam, swimmer.s0))
+        flow = None if point.model.flow is None else np.broadcast_to(point.model.flow, (settings.ensemble, 3, 3))
+        time = point.schedule.sample_every * np.arange(frames)
+        check_disk(self.path.parent, point.disk_bytes * frames / (point.schedule.intervals + 1))
+        write_run(self.path, skeleton(point.domain, time, lam, s0, flow, attributes), self._slabs(), restart)
+
+
+def _attribute(value: object) -> object:
+    """NetCDF has neither booleans nor a null, nor integers past 64 bits."""
+    if isinstance(value, int):
+        return int(value) if value < 2**63 else str(value)
+    return "none" if value is None else value
+
+
+def _stacked(cursors: list[Cursor]) -> Arrays:
+    fields = zip(Cursor._fields, zip(*cursors, strict=True), strict=True)
+    return {name: np.stack(values) for name, values in fields if values[0] is not None}
+
+
+def _unstacked(fields: Arrays) -> list[Arrays]:
+    return [{name: values[row] for name, values in fields.items()} for row in range(len(fields.get("steps", ())))]

@@ -1,0 +1,58 @@
+"""What a sweep will cost, before it starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from jaxsd.driver.resources import readable_bytes
+from jaxsd.sweep.ledger import Ledger
+
+_PROGRAM_BYTES = 600e6  # Python, JAX and the compiler
+_MEMBER_BYTES = 20e3  # a member's model and cursor, apart from its arrays
+_COMPILE_SECONDS = 8
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Counts, and estimates of what is left to do on `cores` ordinary CPU cores."""
+
+    points: int
+    runs: int
+    finished_points: int
+    cores: int
+    seconds: float
+    memory_bytes: float
+    host_bytes: int
+    disk_bytes: float
+
+    @classmethod
+    def of(cls, ledgers: Sequence[Ledger], cores: int) -> "Plan":
+        left = [(ledger.point, 1 - ledger.steps_done / ledger.point.steps) for ledger in ledgers if not ledger.finished]
+        busy = max(1, min(cores, sum(point.settings.ensemble for point, _ in left)))
+        work = sum(share * point.steps * point.step_seconds for point, share in left)
+        members = max((p.settings.ensemble * (_MEMBER_BYTES + 200 * p.settings.n) for p, _ in left), default=0)
+        # A point is on disk twice for a moment: as checkpoints, and as the file that is made from them.
+        twice = max((point.disk_bytes for point, _ in left), default=0)
+        return cls(
+            points=len(ledgers),
+            runs=sum(ledger.point.settings.ensemble for ledger in ledgers),
+            finished_points=len(ledgers) - len(left),
+            cores=cores,
+            seconds=work / busy + _COMPILE_SECONDS * len({point.size for point, _ in left}),
+            memory_bytes=_PROGRAM_BYTES + members + busy * max((point.solver_bytes for point, _ in left), default=0),
+            host_bytes=int(members),
+            disk_bytes=twice + sum(share * point.disk_bytes for point, share in left),
+        )
+
+    def __str__(self) -> str:
+        counts = f"{self.runs:,} runs at {self.points:,} points, of which {self.finished_points:,} are finished."
+        if self.finished_points == self.points:
+            return counts
+        return (
+            f"{counts}\nEstimate for the rest: time {_readable_time(self.seconds)} on {self.cores} CPU cores, "
+            f"memory {readable_bytes(self.memory_bytes)}, disk {readable_bytes(self.disk_bytes)}."
+        )
+
+
+def _readable_time(seconds: float) -> str:
+    unit, length = next(pair for pair in (("days", 86400), ("h", 3600), ("min", 60), ("s", 1)) if seconds >= 2 * pair[1])
+    return f"{seconds / length:,.0f} {unit}"
