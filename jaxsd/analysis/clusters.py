@@ -1,0 +1,67 @@
+"""Clusters: sets of spheres that are joined by narrow gaps."""
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from jaxsd.analysis.dataset import RunLike
+from jaxsd.analysis.neighbours import neighbours
+from jaxsd.analysis.samples import Sample, Samples, ratio_and_error
+from jaxsd.model.values import positive_number
+
+
+def clusters(run: RunLike, burn_in: float = 0.0, *, gap: float = 0.1) -> xr.Dataset:
+    """Sizes and lifetimes of the clusters that surface gaps of up to `gap` join.
+
+    A cluster lives, in whole frames, until it gains or loses a sphere. Those that are cut off by the start or the end
+    of a sample are left out of the lifetimes.
+
+    Returns:
+        `share` of the spheres by cluster `size`, the `mean_size` of a sphere's cluster, the share that is
+        `clustered`, the `probability` of each `lifetime`, and the `mean_lifetime`.
+    """
+    samples = Samples(run, burn_in)
+    reach, sizes = 2 + positive_number("gap", gap), np.arange(1, samples.n + 1)
+    spheres, lives = [], []
+    for sample in samples:
+        label = _labels(samples, sample, reach)
+        spheres.append(np.bincount(np.bincount(label.ravel()), minlength=samples.n + 1)[1:] * sizes)
+        lives.append(_lifetimes(label))
+    longest = max(life.max(initial=1) for life in lives)
+    interval = samples.interval if samples.frames > 1 else np.nan
+    total, ended = np.sum(spheres, axis=1), [len(life) for life in lives]
+    return samples.result(
+        {"size": sizes, "lifetime": interval * np.arange(1, longest + 1)},
+        share=("size", *ratio_and_error(spheres, total)),
+        mean_size=((), *ratio_and_error(np.array(spheres) @ sizes, total)),
+        clustered=((), *ratio_and_error(total - np.array(spheres)[:, 0], total)),
+        probability=("lifetime", *ratio_and_error([np.bincount(t, minlength=longest + 1)[1:] for t in lives], ended)),
+        mean_lifetime=((), *ratio_and_error([interval * life.sum() for life in lives], ended)),
+    ).assign_attrs(gap=gap)
+
+
+def _labels(samples: Samples, sample: Sample, reach: float) -> Int[np.ndarray, "frame n"]:
+    """Each sphere's cluster. All frames form one graph, so no two of them share a label."""
+    frames, n, _ = sample.position.shape
+    links = [pairs.frame * n + np.array([pairs.first, pairs.second]) for pairs in neighbours(sample, samples.domain, reach)]
+    first, second = np.concatenate(links, axis=1)
+    graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(frames * n, frames * n))
+    return connected_components(graph, directed=False)[1].reshape(frames, n)
+
+
+def _lifetimes(label: Int[np.ndarray, "frame n"]) -> Int[np.ndarray, " cluster"]:
+    """In frames. A cluster is known by the sum of its spheres' random tags."""
+    frames, n = label.shape
+    tag, frame = np.zeros(label.max() + 1, np.uint64), np.zeros(label.max() + 1, int)
+    np.add.at(tag, label.ravel(), np.tile(np.random.default_rng(0).integers(2**64, size=n, dtype=np.uint64), frames))
+    frame[label] = np.arange(frames)[:, None]
+    several = np.bincount(label.ravel()) > 1
+    if not several.any():
+        return np.zeros(0, int)
+    ordered = np.flatnonzero(several)[np.lexsort((frame[several], tag[several]))]
+    tag, frame = tag[ordered], frame[ordered]
+    breaks = (tag[1:] != tag[:-1]) | (np.diff(frame) != 1)
+    born, died = frame[np.r_[True, breaks]], frame[np.r_[breaks, True]]
+    return (died - born + 1)[(born > 0) & (died < frames - 1)]

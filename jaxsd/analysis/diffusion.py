@@ -1,0 +1,70 @@
+"""The mean square displacement ξ², and the diffusivity from its slope."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from jaxsd.analysis.dataset import RunLike
+from jaxsd.analysis.lags import lagged_square_distance, over_lags
+from jaxsd.analysis.samples import Sample, Samples, Species, mean_and_error
+from jaxsd.errors import InputError, JaxsdWarning
+
+_DIFFUSIVE_EXPONENTS = (0.7, 1.3)
+
+
+def mean_square_displacement(run: RunLike, burn_in: float = 0.0, *, species: Species = "all") -> xr.Dataset:
+    """`msd` against `lag`, over all time origins. What an imposed flow carries a sphere is taken off."""
+    samples = Samples(run, burn_in, species)
+    interval = samples.interval
+    curve = over_lags(samples, lambda sample: _curve(sample, interval))
+    return samples.result({"lag": interval * np.arange(samples.frames)}, msd=("lag", *curve))
+
+
+def diffusivity(
+    run: RunLike, burn_in: float = 0.0, *, lags: tuple[float, float] | None = None, species: Species = "all"
+) -> xr.Dataset:
+    """`diffusivity`, the slope of ξ² between two `lags` over twice the number of dimensions.
+
+    The lags are by default a twentieth and a tenth of the run. `exponent` is the slope on logarithmic axes: 1 for
+    diffusion, 2 for straight swimming. If it is far from 1, `diffusive` is false and there is a warning.
+    """
+    samples = Samples(run, burn_in, species)
+    interval, longest = samples.interval, samples.frames - 1
+    if lags is None:
+        last = min(max(longest // 10, 2), longest)
+        first = last // 2
+    else:
+        first, last = (round(lag / interval) for lag in lags)
+        if not 0 <= first < last <= longest:
+            raise InputError(f"lags must rise, by a frame or more, within 0 to {longest * interval:g}, not {lags}.")
+    span = 2 * samples.dimensions * (last - first) * interval
+
+    def ends(sample: Sample) -> Float[np.ndarray, "2"]:
+        return _curve(sample, interval)[[first, last]]
+
+    whole = np.array([ends(member) for member in samples.members()])
+    blocked = samples.blocks > 1 and last < samples.frames // samples.blocks
+    parts = np.array([ends(block) for block in samples]) if blocked else whole
+    near, far = whole.mean(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        exponent = np.log(far / near) / np.log(np.float64(last) / first)
+    diffusive = bool(_DIFFUSIVE_EXPONENTS[0] < exponent < _DIFFUSIVE_EXPONENTS[1])
+    if not diffusive:
+        warnings.warn(
+            f"The motion is not diffusive at lags of {first * interval:g} to {last * interval:g}, where ξ² grows as "
+            f"t^{exponent:.2f}. The diffusivity is only a slope: the run is too short, or the spheres drift.",
+            JaxsdWarning,
+            stacklevel=2,
+        )
+    error = mean_and_error(list((parts[:, 1] - parts[:, 0]) / span))[1]
+    result = samples.result({}, diffusivity=((), (far - near) / span, error), exponent=((), exponent))
+    return result.assign(diffusive=diffusive).assign_attrs(lags=(first * interval, last * interval))
+
+
+def _curve(sample: Sample, interval: float) -> Float[np.ndarray, " lag"]:
+    path = sample.position
+    if (ambient := sample.ambient) is not None:
+        path = path - interval * (np.cumsum(ambient, axis=0) - ambient / 2)  # the trapezoidal rule
+    return lagged_square_distance(path[:, sample.chosen])

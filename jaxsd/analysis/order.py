@@ -1,0 +1,40 @@
+"""How swimmers align with one another, and how long each keeps its course."""
+
+import numpy as np
+import xarray as xr
+
+from jaxsd.analysis.dataset import RunLike
+from jaxsd.analysis.lags import lagged_product, over_lags
+from jaxsd.analysis.samples import Samples, Species, ratio_and_error
+
+
+def order(run: RunLike, burn_in: float = 0.0, *, species: Species = "all") -> xr.Dataset:
+    """Time averages of `polar` order, |Σp|/N, and `nematic` order, the largest eigenvalue of ⟨d pp − I⟩/(d − 1).
+
+    N random orientations give both about 1/√N, not 0. `polar_series` and `nematic_series` are means over members.
+    """
+    samples = Samples(run, burn_in, species)
+    d, series = samples.dimensions, []
+    for sample in samples:
+        p = sample.orientation[:, sample.chosen]
+        strongest = np.linalg.eigvalsh(p.swapaxes(1, 2) @ p / p.shape[1])[:, -1]
+        series.append(np.stack([np.linalg.norm(p.mean(axis=1), axis=-1), (d * strongest - 1) / (d - 1)]))
+    value, error = ratio_and_error([part.sum(axis=1) for part in series], [part.shape[1] for part in series])
+    polar, nematic = np.concatenate(series, axis=1).reshape(2, -1, samples.frames).mean(axis=1)
+    return samples.result(
+        {"time": samples.data["time"].values},
+        polar=((), value[0], error[0]),
+        nematic=((), value[1], error[1]),
+        polar_series=("time", polar),
+        nematic_series=("time", nematic),
+    )
+
+
+def autocorrelation(run: RunLike, burn_in: float = 0.0, *, species: Species = "all") -> xr.Dataset:
+    """`velocity`, ⟨u(0)·u(t)⟩, and `orientation`, ⟨p(0)·p(t)⟩, against `lag`. Neither is normalised."""
+    samples = Samples(run, burn_in, species)
+    return samples.result(
+        {"lag": samples.interval * np.arange(samples.frames)},
+        velocity=("lag", *over_lags(samples, lambda s: lagged_product(s.velocity[:, s.chosen]))),
+        orientation=("lag", *over_lags(samples, lambda s: lagged_product(s.orientation[:, s.chosen]))),
+    )

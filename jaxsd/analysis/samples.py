@@ -1,0 +1,170 @@
+"""Cutting a run into nearly independent samples, and making means and standard errors from them.
+
+Samples are members where there are at least four, and otherwise time blocks of each member, six or more in all.
+One sample is in memory at a time.
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float
+
+from jaxsd.analysis.dataset import RunLike, domain_of, to_dataset
+from jaxsd.errors import InputError, JaxsdWarning
+
+Species = Literal["all", "swimmers", "passive"]
+_ENOUGH_MEMBERS = 4
+_BLOCKS = 6
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Consecutive frames of one member. Vectors have two components in a monolayer."""
+
+    data: xr.Dataset
+    dimensions: int
+    species: Species
+
+    def _vectors(self, name: str) -> Float[np.ndarray, "frame n axis"]:
+        return np.asarray(self.data[name].values[..., : self.dimensions], dtype=np.float64)
+
+    @cached_property
+    def position(self) -> Float[np.ndarray, "frame n axis"]:
+        return self._vectors("position")
+
+    @cached_property
+    def orientation(self) -> Float[np.ndarray, "frame n axis"]:
+        return self._vectors("orientation")
+
+    @cached_property
+    def ambient(self) -> Float[np.ndarray, "frame n axis"] | None:
+        """The imposed flow at each sphere."""
+        if "flow" not in self.data:
+            return None
+        return self.position @ self.data["flow"].values[: self.dimensions, : self.dimensions].T
+
+    @cached_property
+    def velocity(self) -> Float[np.ndarray, "frame n axis"]:
+        """Relative to the imposed flow."""
+        return self._vectors("velocity") - (0 if self.ambient is None else self.ambient)
+
+    @cached_property
+    def free_speed(self) -> Float[np.ndarray, " n"]:
+        """λ|S₀|, or NaN where the dataset does not say."""
+        if "particle_s0" not in self.data:
+            return np.full(self.data.sizes["particle"], np.nan)
+        return np.abs(self.data["particle_lam"].values * self.data["particle_s0"].values)
+
+    @cached_property
+    def chosen(self) -> Bool[np.ndarray, " n"]:
+        """The spheres of the species that was asked for."""
+        if self.species == "all":
+            return np.ones(self.data.sizes["particle"], dtype=bool)
+        chosen = (self.data["particle_s0"].values == 0) == (self.species == "passive")
+        if not chosen.any():
+            raise InputError(f"This run has no {self.species!r} spheres. Use another species.")
+        return chosen
+
+
+class Samples:
+    """The sound frames of a run, after its burn-in."""
+
+    def __init__(self, run: RunLike, burn_in: float = 0.0, species: Species = "all"):
+        if species not in ("all", "swimmers", "passive"):
+            raise InputError(f"species must be 'all', 'swimmers' or 'passive', not {species!r}.")
+        data = sound_frames(to_dataset(run))
+        time = data["time"].values
+        if not 0 <= burn_in <= time[-1] - time[0]:
+            raise InputError(f"burn_in must lie between 0 and the run's {time[-1] - time[0]:g}, not {burn_in:g}.")
+        self.data = data.isel(time=slice(int(np.searchsorted(time - time[0], burn_in * (1 - 1e-9))), None))
+        self.species, self.burn_in = species, burn_in
+        self.domain = domain_of(data)
+        self.dimensions = self.domain.dimensions
+        self.frames, self.n = self.data.sizes["time"], self.data.sizes["particle"]
+        members = self.data.sizes["member"]
+        self.blocks = 1 if members >= _ENOUGH_MEMBERS else max(1, min(-(-_BLOCKS // members), self.frames // 2))
+
+    @property
+    def interval(self) -> float:
+        """The time between frames."""
+        steps = np.diff(self.data["time"].values)
+        if not len(steps):
+            raise InputError("This statistic needs at least two frames after the burn-in.")
+        if np.ptp(steps) > 0.01 * steps.mean():
+            raise InputError("This statistic needs frames that are evenly spaced in time.")
+        return float(steps.mean())
+
+    def __iter__(self) -> Iterator[Sample]:
+        return self._cut(self.blocks)
+
+    def members(self) -> Iterator[Sample]:
+        return self._cut(1)
+
+    def _cut(self, blocks: int) -> Iterator[Sample]:
+        edges = np.linspace(0, self.frames, blocks + 1).round().astype(int)
+        for member in range(self.data.sizes["member"]):
+            for start, end in zip(edges, edges[1:], strict=False):
+                yield Sample(self.data.isel(member=member, time=slice(start, end)), self.dimensions, self.species)
+
+    def result(self, coords: dict[str, Any], **variables: tuple[Any, ...]) -> xr.Dataset:
+        """A Dataset from (dimensions, value) or (dimensions, value, error) for each variable."""
+        named = {}
+        for name, (dimensions, value, *error) in variables.items():
+            named[name] = (dimensions, value)
+            if error:
+                named[f"{name}_error"] = (dimensions, error[0])
+        over = "members" if self.blocks == 1 else "time blocks"
+        count = self.blocks * self.data.sizes["member"]
+        attributes = {"burn_in": self.burn_in, "species": self.species, "errors_over": f"{count} {over}"}
+        return xr.Dataset(named, coords, attributes | {"dimensions": self.dimensions})
+
+
+def sound_frames(data: xr.Dataset) -> xr.Dataset:
+    """Without the padding of a sweep, and without members that failed before the rest."""
+    if "particle_s0" in data and np.isnan(s0 := data["particle_s0"].values).any():
+        data = data.isel(member=np.isfinite(s0).any(axis=1), particle=np.isfinite(s0).any(axis=0))
+    finite = np.isfinite(data["velocity"].isel(particle=slice(1), axis=0).values).any(axis=-1)
+    if finite.all() and finite.size:
+        return data
+    frames = finite.any(axis=0)
+    members = finite[:, frames].all(axis=1)
+    if not frames.any() or not members.any():
+        raise InputError("This run has no finite frames to analyse.")
+    if not members.all():
+        left_out = data["member"].values[~members].tolist()
+        warnings.warn(f"Members {left_out} failed or are unfinished, and are left out.", JaxsdWarning, stacklevel=4)
+    return data.isel(member=np.flatnonzero(members), time=np.flatnonzero(frames))
+
+
+def mean_and_error(values: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    return ratio_and_error(values, np.ones(np.shape(values)))
+
+
+def ratio_and_error(totals: Sequence[Any], counts: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Σ totals / Σ counts over the samples, and its standard error. Both are NaN where there is too little."""
+    top = np.asarray(totals, dtype=float)
+    bottom = np.asarray(counts, dtype=float)
+    bottom = np.broadcast_to(bottom.reshape(bottom.shape + (1,) * (top.ndim - bottom.ndim)), top.shape)
+    seen = np.count_nonzero(bottom, axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratio = top.sum(axis=0) / bottom.sum(axis=0)
+        scatter = np.sum((top - ratio * bottom) ** 2, axis=0) * seen / (seen - 1)
+        return ratio, np.where(seen > 1, np.sqrt(scatter) / bottom.sum(axis=0), np.nan)
+
+
+def checked_edges(name: str, edges: Any) -> Float[np.ndarray, " edge"]:
+    edges = np.asarray(edges, dtype=float)
+    if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all() or not np.isfinite(edges).all():
+        raise InputError(f"{name} must be the edges of bins: two or more rising, finite numbers.")
+    return edges
+
+
+def bin_coordinates(name: str, edges: Float[np.ndarray, " edge"], units: str) -> dict[str, Any]:
+    """The middles of the bins, with their edges alongside."""
+    parts = {name: (edges[1:] + edges[:-1]) / 2, f"{name}_low": edges[:-1], f"{name}_high": edges[1:]}
+    return {key: (name, values, {"units": units}) for key, values in parts.items()}

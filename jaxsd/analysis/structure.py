@@ -1,0 +1,104 @@
+"""Where a sphere's neighbours are, and which way they point. Shells include their outer edge: 2 < r ≤ 2.025."""
+
+import math
+
+import numpy as np
+import xarray as xr
+from jaxtyping import ArrayLike, Float
+
+from jaxsd.analysis.dataset import RunLike
+from jaxsd.analysis.neighbours import Neighbours, neighbours
+from jaxsd.analysis.samples import Sample, Samples, Species, bin_coordinates, checked_edges, ratio_and_error
+from jaxsd.errors import InputError
+from jaxsd.model.domain import sphere_measure
+from jaxsd.model.values import whole_number
+
+SHELL = 0.025
+
+
+def pair_correlation(
+    run: RunLike, burn_in: float = 0.0, *, shells: ArrayLike | None = None, species: Species = "all"
+) -> xr.Dataset:
+    """`g` against `r`, normalised with (N − 1)/V so that an ideal gas has 1. Shells that no pair visited are NaN.
+
+    Args:
+        shells: Edges in r. By default 0.025 apart from contact to 3, then 0.1 apart to 8 or half the box.
+        species: That of the sphere at the centre. Its neighbours are of any kind.
+    """
+    samples = Samples(run, burn_in, species)
+    edges = _edges(samples, shells, 8.0)
+    counts, ideal = [], []
+    for sample in samples:
+        count = np.zeros(len(edges) + 1)
+        for pairs in neighbours(sample, samples.domain, edges[-1]):
+            centres = sample.chosen[pairs.first].astype(float) + sample.chosen[pairs.second]
+            count += np.bincount(np.searchsorted(edges, pairs.distance), centres, len(count))
+        counts.append(count[1:-1])
+        ideal.append(_ideal_count(samples, sample, edges))
+    return samples.result(bin_coordinates("r", edges, "radii"), **_g("r", counts, ideal))
+
+
+def angular_correlation(
+    run: RunLike, burn_in: float = 0.0, *, shells: ArrayLike | None = None, sectors: int = 16, species: Species = "all"
+) -> xr.Dataset:
+    """`g` and `alignment`, ⟨p₁·p₂⟩, against `r` and `theta`, the angle from p₁ to the neighbour. Empty bins are NaN.
+
+    Args:
+        shells: Edges in r. By default 0.025 apart from contact to 3, then 0.1 apart to 5 or half the box.
+        sectors: The number of equal steps in θ, from 0 ahead to π behind.
+        species: That of sphere 1.
+    """
+    samples = Samples(run, burn_in, species)
+    edges, angles = _edges(samples, shells, 5.0), np.linspace(0, np.pi, whole_number("sectors", sectors) + 1)
+    share = np.diff(angles) / np.pi if samples.dimensions == 2 else -np.diff(np.cos(angles)) / 2
+    counts, aligned, ideal = [], [], []
+    for sample in samples:
+        sums = np.zeros((2, len(edges) + 1, sectors))
+        for pairs in neighbours(sample, samples.domain, edges[-1]):
+            sums += _by_shell_and_sector(sample, pairs, edges, sectors)
+        counts.append(sums[0, 1:-1])
+        aligned.append(sums[1, 1:-1])
+        ideal.append(np.outer(_ideal_count(samples, sample, edges), share))
+    return samples.result(
+        bin_coordinates("r", edges, "radii") | bin_coordinates("theta", angles, "rad"),
+        **_g(("r", "theta"), counts, ideal),
+        alignment=(("r", "theta"), *ratio_and_error(aligned, counts)),
+    )
+
+
+def _by_shell_and_sector(sample: Sample, pairs: Neighbours, edges: np.ndarray, sectors: int) -> np.ndarray:
+    """The number of neighbours and the sum of p₁·p₂, with each end of a pair in turn as sphere 1."""
+    ends = [sample.orientation[pairs.frame, end] for end in (pairs.first, pairs.second)]
+    shell, alignment = np.searchsorted(edges, pairs.distance), np.vecdot(*ends)
+    sums = np.zeros((2, (len(edges) + 1) * sectors))
+    for end, p, sign in zip((pairs.first, pairs.second), ends, (1, -1), strict=True):
+        theta = np.arccos(np.clip(sign * np.vecdot(p, pairs.separation) / np.maximum(pairs.distance, 1e-300), -1, 1))
+        place = shell * sectors + np.minimum((theta * sectors / np.pi).astype(int), sectors - 1)
+        sums += [np.bincount(place, weight * sample.chosen[end], sums.shape[1]) for weight in (1.0, alignment)]
+    return sums.reshape(2, -1, sectors)
+
+
+def _g(dimensions: str | tuple[str, ...], counts: list[np.ndarray], ideal: list[np.ndarray]) -> dict[str, tuple]:
+    total = np.sum(counts, axis=0)
+    value, error = (np.where(total > 0, part, np.nan) for part in ratio_and_error(counts, ideal))
+    return {"g": (dimensions, value, error), "pairs": (dimensions, total)}
+
+
+def _ideal_count(samples: Samples, sample: Sample, edges: np.ndarray) -> Float[np.ndarray, " shell"]:
+    assert samples.domain.box is not None
+    density = (samples.n - 1) / math.prod(samples.domain.box[: samples.dimensions])
+    shells = sphere_measure(samples.dimensions) * np.diff(edges**samples.dimensions)
+    return len(sample.position) * sample.chosen.sum() * density * shells
+
+
+def _edges(samples: Samples, shells: ArrayLike | None, reach: float) -> Float[np.ndarray, " edge"]:
+    if samples.domain.box is None:
+        raise InputError("Open space has no mean density, and so no pair correlation. Use a periodic box.")
+    half_box = min(samples.domain.box[: samples.dimensions]) / 2
+    if shells is None:
+        edges = np.concatenate([2 + SHELL * np.arange(40), 3 + 0.1 * np.arange(round(10 * (reach - 3)) + 1)])
+        shells = edges[edges <= max(half_box, edges[1])]
+    edges = checked_edges("shells", shells)
+    if edges[0] < 0 or edges[-1] > half_box * (1 + 1e-9):
+        raise InputError(f"shells must lie between 0 and half the box, {half_box:g}, but reach {edges[-1]:g}.")
+    return edges

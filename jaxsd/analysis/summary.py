@@ -1,0 +1,96 @@
+"""The few numbers that describe a run, each with its error and its meaning."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from jaxsd.analysis.clusters import clusters
+from jaxsd.analysis.dataset import RunLike, to_dataset
+from jaxsd.analysis.diffusion import diffusivity
+from jaxsd.analysis.order import order
+from jaxsd.analysis.rheology import rheology
+from jaxsd.analysis.samples import Samples, Species, sound_frames
+from jaxsd.analysis.structure import SHELL, pair_correlation
+from jaxsd.analysis.velocity import velocity_distribution
+from jaxsd.errors import JaxsdWarning
+
+# name: (label with units, meaning)
+STATISTICS = {
+    "mean_speed": ("mean speed (a per time)", "A lone swimmer has λ|S₀|"),
+    "variance": ("velocity variance (a² per time²)", "Of one component; free swimmers have speed²/dimensions"),
+    "kurtosis": ("velocity kurtosis", "3 for a normal law; free swimmers have 1.5 in a plane, 1.8 in space"),
+    "diffusivity": ("diffusivity (a² per time)", "The late slope of the mean square displacement"),
+    "g_contact": ("g at contact", "Neighbours within 2.025 radii, against an ideal gas"),
+    "polar_order": ("polar order", "1 if all swim one way; about 0.9/√N at random"),
+    "nematic_order": ("nematic order", "1 if all swim along one axis"),
+    "cluster_size": ("cluster size", "Spheres in a sphere's cluster, joined by gaps under 0.1"),
+    "cluster_lifetime": ("cluster lifetime (time)", "Until a cluster gains or loses a sphere"),
+    "passive_speed": ("passive speed (a per time)", "The mean speed of the passive spheres"),
+    "passive_diffusivity": ("passive diffusivity (a² per time)", "That of the passive spheres"),
+    "viscosity": ("relative viscosity", "The suspension's over the fluid's"),
+    "n1": ("N₁ (force per a²)", "The first normal stress difference"),
+    "n2": ("N₂ (force per a²)", "The second normal stress difference"),
+}
+
+
+def default_burn_in(run: RunLike) -> float:
+    """A tenth of the run, and at most 200 time units."""
+    with warnings.catch_warnings(action="ignore", category=JaxsdWarning):
+        time = sound_frames(to_dataset(run))["time"].values
+    return min(200.0, float(time[-1] - time[0]) / 10)
+
+
+def is_mixture(data: xr.Dataset) -> bool:
+    if "particle_s0" not in data:
+        return False
+    passive = data["particle_s0"].values == 0
+    return bool(passive.any(axis=-1).all() and not passive.all(axis=-1).any())
+
+
+def summary(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
+    """`value`, `error` and `meaning` by `statistic`. In a mixture they are the swimmers', unless named passive."""
+    samples = Samples(run, burn_in)
+    data, box = samples.data, samples.domain.box
+    species: Species = "swimmers" if is_mixture(data) else "all"
+    rows: dict[str, tuple[float, float]] = {}
+    remarks: dict[str, str] = {}
+
+    def take(result: xr.Dataset, **names: str) -> None:
+        rows.update({row: (result[name].item(), result[f"{name}_error"].item()) for row, name in names.items()})
+
+    def take_diffusivity(row: str, species: Species) -> None:
+        if samples.frames > 2:
+            with warnings.catch_warnings(action="ignore", category=JaxsdWarning):
+                result = diffusivity(data, species=species)
+            take(result, **{row: "diffusivity"})
+            if not result["diffusive"]:
+                remarks[row] = f". Not diffusive here: ξ² grows as t^{result['exponent'].item():.2f}"
+
+    take(velocity_distribution(data, species=species), mean_speed="mean_speed", variance="variance", kurtosis="kurtosis")
+    take_diffusivity("diffusivity", species)
+    if box is not None and samples.n > 1:
+        take(pair_correlation(data, shells=[2, 2 + SHELL], species=species), g_contact="g")
+    take(order(data, species=species), polar_order="polar", nematic_order="nematic")
+    take(clusters(data), cluster_size="mean_size", cluster_lifetime="mean_lifetime")
+    if species == "swimmers":
+        take(velocity_distribution(data, species="passive"), passive_speed="mean_speed")
+        take_diffusivity("passive_diffusivity", "passive")
+    if "stress" in data:
+        stress = rheology(data)
+        take(stress, **{name: name for name in ("viscosity", "n1", "n2") if name in stress})
+
+    value, error = np.array(list(rows.values())).T
+    meaning = [STATISTICS[name][1] + remarks.get(name, "") for name in rows]
+    columns = {"value": value, "error": error, "meaning": meaning}
+    return samples.result({"statistic": list(rows)}, **{name: ("statistic", column) for name, column in columns.items()})
+
+
+def with_error(value: float, error: float) -> str:
+    """The value, to the second digit of its error."""
+    if not np.isfinite(value):
+        return "none seen"
+    if not np.isfinite(error) or error <= 1e-9 * abs(value):
+        return f"{value:.4g}"
+    digits = max(0, 1 - int(np.floor(np.log10(error))))
+    return f"{value:.{digits}f} ± {error:.{digits}f}" if digits < 8 else f"{value:.2e} ± {error:.1e}"
