@@ -1,2 +1,73 @@
-def tracks() -> None:
-    pass
+"""`jaxsd tracks`, and the options for reading that `jaxsd fit` shares."""
+
+import dataclasses
+import json as json_format
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from jaxsd.cli.run import Flag
+
+if TYPE_CHECKING:
+    from jaxsd.analysis.tracks import Tracks, Velocities
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to read a file.
+
+    Args:
+        pixel_size: µm in one of the file's length units, where it states none or pixels.
+        frame_interval: Seconds between frames. It overrules the file.
+        length_unit: nm, um, mm, cm, m or pixel. It overrules the file.
+        time_unit: Of the file's times or speeds: us, ms, s, min or h. It overrules the file.
+        columns: Roles in order, as time,x,y,z (- skips a column), or by title, as track=Cell,x=PosX.
+        sheet: The sheet of an Excel workbook.
+        dimensions: Of a list or histogram of speeds: 2, or 3 if depth was measured too.
+        count: The number of measurements behind a histogram.
+        remove_drift: Subtract the mean velocity.
+        min_length: Leave out tracks with fewer points.
+        min_speed: Leave out stuck cells, whose whole range is less than this many µm for each second.
+    """
+
+    pixel_size: float | None = None
+    frame_interval: float | None = None
+    length_unit: str | None = None
+    time_unit: str | None = None
+    columns: str | None = None
+    sheet: str | None = None
+    dimensions: int | None = None
+    count: int | None = None
+    remove_drift: Flag = False
+    min_length: int | None = None
+    min_speed: float | None = None
+
+
+ReadingOptions = Annotated[Reading | None, Parameter(name="*", group="Reading")]
+
+
+def read_aloud(file: Path, reading: Reading | None, json: bool) -> "Tracks | Velocities":
+    """Read a file, and say what was read: on standard error, if standard output is for JSON."""
+    from jaxsd.io.tracks.read import read_tracks
+
+    data = read_tracks(file, **dataclasses.asdict(reading or Reading()))
+    found = data.summary()
+    counts = ", ".join(f"{found[name]:,} {name}" for name in ("tracks", "points", "steps") if found[name])
+    lines = [f"{file}: {counts or 'a histogram'}; mean speed {found['mean_speed']:.5g} µm/s.", *data.notes]
+    print("\n  ".join(lines), file=sys.stderr if json else sys.stdout)
+    return data
+
+
+def tracks(file: Path, /, *, reading: ReadingOptions = None, json: Flag = False) -> None:
+    """Read a tracker's file, and say what is in it.
+
+    Args:
+        file: CSV, TSV, Excel or TrackMate XML; or a list or histogram of speeds.
+        json: Print one JSON object, with mean_speed in µm/s.
+    """
+    data = read_aloud(file, reading, json)
+    if json:
+        print(json_format.dumps({**data.summary(), "notes": data.notes}))

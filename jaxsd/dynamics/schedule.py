@@ -15,7 +15,7 @@ from jaxsd.model.model import Model
 from jaxsd.model.state import State
 from jaxsd.model.values import known, positive_number
 
-STEP_LENGTH = 0.1  # radii that the fastest sphere covers in a default step
+STEP_LENGTH = 0.125  # radii that the fastest sphere covers in a default step
 _STEP_TURN = 0.02  # radians, or strain, in a default step
 _MOST_STEPS = 2**31 - 1
 

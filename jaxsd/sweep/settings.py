@@ -32,7 +32,7 @@ class Settings:
         ensemble: The number of independent members.
         seed: The source of starting states and noise.
         sample_every: Time units between saved frames; 1 if that divides the duration.
-        dt: The longest step, in time units. By default the fastest sphere covers about 0.1 radii in one.
+        dt: The longest step, in time units. By default the fastest sphere covers an eighth of a radius in one.
         depth: The monolayer's period along z, in radii. By default the cell is a cube.
         near_field: Add exact two-sphere resistances, with lubrication, to the far field.
         own_images: Let a swimmer's periodic images feel its virtual force.
