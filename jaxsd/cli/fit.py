@@ -1,2 +1,101 @@
-def fit() -> None:
-    pass
+"""`jaxsd fit`."""
+
+import itertools
+import json as json_format
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from jaxsd.cli.run import Flag
+from jaxsd.cli.startup import start_jax
+from jaxsd.cli.tracks import ReadingOptions, read_aloud
+from jaxsd.errors import InputError
+
+Fractions = Annotated[list[float] | None, Parameter(negative_iterable="")]
+
+
+def fit(
+    files: Annotated[list[Path], Parameter(negative_iterable="")],
+    /,
+    *,
+    radius: float,
+    area_fraction: Fractions = None,
+    volume_fraction: Fractions = None,
+    puller: Flag = False,
+    pusher: Flag = False,
+    s0: float | None = None,
+    viscosity: float = 1.0,
+    spread: float | None = None,
+    noise: float | None = None,
+    start: float = 1.0,
+    effort: float = 1.0,
+    seed: int = 0,
+    reading: ReadingOptions = None,
+    out: Path | None = None,
+    force: Flag = False,
+    json: Flag = False,
+) -> None:
+    """Fit λ to measured tracks or speeds.
+
+    It takes one to a few minutes. The same command takes up a fit that was interrupted.
+
+    Args:
+        files: One or more files of the same cells, in any form that `jaxsd tracks` reads.
+        radius: Of a cell, in µm.
+        area_fraction: Of a monolayer. Give it once, or once for each file.
+        volume_fraction: For three dimensions, in place of area_fraction. Data in a plane is then a projection.
+        puller: The cells pull, as Chlamydomonas does.
+        pusher: The cells push, as E. coli does.
+        s0: The mean magnitude of S₀, in pN·µm. By default it is fitted.
+        viscosity: In mPa·s.
+        spread: The coefficient of variation of S₀ between cells. By default it is fitted.
+        noise: The standard deviation of a measured coordinate, in µm. By default it is fitted.
+        start: The λ to start from.
+        effort: Scales the simulated time. More takes longer, and narrows the simulation's share of the interval.
+        seed: The source of the simulation's randomness.
+        out: The figure, as PNG, PDF or SVG; the JSON goes beside it. By default a new NAME_fit.png in this folder.
+        force: Replace the files of out if they exist.
+        json: Print one JSON object instead of the summary.
+    """
+    if puller == pusher:
+        raise InputError("Say whether the cells are a --puller or a --pusher. The data can hardly tell.")
+    start_jax()
+    from jaxsd.fit.estimate import fit_swimmer
+    from jaxsd.io.files import atomic, check_output, check_picture
+
+    figure = out or _unused_name(files[0].stem)
+    figure = figure if figure.suffix not in ("", ".json") else figure.with_suffix(".png")
+    check_picture(figure, force)
+    check_output(figure.with_suffix(".json"), force)
+    result = fit_swimmer(
+        [read_aloud(file, reading, json) for file in files],
+        radius=radius,
+        kind="puller" if puller else "pusher",
+        area_fraction=area_fraction,
+        volume_fraction=volume_fraction,
+        s0=s0,
+        viscosity=viscosity,
+        spread=spread,
+        noise=noise,
+        start=start,
+        effort=effort,
+        seed=seed,
+        checkpoint_folder=figure.parent,
+        progress=True,
+    )
+    from jaxsd.plot.fitted import fit as draw
+    from jaxsd.plot.style import save_figure
+
+    text = json_format.dumps(result.to_dict(), indent=None if json else 1)
+    print(text if json else result)
+    with atomic(figure.with_suffix(".json")) as draft:
+        draft.write_text(text + "\n", encoding="utf-8")
+    save_figure(draw(result), figure)
+    print(f"Wrote {figure} and {figure.with_suffix('.json')}.", file=sys.stderr if json else sys.stdout)
+
+
+def _unused_name(stem: str) -> Path:
+    names = (Path(f"{stem}_fit{f'_{number}' if number > 1 else ''}.png") for number in itertools.count(1))
+    return next(name for name in names if not name.exists() and not name.with_suffix(".json").exists())

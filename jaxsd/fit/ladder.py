@@ -1,0 +1,112 @@
+"""Steady states at a few values of λ, and the features that a camera would see in them.
+
+A recorded suspension can be filmed at any frame interval and with any noise, so speed and noise cost no further
+simulation. Each λ needs a rung of its own, and the spread needs one more.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from jaxsd.fit.features import Points, features
+from jaxsd.fit.journal import Journal
+from jaxsd.fit.problem import Experiment, Guess, Problem
+from jaxsd.fit.suspension import MEMBERS, Cells
+
+_BURN_IN = 12.0
+_BLOCKS = 4  # of each member, for the simulation's own noise
+_SIMULATED_PER_MEASURED = 1.5
+_RUNG_SECONDS = (5.0, 28.0)  # of one core, at least and at most
+
+
+class Recording(NamedTuple):
+    """Positions at every step. The path is straight between steps, so interpolation is exact."""
+
+    position: Float[np.ndarray, "member step n axis"]
+    dt: float
+    origins: Float[np.ndarray, " window"]
+
+    def film(self, lags: set[int], lag_time: float, noise: float) -> Points:
+        """Each origin's window, twice, with opposite noise: then features depend on the noise through its square."""
+        points, random = {}, np.random.default_rng(0)
+        for lag in sorted(lags):
+            step, share = np.divmod(np.minimum((self.origins + lag * lag_time) / self.dt, self.position.shape[1] - 1.001), 1)
+            before, after = (self.position[:, step.astype(int) + later] for later in (0, 1))
+            place = before + share[:, None, None] * (after - before)
+            jitter = noise * random.standard_normal(place.shape)
+            points[lag] = np.concatenate([place + jitter, place - jitter], axis=2) if noise else place
+        return points
+
+
+class Rung(NamedTuple):
+    """All experiments' features near one λ, as `offset + slopes @ nuisance`. See `nuisance_of`."""
+
+    offset: Float[np.ndarray, " feature"]
+    slopes: Float[np.ndarray, "feature nuisance"]
+    covariance: Float[np.ndarray, "feature feature"]
+
+
+def nuisance_of(guess: Guess) -> Float[np.ndarray, " nuisance"]:
+    """ln speed, spread², and each noise²: what the features are nearly linear in."""
+    return np.r_[guess.log_speed, guess.spread**2, guess.noise**2]
+
+
+def guess_of(log_lam: float, nuisance: Float[np.ndarray, " nuisance"]) -> Guess:
+    roots = np.sqrt(np.maximum(nuisance[1:], 0))
+    return Guess(float(nuisance[0]), log_lam, float(roots[0]), roots[1:])
+
+
+class Ladder:
+    def __init__(self, problem: Problem, journal: Journal, effort: float, advance: Callable[[float], None]):
+        self.problem, self._journal, self._effort, self._advance = problem, journal, effort, advance
+
+    def record(self, cells: Cells, log_speed: float) -> list[Recording]:
+        recordings = [self._record(experiment, cells, log_speed) for experiment in self.problem.experiments]
+        self._advance(1)
+        return recordings
+
+    def _record(self, experiment: Experiment, cells: Cells, log_speed: float) -> Recording:
+        observation, suspensions, lag = experiment.observation, experiment.suspensions, experiment.lag(log_speed)
+        span = 1.3 * lag * max(max(probe.lags) for probe in observation.probes)  # with room for a faster speed
+        measured = observation.steps * max(lag, 0.5) / suspensions.n
+        least, most = np.array(_RUNG_SECONDS) / suspensions.step_seconds / len(self.problem.experiments)
+        steps = self._effort * np.clip(_SIMULATED_PER_MEASURED * measured / cells.dt, least, most) / MEMBERS
+        steps = math.ceil(max(steps, _BLOCKS * max(lag, 1) / cells.dt) + span / cells.dt)
+
+        def simulate() -> np.ndarray:
+            burn_in = round(_BURN_IN / max(1.5 * cells.dt, 0.1))
+            settled = suspensions.advance(cells, burn_in, suspensions.cursors, 1.5 * cells.dt)[0]
+            return suspensions.advance(cells, steps, settled, cells.dt)[1][..., : observation.dimensions]
+
+        usable = steps * cells.dt - span
+        origins = np.linspace(0, usable, _BLOCKS * math.ceil(usable / 0.5 / _BLOCKS))
+        return Recording(self._journal.remember(simulate, np.zeros(0)), cells.dt, origins)
+
+    def blocks(self, recordings: list[Recording], guess: Guess) -> list[Float[np.ndarray, "block feature"]]:
+        """For each experiment, the features of each stretch of each member."""
+        results = []
+        for experiment, recording, noise in zip(self.problem.experiments, recordings, guess.noise, strict=True):
+            probes = experiment.observation.probes
+            points = recording.film({lag for probe in probes for lag in probe.lags}, experiment.lag(guess.log_speed), noise)
+            shares = features(probes, points)
+            results.append(shares.reshape(MEMBERS * _BLOCKS, -1, shares.shape[-1]).mean(axis=1))
+        return results
+
+    def mean(self, recordings: list[Recording], guess: Guess) -> Float[np.ndarray, " feature"]:
+        return np.concatenate([blocks.mean(axis=0) for blocks in self.blocks(recordings, guess)])
+
+    def linearise(self, recordings: list[Recording], guess: Guess, spread_slope: np.ndarray) -> Rung:
+        """About `guess`, whose spread must be the one that was simulated."""
+        blocks = self.blocks(recordings, guess)
+        value = np.concatenate([part.mean(axis=0) for part in blocks])
+        faster = self.mean(recordings, guess._replace(log_speed=guess.log_speed + 0.005))
+        more = 0.1 * guess.noise**2 + (0.02 * self.problem.noise_limits[1]) ** 2 + 1e-12
+        noisier = self.mean(recordings, guess._replace(noise=np.sqrt(guess.noise**2 + more)))
+        owner = block_diag(*(np.ones((part.shape[1], 1)) for part in blocks))
+        slopes = np.column_stack([(faster - value) / 0.005, spread_slope, (noisier - value)[:, None] * owner / more])
+        covariance = block_diag(*(np.cov(part.T) / len(part) for part in blocks))
+        return Rung(value - slopes @ nuisance_of(guess), slopes, covariance)

@@ -1,0 +1,98 @@
+"""From the optimiser's guess to an estimate: adding rungs until the interval lies inside the ladder."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsd.fit.ladder import Ladder, Recording, Rung, guess_of
+from jaxsd.fit.problem import LAM_RANGE, Guess
+from jaxsd.fit.profile import Comparison, Profile
+
+_RUNG_SPACING = 0.45  # in ln λ
+_MOST_RUNGS = 7
+_SPREAD_STEP = 0.08
+_POOR_CHI_SQUARE = 3.0  # for each degree of freedom
+_POOR_GAP = 0.03  # between cumulative distributions; a smaller one does not matter, however sure it is
+
+
+class Estimate(NamedTuple):
+    """`recordings` are those of the rung nearest to `guess`."""
+
+    guess: Guess
+    profile: Profile
+    recordings: list[Recording]
+    reduced_chi_square: float
+    largest_gap: float
+    poor: bool
+    converged: bool
+
+
+def refine(ladder: Ladder, guess: Guess) -> Estimate:
+    """Features are linearised in the spread, so the ladder is built again if the estimate leaves it behind."""
+    for _ in range(2):
+        # The optimiser's spread hovers above 0 where there is none, because it cannot go below.
+        start = ladder.problem.allowed(guess._replace(spread=guess.spread * (guess.spread > 0.04)))
+        estimate = _climb(ladder, start)
+        guess = estimate.guess
+        near = abs(guess.spread - start.spread) < _SPREAD_STEP and abs(guess.log_speed - start.log_speed) < 0.1
+        if near or estimate.poor:
+            return estimate
+    return estimate._replace(converged=False)
+
+
+def _climb(ladder: Ladder, start: Guess) -> Estimate:
+    problem, lowest, highest = ladder.problem, *np.log(LAM_RANGE)
+    recorded = {start.log_lam: ladder.record(start.cells, start.log_speed)}
+    spread_slope = _spread_slope(ladder, recorded[start.log_lam], start)
+    centre = ladder.linearise(recorded[start.log_lam], start, spread_slope)
+    comparison = Comparison(problem, centre.covariance)
+
+    def settled(log_lam: float, comparison: Comparison) -> Rung:
+        """Linearised where the speed and the noise fit best at this λ."""
+        rung = ladder.linearise(recorded[log_lam], start, spread_slope)
+        for _ in range(2):
+            best = guess_of(log_lam, comparison.solve(*rung[:2]).nuisance)
+            speed = np.clip(best.log_speed, start.log_speed - 0.5, start.log_speed + 0.25)
+            rung = ladder.linearise(recorded[log_lam], best._replace(spread=start.spread, log_speed=speed), spread_slope)
+        return rung
+
+    rungs = {start.log_lam: settled(start.log_lam, comparison)}
+    profile = comparison.profile(rungs)
+    while problem.log_drive is None and len(rungs) < _MOST_RUNGS:
+        reached = np.ptp(profile.log_lam[profile.accepted])
+        # An end is open if the interval runs into it. Three rungs are the fewest that show a curve.
+        ends = [(profile.solutions[end].chi_square, profile.log_lam[end] + step, profile.accepted[end]) for end, step in ((0, -_RUNG_SPACING), (-1, _RUNG_SPACING))]
+        wanted = [(misfit, place) for misfit, place, is_open in ends if (is_open or len(rungs) < 3) and lowest - 0.2 < place < highest + 0.2]
+        flat = profile.accepted.all() and reached > math.log(3)
+        if not wanted or flat or (len(rungs) >= 3 and _judge(comparison, profile)[1] > 3 * _POOR_GAP):
+            break
+        place = float(min(wanted)[1])
+        recorded[place] = ladder.record(start._replace(log_lam=place).cells, start.log_speed)
+        rungs[place] = settled(place, comparison)
+        profile = comparison.profile(rungs)
+
+    reduced, gap = _judge(comparison, profile)
+    poor = reduced > _POOR_CHI_SQUARE and gap > _POOR_GAP
+    log_lam = float(profile.log_lam[profile.best])
+    nearest = min(rungs, key=lambda place: abs(place - log_lam))
+    if poor:
+        comparison = Comparison(problem, centre.covariance, match_speed=True)
+        profile = comparison.profile({nearest: settled(nearest, comparison)})
+    guess = guess_of(log_lam, profile.solutions[profile.best].nuisance)
+    at_end = problem.log_drive is None and not poor and profile.best in (0, len(profile.log_lam) - 1)
+    return Estimate(guess, profile, recorded[nearest], reduced, gap, poor, not (at_end and len(rungs) >= _MOST_RUNGS))
+
+
+def _spread_slope(ladder: Ladder, recordings: list[Recording], start: Guess) -> np.ndarray:
+    here = ladder.mean(recordings, start)
+    if ladder.problem.spread_limits[0] == ladder.problem.spread_limits[1]:
+        return np.zeros_like(here)
+    wider = start._replace(spread=start.spread + _SPREAD_STEP)
+    return (ladder.mean(ladder.record(wider.cells, start.log_speed), start) - here) / (wider.spread**2 - start.spread**2)
+
+
+def _judge(comparison: Comparison, profile: Profile) -> tuple[float, float]:
+    """χ² for each degree of freedom, and the widest gap between two cumulative distributions."""
+    best = profile.solutions[profile.best]
+    return best.chi_square / profile.freedom, float(np.abs(np.delete(best.residual, comparison.starts[:-1])).max())
