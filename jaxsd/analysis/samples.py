@@ -141,6 +141,13 @@ def sound_frames(data: xr.Dataset) -> xr.Dataset:
     return data.isel(member=np.flatnonzero(members), time=np.flatnonzero(frames))
 
 
+def one_member(run: RunLike, member: int) -> xr.Dataset:
+    data = to_dataset(run)
+    if not -data.sizes["member"] <= member < data.sizes["member"]:
+        raise InputError(f"member must lie between 0 and {data.sizes['member'] - 1}, not {member}.")
+    return sound_frames(data.isel(member=[member])).isel(member=0)
+
+
 def mean_and_error(values: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     return ratio_and_error(values, np.ones(np.shape(values)))
 

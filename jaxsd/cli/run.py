@@ -62,7 +62,8 @@ def _show(out: Path, picture: Path | None, quiet: bool) -> None:
             print_summary(summary(dataset, burn_in))
             print(f"Wrote {out}. For every statistic and figure: jaxsd report {out}")
         if picture is not None:
-            from jaxsd.plot.pages import overview, save_figure
+            from jaxsd.plot.pages import overview
+            from jaxsd.plot.style import save_figure
 
             save_figure(overview(dataset, burn_in), picture)
             if not quiet:

@@ -97,7 +97,9 @@ def _loss(
     moved = frames + slopes @ change[:3]
     seen = jnp.concatenate([moved + change[3] * jitter, moved - change[3] * jitter], axis=2)[..., : observation.dimensions]
     model = features(probes, {lag: seen[:, lag] for lag in range(3)}).mean(axis=1)
-    target = observation.mean[: model.shape[1]]
-    scale = np.sqrt(np.r_[np.var(observation.values[0]), target[1:] * (1 - target[1:])] + 1e-4 * target**2)
-    misfit, members = (model - target) / scale, len(model)
+    members, size = model.shape
+    # The weights are those of one window of the data, so the loss is about χ² for each.
+    covariance = observation.steps * observation.covariance()[:size, :size]
+    covariance += np.diag(0.1 * np.diag(covariance) + 1e-3 * observation.mean[:size] ** 2)
+    misfit = (model - observation.mean[:size]) @ np.linalg.inv(np.linalg.cholesky(covariance)).T
     return jnp.sum(misfit.sum(axis=0) ** 2 - jnp.sum(misfit**2, axis=0)) / (members * (members - 1))

@@ -1,0 +1,109 @@
+"""Each statistic as a curve, with a band of one standard error. Calls on one `ax` add curves in turn."""
+
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxsd.plot.style import GUIDE, SPEED, TIME, axes, band, finish, log_scale
+
+QUANTITIES = {"g": "g", "alignment": "⟨p₁·p₂⟩"}
+
+
+def mean_square_displacement(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """Over the shorter half of the lags, with guides of slope 2 (ballistic) and 1 (diffusive)."""
+    ax, last = axes(ax), max(1, result.sizes["lag"] // 2)
+    shown = result.isel(lag=np.unique(np.geomspace(1, last, 200).round().astype(int)))
+    lag, msd = shown["lag"].values, shown["msd"].values
+    if not ax.lines and msd.min() > 0:
+        for end, slope, style, name in ((0, 2, ":", "slope 2"), (-1, 1, "--", "slope 1")):
+            part = lag[np.abs(np.log10(lag / lag[end])) <= 1]
+            ax.plot(part, 2.5 * msd[end] * (part / lag[end]) ** slope, style, color=GUIDE, linewidth=1, label=name)
+    band(ax, shown, "msd", label)
+    ax.set_xscale("log")
+    log_scale(ax, msd)
+    return finish(ax, f"lag ({TIME})", "mean square displacement (radii²)")
+
+
+def velocity_distribution(
+    result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, compare: bool = True
+) -> Axes:
+    """With `compare`, each component beside swimmers that do not interact and the normal law; else their mean."""
+    ax = axes(ax)
+    if compare:
+        for axis in result["axis"].values:
+            band(ax, result.sel(axis=axis), "component", f"{label + ', ' if label else ''}$u_{axis}$")
+        if result["non_interacting"].max() < 10 * result["pdf"].max():  # passive spheres have only a spike at 0
+            ax.plot(result["u"], result["non_interacting"], ":", color=GUIDE, label="no interactions")
+        ax.plot(result["u"], result["normal"], "--", color=GUIDE, linewidth=1, label="normal law")
+        ax.set_ylim(0, 1.5 * max(float(result["component"].max()), float(result["normal"].max())))
+    else:
+        band(ax, result, "pdf", label)
+    return finish(ax, f"velocity component ({SPEED})", "probability density (time / radii)", legend="upper right")
+
+
+def speed_distribution(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """From `velocity_distribution`, beside the speeds that normal components would give."""
+    ax = axes(ax)
+    band(ax, result, "speed_pdf", label or "simulated")
+    ax.plot(result["speed"], result["maxwell"], "--", color=GUIDE, linewidth=1, label="Maxwell law")
+    return finish(ax, f"speed ({SPEED})", "probability density (time / radii)")
+
+
+def pair_correlation(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    ax = axes(ax)
+    band(ax, result, "g", label, marker=".", markersize=3)
+    ax.axhline(1, color=GUIDE, linewidth=0.6)
+    log_scale(ax, result["g"])
+    return finish(ax, "r (radii)", "g(r)")
+
+
+def angular_profile(
+    result: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    quantity: Literal["g", "alignment"] = "g",
+    shell: int = 0,
+    label: str | None = None,
+) -> Axes:
+    """From `angular_correlation`: one shell against θ."""
+    ax, ring = axes(ax), result.isel(r=shell)
+    band(ax, ring, quantity, label or f"{ring['r_low'].item():g} < r ≤ {ring['r_high'].item():g}", marker=".")
+    ax.set_xticks(np.linspace(0, np.pi, 5), ["0\nahead", "π/4", "π/2", "3π/4", "π\nbehind"])
+    return finish(ax, "θ (rad)", QUANTITIES[quantity])
+
+
+def cluster_sizes(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    ax, seen = axes(ax), result.isel(size=result["share"].values > 0)
+    band(ax, seen, "share", label, marker="o", markersize=4)
+    log_scale(ax, seen["share"])
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return finish(ax, "cluster size (spheres)", "share of the spheres")
+
+
+def cluster_lifetimes(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    ax, seen = axes(ax), result.isel(lifetime=result["probability"].values > 0)
+    band(ax, seen, "probability", label, marker="o", markersize=4)
+    log_scale(ax, seen["probability"])
+    return finish(ax, f"cluster lifetime ({TIME})", "share of the clusters")
+
+
+def order(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    ax = axes(ax)
+    for name in ("polar", "nematic"):
+        band(ax, result, f"{name}_series", name, linewidth=0.7)
+    ax.set_ylim(0, 1.02)
+    return finish(ax, f"time ({TIME})", "order")
+
+
+def autocorrelation(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Each over its value at no lag, until the orientation has long been forgotten."""
+    ax = axes(ax)
+    forgotten = np.flatnonzero(np.r_[result["orientation"].values < 0.1, True])[0]
+    shown = result.isel(lag=slice(max(2, min(2 * forgotten, result.sizes["lag"] // 2))))
+    for name in ("velocity", "orientation"):
+        band(ax, shown[[name, f"{name}_error"]] / (shown[name].values[0] or 1), name, name)
+    ax.axhline(0, color=GUIDE, linewidth=0.6)
+    return finish(ax, f"lag ({TIME})", "autocorrelation")

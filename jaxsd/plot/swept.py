@@ -1,0 +1,49 @@
+"""A statistic against a swept setting."""
+
+import itertools
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxsd.analysis.summary import STATISTICS
+from jaxsd.errors import InputError
+from jaxsd.plot.style import COLOURS, axes, finish
+
+_SETTING_UNITS = {
+    **dict.fromkeys(("duration", "sample_every", "dt"), "time units"),
+    **dict.fromkeys(("depth", "repulsion_range"), "radii"),
+    **dict.fromkeys(("tumble_rate", "rotational_diffusion", "shear_rate", "trap_stiffness"), "per time unit"),
+}
+_MOST_LABELS = 12
+
+
+def against_setting(statistics: xr.Dataset, statistic: str, setting: str, ax: Axes | None = None) -> Axes:
+    """From `sweep_statistics`, with error bars. Each combination of the other swept settings is a line."""
+    for name, known in ((statistic, statistics["statistic"].values), (setting, statistics["status"].dims)):
+        if name not in known:
+            raise InputError(f"There is no {name!r} here. Choose from {', '.join(map(str, known))}.")
+    ax, table = axes(ax), statistics.sel(statistic=statistic).sortby(setting)
+    others = [name for name in table["value"].dims if name != setting]
+    lines = list(itertools.product(*(table[name].values for name in others)))
+    x = table[setting].values
+    for index, values in enumerate(lines):
+        where = dict(zip(others, values, strict=True))
+        label = ", ".join(f"{name} = {_plain(value)}" for name, value in where.items())
+        ax.errorbar(
+            x if x.dtype.kind in "if" else [_plain(value) for value in x],
+            table["value"].sel(where),
+            table["error"].sel(where),
+            color=COLOURS[index % len(COLOURS)],
+            marker="osD^v"[index % 5],
+            markersize=4,
+            capsize=2,
+            label=label if len(lines) <= _MOST_LABELS else None,
+        )
+    unit = f" ({_SETTING_UNITS[setting]})" if setting in _SETTING_UNITS else ""
+    return finish(ax, setting + unit, STATISTICS[statistic][0])
+
+
+def _plain(value: object) -> str:
+    """A dollar sign would start mathematics."""
+    return f"{value:g}" if isinstance(value, float | np.floating) else str(value).replace("$", r"\$")
