@@ -45,7 +45,9 @@ def clusters(run: RunLike, burn_in: float = 0.0, *, gap: float = 0.1) -> xr.Data
 def _labels(samples: Samples, sample: Sample, reach: float) -> Int[np.ndarray, "frame n"]:
     """Each sphere's cluster. All frames form one graph, so no two of them share a label."""
     frames, n, _ = sample.position.shape
-    links = [pairs.frame * n + np.array([pairs.first, pairs.second]) for pairs in neighbours(sample, samples.domain, reach)]
+    links = [
+        pairs.frame * n + np.array([pairs.first, pairs.second]) for pairs in neighbours(sample, samples.domain, reach)
+    ]
     first, second = np.concatenate(links, axis=1)
     graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(frames * n, frames * n))
     return connected_components(graph, directed=False)[1].reshape(frames, n)

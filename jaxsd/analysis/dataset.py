@@ -66,7 +66,11 @@ def skeleton(
         {"particle_lam": (("member", "particle"), lam), "particle_s0": (("member", "particle"), s0)},
         coords={
             "member": np.arange(members),
-            "time": ("time", np.asarray(time, np.float64), {"long_name": "time, in which a swimmer covers λ|S₀| radii"}),
+            "time": (
+                "time",
+                np.asarray(time, np.float64),
+                {"long_name": "time, in which a swimmer covers λ|S₀| radii"},
+            ),
             "particle": np.arange(n),
             "axis": list("xyz"),
             "column": list("xyz"),

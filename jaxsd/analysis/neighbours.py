@@ -38,4 +38,6 @@ def neighbours(sample: Sample, domain: Domain, reach: float) -> Iterator[Neighbo
                     separation[0] -= np.nan_to_num(strain[start : start + stride]) * shift
         square = np.einsum("apt,apt->pt", separation, separation)
         pair, frame = np.nonzero(square <= reach**2)
-        yield Neighbours(start + frame, first[pair], second[pair], separation[:, pair, frame].T, np.sqrt(square[pair, frame]))
+        yield Neighbours(
+            start + frame, first[pair], second[pair], separation[:, pair, frame].T, np.sqrt(square[pair, frame])
+        )

@@ -67,7 +67,9 @@ def summary(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
             if not result["diffusive"]:
                 remarks[row] = f". Not diffusive here: ξ² grows as t^{result['exponent'].item():.2f}"
 
-    take(velocity_distribution(data, species=species), mean_speed="mean_speed", variance="variance", kurtosis="kurtosis")
+    take(
+        velocity_distribution(data, species=species), mean_speed="mean_speed", variance="variance", kurtosis="kurtosis"
+    )
     take_diffusivity("diffusivity", species)
     if box is not None and samples.n > 1:
         take(pair_correlation(data, shells=[2, 2 + SHELL], species=species), g_contact="g")
@@ -83,7 +85,9 @@ def summary(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
     value, error = np.array(list(rows.values())).T
     meaning = [STATISTICS[name][1] + remarks.get(name, "") for name in rows]
     columns = {"value": value, "error": error, "meaning": meaning}
-    return samples.result({"statistic": list(rows)}, **{name: ("statistic", column) for name, column in columns.items()})
+    return samples.result(
+        {"statistic": list(rows)}, **{name: ("statistic", column) for name, column in columns.items()}
+    )
 
 
 def with_error(value: float, error: float) -> str:

@@ -82,7 +82,9 @@ class Tracks:
     def _keep(self, kept: Bool[np.ndarray, " point"], reason: str) -> "Tracks":
         note = f"Left out {len(np.unique(self.track[~kept]))} tracks ({np.sum(~kept)} points) {reason}."
         links = (np.cumsum(kept) - 1)[self.links[kept[self.links].all(axis=1)]]
-        rest = Tracks(self.track[kept], self.frame[kept], self.position[kept], links, self.frame_interval, (*self.notes, note))
+        rest = Tracks(
+            self.track[kept], self.frame[kept], self.position[kept], links, self.frame_interval, (*self.notes, note)
+        )
         if not len(rest.steps):
             raise InputError(f"{note} No step is left. Loosen --min-length or --min-speed.")
         return rest

@@ -51,7 +51,10 @@ def velocity_distribution(
         non_interacting=("u", np.mean(free, axis=0)),
         normal=("u", np.diff(ndtr((edges - mean[:, None]) / spread)).mean(axis=0) / np.diff(edges)),
         speed_pdf=("speed", *ratio_and_error(speeds, counts)),
-        maxwell=("speed", np.diff(gammainc(samples.dimensions / 2, (speed_edges / spread) ** 2 / 2)) / np.diff(speed_edges)),
+        maxwell=(
+            "speed",
+            np.diff(gammainc(samples.dimensions / 2, (speed_edges / spread) ** 2 / 2)) / np.diff(speed_edges),
+        ),
         variance=((), *variance),
         kurtosis=((), *kurtosis),
         mean_speed=((), *ratio_and_error(travelled, counts)),

@@ -34,7 +34,9 @@ def bench(
     sizes = [whole_number("batch", size) for size in batch or usual]
     jax.config.update("jax_enable_x64", precision == "float64")
     devices = jax.local_devices()
-    print(f"jaxsd {__version__}, JAX {jax.__version__}, {precision}; {len(devices)} × {devices[0].device_kind}, ", end="")
+    print(
+        f"jaxsd {__version__}, JAX {jax.__version__}, {precision}; {len(devices)} × {devices[0].device_kind}, ", end=""
+    )
     print(f"{cores()} {platform.machine()} cores. Y = {1e3 * min(yardstick() for _ in range(5)):.3f} ms.\n")
     print("| What (one core unless stated) | ms | Y | |\n|---|--:|--:|---|")
     for row in benchmark(sizes, quick):

@@ -18,7 +18,9 @@ app = App(
     help_format="plaintext",
     result_action="return_value",
 )
-for order, command in enumerate((run.run, sweep.sweep, report.report, export.export, tracks.tracks, fit.fit, bench.bench)):
+for order, command in enumerate(
+    (run.run, sweep.sweep, report.report, export.export, tracks.tracks, fit.fit, bench.bench)
+):
     app.command(command, sort_key=order)
 
 

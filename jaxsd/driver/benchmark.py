@@ -64,7 +64,9 @@ def benchmark(batch_sizes: Sequence[int], quick: bool) -> Iterator[Row]:
         yield lone
         if not quick:
             plain = _measure("a run of 40 steps", partial(jax.jit(mean_speed), 1.0), rounds)
-            both = _measure("value and gradient of 40 steps", partial(jax.jit(jax.value_and_grad(mean_speed)), 1.0), rounds)
+            both = _measure(
+                "value and gradient of 40 steps", partial(jax.jit(jax.value_and_grad(mean_speed)), 1.0), rounds
+            )
             yield both._replace(remark=f"{both.yardsticks / plain.yardsticks:.1f} × the run alone")
     for members in batch_sizes:
         work = partial(simulate_ensemble, model, members * [state], duration)

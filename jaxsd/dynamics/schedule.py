@@ -33,7 +33,12 @@ class Schedule(NamedTuple):
 
 
 def plan_schedule(
-    model: Model | System, loads: tuple[Load, ...], state: State, duration: float, sample_every: float | None, dt: float | None
+    model: Model | System,
+    loads: tuple[Load, ...],
+    state: State,
+    duration: float,
+    sample_every: float | None,
+    dt: float | None,
 ) -> Schedule:
     intervals, sample_every = sample_times(duration, sample_every)
     if dt is not None:

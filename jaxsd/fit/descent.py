@@ -30,24 +30,29 @@ def step_count(problem: Problem) -> int:
     return 40 if problem.log_drive is None else 20
 
 
-def descend(problem: Problem, start: Guess, journal: Journal, advance: Callable[[float], None]) -> tuple[Guess, np.ndarray]:
+def descend(
+    problem: Problem, start: Guess, journal: Journal, advance: Callable[[float], None]
+) -> tuple[Guess, np.ndarray]:
     """The mean guess of the last steps, and the history: rows of loss, ln speed, ln λ, spread and each noise."""
     steps = step_count(problem)
-    rates = Guess(0.03, 0.25, 0.035, 0.1 * problem.noise_limits[1])
+    rates = Guess(0.03, 0.3, 0.035, 0.1 * problem.noise_limits[1])
     optimiser = optax.adam(optax.cosine_decay_schedule(1.0, steps, alpha=0.1), b1=0.5, b2=0.7)
     gradients = [jax.jit(jax.value_and_grad(partial(_loss, each.observation))) for each in problem.experiments]
 
     def one_step(guess: Guess, moments: Any, index: int) -> tuple[Guess, Any, float]:
         loss, slope, noise_slopes = 0.0, np.zeros(3), []
         for experiment, gradient, noise in zip(problem.experiments, gradients, guess.noise, strict=True):
-            experiment.suspensions.relax(guess.cells, _TIME_BETWEEN_WINDOWS if index else _SETTLING_TIME)
+            suspensions = experiment.suspensions
+            suspensions.cursors = suspensions.relaxed(guess.cells, _TIME_BETWEEN_WINDOWS if index else _SETTLING_TIME)
             value, slopes = _window(experiment, gradient, guess, noise, np.random.default_rng([problem.seed, index]))
             loss, slope = loss + value, slope + slopes[:3]
             noise_slopes.append(slopes[3])
         if problem.log_drive is not None:
             slope[0] += slope[1]
         updates, moments = update(Guess(*slope, np.array(noise_slopes)), moments)  # type: ignore[call-arg]
-        moved = Guess(*(value + rate * np.asarray(step) for value, rate, step in zip(guess, rates, updates, strict=True)))
+        moved = Guess(
+            *(value + rate * np.asarray(step) for value, rate, step in zip(guess, rates, updates, strict=True))
+        )
         return problem.allowed(moved), moments, loss
 
     def stage(first: int, guess: Guess, moments: Any) -> Any:
@@ -95,7 +100,9 @@ def _loss(
     """
     probes = [probe for probe in observation.probes if probe.lag == 1]
     moved = frames + slopes @ change[:3]
-    seen = jnp.concatenate([moved + change[3] * jitter, moved - change[3] * jitter], axis=2)[..., : observation.dimensions]
+    seen = jnp.concatenate([moved + change[3] * jitter, moved - change[3] * jitter], axis=2)[
+        ..., : observation.dimensions
+    ]
     model = features(probes, {lag: seen[:, lag] for lag in range(3)}).mean(axis=1)
     members, size = model.shape
     # The weights are those of one window of the data, so the loss is about χ² for each.

@@ -19,7 +19,7 @@ from jaxsd.fit.journal import Journal
 from jaxsd.fit.ladder import Ladder
 from jaxsd.fit.observation import Observation, observe
 from jaxsd.fit.problem import LAM_RANGE, WIDEST_SPREAD, Experiment, Guess, Problem
-from jaxsd.fit.refine import refine
+from jaxsd.fit.refine import planned_work, refine
 from jaxsd.fit.result import Fit, conclude
 from jaxsd.fit.suspension import Suspensions, concentration, sign_of
 from jaxsd.fit.units import log_spread, speed_per_stresslet
@@ -68,7 +68,9 @@ def fit_swimmer(
     if not LAM_RANGE[0] <= positive_number("start", start) <= LAM_RANGE[1]:
         raise InputError(f"start must lie between {LAM_RANGE[0]:g} and {LAM_RANGE[1]:g}, not {start:g}.")
     sign, seed = sign_of(kind), whole_number("seed", seed, minimum=0)
-    observations = [observe(each, radius) for each in (data if isinstance(data, Sequence) and not isinstance(data, str) else [data])]
+    observations = [
+        observe(each, radius) for each in (data if isinstance(data, Sequence) and not isinstance(data, str) else [data])
+    ]
     given, planar = concentration(area_fraction, volume_fraction)
     fractions = _fractions(given, planar, observations)
     spread_limits, noise_limits = _limits(spread, noise, radius, observations)
@@ -85,7 +87,7 @@ def fit_swimmer(
         problem = Problem(experiments, log_drive, spread_limits, noise_limits, seed)
         with progress_bar("Descending", step_count(problem) / STEPS_PER_STAGE, progress) as advance:
             guess, history = descend(problem, _first_guess(problem, start), journal, advance)
-        with progress_bar("Steady states", (4 if s0 is None else 2) - (spread is not None), progress) as advance:
+        with progress_bar("Steady states", effort * planned_work(problem), progress) as advance:
             estimate = refine(Ladder(problem, journal, effort, advance), guess)
         fit = conclude(problem, estimate, history, radius, per_stresslet)
         journal.close()
@@ -96,9 +98,13 @@ def _fractions(given: float | Sequence[float], planar: bool, observations: list[
     name, densest = ("area_fraction", 0.7) if planar else ("volume_fraction", 0.5)
     fractions = [positive_number(name, value) for value in np.ravel(given)]
     if len(fractions) not in (1, len(observations)) or not observations:
-        raise InputError(f"There are {len(observations)} data sets and {len(fractions)} values of {name}. Give one for each.")
+        raise InputError(
+            f"There are {len(observations)} data sets and {len(fractions)} values of {name}. Give one for each."
+        )
     if max(fractions) > densest:
-        raise InputError(f"{name} = {max(fractions):g} is too dense: a fit reaches {densest}. It is a fraction, not per cent.")
+        raise InputError(
+            f"{name} = {max(fractions):g} is too dense: a fit reaches {densest}. It is a fraction, not per cent."
+        )
     if planar and any(observation.dimensions == 3 for observation in observations):
         raise InputError("The data is three-dimensional. Give --volume-fraction, not --area-fraction.")
     return fractions * (len(observations) // len(fractions))

@@ -6,6 +6,8 @@ simulation. Each λ needs a rung of its own, and the spread needs one more.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +21,7 @@ from jaxsd.fit.suspension import MEMBERS, Cells
 
 _BURN_IN = 12.0
 _BLOCKS = 4  # of each member, for the simulation's own noise
-_SIMULATED_PER_MEASURED = 1.5
-_RUNG_SECONDS = (5.0, 28.0)  # of one core, at least and at most
+_RUNG_SECONDS = (2.0, 9.0)  # of one core, at least and at most, at an effort of 1
 
 
 class Recording(NamedTuple):
@@ -34,7 +35,9 @@ class Recording(NamedTuple):
         """Each origin's window, twice, with opposite noise: then features depend on the noise through its square."""
         points, random = {}, np.random.default_rng(0)
         for lag in sorted(lags):
-            step, share = np.divmod(np.minimum((self.origins + lag * lag_time) / self.dt, self.position.shape[1] - 1.001), 1)
+            step, share = np.divmod(
+                np.minimum((self.origins + lag * lag_time) / self.dt, self.position.shape[1] - 1.001), 1
+            )
             before, after = (self.position[:, step.astype(int) + later] for later in (0, 1))
             place = before + share[:, None, None] * (after - before)
             jitter = noise * random.standard_normal(place.shape)
@@ -60,13 +63,24 @@ def guess_of(log_lam: float, nuisance: Float[np.ndarray, " nuisance"]) -> Guess:
     return Guess(float(nuisance[0]), log_lam, float(roots[0]), roots[1:])
 
 
+@dataclass(frozen=True)
 class Ladder:
-    def __init__(self, problem: Problem, journal: Journal, effort: float, advance: Callable[[float], None]):
-        self.problem, self._journal, self._effort, self._advance = problem, journal, effort, advance
+    """At an `effort` of 1, a rung simulates about as much swimming as the data holds."""
+
+    problem: Problem
+    journal: Journal
+    effort: float
+    advance: Callable[[float], None]
+
+    def settle(self, cells: Cells) -> None:
+        """Let the suspensions forget the parameters that they last ran at."""
+        for _, suspensions in self.problem.experiments:
+            relaxed = partial(suspensions.relaxed, cells, 2 * _BURN_IN)
+            suspensions.cursors = self.journal.remember(relaxed, suspensions.cursors)
 
     def record(self, cells: Cells, log_speed: float) -> list[Recording]:
         recordings = [self._record(experiment, cells, log_speed) for experiment in self.problem.experiments]
-        self._advance(1)
+        self.advance(self.effort)
         return recordings
 
     def _record(self, experiment: Experiment, cells: Cells, log_speed: float) -> Recording:
@@ -74,24 +88,25 @@ class Ladder:
         span = 1.3 * lag * max(max(probe.lags) for probe in observation.probes)  # with room for a faster speed
         measured = observation.steps * max(lag, 0.5) / suspensions.n
         least, most = np.array(_RUNG_SECONDS) / suspensions.step_seconds / len(self.problem.experiments)
-        steps = self._effort * np.clip(_SIMULATED_PER_MEASURED * measured / cells.dt, least, most) / MEMBERS
+        steps = self.effort * np.clip(measured / cells.dt, least, most) / MEMBERS
         steps = math.ceil(max(steps, _BLOCKS * max(lag, 1) / cells.dt) + span / cells.dt)
 
         def simulate() -> np.ndarray:
-            burn_in = round(_BURN_IN / max(1.5 * cells.dt, 0.1))
-            settled = suspensions.advance(cells, burn_in, suspensions.cursors, 1.5 * cells.dt)[0]
+            settled = suspensions.relaxed(cells, _BURN_IN)
             return suspensions.advance(cells, steps, settled, cells.dt)[1][..., : observation.dimensions]
 
         usable = steps * cells.dt - span
         origins = np.linspace(0, usable, _BLOCKS * math.ceil(usable / 0.5 / _BLOCKS))
-        return Recording(self._journal.remember(simulate, np.zeros(0)), cells.dt, origins)
+        return Recording(self.journal.remember(simulate, np.zeros(0)), cells.dt, origins)
 
     def blocks(self, recordings: list[Recording], guess: Guess) -> list[Float[np.ndarray, "block feature"]]:
         """For each experiment, the features of each stretch of each member."""
         results = []
         for experiment, recording, noise in zip(self.problem.experiments, recordings, guess.noise, strict=True):
             probes = experiment.observation.probes
-            points = recording.film({lag for probe in probes for lag in probe.lags}, experiment.lag(guess.log_speed), noise)
+            points = recording.film(
+                {lag for probe in probes for lag in probe.lags}, experiment.lag(guess.log_speed), noise
+            )
             shares = features(probes, points)
             results.append(shares.reshape(MEMBERS * _BLOCKS, -1, shares.shape[-1]).mean(axis=1))
         return results

@@ -54,7 +54,9 @@ class Observation:
         counts = [len(np.unique(labels)) for labels in (self.track, self.block)]
         return min((count for count in counts if count > 1), default=1)
 
-    def covariance(self, residuals: np.ndarray | None = None, cells: Bool[np.ndarray, " cell"] | None = None) -> np.ndarray:
+    def covariance(
+        self, residuals: np.ndarray | None = None, cells: Bool[np.ndarray, " cell"] | None = None
+    ) -> np.ndarray:
         """Cells that share a track or a block may be correlated in any way (Cameron, Gelbach and Miller, 2011)."""
         residuals = self.residuals if residuals is None else residuals
         cells = np.ones(len(residuals), dtype=bool) if cells is None else cells
@@ -115,7 +117,9 @@ def _of_tracks(tracks: Tracks, radius: float) -> Observation:
         shares = read(probes[-1], square)
         values.append(np.sqrt(square))
         means.append(shares.mean(axis=0))
-        residuals += [np.bincount(cell[chains[:, 1]], part, len(cell_keys)) for part in (shares - means[-1]).T / len(shares)]
+        residuals += [
+            np.bincount(cell[chains[:, 1]], part, len(cell_keys)) for part in (shares - means[-1]).T / len(shares)
+        ]
     cell_track, cell_block = np.divmod(cell_keys, block.max() + 1)
     observation = Observation(
         probes=probes,
@@ -137,7 +141,9 @@ def _of_tracks(tracks: Tracks, radius: float) -> Observation:
             "so the intervals are themselves uncertain."
         )
     if len(probes) == 1:
-        observation.warnings.append("The tracks are too short to show turning or position noise. Only speeds are fitted.")
+        observation.warnings.append(
+            "The tracks are too short to show turning or position noise. Only speeds are fitted."
+        )
     return observation
 
 
@@ -151,13 +157,25 @@ def _of_velocities(data: Velocities, radius: float) -> Observation:
     if data.kind == "list":
         block = rows * min(50, len(rows) // 5) // len(rows)
         residuals = pd.DataFrame((shares - mean) / len(rows)).groupby(block).sum().to_numpy()
-        caution = "A list does not say which speeds share a track. Neighbouring rows are taken to, and distant ones not."
+        caution = (
+            "A list does not say which speeds share a track. Neighbouring rows are taken to, and distant ones not."
+        )
     else:
         residuals = (shares - mean) * np.sqrt(data.weight / count)[:, None]
         caution = f"The histogram is taken to hold {count} independent measurements. Say how many it does with --count."
     cells = np.arange(len(residuals))
     return Observation(
-        [probe], interval, data.dimensions, mean, [step], data.weight, residuals, cells, cells, count, warnings=[caution]
+        [probe],
+        interval,
+        data.dimensions,
+        mean,
+        [step],
+        data.weight,
+        residuals,
+        cells,
+        cells,
+        count,
+        warnings=[caution],
     )
 
 

@@ -105,7 +105,9 @@ class Comparison:
         return np.diag(measured + estimator @ self.simulation_covariance @ estimator.T)
 
 
-def _estimator(whiten: np.ndarray, jacobian: np.ndarray, whitened: bool = False) -> Float[np.ndarray, "parameter feature"]:
+def _estimator(
+    whiten: np.ndarray, jacobian: np.ndarray, whitened: bool = False
+) -> Float[np.ndarray, "parameter feature"]:
     """How errors in the features become errors in the parameters."""
     design = whiten @ jacobian
     scale = np.linalg.norm(design, axis=0) + 1e-30

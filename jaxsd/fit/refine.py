@@ -1,16 +1,17 @@
 """From the optimiser's guess to an estimate: adding rungs until the interval lies inside the ladder."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsd.fit.ladder import Ladder, Recording, Rung, guess_of
-from jaxsd.fit.problem import LAM_RANGE, Guess
+from jaxsd.fit.problem import LAM_RANGE, Guess, Problem
 from jaxsd.fit.profile import Comparison, Profile
 
 _RUNG_SPACING = 0.45  # in ln λ
-_MOST_RUNGS = 7
+_SCOUTING, _FULL, _SPEED_ALONE = 0.7, 4.0, 1.3  # efforts
 _SPREAD_STEP = 0.08
 _POOR_CHI_SQUARE = 3.0  # for each degree of freedom
 _POOR_GAP = 0.03  # between cumulative distributions; a smaller one does not matter, however sure it is
@@ -28,20 +29,40 @@ class Estimate(NamedTuple):
     converged: bool
 
 
+def planned_work(problem: Problem) -> float:
+    """In rungs of effort 1, if no more than the fewest are needed."""
+    extra = problem.spread_limits[0] < problem.spread_limits[1]
+    return (3 + extra) * (_SCOUTING + _FULL) if problem.log_drive is None else (1 + extra) * _SPEED_ALONE
+
+
 def refine(ladder: Ladder, guess: Guess) -> Estimate:
-    """Features are linearised in the spread, so the ladder is built again if the estimate leaves it behind."""
-    for _ in range(2):
-        # The optimiser's spread hovers above 0 where there is none, because it cannot go below.
+    """A rough ladder finds the place, and a fine one is centred there, so the result forgets the optimiser's start."""
+
+    def climb(guess: Guess, effort: float, most_rungs: int) -> tuple[Estimate, bool]:
+        """The estimate, and whether it stayed near enough for the features to be linear in the spread."""
+        # A spread that cannot go below 0 hovers above it where there is none.
         start = ladder.problem.allowed(guess._replace(spread=guess.spread * (guess.spread > 0.04)))
-        estimate = _climb(ladder, start)
-        guess = estimate.guess
-        near = abs(guess.spread - start.spread) < _SPREAD_STEP and abs(guess.log_speed - start.log_speed) < 0.1
-        if near or estimate.poor:
-            return estimate
-    return estimate._replace(converged=False)
+        found = _climb(dataclasses.replace(ladder, effort=effort * ladder.effort), start, most_rungs)
+        return found, abs(found.guess.spread - start.spread) < 0.06 and abs(
+            found.guess.log_speed - start.log_speed
+        ) < 0.1
+
+    effort = _SPEED_ALONE
+    if ladder.problem.log_drive is None:
+        rough, effort = climb(guess, _SCOUTING, 8)[0], _FULL
+        if rough.poor and rough.largest_gap > 3 * _POOR_GAP:
+            return rough
+        guess = rough.guess
+        ladder.settle(ladder.problem.allowed(guess).cells)
+    estimate, near = climb(guess, effort, 5)
+    unbounded = ladder.problem.log_drive is None and estimate.profile.accepted[[0, -1]].any()
+    if not (near or estimate.poor or unbounded):
+        estimate, near = climb(estimate.guess, 0.7 * effort, 4)
+        return estimate._replace(converged=estimate.converged and near)
+    return estimate
 
 
-def _climb(ladder: Ladder, start: Guess) -> Estimate:
+def _climb(ladder: Ladder, start: Guess, most_rungs: int) -> Estimate:
     problem, lowest, highest = ladder.problem, *np.log(LAM_RANGE)
     recorded = {start.log_lam: ladder.record(start.cells, start.log_speed)}
     spread_slope = _spread_slope(ladder, recorded[start.log_lam], start)
@@ -54,16 +75,25 @@ def _climb(ladder: Ladder, start: Guess) -> Estimate:
         for _ in range(2):
             best = guess_of(log_lam, comparison.solve(*rung[:2]).nuisance)
             speed = np.clip(best.log_speed, start.log_speed - 0.5, start.log_speed + 0.25)
-            rung = ladder.linearise(recorded[log_lam], best._replace(spread=start.spread, log_speed=speed), spread_slope)
+            rung = ladder.linearise(
+                recorded[log_lam], best._replace(spread=start.spread, log_speed=speed), spread_slope
+            )
         return rung
 
     rungs = {start.log_lam: settled(start.log_lam, comparison)}
     profile = comparison.profile(rungs)
-    while problem.log_drive is None and len(rungs) < _MOST_RUNGS:
+    while problem.log_drive is None and len(rungs) < most_rungs:
         reached = np.ptp(profile.log_lam[profile.accepted])
         # An end is open if the interval runs into it. Three rungs are the fewest that show a curve.
-        ends = [(profile.solutions[end].chi_square, profile.log_lam[end] + step, profile.accepted[end]) for end, step in ((0, -_RUNG_SPACING), (-1, _RUNG_SPACING))]
-        wanted = [(misfit, place) for misfit, place, is_open in ends if (is_open or len(rungs) < 3) and lowest - 0.2 < place < highest + 0.2]
+        ends = [
+            (profile.solutions[end].chi_square, profile.log_lam[end] + step, profile.accepted[end])
+            for end, step in ((0, -_RUNG_SPACING), (-1, _RUNG_SPACING))
+        ]
+        wanted = [
+            (misfit, place)
+            for misfit, place, is_open in ends
+            if (is_open or len(rungs) < 3) and lowest - 0.2 < place < highest + 0.2
+        ]
         flat = profile.accepted.all() and reached > math.log(3)
         if not wanted or flat or (len(rungs) >= 3 and _judge(comparison, profile)[1] > 3 * _POOR_GAP):
             break
@@ -81,7 +111,7 @@ def _climb(ladder: Ladder, start: Guess) -> Estimate:
         profile = comparison.profile({nearest: settled(nearest, comparison)})
     guess = guess_of(log_lam, profile.solutions[profile.best].nuisance)
     at_end = problem.log_drive is None and not poor and profile.best in (0, len(profile.log_lam) - 1)
-    return Estimate(guess, profile, recorded[nearest], reduced, gap, poor, not (at_end and len(rungs) >= _MOST_RUNGS))
+    return Estimate(guess, profile, recorded[nearest], reduced, gap, poor, not (at_end and len(rungs) >= most_rungs))
 
 
 def _spread_slope(ladder: Ladder, recordings: list[Recording], start: Guess) -> np.ndarray:
@@ -89,7 +119,9 @@ def _spread_slope(ladder: Ladder, recordings: list[Recording], start: Guess) -> 
     if ladder.problem.spread_limits[0] == ladder.problem.spread_limits[1]:
         return np.zeros_like(here)
     wider = start._replace(spread=start.spread + _SPREAD_STEP)
-    return (ladder.mean(ladder.record(wider.cells, start.log_speed), start) - here) / (wider.spread**2 - start.spread**2)
+    return (ladder.mean(ladder.record(wider.cells, start.log_speed), start) - here) / (
+        wider.spread**2 - start.spread**2
+    )
 
 
 def _judge(comparison: Comparison, profile: Profile) -> tuple[float, float]:

@@ -62,7 +62,9 @@ class Fit:
 
     def __str__(self) -> str:
         def line(name: str, value: float, interval: tuple[float, float], unit: str) -> str:
-            return f"{name:<16}{value:.4g}{unit}" + (" (95%: {:.4g} to {:.4g})".format(*interval) if np.ptp(interval) else " (given)")
+            return f"{name:<16}{value:.4g}{unit}" + (
+                " (95%: {:.4g} to {:.4g})".format(*interval) if np.ptp(interval) else " (given)"
+            )
 
         lines = [line("Swimming speed", self.swim_speed, self.swim_speed_interval, " µm/s")]
         if self.identifiable:
@@ -86,7 +88,9 @@ def conclude(problem: Problem, estimate: Estimate, history: np.ndarray, radius: 
         lam = speed / (per_stresslet * s0)
         lams, strengths, bounded = lam * margins, np.array([s0, s0]), True
         if not LAM_RANGE[0] <= lam <= LAM_RANGE[1]:
-            warnings.append(f"λ lies outside the simulated range, {LAM_RANGE[0]:g} to {LAM_RANGE[1]:g}. Check the units of S₀.")
+            warnings.append(
+                f"λ lies outside the simulated range, {LAM_RANGE[0]:g} to {LAM_RANGE[1]:g}. Check the units of S₀."
+            )
     else:
         lam = math.exp(guess.log_lam)
         s0 = speed / (per_stresslet * lam)
@@ -95,7 +99,9 @@ def conclude(problem: Problem, estimate: Estimate, history: np.ndarray, radius: 
         lams = np.where(is_open, [min(LAM_RANGE[0], lam), max(LAM_RANGE[1], lam)], np.exp(profile.log_lam[inside]))
         speeds = radius * np.exp([profile.solutions[end].nuisance[0] for end in inside])
         strengths, bounded = (speeds / (per_stresslet * lams))[::-1], not is_open.any()
-    identifiable = bool(bounded and lams[1] < _WIDEST_USEFUL * lams[0] and (problem.log_drive is not None or not estimate.poor))
+    identifiable = bool(
+        bounded and lams[1] < _WIDEST_USEFUL * lams[0] and (problem.log_drive is not None or not estimate.poor)
+    )
     warnings += _doubts(problem, estimate, identifiable, lams)
     return Fit(
         lam=lam,
@@ -130,10 +136,14 @@ def _doubts(problem: Problem, estimate: Estimate, identifiable: bool, lams: np.n
         return doubts
     if problem.log_drive is not None:
         return [*doubts, "λ is not identifiable, because the speed itself is too uncertain. More tracks would help."]
-    why = "the model does not account for the data" if estimate.poor else "any value from {:.2g} to {:.2g} fits".format(*lams)
+    why = (
+        "the model does not account for the data"
+        if estimate.poor
+        else "any value from {:.2g} to {:.2g} fits".format(*lams)
+    )
     dilute = max(each.suspensions.domain.fraction(each.suspensions.n) for each in problem.experiments) < 0.02
-    advice = (
-        "Without S₀, λ shows only in how cells disturb one another" + (", and at this concentration they hardly do" if dilute else "")
+    advice = "Without S₀, λ shows only in how cells disturb one another" + (
+        ", and at this concentration they hardly do" if dilute else ""
     )
     return [
         *doubts,

@@ -80,10 +80,14 @@ class Suspensions:
         self.cursors: list[Cursor] = [cursor for *_, cursor in starts]
         self.scores = _normal_scores(self.n)
 
-    def advance(self, cells: Cells, steps: int, cursors: Sequence[Cursor], dt: float) -> tuple[list[Cursor], np.ndarray]:
+    def advance(
+        self, cells: Cells, steps: int, cursors: Sequence[Cursor], dt: float
+    ) -> tuple[list[Cursor], np.ndarray]:
         """The cursors after `steps` steps, and the positions (member, step, n, 3) at each."""
         members = [
-            Member(_with_cells(self.system, self.sign, cells, scores), Schedule(steps, dt, 1), _restarted(cursor), index)
+            Member(
+                _with_cells(self.system, self.sign, cells, scores), Schedule(steps, dt, 1), _restarted(cursor), index
+            )
             for index, (scores, cursor) in enumerate(zip(self.scores, cursors, strict=True))
         ]
         legs: list[list[np.ndarray]] = [[] for _ in members]
@@ -96,18 +100,24 @@ class Suspensions:
             raise SimulationError(f"The simulation broke down at λ = {cells.lam:.3g}. Check the concentration.")
         return [member.cursor for member in members], np.array([np.concatenate(parts) for parts in legs])
 
-    def relax(self, cells: Cells, duration: float) -> None:
+    def relaxed(self, cells: Cells, duration: float) -> list[Cursor]:
+        """After `duration` in coarse steps. Cells that need short steps also stir faster, and get less time."""
         dt = 1.5 * cells.dt
-        self.cursors = self.advance(cells, math.ceil(duration * min(1, 10 * dt) / dt), self.cursors, dt)[0]
+        return self.advance(cells, math.ceil(duration * min(1, 10 * dt) / dt), self.cursors, dt)[0]
 
     def film(self, cells: Cells, lag: float) -> tuple[Float[np.ndarray, "member 3 n 3"], np.ndarray]:
         """Three frames `lag` apart, and their derivatives in ln lag, ln λ and the spread, on a last axis."""
-        at, steps = np.array([math.log(lag), math.log(cells.lam), cells.spread]), np.int32(math.ceil(lag / cells.dt / 1.5))
+        at, steps = (
+            np.array([math.log(lag), math.log(cells.lam), cells.spread]),
+            np.int32(math.ceil(lag / cells.dt / 1.5)),
+        )
 
         def one(index: int) -> Any:
             with jax.enable_x64(True):
                 cursor = _restarted(self.cursors[index])
-                return jax.device_get(_film()(at, self.system, np.float64(self.sign), self.scores[index], cursor, steps))
+                return jax.device_get(
+                    _film()(at, self.system, np.float64(self.sign), self.scores[index], cursor, steps)
+                )
 
         with ThreadPoolExecutor(resources.cores()) as threads:
             results = list(threads.map(one, range(MEMBERS)))
@@ -130,8 +140,8 @@ def _film() -> Any:
 
 def _with_cells(system: System, sign: Any, cells: Cells, scores: Any) -> System:
     xp = namespace(scores)
-    speed = xp.exp(cells.spread * scores - cells.spread**2 / 2)
-    values = (xp.asarray(cells.lam, float), sign * speed / cells.lam)
+    speed = xp.exp(cells.spread * scores)
+    values = (xp.asarray(cells.lam, float), sign * speed / speed.mean() / cells.lam)
     return eqx.tree_at(lambda whole: (whole.swimmer.lam, whole.swimmer.s0), system, values)
 
 

@@ -38,7 +38,9 @@ def synthetic_tracks(
     Args:
         settling: How many radii the cells swim before a movie starts.
     """
-    lam, radius, interval = (positive_number(*pair) for pair in (("lam", lam), ("radius", radius), ("frame_interval", frame_interval)))
+    lam, radius, interval = (
+        positive_number(*pair) for pair in (("lam", lam), ("radius", radius), ("frame_interval", frame_interval))
+    )
     speed = lam * positive_number("s0", s0) * speed_per_stresslet(radius, positive_number("viscosity", viscosity))
     movies, frames, lag = whole_number("movies", movies), whole_number("frames", frames, 2), speed * interval / radius
     real_array("spread and noise", [spread, noise], minimum=0)
@@ -49,7 +51,11 @@ def synthetic_tracks(
     with jax.enable_x64(True):
         models = [Model(domain, Swimmer(lam, own)) for own in strengths]
         states = [random_state(jax.random.fold_in(jax.random.key(seed), movie), domain, n) for movie in range(movies)]
-        settled = simulate_ensemble(models, states, settling, settling, dt=0.15 * min(1, 2 * lam) / math.exp(width)).check().final
+        settled = (
+            simulate_ensemble(models, states, settling, settling, dt=0.15 * min(1, 2 * lam) / math.exp(width))
+            .check()
+            .final
+        )
         run = simulate_ensemble(models, settled, lag * (frames - 1), lag, dt=0.05 * min(1, 2 * lam)).check()
     position = radius * np.asarray(run.position)[..., :2].transpose(0, 2, 1, 3).reshape(-1, 2)
     track, frame = np.divmod(np.arange(len(position)), frames)

@@ -91,7 +91,13 @@ def _write_xyz(data: xr.Dataset, path: Path) -> None:
     columns = "Properties=species:S:1:pos:R:3:direction:R:3:velo:R:3:radius:R:1:kind:S:1"
     with path.open("w", encoding="ascii") as file:
         for frame in _frames(data):
-            lattice = "" if frame.cell is None else 'Lattice="{}" '.format(" ".join(f"{x:.12g}" for x in frame.cell.flat))
-            file.write(f'{len(frame.kind)}\n{lattice}{columns} Time={frame.time:.12g} pbc="{"T T T" if lattice else "F F F"}"\n')
-            for kind, row in zip(frame.kind, np.hstack([frame.position, frame.orientation, frame.velocity]), strict=True):
+            lattice = (
+                "" if frame.cell is None else 'Lattice="{}" '.format(" ".join(f"{x:.12g}" for x in frame.cell.flat))
+            )
+            file.write(
+                f'{len(frame.kind)}\n{lattice}{columns} Time={frame.time:.12g} pbc="{"T T T" if lattice else "F F F"}"\n'
+            )
+            for kind, row in zip(
+                frame.kind, np.hstack([frame.position, frame.orientation, frame.velocity]), strict=True
+            ):
                 file.write(f"X {' '.join(f'{x:.12g}' for x in row)} 1.0 {_TYPES[kind]}\n")

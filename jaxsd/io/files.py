@@ -36,7 +36,9 @@ def check_output(path: Path, overwrite: bool = True) -> None:
     try:
         tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}").close()
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable.") from None
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable."
+        ) from None
 
 
 def check_disk(folder: Path, needed: float) -> None:

@@ -70,7 +70,9 @@ def write_run(
                 for name, values in restart.items():
                     axes = {f"{name}_{axis}": size for axis, size in enumerate(values.shape)}
                     group.dimensions.update(axes)
-                    group.create_variable(name, tuple(axes), data=values.astype("i1") if values.dtype == bool else values)
+                    group.create_variable(
+                        name, tuple(axes), data=values.astype("i1") if values.dtype == bool else values
+                    )
 
 
 def _write_slab(file: h5netcdf.File, slab: Slab, length: int) -> None:

@@ -37,7 +37,9 @@ class Movie:
         check_output(path)
         with atomic(path) as draft:
             if path.suffix.lower() == ".gif":
-                self.frames[0].save(draft, save_all=True, append_images=self.frames[1:], duration=1000 / self.fps, loop=0)
+                self.frames[0].save(
+                    draft, save_all=True, append_images=self.frames[1:], duration=1000 / self.fps, loop=0
+                )
                 return
             writer = imageio_ffmpeg.write_frames(str(draft), self.frames[0].size, fps=self.fps, macro_block_size=2)
             writer.send(None)
@@ -55,7 +57,9 @@ class Movie:
         return f'<img src="{self.data_address()}" alt="A movie of the suspension">'
 
 
-def movie(run: RunLike, ax: Axes | None = None, *, member: int = 0, frames: int = 100, every: int = 1, fps: float = 12) -> Movie:
+def movie(
+    run: RunLike, ax: Axes | None = None, *, member: int = 0, frames: int = 100, every: int = 1, fps: float = 12
+) -> Movie:
     """The last `frames` of every `every`-th frame. With `ax`, the movie shows its whole figure."""
     data = one_member(run, member).isel(time=slice(None, None, whole_number("every", every)))
     data = data.isel(time=slice(-whole_number("frames", frames), None)).load()

@@ -27,7 +27,9 @@ def fit(result: Fit, figure: Figure | None = None) -> Figure:
     for ax in grid:
         ax.set_visible(ax.has_data())
     claim = "λ = {:.3g} ({:.3g} to {:.3g})".format(result.lam, *result.lam_interval)
-    verdict = (claim if result.identifiable else "λ is not identifiable") + ("" if result.good_fit else "; the fit is poor")
+    verdict = (claim if result.identifiable else "λ is not identifiable") + (
+        "" if result.good_fit else "; the fit is poor"
+    )
     figure.suptitle(f"Swimming speed {result.swim_speed:.3g} µm/s; {verdict}")
     return figure
 
@@ -44,7 +46,13 @@ def _compare(ax: Axes, curve: Curve, several: bool) -> None:
     weight = np.full(len(curve.data), 1 / len(curve.data)) if curve.weight is None else curve.weight
     name = f"data set {curve.experiment + 1}" if several else "data"
     ax.stairs(np.histogram(curve.data, edges, weights=weight)[0] / widths, edges, fill=True, color="0.75", label=name)
-    ax.stairs(np.histogram(curve.model, edges)[0] / len(curve.model) / widths, edges, color=COLOURS[1], label="model", linewidth=1.5)
+    ax.stairs(
+        np.histogram(curve.model, edges)[0] / len(curve.model) / widths,
+        edges,
+        color=COLOURS[1],
+        label="model",
+        linewidth=1.5,
+    )
     finish(ax, _LABELS[curve.quantity], ylabel)
 
 

@@ -55,7 +55,10 @@ def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[D
         yield "How long a swimmer keeps its course.", partial(curves.autocorrelation, results["autocorrelation"])
     if "pair_correlation" in results:
         angular = results["angular_correlation"]
-        yield "Neighbours by distance, against an ideal gas.", partial(curves.pair_correlation, results["pair_correlation"])
+        yield (
+            "Neighbours by distance, against an ideal gas.",
+            partial(curves.pair_correlation, results["pair_correlation"]),
+        )
         yield "Where a swimmer's neighbours are.", partial(polar_map, angular)
         yield "Whether they point its way.", partial(polar_map, angular, quantity="alignment")
         yield "Neighbours in the first two shells.", partial(_first_shells, angular)
@@ -68,7 +71,10 @@ def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[D
 def sweep_drawings(statistics: xr.Dataset) -> Iterator[Drawing]:
     for setting in map(str, statistics["status"].dims):
         for name in statistics["statistic"].values if statistics.sizes[setting] > 1 else ():
-            yield f"{name.replace('_', ' ').capitalize()} against {setting}.", partial(against_setting, statistics, name, setting)
+            yield (
+                f"{name.replace('_', ' ').capitalize()} against {setting}.",
+                partial(against_setting, statistics, name, setting),
+            )
 
 
 def _displacements(results: dict[str, xr.Dataset], ax: Axes) -> None:

@@ -41,7 +41,9 @@ def polar_map(
     else:
         norm = Normalize(*(limits or (-1, 1)))
     colours = colormaps["viridis" if quantity == "g" else "RdBu_r"]
-    mesh = ax.pcolormesh(np.outer(radius, np.cos(angle)), np.outer(radius, np.sin(angle)), values, norm=norm, cmap=colours)
+    mesh = ax.pcolormesh(
+        np.outer(radius, np.cos(angle)), np.outer(radius, np.sin(angle)), values, norm=norm, cmap=colours
+    )
     ax.figure.colorbar(mesh, ax=ax, label=QUANTITIES[quantity], shrink=0.85)
     ax.add_patch(Circle((0, 0), 1, facecolor="0.9", edgecolor="black"))
     ax.add_patch(Circle((0, 0), 2, fill=False, linestyle="--", linewidth=0.8))

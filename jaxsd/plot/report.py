@@ -26,7 +26,13 @@ from jaxsd.sweep.results import sweep_statistics
 from jaxsd.version import __version__
 
 _MOVIE_FRAMES = 60
-_SIGNATURE = '<meta name="generator" content="jaxsd'
+# How the page and each kind of table begin.
+_SIGNATURES = (
+    '<meta name="generator" content="jaxsd',
+    "statistic,value,error,meaning",
+    "statistic,variable,",
+    "status,mean_speed,mean_speed_error,",
+)
 
 
 def write_report(
@@ -64,7 +70,7 @@ def _is_ours(path: Path) -> bool:
         return False
     with path.open(encoding="utf-8-sig", errors="replace") as file:
         start = file.read(4000)
-    return _SIGNATURE in start or start.startswith("statistic,") or ",status" in start.partition("\n")[0] or start.startswith("status,")
+    return any(signature in start for signature in _SIGNATURES)
 
 
 def _of_run(path: Path, burn_in: float | None) -> tuple[dict[str, Any], list[pd.DataFrame]]:
@@ -101,7 +107,9 @@ def _of_sweep(folder: Path, burn_in: float | None) -> tuple[dict[str, Any], list
     unfinished = int(np.sum(table["status"] != "finished"))
     notices = [f"{unfinished} of {len(table)} points are unfinished or failed."] * bool(unfinished)
     if slopes := int(statistics["meaning"].fillna("").astype(str).str.contains("Not diffusive").any("statistic").sum()):
-        notices.append(f"At {slopes} of {len(table)} points the motion is not diffusive, so the diffusivity is only a slope.")
+        notices.append(
+            f"At {slopes} of {len(table)} points the motion is not diffusive, so the diffusivity is only a slope."
+        )
     discarded = "a tenth of each run, and at most 200 time units" if burn_in is None else f"{burn_in:g} time units"
     content = {
         "header": [*grid.swept, "status", *(STATISTICS[name][0] for name in names)],

@@ -70,7 +70,14 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True) -> N
     discs.set(facecolor=faces, edgecolor=lines, linewidth=0.6)
     ax.add_collection(discs)
     if (swims := s0 != 0).any():
-        arrows = {"pivot": "middle", "angles": "xy", "units": "xy", "scale_units": "xy", "scale": 1 / 1.6, "width": 0.17}
+        arrows = {
+            "pivot": "middle",
+            "angles": "xy",
+            "units": "xy",
+            "scale_units": "xy",
+            "scale": 1 / 1.6,
+            "width": 0.17,
+        }
         ax.quiver(*position[swims, :2].T, *p[swims, :2].T, color=lines[swims], zorder=4, **arrows)
     ax.set(xlim=extent[:2], ylim=extent[2:], aspect="equal", xlabel="x (radii)", ylabel="y (radii)")
 
@@ -122,7 +129,9 @@ def streamlines(
     if disturbance and model.flow is not None:
         velocity = velocity - points @ np.asarray(model.flow).T
     speed, ax = np.linalg.norm(velocity, axis=-1), axes(ax, (5.4, 4.4))
-    mesh = ax.pcolormesh(x, y, speed, cmap="Greys", shading="gouraud", vmin=0, vmax=np.quantile(speed, 0.98) or 1, alpha=0.55)
+    mesh = ax.pcolormesh(
+        x, y, speed, cmap="Greys", shading="gouraud", vmin=0, vmax=np.quantile(speed, 0.98) or 1, alpha=0.55
+    )
     ax.figure.colorbar(mesh, ax=ax, label=f"fluid speed ({SPEED})", shrink=0.85)
     ax.streamplot(x, y, velocity[..., 0], velocity[..., 1], color=COLOURS[0], linewidth=0.6, density=1.5, arrowsize=0.7)
 
@@ -130,5 +139,7 @@ def streamlines(
     cut = np.abs(height) < 1
     s0, p = np.broadcast_to(model.swimmer.s0, cut.shape), np.asarray(state.orientation)
     strain = None if state.strain is None else np.asarray(state.strain)
-    draw_scene(ax, Scene(model.domain, position[cut], (p / np.linalg.norm(p, axis=1)[:, None])[cut], s0[cut], strain), extent)
+    draw_scene(
+        ax, Scene(model.domain, position[cut], (p / np.linalg.norm(p, axis=1)[:, None])[cut], s0[cut], strain), extent
+    )
     return ax

@@ -35,7 +35,7 @@ def band(ax: Axes, result: xr.Dataset, name: str, label: str | None = None, **st
     """A variable against its one coordinate, in the next colour, with a band of one standard error."""
     x, y = result[result[name].dims[0]].values, result[name].values
     used = sum(line.get_gid() == "data" for line in ax.lines)
-    (line,) = ax.plot(x, y, label=label, gid="data", **{"color": COLOURS[used % len(COLOURS)], **style})
+    (line,) = ax.plot(x, y, label=label, **{"color": COLOURS[used % len(COLOURS)], "gid": "data", **style})
     if f"{name}_error" in result:
         error = np.asarray(result[f"{name}_error"])
         ax.fill_between(x, y - error, y + error, color=line.get_color(), alpha=0.25, linewidth=0)

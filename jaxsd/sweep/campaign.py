@@ -90,7 +90,9 @@ class Campaign:
         if self._checkpoint_every is not None:
             return self._checkpoint_every
         # Longer runs save less often, so that their pieces stay few enough to read back quickly.
-        return max(10, min((time.monotonic() - self._started) / 100, _LONGEST_WAIT), _WORK_PER_SAVE * self._save_seconds)
+        return max(
+            10, min((time.monotonic() - self._started) / 100, _LONGEST_WAIT), _WORK_PER_SAVE * self._save_seconds
+        )
 
     def _save(self) -> None:
         if self._unfinished:

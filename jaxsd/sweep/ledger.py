@@ -166,7 +166,9 @@ class Ledger:
         def of(piece: Arrays) -> Iterator[Slab]:
             frames = {name: piece[f"frame_{name}"] for name in Frame._fields if f"frame_{name}" in piece}
             ends = np.cumsum(piece["count"])
-            for member, first, start, end in zip(piece["member"], piece["first"], ends - piece["count"], ends, strict=True):
+            for member, first, start, end in zip(
+                piece["member"], piece["first"], ends - piece["count"], ends, strict=True
+            ):
                 yield Slab(int(member), int(first), {name: values[start:end] for name, values in frames.items()})
 
         if self._stored_frames:

@@ -54,5 +54,7 @@ class Plan:
 
 
 def _readable_time(seconds: float) -> str:
-    unit, length = next(pair for pair in (("days", 86400), ("h", 3600), ("min", 60), ("s", 1)) if seconds >= 2 * pair[1])
+    unit, length = next(
+        pair for pair in (("days", 86400), ("h", 3600), ("min", 60), ("s", 1)) if seconds >= 2 * pair[1]
+    )
     return f"{seconds / length:,.0f} {unit}"

@@ -1,7 +1,6 @@
 """From settings to a model, a schedule and each member's start."""
 
 import importlib
-
 import sys
 from contextlib import AbstractContextManager
 from functools import cached_property

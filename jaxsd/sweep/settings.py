@@ -87,13 +87,17 @@ class Settings:
             if self.area_fraction is None:
                 object.__setattr__(self, "area_fraction", 0.1)
         elif self.area_fraction is not None or self.depth is not None:
-            raise InputError("volume_fraction is for three dimensions, area_fraction and depth for a monolayer. Pick one.")
+            raise InputError(
+                "volume_fraction is for three dimensions, area_fraction and depth for a monolayer. Pick one."
+            )
         if self.sample_every is None:
             object.__setattr__(self, "sample_every", self.duration / math.ceil(self.duration))
         if self.passive_fraction > 1:
             raise InputError(f"passive_fraction must lie between 0 and 1, not {self.passive_fraction:g}.")
         if self.passive_fraction and not self.passive:
-            raise InputError(f"passive_fraction = {self.passive_fraction:g} of n = {self.n} is no sphere. Raise either.")
+            raise InputError(
+                f"passive_fraction = {self.passive_fraction:g} of n = {self.n} is no sphere. Raise either."
+            )
 
     @property
     def passive(self) -> int:

@@ -40,7 +40,9 @@ def parse_naming(columns: Naming) -> dict[str, int | str]:
         name, by_title, title = part.partition("=")
         if name in ("", "-", "_"):
             continue
-        role = next((role for role, forms in _NAMES.items() if re.fullmatch("|".join([role, *forms]), plain(name))), None)
+        role = next(
+            (role for role, forms in _NAMES.items() if re.fullmatch("|".join([role, *forms]), plain(name))), None
+        )
         if role is None or role in naming:
             raise InputError(f"--columns has {name!r}. Name each once, from {', '.join(_NAMES)}; - skips a column.")
         naming[role] = title.strip() if by_title else place

@@ -136,7 +136,9 @@ def _frames(
     moments, moment = np.unique(ticks, return_inverse=True)
     between = np.diff(moments) / period
     # Counting frames from one moment to the next keeps rounded times from drifting.
-    counted = np.r_[0, np.cumsum(np.round(between))] if between.min() > 0.5 else np.round((moments - moments[0]) / period)
+    counted = (
+        np.r_[0, np.cumsum(np.round(between))] if between.min() > 0.5 else np.round((moments - moments[0]) / period)
+    )
     if seconds is None and period != 1:
         calibration.note(f"One frame is {period:g} in {table.columns['time'].title!r}.")
     return counted[moment].astype(np.int64), None if seconds is None else float(f"{period * seconds:.10g}")
@@ -155,7 +157,13 @@ def _slope(frame: np.ndarray, time: np.ndarray) -> float | None:
 def _length_unit(table: Table, axis: str, rows: np.ndarray) -> str | None:
     if table.columns[axis].unit or "unit" not in table.columns:
         return table.columns[axis].unit or table.columns["x"].unit
-    units = pd.Series(table.cells[table.columns["unit"].place].iloc[rows].unique()).dropna().astype(str).str.strip().unique()
+    units = (
+        pd.Series(table.cells[table.columns["unit"].place].iloc[rows].unique())
+        .dropna()
+        .astype(str)
+        .str.strip()
+        .unique()
+    )
     if len(units) > 1:
         raise InputError(f"Its rows are in several units: {', '.join(units)}. Convert them to one.")
     return next(iter(units), None)

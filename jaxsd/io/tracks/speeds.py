@@ -11,7 +11,9 @@ from jaxsd.io.tracks.units import FRAME, Calibration, canonical
 _VALUES_PER_BIN = 16
 
 
-def velocities_of_table(table: Table, calibration: Calibration, dimensions: int | None, count: int | None) -> Velocities:
+def velocities_of_table(
+    table: Table, calibration: Calibration, dimensions: int | None, count: int | None
+) -> Velocities:
     notes = calibration.notes
     roles = [role for role in ("vx", "vy", "vz") if role in table.columns] or ["speed"]
     height = next((role for role in ("count", "density") if role in table.columns), None)

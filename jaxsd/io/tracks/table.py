@@ -47,7 +47,9 @@ class Table:
             cells = pd.to_numeric(_with_decimal_point(text, self.columns[role].title), errors="coerce")
             unread = text[text.notna() & cells.isna()]
             if len(unread) and not quiet:
-                found = f"{len(unread)} cells of {self.columns[role].title!r} are not numbers, such as {unread.iloc[0]!r}."
+                found = (
+                    f"{len(unread)} cells of {self.columns[role].title!r} are not numbers, such as {unread.iloc[0]!r}."
+                )
                 if len(unread) > 0.2 * text.notna().sum():
                     raise InputError(f"{found} Correct them, or pick another column with --columns.")
                 self.notes.append(found)
@@ -110,7 +112,6 @@ def from_text(text: str, naming: Naming) -> Table:
                 decimal=decimal,
                 skipinitialspace=True,
                 low_memory=False,
-                float_precision="round_trip",
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         raise InputError(f"Its rows do not form a table: {str(error).strip()}") from None
@@ -125,7 +126,7 @@ def from_text(text: str, naming: Naming) -> Table:
 def from_excel(raw: bytes, naming: Naming, sheet: str | None) -> Table:
     try:
         book = pd.ExcelFile(io.BytesIO(raw))
-        heads = {name: _as_rows(book.parse(name, header=None, nrows=_HEAD_LINES)) for name in book.sheet_names}
+        heads = {name: _as_rows(pd.read_excel(book, name, header=None, nrows=_HEAD_LINES)) for name in book.sheet_names}
     except Exception as error:  # each engine has errors of its own
         raise InputError(f"It cannot be read as an Excel workbook: {error}") from None
     fitting = [name for name, rows in heads.items() if any(is_header(row, naming) for row in rows)]
@@ -135,7 +136,7 @@ def from_excel(raw: bytes, naming: Naming, sheet: str | None) -> Table:
     if len(chosen) != 1:
         raise InputError(f"Its sheets are {', '.join(map(repr, chosen or heads))}. Choose one with --sheet.")
     first, _, columns = _layout(heads[chosen[0]], naming)
-    cells = book.parse(chosen[0], header=None).iloc[first:].infer_objects()
+    cells = pd.read_excel(book, chosen[0], header=None).iloc[first:].infer_objects()
     return Table(cells, columns, [f"Read the sheet {chosen[0]!r}."])
 
 
@@ -160,7 +161,9 @@ def _as_rows(cells: pd.DataFrame) -> list[list[str]]:
 
 def _fields(line: str, separator: str) -> list[str]:
     try:
-        return next(csv.reader([line.strip() if separator == " " else line], delimiter=separator, skipinitialspace=True), [])
+        return next(
+            csv.reader([line.strip() if separator == " " else line], delimiter=separator, skipinitialspace=True), []
+        )
     except csv.Error:
         return []
 
@@ -186,7 +189,11 @@ def _layout(rows: list[list[str]], naming: Naming) -> tuple[int, list[str], dict
         titles = rows[header]
         columns = assign(titles, naming)
         probe = columns.get("x") or columns.get("vx") or columns["speed"]
-        numeric = (i for i in range(header + 1, len(rows)) if _NUMBER.fullmatch("".join(rows[i][probe.place : probe.place + 1])))
+        numeric = (
+            i
+            for i in range(header + 1, len(rows))
+            if _NUMBER.fullmatch("".join(rows[i][probe.place : probe.place + 1]))
+        )
         first = next(numeric, None)
     else:
         first = next((index for index, row in enumerate(rows) if _is_data(row) and len(row) >= len(naming)), None)

@@ -17,7 +17,9 @@ def tracks_of_xml(text: str, calibration: Calibration) -> Tracks:
         # The text is decoded already, so a declared encoding no longer applies.
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text, flags=re.DOTALL).strip())
     except DefusedXmlException:
-        raise InputError("It declares XML entities, which are never expanded. Export it from TrackMate again.") from None
+        raise InputError(
+            "It declares XML entities, which are never expanded. Export it from TrackMate again."
+        ) from None
     except ParseError as error:
         raise InputError(f"It is not well-formed XML: {error}.") from None
     for element in root.iter():

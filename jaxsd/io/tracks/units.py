@@ -48,7 +48,10 @@ class Calibration:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        for option, unit, known in (("length", self.length_unit, [*_MICRONS, PIXEL]), ("time", self.time_unit, _SECONDS)):
+        for option, unit, known in (
+            ("length", self.length_unit, [*_MICRONS, PIXEL]),
+            ("time", self.time_unit, _SECONDS),
+        ):
             if unit is not None and canonical(unit) not in known:
                 raise InputError(f"--{option}-unit must be one of {', '.join(known)}, not {unit!r}.")
 

@@ -1,0 +1,31 @@
+# Each target makes what it needs, from a bare Python 3.11 or newer.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m uv pip install --quiet --compile-bytecode --python $(BIN)/python
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.installed
+	$(BIN)/jaxsd run --area-fraction 0.1 --n 20 --duration 6000 --out run.nc --picture run.png --force
+
+test: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+# uv is quicker, and pip is the one that knows a machine's pip.conf.
+$(VENV)/.installed: pyproject.toml | $(BIN)/uv
+	$(INSTALL) -e . || $(BIN)/python -m pip install -e .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/uv
+	$(INSTALL) -e '.[dev]' || $(BIN)/python -m pip install -e '.[dev]'
+	touch $@ $(VENV)/.installed

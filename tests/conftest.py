@@ -1,0 +1,36 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+# Test workers and the commands that they start share compiled code.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+# Compiling is most of the suite's time, and this halves it. XLA aborts on a flag that it does not know.
+if "XLA_FLAGS" not in os.environ:
+    flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+    probe = subprocess.run(
+        [sys.executable, "-c", "import jax; jax.devices()"], env=os.environ | flags, capture_output=True
+    )
+    os.environ |= flags if probe.returncode == 0 else {"XLA_FLAGS": ""}
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+import jaxsd as sd
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+settings.register_profile(
+    "quick", max_examples=20, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def ensemble():
+    """Four members of the paper's case, 40 time units each."""
+    domain = sd.Domain.monolayer(20, 0.1)
+    return sd.simulate_ensemble(sd.Model(domain), sd.random_state(jax.random.key(0), domain, 20, members=4), 40)

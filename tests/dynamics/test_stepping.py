@@ -1,0 +1,85 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsd as sd
+from jaxsd.model.domain import nearest_image
+from tests.support import DATA, OPEN, PLANE, state_of
+
+HEAD_ON = sd.State([[0, 0, 0], [4, 0, 0]], [[1, 0, 0], [-1, 0, 0]])
+
+
+def smallest_gap(run):
+    position = np.asarray(run.position, dtype=float)
+    separation = nearest_image(
+        position[..., None, :] - position[..., None, :, :], run.domain.box and np.array(run.domain.box)
+    )
+    return (np.linalg.norm(separation, axis=-1) + 9 * np.eye(position.shape[-2])).min() - 2
+
+
+@pytest.mark.parametrize("dt", [None, 1.0, 0.013])
+def test_a_lone_swimmers_speed_does_not_depend_on_the_step(dt):
+    run = sd.simulate(sd.Model(OPEN, sd.Swimmer(1.5, -2.0)), state_of([0, 0, 0], [0, 3, 4]), 5, dt=dt)
+    np.testing.assert_allclose(run.position[:, 0], 3 * np.outer(run.time, [0, 0.6, 0.8]), atol=1e-11)
+    np.testing.assert_array_equal(run.time, np.arange(6))
+
+
+@pytest.mark.parametrize(("lam", "s0"), [(1, 1), (20, 1), (1, -30), (1, 0.01)])
+def test_the_default_step_follows_the_speed(lam, s0):
+    run = sd.simulate(sd.Model(OPEN, sd.Swimmer(lam, s0)), state_of([0, 0, 0]), 100, sample_every=100)
+    assert run.dt * lam * abs(s0) == pytest.approx(0.125, rel=0.05)
+
+
+@pytest.mark.parametrize("near_field", [True, False])
+def test_swimmers_that_meet_head_on_stop_where_the_repulsion_holds_them(near_field):
+    model = sd.Model(PLANE, near_field=near_field)
+    run = sd.simulate(model, HEAD_ON, 10, sample_every=0.125)
+    assert 1e-4 < smallest_gap(run) < 0.02
+    np.testing.assert_allclose(sd.motion(model, run.final).velocity, 0, atol=1e-5)
+
+
+def test_the_step_converges_at_first_order():
+    glancing = sd.State([[0, 0, 0], [5, 1, 0]], HEAD_ON.orientation)
+    ends = [sd.simulate(sd.Model(PLANE), glancing, 6, dt=dt).final.position for dt in (0.04, 0.02, 0.001)]
+    coarse, fine = (np.abs(end - ends[2]).max() for end in ends[:2])
+    assert fine < 0.02 and 1.5 < coarse / fine < 2.7
+
+
+def test_without_repulsion_an_overlap_is_reported_and_earlier_frames_stand():
+    with pytest.warns(sd.JaxsdWarning, match="Member 0 failed by t = 2: spheres overlapped"):
+        run = sd.simulate(sd.Model(PLANE, repulsion=None), HEAD_ON, 10)
+    assert not run.ok and np.isfinite(run.velocity[:2]).all() and np.isnan(run.velocity[2:]).all()
+    with pytest.raises(sd.SimulationError):
+        run.check()
+
+
+@pytest.mark.parametrize(("lam", "s0"), [(0.1, 5.0), (10.0, -1.0), (1.0, 1.0)])
+def test_a_crowd_stays_apart(lam, s0):
+    domain = sd.Domain.monolayer(20, 0.7)
+    run = sd.simulate(sd.Model(domain, sd.Swimmer(lam, s0)), sd.random_state(jax.random.key(2), domain, 20), 5, 0.05)
+    assert run.ok and smallest_gap(run) > 0
+    np.testing.assert_allclose(np.linalg.norm(run.orientation, axis=-1), 1, atol=1e-14)
+    assert not run.position[..., 2].any()
+
+
+def test_a_run_goes_on_from_its_final_state(ensemble):
+    model = sd.Model(ensemble.domain)
+    half = sd.simulate(model, sd.State(ensemble.position[0, 0], ensemble.orientation[0, 0]), 3)
+    rest = sd.simulate(model, half.final, 3)
+    np.testing.assert_array_equal(rest.time, [3, 4, 5, 6])
+    np.testing.assert_allclose(rest.position, ensemble.position[0, 3:7], atol=1e-8)
+
+
+@pytest.mark.parametrize(("kind", "s0", "precision"), [("pullers", 1, 64), ("pushers", -1, 64), ("pullers", 1, 32)])
+def test_dense_statistics_match_the_reference(kind, s0, precision):
+    expected = json.loads((DATA / "statistics.json").read_text())[kind]["0.3"]
+    with jax.enable_x64(precision == 64):
+        domain = sd.Domain.monolayer(20, 0.3)
+        run = sd.simulate(sd.Model(domain, sd.Swimmer(s0=s0)), sd.random_state(jax.random.key(0), domain, 20), 2500)
+    found = sd.analysis.summary(run, burn_in=100)["value"]
+    assert run.position.dtype == f"float{precision}"
+    assert found.sel(statistic="variance") == pytest.approx(expected["variance"], rel=0.05)
+    assert found.sel(statistic="g_contact") == pytest.approx(expected["g_contact"], rel=0.08)
+    assert smallest_gap(run) > 1e-4

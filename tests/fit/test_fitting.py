@@ -1,0 +1,110 @@
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import jaxsd as sd
+from jaxsd.cli.main import main
+from jaxsd.fit import estimate
+from jaxsd.fit.features import squared
+from jaxsd.fit.journal import Journal
+from jaxsd.fit.observation import observe
+from jaxsd.fit.units import speed_per_stresslet
+from tests.support import directions, public_tracks
+
+
+def straight_tracks(seed=0, movies=50, noise=0.0, shared=0.0, dimensions=2):
+    """Twenty cells a movie, with a spread of speeds. `shared` scales a whole movie's."""
+    random = np.random.default_rng(seed)
+    speed = np.exp(0.2 * random.normal(size=(movies, 20)) + shared * random.normal(size=(movies, 1)))
+    velocity = (0.5 * speed[..., None] * directions(random, speed.shape, dimensions)).reshape(-1, 1, 3)
+    position = (velocity * np.arange(12)[:, None]).reshape(-1, 3)[:, :dimensions]
+    track, frame = np.divmod(np.arange(len(position)), 12)
+    earlier = np.flatnonzero(frame < 11)
+    position = position + noise * random.normal(size=position.shape)
+    return sd.Tracks(track, frame + 100 * (track // 20), position, np.c_[earlier, earlier + 1], 0.1)
+
+
+def test_physical_units():
+    assert 1.6 * 30 * speed_per_stresslet(5, 1) == pytest.approx(1e6 * 1.6 * 30e-18 / (6 * np.pi * 1e-3 * 25e-12))
+
+
+def test_a_change_of_speed_and_a_turn_are_told_apart():
+    for end, along, across in (([3.0, 0], 1, 0), ([1.0, 1], 0, 2)):
+        points = {0: np.zeros(2), 1: np.array([1.0, 0]), 2: np.array(end)}
+        assert (squared("along", 1, points), squared("across", 1, points)) == pytest.approx((along, across))
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.2])
+def test_sampling_error_counts_whole_tracks_and_whole_moments(shared):
+    seen = [observe(straight_tracks(seed, shared=shared), 1.0) for seed in range(40)]
+    claimed = np.sqrt(np.mean([each.covariance()[0, 0] for each in seen]))
+    assert claimed == pytest.approx(np.std([each.mean[0] for each in seen]), rel=0.3)
+
+
+def test_noise_is_bounded_from_the_tracks():
+    assert 0.05 < observe(straight_tracks(noise=0.05), 1.0).noise_limit < 0.065
+
+
+def test_a_journal_gives_back_finished_stages(tmp_path):
+    like = (np.zeros(0), [np.zeros(0)])
+    Journal(tmp_path / "fit").remember(lambda: (np.float64(1.5), [np.arange(3)]), like)
+    again = Journal(tmp_path / "fit")
+    first, (second,) = again.remember(lambda: pytest.fail("computed twice"), like)
+    assert (first, second.tolist(), again.remember(lambda: 7, 0)) == (1.5, [0, 1, 2], 7)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"radius": 0}, "radius must be"),
+        ({"radius": 1e-4}, "Check --radius"),
+        ({"kind": "swimmer"}, "kind must be"),
+        ({"area_fraction": None}, "Give either"),
+        ({"area_fraction": 19}, "not per cent"),
+        ({"area_fraction": [0.1, 0.2]}, "one for each"),
+        ({"s0": -1}, "a magnitude"),
+        ({"data": straight_tracks(dimensions=3)}, "three-dimensional"),
+        ({"data": dataclasses.replace(straight_tracks(), links=np.array([[0, 1]]))}, "a fit needs 100"),
+    ],
+)
+def test_bad_input_is_refused_before_any_simulation(change, message):
+    with pytest.raises(sd.InputError, match=message):
+        sd.fit_swimmer(**{"data": straight_tracks(), "radius": 1, "kind": "puller", "area_fraction": 0.1} | change)
+
+
+def test_the_command_finds_lam_in_noisy_tracks_and_resumes(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    command = [
+        "fit",
+        str(public_tracks("synthetic_pushers_noisy.csv")),
+        "--pixel-size",
+        "1",
+        "--frame-interval",
+        "0.02",
+    ]
+    command += ["--radius", "1", "--area-fraction", "0.1", "--pusher", "--s0", "1", "--effort", "0.5", "--json"]
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(estimate, "refine", interrupt)
+        assert main(command) == 130
+    monkeypatch.setattr("jaxsd.fit.suspension.Suspensions.film", lambda *_: pytest.fail("the descent ran again"))
+    assert main(command) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["lam"] == pytest.approx(0.7, rel=0.03) and found["identifiable"] and not found["warnings"]
+    assert found["spread"] == pytest.approx(0.2, abs=0.03) and found["noise"][0] == pytest.approx(0.04, rel=0.1)
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".json", ".png"]
+    assert np.asarray(Image.open("synthetic_pushers_noisy_fit.png")).std() > 10
+
+
+def test_without_s0_dilute_speeds_give_only_the_swimming_speed():
+    speeds = np.linalg.norm(straight_tracks(movies=20).velocity[::11], axis=1)
+    data = sd.Velocities(speeds, np.full(400, 1 / 400), 2, "list", 400)
+    fit = sd.fit_swimmer(data, radius=1, kind="puller", area_fraction=0.002, spread=0.2, start=3, effort=0.1)
+    assert not fit.identifiable and "cannot be told" in str(fit) and "It would help" in fit.warnings[-1]
+    assert fit.swim_speed_interval[0] < 5 * np.exp(0.02) < fit.swim_speed_interval[1] < 1.1 * fit.swim_speed

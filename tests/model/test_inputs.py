@@ -1,0 +1,78 @@
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from scipy.spatial.distance import pdist
+
+import jaxsd as sd
+from jaxsd.model.domain import nearest_image
+from tests.support import OPEN, PLANE, python, shear, state_of
+
+APART = state_of([[0, 0, 0], [5, 0, 0]])
+BOX = sd.Domain((12, 12, 12))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: sd.Domain.monolayer(20, 0.95), "area_fraction = 0.95 is impossible"),
+        (lambda: sd.Domain.bulk(20, -0.1), "volume_fraction must be finite and above 0, not -0.1"),
+        (lambda: sd.Domain.monolayer(0, 0.1), "n must be a whole number"),
+        (lambda: sd.Domain((1, 2)), "three sides"),
+        (lambda: sd.Swimmer(lam=np.nan), "lam must be finite"),
+        (lambda: sd.Swimmer(lam=-1), "lam must be at least 0"),
+        (lambda: sd.Swimmer(tumble_rate=-1), "tumble_rate must be at least 0"),
+        (lambda: sd.Repulsion(decay=0), "decay"),
+        (lambda: sd.State(np.zeros((4, 2)), np.ones((4, 2))), r"shape \(N, 3\)"),
+        (lambda: sd.State(np.zeros((1, 3)), np.zeros((1, 3))), "orientation of sphere 0 is zero"),
+        (lambda: sd.Model(OPEN, flow=np.eye(3)), "divergence-free"),
+        (lambda: sd.Model(PLANE, flow=np.eye(3, k=2)), "out of the monolayer"),
+        (lambda: sd.Model(PLANE, gravity=(0, 0, -1)), "out of the monolayer's plane"),
+        (lambda: sd.Model(OPEN, gravity=(0, -9.8, 0)), "unit vector"),
+        (lambda: sd.Model(OPEN, sd.Swimmer(weight=1.0)), "weight needs a direction"),
+        (lambda: sd.Model(OPEN, solver="quick"), "solver must be"),
+        (lambda: sd.motion(sd.Model(OPEN), state_of([[0, 0, 0], [1.5, 0, 0]])), "0 and 1 overlap.*1.5 radii"),
+        (lambda: sd.motion(sd.Model(BOX), state_of([[0.5, 0, 0], [11.5, 0, 0]])), "overlap"),
+        (lambda: sd.motion(sd.Model(PLANE), state_of([[0, 0, 0], [5, 0, 1]])), "sphere 1 has z = 1"),
+        (lambda: sd.motion(sd.Model(PLANE), APART, force=[0, 0, 1]), "force of sphere 0 has z"),
+        (lambda: sd.motion(sd.Model(OPEN), APART, force=np.ones((3, 3))), "force must have shape"),
+        (lambda: sd.motion(sd.Model(OPEN, sd.Swimmer(np.ones(3))), APART), "lam must be a scalar or have shape"),
+        (lambda: sd.motion(sd.Model(sd.Domain((12, 7, 12))), APART), "Ly = 7 is too short"),
+        (lambda: sd.simulate(sd.Model(BOX, flow=np.diag([1.0, -1, 0])), APART, 1), "cannot follow"),
+        (lambda: sd.simulate(sd.Model(BOX, flow=shear(1).T), APART, 1), "cannot follow"),
+        (lambda: sd.simulate(sd.Model(OPEN, sd.Swimmer(tumble_rate=1)), APART, 1), "Pass key="),
+        (lambda: sd.simulate(sd.Model(OPEN), APART, -1), "duration must be finite and above 0"),
+        (lambda: sd.simulate(sd.Model(OPEN), APART, 1, dt=np.nan), "dt must be"),
+        (lambda: sd.simulate(sd.Model(OPEN), APART, 1, sample_every=0.3), "not a whole number of sample_every"),
+        (lambda: sd.simulate(sd.Model(OPEN), APART, 1e12), "need about .* TB of memory"),
+        (lambda: sd.simulate(sd.Model(OPEN), APART, 1, stress=True), "no volume"),
+        (lambda: sd.simulate_ensemble(2 * [sd.Model(OPEN)], 3 * [APART], 1), "2 models and 3 states"),
+        (lambda: sd.simulate_ensemble([sd.Model(OPEN), sd.Model(BOX)], APART, 1), "must share their domain"),
+        (lambda: sd.random_state(jax.random.key(0), BOX, 400), "could not be placed"),
+    ],
+)
+def test_bad_input_names_its_cause(make, message):
+    with pytest.raises(sd.InputError, match=message):
+        make()
+
+
+@pytest.mark.parametrize(("domain", "n"), [(sd.Domain.monolayer(20, 0.7), 20), (sd.Domain.bulk(64, 0.5), 64)])
+def test_random_states_reach_high_fractions(domain, n):
+    states = sd.random_state(jax.random.key(1), domain, n, members=5)
+    position = np.asarray(states.position)
+    separation = nearest_image(position[:, :, None] - position[:, None], np.array(domain.box))
+    assert (np.linalg.norm(separation, axis=-1) + 9 * np.eye(n)).min() > 2
+    np.testing.assert_allclose(np.linalg.norm(states.orientation, axis=-1), 1)
+    assert position[..., 2].any() != domain.planar
+    assert pdist(position[:, 0]).min() > 0
+
+
+def test_a_model_is_an_equinox_module_with_a_summary():
+    model = sd.Model(sd.Domain.monolayer(20, 0.1), sd.Swimmer(lam=2.5))
+    assert isinstance(model, eqx.Module)
+    assert "<th>lam</th><td>2.5</td>" in model._repr_html_()
+
+
+def test_importing_changes_no_jax_setting():
+    code = "import jax; a = dict(jax.config.values); import jaxsd; from jaxsd import *; print(a == jax.config.values)"
+    assert python(code.replace("a == jax.config.values", "a.items() <= jax.config.values.items()")).strip() == "True"
