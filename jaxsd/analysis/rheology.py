@@ -10,7 +10,7 @@ from jaxsd.hydro.stress import FLUID_VISCOSITY
 
 
 def rheology(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
-    """The mean `stress` by `part`, the normal stress differences `n1` and `n2`, and in shear the relative `viscosity`."""
+    """The mean `stress` by `part`, its normal differences `n1` and `n2`, and in shear the `viscosity` ratio."""
     samples = Samples(run, burn_in)
     if "stress" not in samples.data:
         raise InputError("This run holds no stress. Simulate with stress=True, or `jaxsd run --stress`.")

@@ -152,7 +152,7 @@ def mean_and_error(values: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     return ratio_and_error(values, np.ones(np.shape(values)))
 
 
-def ratio_and_error(totals: Sequence[Any], counts: Any) -> tuple[np.ndarray, np.ndarray]:
+def ratio_and_error(totals: Sequence[Any] | np.ndarray, counts: Any) -> tuple[np.ndarray, np.ndarray]:
     """Σ totals / Σ counts over the samples, and its standard error. Both are NaN where there is too little."""
     top = np.asarray(totals, dtype=float)
     bottom = np.asarray(counts, dtype=float)

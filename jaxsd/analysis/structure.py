@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 import xarray as xr
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxsd.analysis.dataset import RunLike
 from jaxsd.analysis.neighbours import Neighbours, neighbours

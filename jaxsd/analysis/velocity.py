@@ -2,7 +2,8 @@
 
 import numpy as np
 import xarray as xr
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy.special import gammainc, ndtr
 
 from jaxsd.analysis.dataset import RunLike

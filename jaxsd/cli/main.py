@@ -18,9 +18,8 @@ app = App(
     help_format="plaintext",
     result_action="return_value",
 )
-for order, command in enumerate(
-    (run.run, sweep.sweep, report.report, export.export, tracks.tracks, fit.fit, bench.bench)
-):
+COMMANDS: list[Any] = [run.run, sweep.sweep, report.report, export.export, tracks.tracks, fit.fit, bench.bench]
+for order, command in enumerate(COMMANDS):
     app.command(command, sort_key=order)
 
 

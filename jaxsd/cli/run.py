@@ -1,12 +1,13 @@
 """`jaxsd run`."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
 from jaxsd.cli.startup import start_jax
-from jaxsd.errors import SimulationError
+from jaxsd.errors import JaxsdWarning, SimulationError
 from jaxsd.sweep.settings import Settings
 
 Flag = Annotated[bool, Parameter(negative="", show_default=False)]
@@ -23,8 +24,9 @@ def run(
 ) -> None:
     """Simulate a suspension, and save it as NetCDF.
 
-    Lengths are in radii, and in one time unit a lone swimmer covers λ|S₀| radii. The same command takes up a run
-    that was interrupted. With a longer duration or a larger ensemble it extends a finished one.
+    Lengths are in radii, and in one time unit a lone swimmer covers λ|S₀| radii.
+
+    The same command takes up an interrupted run. A longer duration or a larger ensemble extends a finished one.
 
     Args:
         out: The NetCDF file.
@@ -34,9 +36,6 @@ def run(
         quiet: Show no progress bar and no statistics.
     """
     start_jax()
-    import warnings
-
-    from jaxsd.errors import JaxsdWarning
     from jaxsd.io.files import check_picture
     from jaxsd.sweep.execute import run_point
 

@@ -1,5 +1,6 @@
 """What the command line sets in JAX. The library sets nothing."""
 
+import gc
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -7,11 +8,16 @@ from pathlib import Path
 
 def start_jax() -> None:
     """Use float64, and keep compiled code between commands unless the user has chosen where."""
+    # Imports make many objects and no garbage, so the collector only slows them.
+    gc.disable()
     import jax
+
+    gc.freeze()
+    gc.enable()
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with suppress(OSError, RuntimeError):  # a home that cannot be written only costs time
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsd"
             folder.mkdir(parents=True, exist_ok=True)

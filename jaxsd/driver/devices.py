@@ -91,7 +91,7 @@ def _single() -> Callable[[Leg, int], tuple[Cursor, Frame]]:
 @cache
 def quick_compilation() -> dict[str, Any]:
     """XLA's older CPU emitters compile a step in half the time. Not every release has them."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:

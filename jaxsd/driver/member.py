@@ -50,5 +50,5 @@ class Member:
 
     def next_leg(self) -> Leg:
         dt = np.asarray(self.schedule.dt, self.cursor.wrapped.dtype)
-        leg = Leg(self.system, self.cursor, dt, np.int32(self.schedule.steps), np.int32(0))  # type: ignore[arg-type]
-        return leg._replace(length=np.int32(min(self.steps_left, leg_capacity(leg))))  # type: ignore[arg-type]
+        leg = Leg(self.system, self.cursor, dt, np.array(self.schedule.steps, np.int32), np.array(0))
+        return leg._replace(length=np.array(min(self.steps_left, leg_capacity(leg)), np.int32))

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that its threads can be limited)
@@ -46,7 +46,7 @@ def local_pool(threads: int | None = None) -> Iterator[Pool]:
         return max(1, min(workers, memory // devices.leg_bytes(leg)))
 
     with one_blas_thread(), ThreadPoolExecutor(workers) as executor:
-        yield Pool(partial(executor.submit, devices.run_legs), slots, devices.batch_limit)
+        yield Pool(lambda legs: executor.submit(devices.run_legs, legs), slots, devices.batch_limit)
 
 
 def drive(

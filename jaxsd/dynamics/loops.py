@@ -11,6 +11,7 @@ from typing import NamedTuple
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsd.dynamics.step import Cursor, Frame, frame, step
@@ -24,9 +25,9 @@ class Leg(NamedTuple):
 
     system: System
     cursor: Cursor
-    dt: Float[Array, ""]
-    every: Int[Array, ""]
-    length: Int[Array, ""]
+    dt: Float[Array | np.ndarray, ""]
+    every: Int[Array | np.ndarray, ""]
+    length: Int[Array | np.ndarray, ""]
 
 
 def _frames(
@@ -80,7 +81,7 @@ def advance_leg(leg: Leg, capacity: int, lockstep: bool = False) -> tuple[Cursor
     first_frame = leg.cursor.steps // leg.every + 1
 
     def one(index: Array, carry: tuple[Cursor, Frame]) -> tuple[Cursor, Frame]:
-        cursor = step(leg.system, carry[0], leg.dt)
+        cursor = step(leg.system, carry[0], jnp.asarray(leg.dt))
         if lockstep:
             cursor = jax.tree.map(partial(jnp.where, index < leg.length), cursor, carry[0])
         # Steps between two frames write to the later one's place, and the last of them stands.

@@ -57,11 +57,11 @@ class Run(eqx.Module):
 
     def failures(self) -> list[str]:
         """When and why each failed member failed."""
-        time = np.atleast_2d(self.time)
-        finite = np.isfinite(self.velocity).all(axis=(-2, -1)).reshape(time.shape)
+        time: Any = np.atleast_2d(self.time)
+        finite: Any = np.isfinite(self.velocity).all(axis=(-2, -1)).reshape(time.shape)
         return [
             describe_failure(time[member, finite[member].argmin()], np.ravel(self.overlapped)[member], member)
-            for member in np.flatnonzero(~finite.all(axis=1))
+            for member in np.flatnonzero(~finite.all(axis=1)).tolist()
         ]
 
     def check(self) -> "Run":

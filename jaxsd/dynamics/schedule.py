@@ -75,12 +75,12 @@ def sample_times(duration: float, sample_every: float | None) -> tuple[int, floa
 def _pace(model: Model | System, loads: tuple[Load, ...], state: State) -> Any:
     """The greatest speed to expect, with rates of turning counted as the speed that asks for the same step."""
     swimmer = model.swimmer
-    rates = [model.flow, swimmer.rotational_diffusion, swimmer.tumble_rate]
+    rates: list[Any] = [model.flow, swimmer.rotational_diffusion, swimmer.tumble_rate]
     rates += [getattr(load, "rate", None) for load in loads]
     with jax.ensure_compile_time_eval():
         applied = total_load(loads, state) if loads else 2 * (np.zeros(3),)
     values = [swimmer.lam, swimmer.s0, *applied, *(rate for rate in rates if rate is not None)]
-    numbers = [known(value) for value in values]
+    numbers: list[Any] = [known(value) for value in values]
     xp: Any = jnp if any(number is None for number in numbers) else np
     lam, s0, force, torque, *rates = numbers if xp is np else jax.lax.stop_gradient(values)
 

@@ -107,7 +107,7 @@ class Ladder:
             points = recording.film(
                 {lag for probe in probes for lag in probe.lags}, experiment.lag(guess.log_speed), noise
             )
-            shares = features(probes, points)
+            shares = np.asarray(features(probes, points))
             results.append(shares.reshape(MEMBERS * _BLOCKS, -1, shares.shape[-1]).mean(axis=1))
         return results
 

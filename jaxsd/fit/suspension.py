@@ -74,7 +74,7 @@ class Suspensions:
         self.step_seconds = resources.step_seconds(resources.matrix_size(self.n, planar))
         model = Model(self.domain)
         keys = seed.generate_state(2 * MEMBERS).reshape(-1, 2)
-        states = [random_state(jax.random.wrap_key_data(key), self.domain, self.n) for key in keys]
+        states = [random_state(jax.random.wrap_key_data(jax.device_put(key)), self.domain, self.n) for key in keys]
         starts = jax.device_get([begin(model, state, None, None, None, False) for state in states])
         self.system: System = starts[0][0]
         self.cursors: list[Cursor] = [cursor for *_, cursor in starts]

@@ -46,7 +46,7 @@ _DEGREE = (2, 2, 1, 2, 2, 3, 3, 2, 4, 4, 4)  # in n, of each scalar's product
 Monomials = dict[int, Float[Array, "monomial pair"]]  # by degree
 
 
-def monomials(direction: Float[Array, "axis pair"]) -> Monomials:
+def monomials(direction: Float[Array | np.ndarray, "axis pair"]) -> Monomials:
     """Of the direction's components. Leave out z where it is zero."""
     return {
         degree: namespace(direction).stack(

@@ -71,14 +71,14 @@ class EwaldPlan:
 
 def ewald_sum(
     plan: EwaldPlan,
-    box: Float[Array, "3"],
+    box: Float[Array | np.ndarray, "3"],
     strain: Any,
-    separation: Float[Array, "3 pair"],
+    separation: Float[Array | np.ndarray, "3 pair"],
     point_receiver: bool = False,
 ) -> Float[Array, "entry pair"]:
     """The mobility between a sphere and all images of another. At zero separation: its own images' share."""
     splitting = _DECAY / (plan.cutoff * box[0])
-    arguments = (plan, box, strain, splitting, separation, point_receiver)
+    arguments: Any = (plan, box, strain, splitting, separation, point_receiver)
     return _real_space(*arguments) + _wave_space(*arguments)
 
 

@@ -30,7 +30,7 @@ def screened(r: Any, splitting: Any, erfc: Any, gaussian: Any) -> Derivatives:
     return psi
 
 
-def smooth_at_origin(splitting: float) -> Derivatives:
+def smooth_at_origin(splitting: Any) -> Derivatives:
     """The rest, ψ₁ = ¾ erf(ξr)/r, at r = 0."""
     scale = 1.5 * splitting / math.sqrt(math.pi)
     return {order + 1: scale * (-2 * splitting**2) ** order / (2 * order + 1) for order in range(_ORDERS)}

@@ -30,7 +30,7 @@ _PAIRS_AT_ONCE = 1024
 def fluid_velocity(
     model: Model, state: State, points: ArrayLike, force: ArrayLike | None = None, torque: ArrayLike | None = None
 ) -> Float[Array, "*point 3"]:
-    """The velocity at `points`, of shape (..., 3), on or off a monolayer's plane. Inside a sphere it is the sphere's."""
+    """The velocity at `points`, of shape (..., 3), on or off a monolayer's plane. In a sphere it is the sphere's."""
     points = real_array("points", points)
     if points.shape[-1:] != (3,):
         raise InputError(f"points must have shape (..., 3), not {points.shape}.")

@@ -26,7 +26,7 @@ _MOST_TERMS = 3000
 class ImageTable(eqx.Module):
     """The series for a pair, and the constant block that a sphere's own images give."""
 
-    coefficients: Float[Array, "entry term"]
+    coefficients: Float[Array | np.ndarray, "entry term"]
     own: Float[Array, " entry"]
     terms: tuple[int, ...] = eqx.field(static=True)
 
@@ -51,11 +51,11 @@ def image_table(box: tuple[float, ...], planar: bool) -> ImageTable | None:
 
     direct = blocks(modes, monomials(separation / r), mobility_scalars(r, open_space(r)))
     values = (ewald_sum(plan, sides, None, separation) - direct) / _odd_factor(modes, scaled)
-    values = values.reshape(-1, *terms)
+    series = np.reshape(values, (-1, *terms))
     for angle in angles:
-        values = np.tensordot(values, np.linalg.inv(np.cos(np.outer(angle, np.arange(len(angle))))), axes=(1, 1))
+        series = np.tensordot(series, np.linalg.inv(np.cos(np.outer(angle, np.arange(len(angle))))), axes=(1, 1))
     own = ewald_sum(plan, sides, None, np.zeros((3, 1)))[..., 0]
-    return ImageTable(values.reshape(len(own), -1), own, terms)
+    return ImageTable(series.reshape(len(own), -1), own, terms)
 
 
 def _terms(aspect: tuple[float, ...], dimensions: int) -> tuple[int, ...]:
@@ -72,7 +72,7 @@ def _chebyshev(x: Float[Array, " pair"], count: int) -> Float[Array, "term pair"
     return jnp.stack(series)
 
 
-def _odd_factor(modes: Modes, scaled: Float[Array, "axis pair"]) -> Float[Array, "entry pair"]:
+def _odd_factor(modes: Modes, scaled: Float[Array | np.ndarray, "axis pair"]) -> Float[Array, "entry pair"]:
     odd = _is_odd(modes).astype(scaled.dtype)[..., None]
     return reduce(lambda a, b: a * b, (odd[axis] * x + (1 - odd[axis]) for axis, x in enumerate(scaled)))
 

@@ -94,9 +94,8 @@ def _write_xyz(data: xr.Dataset, path: Path) -> None:
             lattice = (
                 "" if frame.cell is None else 'Lattice="{}" '.format(" ".join(f"{x:.12g}" for x in frame.cell.flat))
             )
-            file.write(
-                f'{len(frame.kind)}\n{lattice}{columns} Time={frame.time:.12g} pbc="{"T T T" if lattice else "F F F"}"\n'
-            )
+            periodic = "T T T" if lattice else "F F F"
+            file.write(f'{len(frame.kind)}\n{lattice}{columns} Time={frame.time:.12g} pbc="{periodic}"\n')
             for kind, row in zip(
                 frame.kind, np.hstack([frame.position, frame.orientation, frame.velocity]), strict=True
             ):

@@ -71,7 +71,7 @@ def _fraction(name: str, value: float, densest: float) -> float:
     return fraction
 
 
-def lattice_vector(cells: Float[Array, "... 3"], box: Any, strain: Any = None) -> Float[Array, "... 3"]:
+def lattice_vector(cells: Float[Array | np.ndarray, "... 3"], box: Any, strain: Any = None) -> Any:
     """The offset of the image `cells` away. Shear moves each row of cells along x by `strain` times its height.
 
     Like the next two functions, this works on NumPy and JAX arrays alike.

@@ -1,10 +1,11 @@
 """The spheres themselves, their paths and the flow around them. Three dimensions are seen along z."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.colors import to_rgba_array
@@ -70,7 +71,7 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True) -> N
     discs.set(facecolor=faces, edgecolor=lines, linewidth=0.6)
     ax.add_collection(discs)
     if (swims := s0 != 0).any():
-        arrows = {
+        arrows: dict[str, Any] = {
             "pivot": "middle",
             "angles": "xy",
             "units": "xy",
@@ -93,7 +94,9 @@ def snapshot(run: RunLike, ax: Axes | None = None, *, frame: int = -1, member: i
     return ax
 
 
-def trajectories(run: RunLike, ax: Axes | None = None, *, particles: ArrayLike = (0, 1, 2), member: int = 0) -> Axes:
+def trajectories(
+    run: RunLike, ax: Axes | None = None, *, particles: Sequence[int] = (0, 1, 2), member: int = 0
+) -> Axes:
     """Paths that are not wrapped into the box. A dot marks each start."""
     ax, data = axes(ax, _SQUARE), one_member(run, member)
     chosen = [particle for particle in np.ravel(particles) if particle < data.sizes["particle"]]
@@ -123,7 +126,7 @@ def streamlines(
     """
     position, box = np.asarray(state.position), model.domain.box
     extent = extent or (extent_of(model.domain, position) if box is None else (0, box[0], 0, box[1]))
-    x, y = np.linspace(*extent[:2], resolution), np.linspace(*extent[2:], resolution)
+    x, y = (np.linspace(low, high, resolution) for low, high in (extent[:2], extent[2:]))
     points = np.stack(np.broadcast_arrays(x, y[:, None], z), axis=-1)
     velocity = np.asarray(fluid_velocity(model, state, points), dtype=float)
     if disturbance and model.flow is not None:

@@ -19,7 +19,7 @@ def cluster_pool(scheduler: Any) -> Iterator[Pool]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("A cluster needs Dask's scheduler: pip install 'jaxsd[cluster]'.") from None
+        raise InputError("A cluster needs an extra. In jaxsd's folder: pip install '.[cluster]'.") from None
     with ExitStack() as stack:
         client = scheduler
         if not isinstance(scheduler, Client):

@@ -61,7 +61,7 @@ class Ledger:
         """The members, each where it stopped."""
         for index in range(self.point.settings.ensemble):
             system, cursor = self.point.start(index)
-            stored = self._cursors.get(index, {})
+            stored: dict[str, Any] = self._cursors.get(index, {})
             cursor = cursor._replace(**{name: stored[name].astype(getattr(cursor, name).dtype) for name in stored})
             self.members.append(Member(system, self.point.schedule, cursor, index=index))
         return self.members

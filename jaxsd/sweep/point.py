@@ -68,7 +68,9 @@ class Point:
     def start(self, member: int) -> tuple[System, Cursor]:
         """A member's seed follows from the settings, with their seed, and from its index alone."""
         entropy = np.random.SeedSequence(int.from_bytes(self.settings.digest()), spawn_key=(member,))
-        placing, noise = (jax.random.wrap_key_data(words) for words in entropy.generate_state(4).reshape(2, 2))
+        placing, noise = (
+            jax.random.wrap_key_data(jax.device_put(words)) for words in entropy.generate_state(4).reshape(2, 2)
+        )
         with self.precision():
             state = random_state(placing, self.domain, self.settings.n)
             stress = self.settings.stress or bool(self.settings.shear_rate)

@@ -57,7 +57,8 @@ LAYOUTS = {
     "TrackMate 6": table("Label,ID,TRACK_ID,POSITION_X,POSITION_Y,FRAME", "a,{0}{1},{0},{2},{3},{1}")
     + "b,99,None,5,5,0\n",
     "TrackMate 7": table(
-        "ID,TRACK_ID,POSITION_X,POSITION_Y,POSITION_T,FRAME\nSpot ID,Track ID,X,Y,T,Frame\nSpot ID,Track ID,X,Y,T,Frame\n"
+        "ID,TRACK_ID,POSITION_X,POSITION_Y,POSITION_T,FRAME\n"
+        "Spot ID,Track ID,X,Y,T,Frame\nSpot ID,Track ID,X,Y,T,Frame\n"
         ",,(micron),(micron),(frame),",
         "{0}{1},{0},{2},{3},{1}.0,{1}",
     ),
@@ -121,7 +122,8 @@ def test_trackmate_xml(load):
         + "</particle>"
         for track in (1, 2)
     )
-    simple = f'<?xml version="1.0" encoding="UTF-16"?><Tracks spaceUnits="µm" frameInterval="1" timeUnits="s">{particles}</Tracks>'
+    simple = '<?xml version="1.0" encoding="UTF-16"?>'
+    simple += f'<Tracks spaceUnits="µm" frameInterval="1" timeUnits="s">{particles}</Tracks>'
     assert load(simple.encode("utf-16")).summary() == pytest.approx(EXPECTED)
 
     spots = [(0, 0), (1, 1), (1, -3), (2, 50), (3, 60)]
@@ -131,9 +133,11 @@ def test_trackmate_xml(load):
             f'<Spot ID="{i}" FRAME="{t}" POSITION_X="{x}" POSITION_Y="0" POSITION_Z="0"/>'
             for i, (t, x) in enumerate(spots)
         )
-        + '<Track TRACK_ID="0"><Edge SPOT_SOURCE_ID="0" SPOT_TARGET_ID="1"/><Edge SPOT_SOURCE_ID="2" SPOT_TARGET_ID="0"/></Track>'
+        + '<Track TRACK_ID="0"><Edge SPOT_SOURCE_ID="0" SPOT_TARGET_ID="1"/>'
+        + '<Edge SPOT_SOURCE_ID="2" SPOT_TARGET_ID="0"/></Track>'
         + '<Track TRACK_ID="1"><Edge SPOT_SOURCE_ID="3" SPOT_TARGET_ID="4"/></Track>'
-        + '<FilteredTracks><TrackID TRACK_ID="0"/></FilteredTracks></Model><Settings><ImageData timeinterval="500"/></Settings></TrackMate>'
+        + '<FilteredTracks><TrackID TRACK_ID="0"/></FilteredTracks></Model>'
+        + '<Settings><ImageData timeinterval="500"/></Settings></TrackMate>'
     )
     assert load(project).summary() == {"tracks": 1, "points": 3, "steps": 2, "mean_speed": 4}
 

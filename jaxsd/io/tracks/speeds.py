@@ -15,7 +15,7 @@ def velocities_of_table(
     table: Table, calibration: Calibration, dimensions: int | None, count: int | None
 ) -> Velocities:
     notes = calibration.notes
-    roles = [role for role in ("vx", "vy", "vz") if role in table.columns] or ["speed"]
+    roles: list[str] = [role for role in ("vx", "vy", "vz") if role in table.columns] or ["speed"]
     height = next((role for role in ("count", "density") if role in table.columns), None)
     values = np.stack([table.numbers(role) * _scale(table.columns[role].unit, calibration) for role in roles], axis=1)
     heights = np.ones(len(values)) if height is None else table.numbers(height)
@@ -57,7 +57,7 @@ def _scale(stated: str | None, calibration: Calibration) -> float:
     if seconds is None and time != FRAME:
         raise InputError(
             f"Its speeds {f'are in {stated!r}' if stated else 'have no unit'}. Give --length-unit um --time-unit s, "
-            "or put the unit in the title: 'speed (um/s)', or 'speed (px/frame)' with --pixel-size and --frame-interval."
+            "or put the unit in the title, as in 'speed (um/s)' or 'speed (px/frame)'."
         )
     return calibration.microns(length or None) / (seconds or calibration.interval(None))
 
