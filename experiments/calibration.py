@@ -18,9 +18,8 @@ from jaxsd.fit.units import speed_per_stresslet
 from jaxsd.io.files import atomic
 from jaxsd.plot.style import COLOURS, GUIDE, finish, panels
 
-DATA_SETS = 20
 RADIUS, S0 = 2.0, 5.0
-MODES = {"S₀ fitted": None, "S₀ given": S0}
+MODES = {"S₀ fitted": (None, 20), "S₀ given": (S0, 8)}  # with the number of data sets
 
 
 def one_fit(study: Study, index: int, s0: float | None) -> dict[str, Any]:
@@ -46,17 +45,17 @@ def one_fit(study: Study, index: int, s0: float | None) -> dict[str, Any]:
 def main() -> None:
     study, rows = Study(), []
     figure, grid = panels(1, 2)
-    for ax, (mode, s0) in zip(grid, MODES.items(), strict=True):
-        results = [one_fit(study, index, s0) for index in range(DATA_SETS)]
+    for ax, (mode, (s0, count)) in zip(grid, MODES.items(), strict=True):
+        results = [one_fit(study, index, s0) for index in range(count)]
         truth = np.array([result["truth"] for result in results])
         lam, interval, identifiable = (
             np.array([result["fit"][name] for result in results]) for name in ("lam", "lam_interval", "identifiable")
         )
         error, (low, high) = 100 * np.log(lam / truth), interval.T / truth
-        bias = with_error(error.mean(), error.std(ddof=1) / np.sqrt(DATA_SETS))
+        bias = with_error(error.mean(), error.std(ddof=1) / np.sqrt(count))
         covered, width = np.sum((low <= 1) & (high >= 1)), 50 * np.median(np.log(high / low))
         rows.append(
-            [mode, f"{covered} of {DATA_SETS}", identifiable.sum(), bias, f"{error.std(ddof=1):.1f}", f"{width:.1f}"]
+            [mode, f"{covered} of {count}", identifiable.sum(), bias, f"{error.std(ddof=1):.1f}", f"{width:.1f}"]
         )
         ax.errorbar(
             truth, lam / truth, [lam / truth - low, high - lam / truth], fmt="o", color=COLOURS[0], markersize=4

@@ -16,6 +16,7 @@ app = App(
     help="Differentiable Stokesian Dynamics of swimming micro-organisms.",
     version=__version__,
     help_format="plaintext",
+    suppress_keyboard_interrupt=False,
     result_action="return_value",
 )
 COMMANDS: list[Any] = [run.run, sweep.sweep, report.report, export.export, tracks.tracks, fit.fit, bench.bench]
@@ -23,8 +24,15 @@ for order, command in enumerate(COMMANDS):
     app.command(command, sort_key=order)
 
 
+def _hide_orphaned_writes(unraisable: Any) -> None:
+    """When one of Orbax's reads or writes fails, the others complain that their loop is gone. We report the cause."""
+    if str(unraisable.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(unraisable)
+
+
 def main(arguments: list[str] | None = None) -> int:
     """The exit status is 0 on success, 1 on an error, and 128 plus the signal's number after one."""
+    sys.unraisablehook = _hide_orphaned_writes
     with warnings.catch_warnings():
         show = warnings.showwarning
 

@@ -45,7 +45,7 @@ def open_run(path: PathLike) -> xr.Dataset:
 def save_run(run: RunLike, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a run from `simulate` in the format of `jaxsd run`, for `jaxsd report` and `jaxsd export`."""
     check_output(Path(path), overwrite)
-    dataset = to_dataset(run).copy()
+    dataset = to_dataset(run).drop_encoding().compute()
     # Without its restart group the file cannot be taken up again, and must not claim that it can.
     dataset.attrs.pop("settings", None)
     write_run(Path(path), dataset)
@@ -58,21 +58,18 @@ def write_run(
     versions = {"jax_version": jax.__version__, "numpy_version": np.__version__}
     versions |= {"python_version": platform.python_version(), "backend": jax.default_backend()}
     dataset = dataset.assign_attrs(versions | dataset.attrs, format_version=FORMAT_VERSION)
-    with atomic(path) as draft:
-        # Through a Python file, HDF5 reports a full disk as an ordinary error.
-        with draft.open("w+b") as file:
-            dataset.to_netcdf(file, engine="h5netcdf")
-        with draft.open("r+b") as file, h5netcdf.File(file, "a") as written:
-            for slab in slabs:
-                _write_slab(written, slab, dataset.sizes["time"])
-            if restart is not None:
-                group = written.create_group("restart")
-                for name, values in restart.items():
-                    axes = {f"{name}_{axis}": size for axis, size in enumerate(values.shape)}
-                    group.dimensions.update(axes)
-                    group.create_variable(
-                        name, tuple(axes), data=values.astype("i1") if values.dtype == bool else values
-                    )
+    # Through a Python file, HDF5 reports a full disk as an ordinary error.
+    with atomic(path) as draft, draft.open("w+b") as file, h5netcdf.File(file, "w") as written:
+        # Without a lock, because xarray would ask a Dask cluster for one.
+        dataset.dump_to_store(xr.backends.H5NetCDFStore(written, mode="w", lock=False))
+        for slab in slabs:
+            _write_slab(written, slab, dataset.sizes["time"])
+        if restart is not None:
+            group = written.create_group("restart")
+            for name, values in restart.items():
+                axes = {f"{name}_{axis}": size for axis, size in enumerate(values.shape)}
+                group.dimensions.update(axes)
+                group.create_variable(name, tuple(axes), data=values.astype("i1") if values.dtype == bool else values)
 
 
 def _write_slab(file: h5netcdf.File, slab: Slab, length: int) -> None:

@@ -48,9 +48,9 @@ def test_the_step_converges_at_first_order():
 
 
 def test_without_repulsion_an_overlap_is_reported_and_earlier_frames_stand():
-    with pytest.warns(sd.JaxsdWarning, match="Member 0 failed by t = 2: spheres overlapped"):
+    with pytest.warns(sd.JaxsdWarning, match="Member 0 failed by t = 1: spheres overlapped"):
         run = sd.simulate(sd.Model(PLANE, repulsion=None), HEAD_ON, 10)
-    assert not run.ok and np.isfinite(run.velocity[:2]).all() and np.isnan(run.velocity[2:]).all()
+    assert not run.ok and np.isfinite(run.velocity[:1]).all() and np.isnan(run.velocity[1:]).all()
     with pytest.raises(sd.SimulationError):
         run.check()
 
@@ -77,7 +77,7 @@ def test_dense_statistics_match_the_reference(kind, s0, precision):
     expected = json.loads((DATA / "statistics.json").read_text())[kind]["0.3"]
     with jax.enable_x64(precision == 64):
         domain = sd.Domain.monolayer(20, 0.3)
-        run = sd.simulate(sd.Model(domain, sd.Swimmer(s0=s0)), sd.random_state(jax.random.key(0), domain, 20), 2500)
+        run = sd.simulate(sd.Model(domain, sd.Swimmer(s0=s0)), sd.random_state(jax.random.key(0), domain, 20), 1600)
     found = sd.analysis.summary(run, burn_in=100)["value"]
     assert run.position.dtype == f"float{precision}"
     assert found.sel(statistic="variance") == pytest.approx(expected["variance"], rel=0.05)

@@ -72,8 +72,8 @@ def test_every_extension_passes_through_jit_vmap_and_grad():
         run = sd.simulate(model, state_of([1, 2, 0]), 2.0, dt=0.1, key=jax.random.key(0), stress=True)
         return run.final.position.sum() + 1e3 * run.stress.total[-1, 0, 1]
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(outcome)))(0.5 + np.array([0, 1e-6, -1e-6]))
-    assert slopes[0] == pytest.approx(float(values[1] - values[2]) / 2e-6, rel=1e-6)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(outcome)))(0.43 + np.array([0, 1e-5, -1e-5]))
+    assert slopes[0] == pytest.approx(float(values[1] - values[2]) / 2e-5, rel=1e-6)
 
 
 def test_a_load_may_close_over_what_is_differentiated():

@@ -1,6 +1,5 @@
 """Real processes, really killed."""
 
-import resource
 import shutil
 import signal
 import subprocess
@@ -56,14 +55,9 @@ def test_a_sweep_survives_sigterm_and_a_full_disk(uninterrupted, tmp_path):
     command = [*COMMAND, "sweep", "sweep.toml", "--out", "out", "--checkpoint-every", "0.2"]
     assert stop_when(command, tmp_path, "out/*.checkpoint/00000000", signal.SIGTERM)[1] == 143
     # No file may grow past the limit: first not even a checkpoint, then only not the whole run.
-    for limit in (4000, 600_000):
-        full = subprocess.run(
-            command,
-            cwd=tmp_path,
-            capture_output=True,
-            text=True,
-            preexec_fn=lambda limit=limit: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
-        )
+    for blocks in (8, 1200):
+        limited = ["sh", "-c", f'ulimit -f {blocks}; exec "$@"', "sh", *command]
+        full = subprocess.run(limited, cwd=tmp_path, capture_output=True, text=True)
         assert full.returncode == 1 and "Error: Could not write" in full.stderr and "Traceback" not in full.stderr
     assert same_frames(sd.run_sweep(tmp_path / "sweep.toml", tmp_path / "out").files[0], uninterrupted)
 
@@ -120,11 +114,10 @@ def test_format_1_is_continued(first_format, name):
 
 def test_a_damaged_checkpoint_is_named_and_left_alone(first_format, capsys):
     piece = first_format / "interrupted.nc.checkpoint" / "00000000"
-    largest = max(
-        (path for path in piece.rglob("*") if path.is_file() and path.parent.name == "d"),
-        key=lambda p: p.stat().st_size,
-    )
-    largest.write_bytes(largest.read_bytes()[::-1])
+    for path in piece.glob("**/d/*"):
+        content = bytearray(path.read_bytes())
+        content[len(content) // 2] ^= 1
+        path.write_bytes(content)
     options = ["--n", "4", "--tumble-rate", "0.05", "--ensemble", "2", "--sample-every", "10", "--duration", "90"]
     before = sorted(first_format.rglob("*"))
     assert main(["run", *options, "--out", str(first_format / "interrupted.nc")]) == 1
