@@ -1,5 +1,6 @@
 """`jaxsd`: finds the command, and turns errors into messages."""
 
+import logging
 import signal
 import sys
 import warnings
@@ -33,6 +34,7 @@ def _hide_orphaned_writes(unraisable: Any) -> None:
 def main(arguments: list[str] | None = None) -> int:
     """The exit status is 0 on success, 1 on an error, and 128 plus the signal's number after one."""
     sys.unraisablehook = _hide_orphaned_writes
+    logging.getLogger("absl").disabled = True  # Orbax logs a traceback for each error that it also raises
     with warnings.catch_warnings():
         show = warnings.showwarning
 

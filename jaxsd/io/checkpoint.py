@@ -4,6 +4,7 @@ Orbax gives a piece its name only once it is whole, so a process may die at any 
 """
 
 import hashlib
+import re
 import shutil
 from collections.abc import Mapping
 from functools import cache
@@ -95,4 +96,7 @@ def _checksum(arrays: Arrays) -> np.ndarray:
 
 
 def _brief(error: Exception) -> str:
+    """TensorStore's messages run to pages."""
+    if system := re.search(r"OS error \d+: (.*?)]", str(error)):
+        return system[1]
     return str(error).split(" [")[0].split("\n")[0][:200] or type(error).__name__

@@ -1,9 +1,10 @@
 """Runs as NetCDF files. A finished run also holds, in the group `restart`, what it needs to be extended."""
 
+import io
 import platform
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5netcdf
 import jax
@@ -23,6 +24,33 @@ class Slab(NamedTuple):
     member: int
     first: int
     frames: Mapping[str, np.ndarray]
+
+
+class _PatientFile(io.FileIO):
+    """Holds back a failed write until the file is closed. HDF5 crashes the process if it meets one itself."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        whole = rest = memoryview(data).cast("B")
+        try:
+            while rest and self.error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+    def __exit__(self, *raised: Any) -> None:
+        super().__exit__(*raised)
+        if self.error is not None:
+            raise self.error
 
 
 def open_run(path: PathLike) -> xr.Dataset:
@@ -58,12 +86,12 @@ def write_run(
     versions = {"jax_version": jax.__version__, "numpy_version": np.__version__}
     versions |= {"python_version": platform.python_version(), "backend": jax.default_backend()}
     dataset = dataset.assign_attrs(versions | dataset.attrs, format_version=FORMAT_VERSION)
-    # Through a Python file, HDF5 reports a full disk as an ordinary error.
-    with atomic(path) as draft, draft.open("w+b") as file, h5netcdf.File(file, "w") as written:
+    with atomic(path) as draft, _PatientFile(draft, "w+") as file, h5netcdf.File(file, "w") as written:
         # Without a lock, because xarray would ask a Dask cluster for one.
         dataset.dump_to_store(xr.backends.H5NetCDFStore(written, mode="w", lock=False))
         for slab in slabs:
-            _write_slab(written, slab, dataset.sizes["time"])
+            if file.error is None:
+                _write_slab(written, slab, dataset.sizes["time"])
         if restart is not None:
             group = written.create_group("restart")
             for name, values in restart.items():

@@ -55,7 +55,7 @@ class Grid:
             wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
             # Only comments can hold other than ASCII, so a legacy code page does no harm.
             text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-            table = tomllib.loads("\n".join(text.splitlines()))
+            table = tomllib.loads("\n".join(text.replace("\u00a0", " ").splitlines()))
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None
         except tomllib.TOMLDecodeError as error:

@@ -70,6 +70,10 @@ LAYOUTS = {
     "quoted decimal commas": table(row='{0},{1},"{2}","{3}"').replace(".", ","),
     "spaces": table("  Track   FRAME   X   Y", "  {0}   {1}  {2}  {3} "),
     "title and blanks": "Speed, day 2\n\n" + table(" TRACK , Frame , X , Y ", "{0}, {1}, {2}, {3}\n,,,\n"),
+    "full-width": table("track,frame,x（um）,y（um）").replace("1.5", "１.５"),
+    "thousands": table("track;frame;x;y", "{0};{1};1.0{2:04.1f};1 0{3:04.1f}")
+    .replace(".0;", ",0;")
+    .replace(".5;", ",5;"),
     "unsorted": table(rows=ROWS[::-1]),
     "named tracks": table(row="cell {0},{1},{2},{3}"),
     "no track, no position, a repeat": table() + ",1,5,5\n-1,2,5,5\n2,2,,\n1,0,0,0\n",

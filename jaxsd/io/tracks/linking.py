@@ -89,14 +89,14 @@ def _track_numbers(table: Table) -> Int[np.ndarray, " row"]:
         table.notes.append("No column names a track, so all rows are one.")
         return np.zeros(len(table.cells), dtype=int)
     numbers = table.numbers("track", quiet=True)
-    if np.isnan(numbers).any():
+    cells = table.cells[table.columns["track"].place]
+    if np.isnan(numbers).any() and not pd.api.types.is_numeric_dtype(cells):
         names = table.text("track")
         if (names.notna() & np.isnan(numbers)).sum() > 0.2 * names.notna().sum():
             return pd.factorize(names, sort=True)[0]
         # A few names among numbers are tracks all the same.
         others = pd.factorize(names.where(np.isnan(numbers)), sort=True)[0]
         numbers = np.where(others >= 0, np.nanmax(numbers, initial=0) + 1 + others, numbers)
-    cells = table.cells[table.columns["track"].place]
     exact = cells.to_numpy() if pd.api.types.is_integer_dtype(cells) and not cells.isna().any() else numbers
     return np.where(numbers >= 0, pd.factorize(exact, sort=True)[0], -1)
 

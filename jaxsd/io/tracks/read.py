@@ -9,10 +9,11 @@ import pandas as pd
 from jaxsd.analysis.tracks import Tracks, Velocities
 from jaxsd.errors import InputError
 from jaxsd.io.files import PathLike
-from jaxsd.io.tracks import table as tables
+from jaxsd.io.tracks import layout
 from jaxsd.io.tracks.columns import Naming, parse_naming
 from jaxsd.io.tracks.linking import tracks_of_table
 from jaxsd.io.tracks.speeds import velocities_of_table
+from jaxsd.io.tracks.table import Table
 from jaxsd.io.tracks.trackmate import tracks_of_xml
 from jaxsd.io.tracks.units import Calibration
 from jaxsd.model.values import positive_number, whole_number
@@ -77,10 +78,10 @@ def read_tracks(
     return tracks.without_drift() if remove_drift else tracks
 
 
-def _load(source: PathLike | pd.DataFrame, naming: tables.Naming, sheet: str | None) -> tables.Table | str:
+def _load(source: PathLike | pd.DataFrame, naming: layout.Naming, sheet: str | None) -> Table | str:
     """A table, or the text of an XML file. The content decides: ImageJ gives its text files the ending .xls."""
     if isinstance(source, pd.DataFrame):
-        return tables.from_dataframe(source, naming)
+        return layout.from_dataframe(source, naming)
     try:
         _check_size(Path(source).stat().st_size)
         with open(source, "rb") as file:
@@ -91,9 +92,9 @@ def _load(source: PathLike | pd.DataFrame, naming: tables.Naming, sheet: str | N
     except (OSError, zipfile.BadZipFile) as error:
         raise InputError(f"It cannot be read: {getattr(error, 'strerror', None) or error}.") from None
     if raw.startswith((_XLSX, _XLS)):
-        return tables.from_excel(raw, naming, sheet)
-    text = tables.decode(raw)
-    return text if text[:1000].lstrip().startswith("<") else tables.from_text(text, naming)
+        return layout.from_excel(raw, naming, sheet)
+    text = layout.decode(raw)
+    return text if text[:1000].lstrip().startswith("<") else layout.from_text(text, naming)
 
 
 def _check_size(size: int) -> None:
