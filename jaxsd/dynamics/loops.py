@@ -1,10 +1,9 @@
 """Many steps, keeping only the frames.
 
-Three loops serve three needs. Nested scans are differentiable. A bounded loop is too, and takes a traced number of
-steps at some cost in speed. A flat loop over one leg of a run compiles once for every λ, S₀ and duration.
+Three loops serve three needs. A scan of fixed length is differentiable. A bounded loop is too, and takes a traced number of
+steps at some cost in speed. A loop over one leg of a run compiles once for every λ, S₀ and duration.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsd.dynamics.step import Cursor, Frame, frame, step
 from jaxsd.hydro.system import System
@@ -30,47 +29,41 @@ class Leg(NamedTuple):
     length: Int[Array | np.ndarray, ""]
 
 
-def _frames(
-    system: System, cursor: Cursor, frames: int, stretch: Callable[[Cursor, Array], Cursor]
-) -> tuple[Cursor, Frame]:
-    def to_next_frame(cursor: Cursor, index: Array) -> tuple[Cursor, Frame]:
-        cursor = stretch(cursor, index)
-        return cursor, frame(system, cursor)
-
-    return jax.lax.scan(to_next_frame, cursor, jnp.arange(frames, dtype=jnp.int32))
-
-
 @partial(jax.jit, static_argnames=("steps", "frames"))
 def advance_fixed(
     system: System, cursor: Cursor, dt: Float[Array, ""], steps: int, frames: int
 ) -> tuple[Cursor, Frame]:
-    """`frames` frames that lie `steps` steps apart."""
-
+    """The start and then `frames` frames that lie `steps` steps apart."""
     # Reverse mode then stores a cursor for each step, and no matrix.
-    @partial(jax.checkpoint, prevent_cse=False)
-    def one(cursor: Cursor, _: None) -> tuple[Cursor, None]:
-        return step(system, cursor, dt), None
+    lean_step = jax.checkpoint(step, prevent_cse=False)
 
-    return _frames(system, cursor, frames, lambda cursor, _: jax.lax.scan(one, cursor, length=steps)[0])
+    def one(carry: tuple[Cursor, Frame, Array], _: None) -> tuple[tuple[Cursor, Frame, Array], None]:
+        cursor, saved, index = carry
+        cursor = lean_step(system, cursor, dt)
+        return (cursor, _save(saved, frame(system, cursor), index, steps), index + 1), None
+
+    start = (cursor, _blank(system, cursor, frames + 1), jnp.int32(0))
+    return jax.lax.scan(one, start, length=steps * frames + 1)[0][:2]
 
 
 @partial(jax.jit, static_argnames="frames")
 def advance_bounded(
     system: System, cursor: Cursor, dt: Float[Array, ""], steps: Int[Array, ""], frames: int
 ) -> tuple[Cursor, Frame]:
-    """The start and then `frames` frames, for a traced number of steps. Past the bound, the run fails."""
+    """The same for a traced number of steps. Past the bound, the run fails."""
     cursor = cursor._replace(velocity=jnp.where(steps <= MOST_TRACED_STEPS, cursor.velocity, jnp.nan))
 
-    def stretch(cursor: Cursor, index: Array) -> Cursor:
-        return eqxi.while_loop(
+    def to_frame(cursor: Cursor, index: Array) -> tuple[Cursor, Frame]:
+        cursor = eqxi.while_loop(
             lambda c: c.steps < index * jnp.minimum(steps, MOST_TRACED_STEPS),
             lambda c: step(system, c, dt),
             cursor,
             max_steps=MOST_TRACED_STEPS,
             kind="bounded",
         )
+        return cursor, frame(system, cursor)
 
-    return _frames(system, cursor, frames + 1, stretch)
+    return jax.lax.scan(to_frame, cursor, jnp.arange(frames + 1, dtype=jnp.int32))
 
 
 def advance_leg(leg: Leg, capacity: int, lockstep: bool = False) -> tuple[Cursor, Frame]:
@@ -78,15 +71,22 @@ def advance_leg(leg: Leg, capacity: int, lockstep: bool = False) -> tuple[Cursor
 
     In `lockstep` the loop has a fixed length and idles past `length`, so that a GPU never waits for the host.
     """
-    first_frame = leg.cursor.steps // leg.every + 1
+    skipped = (leg.cursor.steps // leg.every + 1) * leg.every
 
     def one(index: Array, carry: tuple[Cursor, Frame]) -> tuple[Cursor, Frame]:
         cursor = step(leg.system, carry[0], jnp.asarray(leg.dt))
         if lockstep:
             cursor = jax.tree.map(partial(jnp.where, index < leg.length), cursor, carry[0])
-        # Steps between two frames write to the later one's place, and the last of them stands.
-        place = -(-cursor.steps // leg.every) - first_frame
-        return cursor, jax.tree.map(lambda saved, new: saved.at[place].set(new), carry[1], frame(leg.system, cursor))
+        return cursor, _save(carry[1], frame(leg.system, cursor), cursor.steps - skipped, leg.every)
 
-    blank = jax.tree.map(lambda part: jnp.broadcast_to(part, (capacity, *part.shape)), frame(leg.system, leg.cursor))
-    return jax.lax.fori_loop(0, capacity if lockstep else leg.length, one, (leg.cursor, blank))
+    start = (leg.cursor, _blank(leg.system, leg.cursor, capacity))
+    return jax.lax.fori_loop(0, capacity if lockstep else leg.length, one, start)
+
+
+def _blank(system: System, cursor: Cursor, frames: int) -> Frame:
+    return jax.tree.map(lambda part: jnp.broadcast_to(part, (frames, *part.shape)), frame(system, cursor))
+
+
+def _save(saved: Frame, new: Frame, steps: Int[Array, ""], every: ArrayLike) -> Frame:
+    """Steps between two frames write to the later one's place, and the last of them stands."""
+    return jax.tree.map(partial(jax.lax.dynamic_update_index_in_dim, index=-(-steps // every), axis=0), saved, new)

@@ -126,11 +126,8 @@ def begin(
 def integrate(system: System, cursor: Cursor, schedule: Schedule) -> tuple[Cursor, Frame]:
     """A whole run, in a form that every JAX transformation can pass through."""
     dt = jnp.asarray(schedule.dt, cursor.wrapped.dtype)
-    if not isinstance(schedule.steps, int):
-        return advance_bounded(system, cursor, dt, schedule.steps, schedule.intervals)
-    cursor, start = advance_fixed(system, cursor, dt, 1, 1)
-    cursor, rest = advance_fixed(system, cursor, dt, schedule.steps, schedule.intervals)
-    return cursor, jax.tree.map(lambda *parts: jnp.concatenate(parts), start, rest)
+    advance = advance_fixed if isinstance(schedule.steps, int) else advance_bounded
+    return advance(system, cursor, dt, schedule.steps, schedule.intervals)
 
 
 def as_run(domain: Domain, system: System, schedule: Schedule, cursor: Cursor, frames: Frame) -> Run:

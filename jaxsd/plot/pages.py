@@ -1,5 +1,6 @@
 """Which figures tell the story of a run, and of a sweep."""
 
+import json
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -9,13 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxsd import analysis
-from jaxsd.analysis.samples import Samples, Species
+from jaxsd.analysis.samples import Samples, Species, one_member
 from jaxsd.analysis.summary import is_mixture
+from jaxsd.errors import InputError
+from jaxsd.model.state import State
 from jaxsd.plot import curves
 from jaxsd.plot.polar import polar_map
-from jaxsd.plot.scene import snapshot, trajectories
+from jaxsd.plot.scene import Scene, snapshot, streamlines, trajectories
 from jaxsd.plot.style import panels
 from jaxsd.plot.swept import against_setting
+from jaxsd.sweep.point import Point
+from jaxsd.sweep.settings import Settings
 
 Drawing = tuple[str, Callable[[Axes], object]]  # a caption, and what draws it
 
@@ -66,6 +71,21 @@ def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[D
     yield "Clusters, joined by gaps under 0.1 radii.", partial(curves.cluster_sizes, clusters)
     yield "How long a cluster stays the same.", partial(curves.cluster_lifetimes, clusters)
     yield "Polar and nematic order.", partial(curves.order, results["order"])
+
+
+def flow_drawing(data: xr.Dataset) -> Drawing:
+    settings = Settings.from_record(json.loads(data.attrs["settings"])) if "settings" in data.attrs else None
+    # Opening a file must never run the code that it names.
+    if settings is None or settings.load is not None:
+        raise InputError("This file does not hold its whole model. Draw the flow with jaxsd.plot.streamlines.")
+    last = Scene.of(one_member(data, 0).isel(time=-1))
+
+    def draw(ax: Axes) -> None:
+        point = Point(settings)
+        with point.precision():
+            streamlines(point.model, State(last.position, last.orientation, strain=last.strain), ax, disturbance=True)
+
+    return "The flow that the spheres make at z = 0, in the last frame.", draw
 
 
 def sweep_drawings(statistics: xr.Dataset) -> Iterator[Drawing]:

@@ -19,7 +19,7 @@ from jaxsd.io.run_file import open_run
 from jaxsd.io.spreadsheet import long_table, write_csv
 from jaxsd.model.summary import brief
 from jaxsd.plot.animation import movie
-from jaxsd.plot.pages import Drawing, run_drawings, run_statistics, sweep_drawings
+from jaxsd.plot.pages import Drawing, flow_drawing, run_drawings, run_statistics, sweep_drawings
 from jaxsd.plot.style import panels
 from jaxsd.sweep.grid import Grid
 from jaxsd.sweep.results import sweep_statistics
@@ -36,25 +36,33 @@ _SIGNATURES = (
 
 
 def write_report(
-    source: PathLike, *, out: PathLike | None = None, burn_in: float | None = None, overwrite: bool = False
+    source: PathLike,
+    *,
+    out: PathLike | None = None,
+    burn_in: float | None = None,
+    flow: bool = False,
+    overwrite: bool = False,
 ) -> list[Path]:
     """Report on a run's file or a sweep's folder, and return the files that were written.
 
     Args:
         out: The page. By default `run.html` beside `run.nc`, or `report.html` in a sweep's folder.
         burn_in: The time to discard. By default a tenth of the run, and at most 200.
+        flow: Also draw the fluid's streamlines in the last frame of a run from `jaxsd run` or a sweep.
         overwrite: Replace files that are not an earlier report's. An earlier report is always replaced.
     """
     source = Path(source)
     if not source.exists():
         raise InputError(f"There is no file or folder {source}.")
+    if flow and source.is_dir():
+        raise InputError("The flow is drawn for one run. Name one of the sweep's .nc files.")
     page = Path(out) if out else source / "report.html" if source.is_dir() else source.with_suffix(".html")
     if page.suffix.lower() not in (".html", ".htm") or page.resolve() == source.resolve():
         raise InputError(f"The page {page} must end in .html, and must not be the run itself.")
     names = [page.with_suffix(".csv")] + ([] if source.is_dir() else [page.with_name(f"{page.stem}_curves.csv")])
     for path in (page, *names):
         check_output(path, overwrite or _is_ours(path))
-    content, tables = _of_sweep(source, burn_in) if source.is_dir() else _of_run(source, burn_in)
+    content, tables = _of_sweep(source, burn_in) if source.is_dir() else _of_run(source, burn_in, flow)
 
     templates = jinja2.Environment(loader=jinja2.PackageLoader("jaxsd.plot", ""), autoescape=True)
     text = templates.get_template("report.html").render(title=source.resolve().name, version=__version__, **content)
@@ -73,12 +81,13 @@ def _is_ours(path: Path) -> bool:
     return any(signature in start for signature in _SIGNATURES)
 
 
-def _of_run(path: Path, burn_in: float | None) -> tuple[dict[str, Any], list[pd.DataFrame]]:
+def _of_run(path: Path, burn_in: float | None, flow: bool) -> tuple[dict[str, Any], list[pd.DataFrame]]:
     with open_run(path) as data:
+        streams = _pictures([flow_drawing(data)]) if flow else []
         burn_in = default_burn_in(data) if burn_in is None else burn_in
         numbers, results = summary(data, burn_in), run_statistics(data, burn_in)
         film = movie(sound_frames(data), frames=_MOVIE_FRAMES)
-        figures = [("The last frames.", film.data_address()), *_pictures(run_drawings(data, results))]
+        figures = [("The last frames.", film.data_address()), *_pictures(run_drawings(data, results)), *streams]
         settings = {name: brief(value) for name, value in data.attrs.items() if name not in ("settings", "failures")}
         notices = str(data.attrs.get("failures", "")).splitlines()
         notices += [] if data.attrs.get("complete", 1) else ["This run is unfinished."]

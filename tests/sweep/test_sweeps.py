@@ -114,6 +114,8 @@ def test_every_extension_runs_from_settings_and_extends_exactly(tmp_path, monkey
     np.testing.assert_array_equal(run.particle_s0, [[1, 1, 0, 0]])
     np.testing.assert_allclose(run.strain, [[0, 0.4, -0.2, 0.2, -0.4]], atol=1e-12)
     assert {"viscosity", "passive_diffusivity"} <= set(sd.analysis.summary(run).statistic.values)
+    with pytest.raises(sd.InputError, match="does not hold its whole model"):
+        sd.write_report(whole, flow=True)
 
 
 def test_defaults_do_not_enter_a_runs_identity():
