@@ -65,6 +65,11 @@ def _velocity(run: xr.Dataset, name: str) -> Blocks:
     return in_blocks(run, lambda block: analysis.velocity_distribution(block, bins=_FOLDED)[name])
 
 
+def _variance(run: xr.Dataset) -> Blocks:
+    """About the true mean of 0. A block's own mean is a drift of the whole cell, and taking it off would bias this."""
+    return in_blocks(run, lambda block: np.mean(block["velocity"].values[..., :2] ** 2))
+
+
 def _folded(run: xr.Dataset) -> Blocks:
     """The density of |u|, in bins of 0.1."""
     pdf = _velocity(run, "pdf")
@@ -98,7 +103,7 @@ def _motion(runs: Runs) -> Iterator[Claim]:
         lags = "{}–{}".format(*runs.lags)
         yield Claim("and diffusive later", f"the same at lags {lags}, φₐ = {fraction}", late, 0.75, 1.25)
     d = [_diffusivity(runs, runs(fraction)) for fraction in FRACTIONS]
-    memory = [d[i] / _velocity(runs(FRACTIONS[i]), "variance") for i in (0, -1)]
+    memory = [d[i] / _variance(runs(FRACTIONS[i])) for i in (0, -1)]
     yield Claim("The change comes sooner when dense", "D/σ² at 0.3 over that at 0.025", memory[1] / memory[0], high=1)
     yield Claim(
         "D falls with φₐ", "largest ratio of one D to the one before", _largest(list(np.divide(d[1:], d[:-1]))), high=1
@@ -132,14 +137,14 @@ def _velocities(runs: Runs) -> Iterator[Claim]:
     )
     closes = np.array([np.interp(1, np.maximum.accumulate(block), FRACTIONS) for block in wells.T])
     yield Claim("The well closes just above 0.1", "φₐ where the well reaches 1", closes, 0.1, 0.14)
-    variance = [_velocity(runs(fraction), "variance") for fraction in FRACTIONS]
+    variance = [_variance(runs(fraction)) for fraction in FRACTIONS]
     yield Claim(
         "The variance falls with φₐ",
         "largest ratio of one to the one before",
         _largest(list(np.divide(variance[1:], variance[:-1]))),
         high=1,
     )
-    far = [_velocity(runs(fraction, -1, "far_field"), "variance") for fraction in (0.025, 0.3)]
+    far = [_variance(runs(fraction, -1, "far_field")) for fraction in (0.025, 0.3)]
     yield Claim(
         "The near field is idle when dilute",
         "variance without it over with it, 0.025",
@@ -176,7 +181,7 @@ def _structure(runs: Runs) -> Iterator[Claim]:
 
 def _comparisons(runs: Runs) -> Iterator[Claim]:
     measures = {
-        "variance": (lambda run: _velocity(run, "variance"), 0.03),
+        "variance": (_variance, 0.03),
         "D": (lambda run: _diffusivity(runs, run), 0.25),
         "g at contact": (_contact, 0.1),
     }

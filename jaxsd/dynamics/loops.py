@@ -1,7 +1,7 @@
 """Many steps, keeping only the frames.
 
-Three loops serve three needs. A scan of fixed length is differentiable. A bounded loop is too, and takes a traced number of
-steps at some cost in speed. A loop over one leg of a run compiles once for every λ, S₀ and duration.
+Three loops serve three needs. A scan of fixed length is differentiable. A bounded loop is too, and takes a traced
+number of steps at some cost in speed. A loop over one leg of a run compiles once for every λ, S₀ and duration.
 """
 
 from functools import partial

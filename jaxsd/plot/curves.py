@@ -41,7 +41,7 @@ def velocity_distribution(
         ax.set_ylim(0, 1.5 * max(float(result["component"].max()), float(result["normal"].max())))
     else:
         band(ax, result, "pdf", label)
-    return finish(ax, f"velocity component ({SPEED})", "probability density (time / radii)", legend="upper right")
+    return finish(ax, f"velocity component ({SPEED})", "probability density (time / radii)")
 
 
 def speed_distribution(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:

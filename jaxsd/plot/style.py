@@ -41,11 +41,11 @@ def band(ax: Axes, result: xr.Dataset, name: str, label: str | None = None, **st
         ax.fill_between(x, y - error, y + error, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def finish(ax: Axes, xlabel: str, ylabel: str, legend: Any = "best") -> Axes:
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc=legend, fontsize="small", edgecolor="none", framealpha=0.9)
+        ax.legend(frameon=False, fontsize="small")
     return ax
 
 

@@ -35,7 +35,10 @@ class Campaign:
     def run(self, pool: Pool, progress: bool) -> None:
         total = sum(ledger.point.steps * ledger.point.step_seconds for ledger in self._ledgers)
         done = sum(ledger.steps_done * ledger.point.step_seconds for ledger in self._ledgers)
-        with _deferred_signals() as signals, progress_bar("Simulating", total, progress, done) as self._advance:
+        with (
+            _deferred_signals() as signals,
+            progress_bar("Simulating", total, progress and done < total, done) as self._advance,
+        ):
             try:
                 drive(self._open_each(), pool, self._receive, self._fail, lambda: bool(signals))
             finally:
