@@ -85,6 +85,8 @@ def fit(
         checkpoint_folder=figure.parent,
         progress=True,
     )
+    from matplotlib.figure import Figure
+
     from jaxsd.plot.fitted import fit as draw
     from jaxsd.plot.style import save_figure
 
@@ -92,7 +94,7 @@ def fit(
     print(text if json else result)
     with atomic(figure.with_suffix(".json")) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
-    save_figure(draw(result), figure)
+    save_figure(draw(result, Figure(layout="constrained")), figure)
     print(f"Wrote {figure} and {figure.with_suffix('.json')}.", file=sys.stderr if json else sys.stdout)
 
 

@@ -135,10 +135,10 @@ def _of_tracks(tracks: Tracks, radius: float) -> Observation:
         noise_limit=_noise_limit(tracks, position) if len(probes) > 1 else 0.0,
         spread=_spread_between_tracks(tracks),
     )
-    if observation.independent < 20:
+    if observation.independent < 40:
         observation.warnings.append(
             f"The data holds only {observation.independent} independent tracks or stretches of time, "
-            "so the intervals are themselves uncertain."
+            "so the intervals may be too narrow."
         )
     if len(probes) == 1:
         observation.warnings.append(

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxsd.fit.result import Curve, Fit
-from jaxsd.plot.style import COLOURS, GUIDE, PANEL, finish, panels
+from jaxsd.plot.style import COLOURS, GUIDE, PANEL, finish
 
 _LABELS = {
     "speed": "speed (µm/s)",
@@ -15,12 +15,14 @@ _LABELS = {
 
 
 def fit(result: Fit, figure: Figure | None = None) -> Figure:
-    """A row of distributions for each data set, and a row of the optimiser's history. It fills a whole figure."""
+    """A row of distributions for each data set, and a row of the optimiser's history. It sizes and fills a figure."""
     rows = 2 + max(curve.experiment for curve in result.curves)
     if figure is None:
-        figure, grid = panels(rows, 3, (PANEL[0] * 0.9, PANEL[1] * 0.85))
-    else:
-        grid = list(figure.subplots(rows, 3).ravel())
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(layout="constrained")
+    figure.set_size_inches(3 * 0.9 * PANEL[0], rows * 0.85 * PANEL[1])
+    grid = list(figure.subplots(rows, 3).ravel())
     for curve in result.curves:
         _compare(grid[3 * curve.experiment + list(_LABELS).index(curve.quantity)], curve, several=rows > 2)
     _history(grid[-3:], result)
