@@ -15,8 +15,9 @@ from jaxsd.hydro.drive import drive
 from jaxsd.hydro.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.far_field import mobility_scalars, open_space
 from jaxsd.hydro.linalg import einsum, matmul
+from jaxsd.hydro.matrices import matrices
 from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.motion import configure
+from jaxsd.hydro.motion import Configuration, configure
 from jaxsd.hydro.system import System, prepare
 from jaxsd.model.domain import nearest_image
 from jaxsd.model.model import Model
@@ -47,13 +48,7 @@ def _fluid_velocity(
     configuration, box = configure(system, state), system.geometry.box
     contact = configuration.repulsion()
     relative = configuration.relative_motion(contact)
-    propulsion = system.modes.unpack_tensor(drive(system, configuration.state.orientation).stresslet)
-    moments = jnp.concatenate(
-        [
-            _ALL_MODES.pack_rigid(configuration.total_force(contact), configuration.torque),
-            _ALL_MODES.pack_tensor(propulsion - relative.stresslet),
-        ]
-    )
+    moments = _far_field_moments(configuration, contact, relative.stresslet)
     flow = jnp.zeros((3, 3), points.dtype) if system.flow is None else system.flow
 
     def at(point: Float[Array, "3"]) -> Float[Array, "3"]:
@@ -71,3 +66,20 @@ def _fluid_velocity(
         return jnp.where(inside.any(), jnp.sum(inside * rigid, axis=0), disturbance) + matmul(flow, point)
 
     return jax.lax.map(at, points, batch_size=max(1, min(len(points), _PAIRS_AT_ONCE // state.n)))
+
+
+def _far_field_moments(
+    configuration: Configuration, contact: Float[Array, " pair"], induced: Float[Array, "n 3 3"]
+) -> Float[Array, "11 n"]:
+    """The moments that give the same motion through M_ff alone.
+
+    The whole moments of a lubricated pair are huge, and nearly cancel. Without the higher multipoles that go with
+    them, they would make a flow many times faster than the spheres.
+    """
+    system, state, pairs = configuration.system, configuration.state, configuration.pairs
+    modes = system.modes
+    stresslet = drive(system, state.orientation).stresslet - modes.pack_tensor(induced)
+    whole = jnp.concatenate([modes.pack_rigid(configuration.total_force(contact), configuration.torque), stresslet])
+    far, near, _ = matrices(system, pairs, state.strain)
+    share = jnp.linalg.solve(jnp.eye(len(far), dtype=far.dtype) + matmul(near, far), whole.ravel())
+    return jnp.zeros((_ALL_MODES.count, state.n), far.dtype).at[modes.kept].set(share.reshape(whole.shape))

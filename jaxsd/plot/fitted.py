@@ -61,7 +61,6 @@ def _compare(ax: Axes, curve: Curve, several: bool) -> None:
 def _history(row: list[Axes], result: Fit) -> None:
     history = result.history
     row[0].plot(history["step"], history["loss"], color=COLOURS[0])
-    row[0].set_yscale("symlog", linthresh=0.1)
     finish(row[0], "optimiser step", "loss (an unbiased estimate)")
     for ax, name, label, interval in (
         (row[1], "swim_speed", "swimming speed (µm/s)", result.swim_speed_interval),

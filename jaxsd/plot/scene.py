@@ -8,7 +8,7 @@ import xarray as xr
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 from matplotlib.patches import Rectangle
 
 from jaxsd.analysis.dataset import RunLike, domain_of
@@ -21,6 +21,7 @@ from jaxsd.model.state import State
 from jaxsd.plot.style import COLOURS, GUIDE, PASSIVE, PULLER, PUSHER, SPEED, axes
 
 Extent = tuple[float, float, float, float]
+_SHADES = LinearSegmentedColormap.from_list("speed", ["white", "0.5"])
 _SQUARE = (4.6, 4.4)
 
 
@@ -132,9 +133,7 @@ def streamlines(
     if disturbance and model.flow is not None:
         velocity = velocity - points @ np.asarray(model.flow).T
     speed, ax = np.linalg.norm(velocity, axis=-1), axes(ax, (5.4, 4.4))
-    mesh = ax.pcolormesh(
-        x, y, speed, cmap="Greys", shading="gouraud", vmin=0, vmax=np.quantile(speed, 0.98) or 1, alpha=0.55
-    )
+    mesh = ax.pcolormesh(x, y, speed, cmap=_SHADES, shading="gouraud", vmin=0, vmax=np.quantile(speed, 0.98) or 1)
     ax.figure.colorbar(mesh, ax=ax, label=f"fluid speed ({SPEED})", shrink=0.85)
     ax.streamplot(x, y, velocity[..., 0], velocity[..., 1], color=COLOURS[0], linewidth=0.6, density=1.5, arrowsize=0.7)
 

@@ -25,6 +25,11 @@ def test_the_fluid_sticks_to_a_lone_passive_sphere():
         np.testing.assert_allclose(found, now.velocity + np.cross(now.angular_velocity, radius * POINTS), atol=1e-9)
 
 
+def test_contact_forces_make_no_flow_faster_than_the_swimmers():
+    model, head_on = sd.Model(OPEN), sd.State([[0, 0, 0], [2.001, 0, 0]], [[1, 0, 0], [-1, 0, 0]])
+    assert np.linalg.norm(sd.fluid_velocity(model, head_on, 1.05 * POINTS), axis=-1).max() < 3
+
+
 def test_a_periodic_flow_is_periodic_and_has_no_divergence():
     model, point = sd.Model(sd.Domain((10, 12, 9), planar=True)), np.array([7.0, 6, 1.5])
     offsets = np.concatenate([1e-4 * np.eye(3), -1e-4 * np.eye(3), [[0, 0, 0], [10, -12, 9]]])
