@@ -37,9 +37,9 @@ def one_blas_thread() -> Any:
 
 
 @contextmanager
-def local_pool(threads: int | None = None) -> Iterator[Pool]:
+def local_pool() -> Iterator[Pool]:
     """This machine's devices. XLA releases Python's lock, so threads use every core."""
-    workers = 1 if devices.is_batched() else threads or resources.cores()
+    workers = 1 if devices.is_batched() else resources.cores()
     memory = resources.host_memory()
 
     def slots(leg: Leg) -> int:

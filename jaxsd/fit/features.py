@@ -28,11 +28,6 @@ class Probe(NamedTuple):
     def lags(self) -> tuple[int, ...]:
         return (0, self.lag) if self.quantity == "speed" else (0, self.lag, 2 * self.lag)
 
-    @property
-    def size(self) -> int:
-        """The speed over one lag also gives its mean, as the first feature."""
-        return len(self.levels) + (self.quantity == "speed" and self.lag == 1)
-
 
 def squared(quantity: str, lag: int, points: Points) -> Any:
     """The quantity's square, in radii for each lag."""
@@ -46,7 +41,7 @@ def squared(quantity: str, lag: int, points: Points) -> Any:
 
 
 def read(probe: Probe, square: Any) -> Float[Array | np.ndarray, "*window feature"]:
-    """Each window's share in the probe's features."""
+    """Each window's share in the probe's features. The speed over one lag also gives its mean, as the first."""
     xp, square = namespace(square), square[..., None]
     if probe.quantity != "speed":
         return probe.levels**2 / (probe.levels**2 + square)  # a logistic step in the logarithm

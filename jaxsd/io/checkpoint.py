@@ -64,10 +64,6 @@ class Checkpoints:
             "Move it, and any with a higher number, out of that folder to go on from the one before."
         )
 
-    def keep_last(self) -> None:
-        for piece in self.pieces()[:-1]:
-            _discard(piece)
-
     def remove(self) -> None:
         _discard(self.folder)
 

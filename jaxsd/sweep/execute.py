@@ -1,7 +1,7 @@
 """Running one point into a file, or a grid into a folder."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,7 +64,7 @@ def run_sweep(
         if progress:
             print(plan, flush=True)
         if not dry_run:
-            _check_room(folder, ledgers, checkpoint_every)
+            _check_room(folder, plan, checkpoint_every)
             whole.save(folder)
             Campaign(ledgers, checkpoint_every).run(pool, progress)
 
@@ -89,7 +89,7 @@ def run_point(settings: Settings, out: Path, replace: bool, progress: bool, chec
                 f"{out} already exists, and holds this run. Raise --duration or --ensemble to extend it, "
                 "choose another --out, or replace it with --force."
             )
-        _check_room(out.parent, [ledger], checkpoint_every)
+        _check_room(out.parent, Plan.of([ledger], resources.cores()), checkpoint_every)
         Campaign([ledger], checkpoint_every).run(pool, progress)
     return ledger
 
@@ -109,9 +109,8 @@ def _make_folder(folder: Path) -> None:
     check_output(folder / MANIFEST)
 
 
-def _check_room(folder: Path, ledgers: Sequence[Ledger], checkpoint_every: float | None) -> None:
+def _check_room(folder: Path, plan: Plan, checkpoint_every: float | None) -> None:
     if checkpoint_every is not None:
         positive_number("checkpoint_every", checkpoint_every)
-    plan = Plan.of(ledgers, resources.cores())
     resources.check_memory(0, plan.host_bytes)
     check_disk(folder, plan.disk_bytes)

@@ -73,7 +73,7 @@ def candidates(titles: Sequence[str], naming: Mapping[str, int | str]) -> dict[s
         names.append(name)
         columns.append(Column(place, title.strip(), unit))
     found = {
-        role: [column for column in columns if wanted == column.place or plain(str(wanted)) == plain(column.title)]
+        role: [column for column in columns if plain(wanted) == plain(column.title)]
         if isinstance(wanted, str)
         else columns[wanted : wanted + 1]
         for role, wanted in naming.items()
