@@ -27,16 +27,8 @@ _ROUNDS_WITHOUT = 6
 _OUT_OF_RANGE = 50.0  # in ranges of the repulsion; e⁻⁵⁰ is still a normal float32
 
 
-def gap_rate(configuration: Configuration, relative_velocity: Float[Array, "n 3"]) -> Float[Array, " pair"]:
-    pairs, flow = configuration.pairs, configuration.system.flow
-    parting = pairs.difference(relative_velocity.T)
-    if flow is not None:
-        parting += matmul(flow, pairs.separation)
-    return jnp.sum(pairs.direction * parting, axis=0)
-
-
-def contact_forces(configuration: Configuration, dt: Float[Array, ""]) -> Float[Array, " pair"]:
-    """The repulsion at the end of a step of length `dt`."""
+def contact_forces(configuration: Configuration, start: Pairs, dt: Float[Array, ""]) -> Float[Array, " pair"]:
+    """The repulsion at the end of a step of length `dt` from `start`. It acts along the pairs of `configuration`."""
     system, pairs = configuration.system, configuration.pairs
     if system.repulsion is None or pairs.n == 1:
         return jnp.zeros_like(pairs.gap)
@@ -47,7 +39,8 @@ def contact_forces(configuration: Configuration, dt: Float[Array, ""]) -> Float[
     resistance = matmul(root, root.T)
     compliance = _pair_compliance(pairs, mobility, direction)
     alone = _pair_solver(compliance, configuration.repulsion_strength, system.repulsion.decay)
-    free_gap = pairs.gap + dt * gap_rate(configuration, configuration.relative_motion(None).velocity)
+    free_velocity = configuration.relative_motion(None).velocity
+    free_gap = _end_gap(configuration, start, dt * _parting(configuration, start, free_velocity))
 
     def couple(unforced_gap: Float[Array, " pair"], _: None) -> tuple[Array, None]:
         force, stiffness = alone(unforced_gap)
@@ -60,11 +53,32 @@ def contact_forces(configuration: Configuration, dt: Float[Array, ""]) -> Float[
     return alone(jax.lax.scan(couple, free_gap, length=rounds)[0])[0]
 
 
-def safe_share(gap: Float[Array, " pair"], change: Float[Array, " pair"]) -> Float[Array, ""]:
+def safe_share(
+    configuration: Configuration, start: Pairs, relative_velocity: Float[Array, "n 3"], dt: Float[Array, ""]
+) -> Float[Array, ""]:
     """How much of a step can be taken before some gap all but closes: 1, unless the contact solve fell short."""
-    room = jnp.maximum(gap - resolved_gap(jnp.zeros_like(gap)), 0)
-    closes = -change > room
-    return jnp.min(jnp.where(closes, room / jnp.where(closes, -2 * change, 1), 1), initial=1)
+    shift = dt * _parting(configuration, start, relative_velocity)
+    floor = resolved_gap(jnp.zeros_like(start.gap))
+    room, approach = jnp.maximum(start.gap - floor, 0), -jnp.sum(start.direction * shift, axis=0)
+    # A pair that slides to a safe end may overlap on the way, so a shortened step must allow for every pair.
+    closes = (approach > room) & jnp.any((approach > room) & (_end_gap(configuration, start, shift) < floor))
+    return jnp.min(jnp.where(closes, room / jnp.where(closes, 2 * approach, 1), 1), initial=1)
+
+
+def _parting(
+    configuration: Configuration, start: Pairs, relative_velocity: Float[Array, "n 3"]
+) -> Float[Array, "3 pair"]:
+    """The rate of change of each separation."""
+    parting, flow = start.difference(relative_velocity.T), configuration.system.flow
+    return parting if flow is None else parting + matmul(flow, start.separation)
+
+
+def _end_gap(configuration: Configuration, start: Pairs, shift: Float[Array, "3 pair"]) -> Float[Array, " pair"]:
+    """Measured along the line of the pair's force. That is linear in the shift, and never more than the true gap."""
+    direction = configuration.pairs.direction
+    # Taking the small terms apart keeps their digits in float32.
+    tilt = start.distance * jnp.sum((direction - start.direction) ** 2, axis=0) / 2
+    return start.gap - tilt + jnp.sum(direction * shift, axis=0)
 
 
 def _pair_compliance(pairs: Pairs, mobility: Float[Array, "m m"], direction: Array) -> Float[Array, " pair"]:

@@ -1,4 +1,4 @@
-"""One time step: move at the velocity in hand, then solve for the next. First order, one solve a step."""
+"""One time step: move at the velocity in hand, then solve for the next. One solve a step."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxsd.dynamics.contact import contact_forces, gap_rate, safe_share
+from jaxsd.dynamics.contact import contact_forces, safe_share
+from jaxsd.dynamics.midway import midway
 from jaxsd.dynamics.turning import jostle, rotate
 from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.motion import are_apart, configure, in_laboratory
+from jaxsd.hydro.pairs import all_pairs
 from jaxsd.hydro.stress import Stress, stress_of
 from jaxsd.hydro.system import System
 from jaxsd.model.domain import lattice_vector, nearest_cell
@@ -119,19 +121,22 @@ def _wrap(system: System, cursor: Cursor) -> Cursor:
 def _solve(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
     position = cursor.wrapped + _cell_offset(system, cursor)
     state = State(position, cursor.orientation, cursor.start_time + cursor.steps * dt, cursor.strain)
-    configuration = configure(system, state, cursor.wrapped)
-    contact = contact_forces(configuration, dt)
+    pairs = all_pairs(cursor.wrapped, system.geometry.box, cursor.strain)
+    # After a step that was cut short, the full lubrication of the narrowed gap is what gets the run going again.
+    foreseen = jnp.where((cursor.share < 1) & (cursor.steps > 0), 0, dt)
+    configuration = configure(system, state, midway(pairs, system.swimmer, cursor.orientation, foreseen))
+    contact = contact_forces(configuration, pairs, dt)
     relative = configuration.relative_motion(contact)
     now = in_laboratory(relative, system.flow, cursor.wrapped)
 
-    gap, share = configuration.pairs.gap, jnp.ones_like(cursor.share)
+    share = jnp.ones_like(cursor.share)
     if system.repulsion is not None:
-        share = safe_share(gap, dt * gap_rate(configuration, relative.velocity))
+        share = safe_share(configuration, pairs, relative.velocity, dt)
     stress = cursor.stress
     if stress is not None:
         parts: Stress = stress_of(configuration, contact, relative.stresslet)
         stress = jnp.stack([parts.active, parts.induced, parts.contact])
-    apart = are_apart(configuration.pairs)
+    apart = are_apart(pairs)
     # Every sphere's velocity then shows a failure, so one of them tells whether a frame stands.
     sound = apart & jnp.isfinite(now.velocity).all()
     return cursor._replace(
@@ -140,6 +145,6 @@ def _solve(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
         angular_velocity=now.angular_velocity,
         share=share,
         shortened_steps=cursor.shortened_steps + (share < 1),
-        overlapped=cursor.overlapped | (~apart & jnp.isfinite(gap).all()),
+        overlapped=cursor.overlapped | (~apart & jnp.isfinite(pairs.gap).all()),
         stress=stress,
     )

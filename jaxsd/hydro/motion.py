@@ -75,10 +75,10 @@ def in_laboratory(relative: Motion, flow: Float[Array, "3 3"] | None, position: 
     )
 
 
-def configure(system: System, state: State, wrapped: Float[Array, "n 3"] | None = None) -> Configuration:
-    """Solve the hydrodynamics. `wrapped` positions, where a run keeps them, give separations with less rounding."""
+def configure(system: System, state: State, pairs: Pairs | None = None) -> Configuration:
+    """Solve the hydrodynamics, for the pairs of `state` unless a time step brings its own."""
     state = eqx.tree_at(lambda s: s.orientation, state, unit(state.orientation))
-    pairs = all_pairs(state.position if wrapped is None else wrapped, system.geometry.box, state.strain)
+    pairs = all_pairs(state.position, system.geometry.box, state.strain) if pairs is None else pairs
     response = _SOLVERS[system.solver](matrices(system, pairs, state.strain), drive(system, state.orientation))
     return Configuration(system, state, pairs, response, *total_load(system.loads, state))
 

@@ -27,6 +27,11 @@ class Pairs(NamedTuple):
     distance: Float[Array, " pair"]
     direction: Float[Array, "3 pair"]
 
+    @classmethod
+    def of(cls, n: int, separation: Float[Array, "3 pair"]) -> "Pairs":
+        distance = jnp.sqrt(jnp.sum(separation**2, axis=0))
+        return cls(n, separation, distance, separation / distance)
+
     @property
     def gap(self) -> Float[Array, " pair"]:
         return self.distance - 2
@@ -70,9 +75,7 @@ class Pairs(NamedTuple):
 
 def all_pairs(position: Float[Array, "n 3"], box: Float[Array, "3"] | None, strain: Array | None) -> Pairs:
     first, second = ends(len(position))
-    separation = nearest_image(position[first] - position[second], box, strain).T
-    distance = jnp.sqrt(jnp.sum(separation**2, axis=0))
-    return Pairs(len(position), separation, distance, separation / distance)
+    return Pairs.of(len(position), nearest_image(position[first] - position[second], box, strain).T)
 
 
 def take(values: Float[Array, "... m"], index: Int[np.ndarray | Array, "..."]) -> Float[Array, "..."]:
