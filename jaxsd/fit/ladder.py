@@ -1,7 +1,7 @@
 """Steady states at a few values of λ, and the features that a camera would see in them.
 
-A recorded suspension can be filmed at any frame interval and with any noise, so speed and noise cost no further
-simulation. Each λ needs a rung of its own, and the spread needs one more.
+Speed and noise change only how a recording is filmed, so they cost no further simulation. Each λ needs a rung of its
+own, and the spread needs one more.
 """
 
 import math
@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from jaxsd.fit.features import Points, features
+from jaxsd.fit.features import features
 from jaxsd.fit.journal import Journal
 from jaxsd.fit.problem import Experiment, Guess, Problem
+from jaxsd.fit.recording import Recording
 from jaxsd.fit.suspension import MEMBERS, Cells
 
 _BURN_IN = 12.0
@@ -24,32 +25,11 @@ _BLOCKS = 4  # of each member, for the simulation's own noise
 _RUNG_SECONDS = (2.0, 9.0)  # of one core, at least and at most, at an effort of 1
 
 
-class Recording(NamedTuple):
-    """Positions at every step. The path is straight between steps, so interpolation is exact."""
-
-    position: Float[np.ndarray, "member step n axis"]
-    dt: float
-    origins: Float[np.ndarray, " window"]
-
-    def film(self, lags: set[int], lag_time: float, noise: float) -> Points:
-        """Each origin's window, twice, with opposite noise: then features depend on the noise through its square."""
-        points, random = {}, np.random.default_rng(0)
-        for lag in sorted(lags):
-            step, share = np.divmod(
-                np.minimum((self.origins + lag * lag_time) / self.dt, self.position.shape[1] - 1.001), 1
-            )
-            before, after = (self.position[:, step.astype(int) + later] for later in (0, 1))
-            place = before + share[:, None, None] * (after - before)
-            jitter = noise * random.standard_normal(place.shape)
-            points[lag] = np.concatenate([place + jitter, place - jitter], axis=2) if noise else place
-        return points
-
-
 class Rung(NamedTuple):
     """All experiments' features near one λ, as `offset + slopes @ nuisance`. See `nuisance_of`."""
 
-    offset: Float[np.ndarray, " feature"]
-    slopes: Float[np.ndarray, "feature nuisance"]
+    offset: Float[np.ndarray, "member feature"]
+    slopes: Float[np.ndarray, "member feature nuisance"]
     covariance: Float[np.ndarray, "feature feature"]
 
 
@@ -111,17 +91,23 @@ class Ladder:
             results.append(shares.reshape(MEMBERS * _BLOCKS, -1, shares.shape[-1]).mean(axis=1))
         return results
 
-    def mean(self, recordings: list[Recording], guess: Guess) -> Float[np.ndarray, " feature"]:
-        return np.concatenate([blocks.mean(axis=0) for blocks in self.blocks(recordings, guess)])
+    def by_member(self, recordings: list[Recording], guess: Guess) -> Float[np.ndarray, "member feature"]:
+        return _by_member(self.blocks(recordings, guess))
 
-    def linearise(self, recordings: list[Recording], guess: Guess, spread_slope: np.ndarray) -> Rung:
+    def linearise(
+        self, recordings: list[Recording], guess: Guess, spread_slope: Float[np.ndarray, "member feature"]
+    ) -> Rung:
         """About `guess`, whose spread must be the one that was simulated."""
         blocks = self.blocks(recordings, guess)
-        value = np.concatenate([part.mean(axis=0) for part in blocks])
-        faster = self.mean(recordings, guess._replace(log_speed=guess.log_speed + 0.005))
+        value = _by_member(blocks)
+        faster = self.by_member(recordings, guess._replace(log_speed=guess.log_speed + 0.005))
         more = 0.1 * guess.noise**2 + (0.02 * self.problem.noise_limits[1]) ** 2 + 1e-12
-        noisier = self.mean(recordings, guess._replace(noise=np.sqrt(guess.noise**2 + more)))
+        noisier = self.by_member(recordings, guess._replace(noise=np.sqrt(guess.noise**2 + more)))
         owner = block_diag(*(np.ones((part.shape[1], 1)) for part in blocks))
-        slopes = np.column_stack([(faster - value) / 0.005, spread_slope, (noisier - value)[:, None] * owner / more])
+        slopes = np.dstack([(faster - value) / 0.005, spread_slope, (noisier - value)[..., None] * owner / more])
         covariance = block_diag(*(np.cov(part.T) / len(part) for part in blocks))
         return Rung(value - slopes @ nuisance_of(guess), slopes, covariance)
+
+
+def _by_member(blocks: list[Float[np.ndarray, "block feature"]]) -> Float[np.ndarray, "member feature"]:
+    return np.hstack(blocks).reshape(MEMBERS, _BLOCKS, -1).mean(axis=1)

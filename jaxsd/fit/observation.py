@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxsd.analysis.tracks import Tracks, Velocities
 from jaxsd.errors import InputError
@@ -15,9 +15,10 @@ _OTHER_QUANTILES = np.array([0.2, 0.5, 0.8])
 _SHORTEST_STEP = 0.25  # radii; a faster camera is read every few frames, since its steps are mostly noise
 _LONG_STEP = 2.0  # radii, for the second look at changes of course
 _LONGEST_STEP = 20.0
-_MEMORY = 10.0  # radii of swimming, over which a suspension forgets its arrangement
+MEMORY = 10.0  # radii of swimming, over which a suspension forgets its arrangement
 _FEWEST_STEPS = 100
-_MOST_BLOCKS = 200
+_FEWEST_BLOCKS, _MOST_BLOCKS = 10, 200
+_FEW_SAMPLES = 20
 _ASSUMED_COUNT = 500
 
 
@@ -32,6 +33,7 @@ class Observation:
         residuals: What each cell, one track in one block of time, adds to the error of `mean`.
         noise_limit: The most position noise that the tracks allow.
         spread: A first guess at the spread of speeds between cells.
+        track_steps: The length, in lags, of the track that a typical step lies on. None without tracks.
     """
 
     probes: list[Probe]
@@ -46,6 +48,7 @@ class Observation:
     steps: int
     noise_limit: float = 0.0
     spread: float = 0.1
+    track_steps: float | None = None
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -54,15 +57,12 @@ class Observation:
         counts = [len(np.unique(labels)) for labels in (self.track, self.block)]
         return min((count for count in counts if count > 1), default=1)
 
-    def covariance(
-        self, residuals: np.ndarray | None = None, cells: Bool[np.ndarray, " cell"] | None = None
-    ) -> np.ndarray:
+    def covariance(self, residuals: Float[np.ndarray, "cell k"] | None = None) -> Float[np.ndarray, "k k"]:
         """Cells that share a track or a block may be correlated in any way (Cameron, Gelbach and Miller, 2011)."""
         residuals = self.residuals if residuals is None else residuals
-        cells = np.ones(len(residuals), dtype=bool) if cells is None else cells
 
         def clustered(labels: np.ndarray) -> np.ndarray:
-            sums = pd.DataFrame(residuals[cells]).groupby(labels[cells]).sum().to_numpy()
+            sums = pd.DataFrame(residuals).groupby(labels).sum().to_numpy()
             return sums.T @ sums * len(sums) / max(len(sums) - 1, 1)
 
         # What tracks add beyond their cells cannot be negative, though its estimate can.
@@ -107,7 +107,8 @@ def _of_tracks(tracks: Tracks, radius: float) -> Observation:
     wanted = [("speed", 1)] + [("along", 1), ("across", 1)] * plentiful(2 * stride)
     wanted += [("speed", 2 * long), ("along", long), ("across", long)] * bool(long)
 
-    block = _time_blocks(tracks, stride * _MEMORY / step)
+    block, warnings = _independent_blocks(tracks, stride * MEMORY / step)
+    track_lengths = np.unique(tracks.track[tracks.steps[:, 0]], return_counts=True)[1]
     cell_keys, cell = np.unique(tracks.track * (block.max() + 1) + block, return_inverse=True)
     probes, values, means, residuals = [], [], [], []
     for quantity, lag in wanted:
@@ -134,8 +135,10 @@ def _of_tracks(tracks: Tracks, radius: float) -> Observation:
         steps=steps // stride,
         noise_limit=_noise_limit(tracks, position) if len(probes) > 1 else 0.0,
         spread=_spread_between_tracks(tracks),
+        track_steps=float(np.average(track_lengths, weights=track_lengths)) / stride,
+        warnings=warnings,
     )
-    if observation.independent < 40:
+    if observation.independent < _FEW_SAMPLES:
         observation.warnings.append(
             f"The data holds only {observation.independent} independent tracks or stretches of time, "
             "so the intervals may be too narrow."
@@ -187,19 +190,31 @@ def _probe(quantity: str, lag: int, values: np.ndarray, weight: np.ndarray | Non
 
 
 def _time_blocks(tracks: Tracks, frames: float) -> Int[np.ndarray, " point"]:
-    """Separate movies are never cut unless they are few. Others are cut into blocks of at least about `frames`."""
+    """A block is a movie, or a part of one that lasts at least `frames`. Movies are cut only if they are few."""
     moments, moment = np.unique(tracks.frame, return_inverse=True)
-    linked = np.isin(moments, tracks.frame[tracks.links[:, 1]])
-    movie = np.cumsum(~linked)
-    if movie[-1] >= 40:
-        block = (movie - movie[0]) * min(movie[-1], _MOST_BLOCKS) // movie[-1]
+    starts = np.flatnonzero(~np.isin(moments, tracks.frame[tracks.links[:, 1]]))
+    lengths = np.diff(starts, append=len(moments))
+    parts = np.maximum(lengths // frames * (len(starts) < 2 * _FEW_SAMPLES), 1).astype(int)
+    first, own_parts, start, length = np.repeat([parts.cumsum() - parts, parts, starts, lengths], lengths, axis=1)
+    block = first + (np.arange(len(moments)) - start) * own_parts // length
+    return (block * min(parts.sum(), _MOST_BLOCKS) // parts.sum())[moment]
+
+
+def _independent_blocks(tracks: Tracks, frames: float) -> tuple[Int[np.ndarray, " point"], list[str]]:
+    """With under ten blocks their scatter says little, so whole tracks or shorter blocks must serve, with a warning."""
+    block = _time_blocks(tracks, frames)
+    if block.max() + 1 >= _FEWEST_BLOCKS:
+        return block, []
+    labels = np.unique(tracks.track, return_inverse=True)[1]
+    if labels.max() + 1 >= _FEWEST_BLOCKS:
+        block = labels % _MOST_BLOCKS
     else:
-        count = int(np.clip(len(moments) / frames, 1, _MOST_BLOCKS))
-        # With under ten blocks their scatter says little, so whole tracks must serve if there are enough of them.
-        if count < 10 and len(np.unique(tracks.track)) >= 10:
-            return np.unique(tracks.track, return_inverse=True)[1] % _MOST_BLOCKS
-        block = np.arange(len(moments)) * max(count, 10) // len(moments)
-    return block[moment]
+        moment = np.unique(tracks.frame, return_inverse=True)[1]
+        block = moment * _FEWEST_BLOCKS // (moment.max() + 1)
+    return block, [
+        "The recording is too short to show how the suspension as a whole varies, so that part of the error is "
+        "the model's estimate alone. Longer or more movies would check it."
+    ]
 
 
 def _noise_limit(tracks: Tracks, position: np.ndarray) -> float:

@@ -5,10 +5,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
 
-from jaxsd.fit.ladder import Ladder, Recording, Rung, guess_of
+from jaxsd.fit.ladder import Ladder, Rung, guess_of
 from jaxsd.fit.problem import LAM_RANGE, Guess, Problem
 from jaxsd.fit.profile import Comparison, Profile
+from jaxsd.fit.recording import Recording
+from jaxsd.fit.weights import expected_covariance
 
 _RUNG_SPACING = 0.45  # in ln λ
 _SCOUTING, _FULL, _SPEED_ALONE = 0.7, 4.0, 1.3  # efforts
@@ -65,22 +69,22 @@ def refine(ladder: Ladder, guess: Guess) -> Estimate:
 def _climb(ladder: Ladder, start: Guess, most_rungs: int) -> Estimate:
     problem, lowest, highest = ladder.problem, *np.log(LAM_RANGE)
     recorded = {start.log_lam: ladder.record(start.cells, start.log_speed)}
-    spread_slope = _spread_slope(ladder, recorded[start.log_lam], start)
+    spread_slope, covariance = _survey(ladder, recorded[start.log_lam], start)
     centre = ladder.linearise(recorded[start.log_lam], start, spread_slope)
-    comparison = Comparison(problem, centre.covariance)
+    comparison = Comparison(problem, covariance + centre.covariance)
 
-    def settled(log_lam: float, comparison: Comparison) -> Rung:
+    def settled(log_lam: float, rung: Rung | None = None) -> Rung:
         """Linearised where the speed and the noise fit best at this λ."""
-        rung = ladder.linearise(recorded[log_lam], start, spread_slope)
+        rung = rung or ladder.linearise(recorded[log_lam], start, spread_slope)
         for _ in range(2):
-            best = guess_of(log_lam, comparison.solve(*rung[:2]).nuisance)
+            best = guess_of(log_lam, comparison.solve(rung.offset.mean(axis=0), rung.slopes.mean(axis=0)).nuisance)
             speed = np.clip(best.log_speed, start.log_speed - 0.5, start.log_speed + 0.25)
             rung = ladder.linearise(
                 recorded[log_lam], best._replace(spread=start.spread, log_speed=speed), spread_slope
             )
         return rung
 
-    rungs = {start.log_lam: settled(start.log_lam, comparison)}
+    rungs = {start.log_lam: settled(start.log_lam, centre)}
     profile = comparison.profile(rungs)
     while problem.log_drive is None and len(rungs) < most_rungs:
         reached = np.ptp(profile.log_lam[profile.accepted])
@@ -99,7 +103,7 @@ def _climb(ladder: Ladder, start: Guess, most_rungs: int) -> Estimate:
             break
         place = float(min(wanted)[1])
         recorded[place] = ladder.record(start._replace(log_lam=place).cells, start.log_speed)
-        rungs[place] = settled(place, comparison)
+        rungs[place] = settled(place)
         profile = comparison.profile(rungs)
 
     reduced, gap = _judge(comparison, profile)
@@ -107,21 +111,28 @@ def _climb(ladder: Ladder, start: Guess, most_rungs: int) -> Estimate:
     log_lam = float(profile.log_lam[profile.best])
     nearest = min(rungs, key=lambda place: abs(place - log_lam))
     if poor:
-        comparison = Comparison(problem, centre.covariance, match_speed=True)
-        profile = comparison.profile({nearest: settled(nearest, comparison)})
+        comparison = Comparison(problem, comparison.covariance, match_speed=True)
+        profile = comparison.profile({nearest: settled(nearest)})
     guess = guess_of(log_lam, profile.solutions[profile.best].nuisance)
     at_end = problem.log_drive is None and not poor and profile.best in (0, len(profile.log_lam) - 1)
     return Estimate(guess, profile, recorded[nearest], reduced, gap, poor, not (at_end and len(rungs) >= most_rungs))
 
 
-def _spread_slope(ladder: Ladder, recordings: list[Recording], start: Guess) -> np.ndarray:
-    here = ladder.mean(recordings, start)
-    if ladder.problem.spread_limits[0] == ladder.problem.spread_limits[1]:
-        return np.zeros_like(here)
-    wider = start._replace(spread=start.spread + _SPREAD_STEP)
-    return (ladder.mean(ladder.record(wider.cells, start.log_speed), start) - here) / (
-        wider.spread**2 - start.spread**2
-    )
+def _survey(
+    ladder: Ladder, centre: list[Recording], start: Guess
+) -> tuple[Float[np.ndarray, "member feature"], Float[np.ndarray, "feature feature"]]:
+    """What all rungs share: the features' slope in spread², and the covariance to expect of the data's."""
+    problem, here = ladder.problem, ladder.by_member(centre, start)
+    slope, recorded = np.zeros_like(here), [centre]
+    if problem.spread_limits[0] < problem.spread_limits[1]:
+        wider = start._replace(spread=start.spread + _SPREAD_STEP)
+        recorded.append(ladder.record(wider.cells, start.log_speed))
+        slope = (ladder.by_member(recorded[1], start) - here) / (wider.spread**2 - start.spread**2)
+    covariances = [
+        expected_covariance(experiment.observation, own, experiment.lag(start.log_speed), noise)
+        for experiment, own, noise in zip(problem.experiments, zip(*recorded, strict=True), start.noise, strict=True)
+    ]
+    return slope, block_diag(*covariances)
 
 
 def _judge(comparison: Comparison, profile: Profile) -> tuple[float, float]:
