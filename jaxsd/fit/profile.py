@@ -31,7 +31,7 @@ class Profile(NamedTuple):
     best: int
     accepted: np.ndarray
     speed_margin: float
-    freedom: int
+    freedom: float
 
 
 class _Curves(NamedTuple):
@@ -104,7 +104,8 @@ class Comparison:
         inverse = (np.linalg.pinv(design / scale) / scale[:, None])[[0, -1]]
         estimator, nominal = inverse @ self.whiten, np.sum(inverse**2, axis=1)
 
-        freedom = max(len(self.target) - jacobian.shape[1], 1)
+        # The ridge discounts features that repeat others, so they count for less than one each.
+        freedom = max(np.trace(self.whiten @ self.covariance @ self.whiten.T) - jacobian.shape[1], 1)
         expected = np.diag(estimator @ self.covariance @ estimator.T)
         excess = 1 if self.match_speed else max(1, chi_square[best] / freedom)
         variance = np.maximum(self._sampling_variance(estimator) + self._simulation_variance(curves), excess * expected)

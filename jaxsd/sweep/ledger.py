@@ -95,17 +95,21 @@ class Ledger:
     def _read_file(self) -> None:
         from jaxsd.io.run_file import open_run, read_restart
 
-        taken = f"{self.path} already exists, and holds {{}}. Choose another --out, or replace it with --force."
+        def taken(by: str) -> InputError:
+            return InputError(
+                f"{self.path} already exists, and holds {by}. Choose another --out, or replace it with --force."
+            )
+
         try:
             with open_run(self.path) as dataset:
                 attributes, self._stored_frames = dataset.attrs, dataset.sizes["time"]
         except InputError as error:
             raise InputError(f"{error} It was left alone: choose another --out, or replace it with --force.") from None
         if "settings" not in attributes:
-            raise InputError(taken.format("a run that was saved from Python"))
+            raise taken("a run that was saved from Python")
         stored, wanted = Settings.from_record(json.loads(attributes["settings"])), self.point.settings
         if differences := wanted.differences(stored):
-            raise InputError(taken.format(f"another run ({differences})"))
+            raise taken(f"another run ({differences})")
         self._stored_settings, restart = stored, read_restart(self.path)
         self._cursors = dict(enumerate(_unstacked(restart)))
         self.finished = bool(restart) and stored.duration >= wanted.duration and stored.ensemble >= wanted.ensemble

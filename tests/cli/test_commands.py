@@ -51,6 +51,12 @@ def test_nothing_is_overwritten_without_force(jaxsd, tmp_path):
     assert jaxsd("run --out notes.nc")[0] == 1 and (tmp_path / "notes.nc").read_text() == "mine"
 
 
+def test_braces_in_a_name_are_only_text(jaxsd):
+    assert jaxsd("run --duration 2 --quiet --out {a}.nc")[0] == 0
+    status, _, error = jaxsd("run --duration 2 --lam 2 --out {a}.nc")
+    assert status == 1 and "{a}.nc already exists, and holds another run" in error
+
+
 def test_a_run_that_breaks_down_says_when_and_keeps_the_rest(jaxsd):
     status, _, error = jaxsd("run --n 4 --area-fraction 0.19 --repulsion-range 0 --duration 500 --quiet")
     assert status == 1 and "Member 0 failed by t = " in error
