@@ -26,7 +26,7 @@ class Recording(NamedTuple):
 
     def movies(self, lags: int, lag_time: float, noise: float) -> Float[np.ndarray, "member movie frame n axis"]:
         """One after another, as a camera would take them. Each lasts `lags`, or as long as the recording."""
-        available = int(self.position.shape[1] * self.dt / lag_time)
+        available = int((self.position.shape[1] - 1) * self.dt / lag_time)
         lags = min(lags, available)
         place = self._at(lag_time * (lags * np.arange(available // lags)[:, None] + np.arange(lags + 1)))
         return place + noise * np.random.default_rng(0).standard_normal(place.shape)

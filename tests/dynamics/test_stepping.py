@@ -47,6 +47,24 @@ def test_the_step_converges_at_first_order():
     assert fine < 0.02 and 1.5 < coarse / fine < 2.7
 
 
+def test_a_step_longer_than_the_gap_takes_no_sphere_through_another():
+    run = sd.simulate(sd.Model(PLANE, sd.Swimmer(lam=5.0)), HEAD_ON, 10, dt=1.0)
+    assert run.ok and (np.diff(run.position[..., 0]) > 2).all()
+
+
+def test_the_default_step_does_not_slow_dense_pullers():
+    """Both steps start from the same states, and stop before chaos parts them, so the noise cancels."""
+    domain = sd.Domain.monolayer(20, 0.3)
+    model = sd.Model(domain)
+    long = sd.simulate(model, sd.random_state(jax.random.key(0), domain, 20), 120, 3, dt=0.05)
+    states = [sd.State(*pair) for pair in zip(long.position[10:], long.orientation[10:], strict=True)]
+    coarse, fine = (
+        np.mean([np.diff(sd.simulate(model, state, 2, 2, dt=dt).position, axis=0) ** 2 for state in states])
+        for dt in (None, 1 / 64)
+    )
+    assert coarse == pytest.approx(fine, rel=0.01)
+
+
 def test_without_repulsion_an_overlap_is_reported_and_earlier_frames_stand():
     with pytest.warns(sd.JaxsdWarning, match="Member 0 failed by t = 1: spheres overlapped"):
         run = sd.simulate(sd.Model(PLANE, repulsion=None), HEAD_ON, 10)

@@ -4,14 +4,17 @@ import json
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.signal import lfilter
 
 import jaxsd as sd
 from jaxsd.cli.main import main
 from jaxsd.fit import estimate
-from jaxsd.fit.features import squared
+from jaxsd.fit.features import features, squared
 from jaxsd.fit.journal import Journal
 from jaxsd.fit.observation import observe
+from jaxsd.fit.recording import Recording
 from jaxsd.fit.units import speed_per_stresslet
+from jaxsd.fit.weights import expected_covariance
 from tests.support import directions, public_tracks
 
 
@@ -20,11 +23,24 @@ def straight_tracks(seed=0, movies=50, noise=0.0, shared=0.0, dimensions=2):
     random = np.random.default_rng(seed)
     speed = np.exp(0.2 * random.normal(size=(movies, 20)) + shared * random.normal(size=(movies, 1)))
     velocity = (0.5 * speed[..., None] * directions(random, speed.shape, dimensions)).reshape(-1, 1, 3)
-    position = (velocity * np.arange(12)[:, None]).reshape(-1, 3)[:, :dimensions]
-    track, frame = np.divmod(np.arange(len(position)), 12)
-    earlier = np.flatnonzero(frame < 11)
-    position = position + noise * random.normal(size=position.shape)
-    return sd.Tracks(track, frame + 100 * (track // 20), position, np.c_[earlier, earlier + 1], 0.1)
+    position = (velocity * np.arange(12)[:, None]).reshape(movies, 20, 12, 3)[..., :dimensions]
+    return tracks_of((position + noise * random.normal(size=position.shape)).swapaxes(1, 2))
+
+
+def tracks_of(movies):
+    """From positions by movie, frame, cell and axis."""
+    _, frames, cells, dimensions = movies.shape
+    position = movies.swapaxes(1, 2).reshape(-1, dimensions)
+    track, frame = np.divmod(np.arange(len(position)), frames)
+    earlier = np.flatnonzero(frame < frames - 1)
+    return sd.Tracks(track, frame + 2 * frames * (track // cells), position, np.c_[earlier, earlier + 1], 0.1)
+
+
+def wandering(seed, movies, frames):
+    """Twenty cells a movie, whose velocities have a short memory and a share in common."""
+    random = np.random.default_rng(seed)
+    kicks = random.normal(size=(movies, frames + 20, 20, 2)) + 0.5 * random.normal(size=(movies, frames + 20, 1, 2))
+    return lfilter([0.5], [1, -0.6], kicks, axis=1)[:, 20:].cumsum(axis=1)
 
 
 def test_physical_units():
@@ -42,6 +58,29 @@ def test_sampling_error_counts_whole_tracks_and_whole_moments(shared):
     seen = [observe(straight_tracks(seed, shared=shared), 1.0) for seed in range(40)]
     claimed = np.sqrt(np.mean([each.covariance()[0, 0] for each in seen]))
     assert claimed == pytest.approx(np.std([each.mean[0] for each in seen]), rel=0.3)
+
+
+@pytest.mark.parametrize(("movies", "frames", "blocks"), [(24, 12, 24), (3, 100, 21), (300, 4, 200)])
+def test_blocks_of_time_follow_the_movies(movies, frames, blocks):
+    seen = observe(tracks_of(wandering(0, movies, frames)), 1.15)
+    assert seen.independent == blocks and not seen.warnings
+    if movies <= blocks:
+        assert len(set(zip(seen.block, seen.track // 20, strict=True))) == blocks
+
+
+def test_one_short_movie_comes_with_a_warning():
+    assert "too short to show how the suspension" in observe(tracks_of(wandering(0, 1, 30)), 1.0).warnings[0]
+
+
+def test_the_expected_covariance_is_the_scatter_between_data_sets():
+    seen = observe(tracks_of(wandering(0, 24, 13)), 1.0)
+    expected = expected_covariance(seen, [Recording(wandering(1, 8, 600), 1.0, np.zeros(1))], 1.0, 0.0)
+    movies = wandering(2, 1000, 13)
+    means = [
+        features([probe], {lag: movies[:, lag : lag + 13 - max(probe.lags)] for lag in probe.lags}).mean(axis=(1, 2))
+        for probe in seen.probes
+    ]
+    np.testing.assert_allclose(np.sqrt(np.diag(expected)), np.hstack(means).std(axis=0) / np.sqrt(24), rtol=0.15)
 
 
 def test_noise_is_bounded_from_the_tracks():
