@@ -8,12 +8,13 @@ import jax
 import psutil
 
 from jaxsd.errors import InputError
+from jaxsd.hydro.modes import Modes
 
 _MATRICES_AT_ONCE = 8
 
 
 def matrix_size(n: int, planar: bool) -> int:
-    return n * (6 if planar else 11)
+    return n * Modes(planar).count
 
 
 def step_seconds(size: int, sheared: bool = False) -> float:

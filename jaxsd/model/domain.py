@@ -59,6 +59,11 @@ class Domain(eqx.Module):
         return n * sphere_measure(self.dimensions) / math.prod(self.box[: self.dimensions])
 
 
+def middle_of(domain: Domain) -> Float[np.ndarray, "3"]:
+    """Of a periodic box. A monolayer's is in its plane."""
+    return np.array(domain.box) / 2 * (np.arange(3) < domain.dimensions)
+
+
 def sphere_measure(dimensions: int) -> float:
     """The area of a unit disc, or the volume of a unit sphere."""
     return math.pi if dimensions == 2 else 4 * math.pi / 3

@@ -15,7 +15,7 @@ from jaxsd.analysis.dataset import RunLike, domain_of
 from jaxsd.analysis.samples import one_member
 from jaxsd.errors import InputError
 from jaxsd.hydro.fluid import fluid_velocity
-from jaxsd.model.domain import Domain, lattice_vector, nearest_image
+from jaxsd.model.domain import Domain, lattice_vector, middle_of, nearest_image
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
 from jaxsd.plot.style import COLOURS, GUIDE, PASSIVE, PULLER, PUSHER, SPEED, axes
@@ -55,7 +55,7 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True) -> N
     own = np.ones(len(spheres), dtype=bool)
     if scene.domain.box is not None:
         box = np.array(scene.domain.box)
-        middle = box / 2 * (np.arange(3) < scene.domain.dimensions)
+        middle = middle_of(scene.domain)
         position = middle + nearest_image(position - middle, box, scene.strain)
         cells = np.array([[x, y, 0.0] for x in range(-2, 3) for y in (-1, 0, 1) if images or x == y == 0])
         position = (position + lattice_vector(cells, box, scene.strain)[:, None]).reshape(-1, 3)

@@ -15,7 +15,7 @@ from jaxsd.dynamics.step import Cursor
 from jaxsd.errors import InputError
 from jaxsd.hydro.system import System, check_loads, loads_of
 from jaxsd.model.checks import check_box
-from jaxsd.model.domain import Domain
+from jaxsd.model.domain import Domain, middle_of
 from jaxsd.model.loads import HarmonicTrap, Load
 from jaxsd.model.model import Model
 from jaxsd.model.placement import random_state
@@ -85,10 +85,6 @@ def _domain(settings: Settings) -> Domain:
     return Domain.monolayer(settings.n, settings.area_fraction, settings.depth)
 
 
-def _middle(domain: Domain) -> np.ndarray:
-    return np.array(domain.box) / 2 * (np.arange(3) < domain.dimensions)
-
-
 def _model(settings: Settings, domain: Domain) -> Model:
     swims = np.arange(settings.n) < settings.n - settings.passive
 
@@ -105,7 +101,7 @@ def _model(settings: Settings, domain: Domain) -> Model:
     )
     loads: list[Load] = [] if settings.load is None else [_import_load(settings.load)]
     if settings.trap_stiffness:
-        loads.append(HarmonicTrap(settings.trap_stiffness, _middle(domain)))
+        loads.append(HarmonicTrap(settings.trap_stiffness, middle_of(domain)))
     reach = settings.repulsion_range
     return Model(
         domain,
