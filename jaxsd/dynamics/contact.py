@@ -33,8 +33,7 @@ def contact_forces(configuration: Configuration, start: Pairs, dt: Float[Array, 
     if system.repulsion is None or pairs.n == 1:
         return jnp.zeros_like(pairs.gap)
     dimensions = system.modes.dimensions
-    size, direction = dimensions * pairs.n, pairs.direction[:dimensions]
-    mobility = dt * configuration.response.mobility[:size, :size]
+    direction, mobility = pairs.direction[:dimensions], dt * configuration.response.mobility
     root = inverse_root(mobility)
     resistance = matmul(root, root.T)
     compliance = _pair_compliance(pairs, mobility, direction)

@@ -22,11 +22,11 @@ class Response(NamedTuple):
     """A configuration's hydrodynamics, ready for any external force.
 
     Attributes:
-        mobility: R_FU⁻¹, which gives the velocities of rigid spheres from forces and torques.
+        mobility: The block of R_FU⁻¹ that gives the velocities of rigid spheres from forces.
         solve: From F_ext to the velocity u − u∞, and the induced stresslet s_i on the fluid.
     """
 
-    mobility: Float[Array, "rigid*n rigid*n"]
+    mobility: Float[Array, "axis*n axis*n"]
     solve: Callable[[Float[Array, "rigid n"]], tuple[Float[Array, "rigid n"], Float[Array, "strain n"]]]
 
 

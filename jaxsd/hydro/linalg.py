@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 _SMALLEST_SPLIT = 48
+_SMALLEST_SKIP = 160  # below this, leaving out a quarter of a product saves less than the copies cost
 
 
 def namespace(*arrays: Any) -> Any:
@@ -31,6 +32,29 @@ def matmul(left: Any, right: Any) -> Any:
     return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision="highest")
 
 
+def _symmetric_product(left: Float[Array, "m k"], right: Float[Array, "m k"]) -> Float[Array, "m m"]:
+    """left rightᵀ, where that is known to be symmetric."""
+    if len(left) < _SMALLEST_SKIP:
+        return matmul(left, right.T)
+    half = len(left) // 2
+    top = matmul(left[:half], right.T)
+    return jnp.block([[top], [top[:, half:].T, matmul(left[half:], right[half:].T)]])
+
+
+def _times_upper(left: Float[Array, "k m"], upper: Float[Array, "m m"]) -> Float[Array, "k m"]:
+    if len(upper) < _SMALLEST_SKIP:
+        return matmul(left, upper)
+    half = len(upper) // 2
+    return jnp.block([matmul(left[:, :half], upper[:half, :half]), matmul(left, upper[:, half:])])
+
+
+def _upper_times(upper: Float[Array, "m m"], right: Float[Array, "m k"]) -> Float[Array, "m k"]:
+    if len(upper) < _SMALLEST_SKIP:
+        return matmul(upper, right)
+    half = len(upper) // 2
+    return jnp.block([[matmul(upper[:half], right)], [matmul(upper[half:, half:], right[half:])]])
+
+
 def _cholesky(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
     # The transpose is free: it presents the symmetric matrix in LAPACK's column order.
     return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
@@ -41,7 +65,9 @@ def inverse_root(matrix: Float[Array, "m m"], levels: int = 2) -> Float[Array, "
     size = len(matrix)
     if levels == 0 or size < _SMALLEST_SPLIT:
         identity = jnp.eye(size, dtype=matrix.dtype)
-        return jax.lax.linalg.triangular_solve(_cholesky(matrix), identity, lower=True, left_side=False).T
+        root = jax.lax.linalg.triangular_solve(_cholesky(matrix), identity, lower=True, left_side=False).T
+        # XLA would fold this free transpose into the next product, and so choose a slower kernel.
+        return jax.lax.optimization_barrier(root)
     first, corner, second = inverse_root_blocks(matrix, size // 2, levels - 1)
     return jnp.block([[first, corner], [jnp.zeros_like(corner.T), second]])
 
@@ -49,9 +75,9 @@ def inverse_root(matrix: Float[Array, "m m"], levels: int = 2) -> Float[Array, "
 def inverse_root_blocks(matrix: Float[Array, "m m"], split: int, levels: int = 1) -> tuple[Array, Array, Array]:
     """The blocks W₁₁, W₁₂ and W₂₂ of `inverse_root`. W₁₁ is the inverse root of the leading block on its own."""
     first = inverse_root(matrix[:split, :split], levels)
-    below = matmul(matrix[split:, :split], first)
-    second = inverse_root(matrix[split:, split:] - matmul(below, below.T), levels)
-    return first, -matmul(matmul(first, below.T), second), second
+    below = _times_upper(matrix[split:, :split], first)
+    second = inverse_root(matrix[split:, split:] - _symmetric_product(below, below), levels)
+    return first, -_times_upper(_upper_times(first, below.T), second), second
 
 
 def _inverse_by_halves(matrix: Float[Array, "m m"], levels: int) -> Float[Array, "m m"]:
@@ -60,10 +86,11 @@ def _inverse_by_halves(matrix: Float[Array, "m m"], levels: int) -> Float[Array,
         return matmul(root, root.T)
     split = len(matrix) // 2
     first = _inverse_by_halves(matrix[:split, :split], levels - 1)
-    reduced = matmul(first, matrix[:split, split:])
-    second = _inverse_by_halves(matrix[split:, split:] - matmul(matrix[split:, :split], reduced), levels - 1)
+    below = matrix[split:, :split]
+    reduced = matmul(first, below.T)
+    second = _inverse_by_halves(matrix[split:, split:] - _symmetric_product(below, reduced.T), levels - 1)
     corner = -matmul(reduced, second)
-    return jnp.block([[first - matmul(corner, reduced.T), corner], [corner.T, second]])
+    return jnp.block([[first - _symmetric_product(corner, reduced), corner], [corner.T, second]])
 
 
 @jax.custom_jvp
@@ -83,4 +110,13 @@ def solve(matrix: Float[Array, "m m"], vector: Float[Array, " m"]) -> Float[Arra
     lower = _cholesky(jax.lax.stop_gradient(matrix))
     return jax.lax.custom_linear_solve(
         partial(matmul, matrix), vector, lambda _, b: jax.scipy.linalg.cho_solve((lower, True), b), symmetric=True
+    )
+
+
+def solve_by_root(
+    matrix: Float[Array, "m m"], root: Float[Array, "m m"], vector: Float[Array, " m"]
+) -> Float[Array, " m"]:
+    """The same, given the matrix's `inverse_root`."""
+    return jax.lax.custom_linear_solve(
+        partial(matmul, matrix), vector, lambda _, b: matmul(root, matmul(b, root)), symmetric=True
     )

@@ -79,7 +79,8 @@ def configure(system: System, state: State, pairs: Pairs | None = None) -> Confi
     """Solve the hydrodynamics, for the pairs of `state` unless a time step brings its own."""
     state = eqx.tree_at(lambda s: s.orientation, state, unit(state.orientation))
     pairs = all_pairs(state.position, system.geometry.box, state.strain) if pairs is None else pairs
-    response = _SOLVERS[system.solver](matrices(system, pairs, state.strain), drive(system, state.orientation))
+    parts = matrices(system, pairs, state.strain)
+    response = _SOLVERS[system.solver](system.modes, parts, drive(system, state.orientation))
     return Configuration(system, state, pairs, response, *total_load(system.loads, state))
 
 

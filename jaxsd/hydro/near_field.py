@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.axisymmetric import Monomials, blocks
+from jaxsd.hydro.linalg import einsum
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.model.checks import NEAR_FIELD_RANGE
@@ -50,10 +51,11 @@ def excess_scalars(gap: Float[Array, " pair"]) -> Float[Array, "22 pair"]:
     place = (log_gap - float(LOG_GAPS[0])) / _SPACING
     interval = jnp.floor(jax.lax.stop_gradient(place))
     t = place - interval
-    terms = jnp.take(_table().astype(gap.dtype), interval.astype(jnp.int32), axis=0, mode="clip")
-    # As a sum along an axis this is worked out once. XLA would repeat Horner's rule in everything that uses it.
-    factors = jnp.stack([jnp.ones_like(t), t, t**2, t**3, 1 / gap, -log_gap], axis=1)
-    return jnp.sum(factors[..., None] * terms, axis=1).T
+    cubics = jnp.take(_table().astype(gap.dtype), interval.astype(jnp.int32), axis=0, mode="clip")
+    # As a product this is worked out once. XLA would repeat Horner's rule in everything that uses it.
+    remainder = einsum("pk,pks->sp", jnp.stack([jnp.ones_like(t), t, t**2, t**3], axis=1), cubics)
+    inverse_term, log_term = (term.astype(gap.dtype)[:, None] for term in (INVERSE_GAP_TERM, LOG_GAP_TERM))
+    return remainder + inverse_term / gap - log_term * log_gap
 
 
 def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
@@ -69,7 +71,5 @@ def near_resistance(modes: Modes, pairs: Pairs, powers: Monomials) -> Float[Arra
 
 
 @cache
-def _table() -> Float[np.ndarray, "interval 6 22"]:
-    """The four coefficients of each cubic, and then the singular terms."""
-    cubics = np.load(TABLE_PATH)
-    return np.concatenate([cubics, np.tile([INVERSE_GAP_TERM, LOG_GAP_TERM], (len(cubics), 1, 1))], axis=1)
+def _table() -> Float[np.ndarray, "interval 4 22"]:
+    return np.load(TABLE_PATH)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxsd.hydro.drive import Drive, Response
 from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.matrices import Matrices
+from jaxsd.hydro.modes import Modes
 
 
 def full_mobility(matrices: Matrices) -> Float[Array, "m m"]:
@@ -18,7 +19,7 @@ def full_mobility(matrices: Matrices) -> Float[Array, "m m"]:
     return jnp.linalg.solve(jnp.eye(len(far), dtype=far.dtype) + matmul(far, matrices.near_resistance), far)
 
 
-def respond(matrices: Matrices, drive: Drive) -> Response:
+def respond(modes: Modes, matrices: Matrices, drive: Drive) -> Response:
     n = drive.force.shape[1]
     u, e = slice(None, drive.force.size), slice(drive.force.size, None)
     F_p, s_p, e_inf = (part.ravel() for part in drive)
@@ -33,4 +34,5 @@ def respond(matrices: Matrices, drive: Drive) -> Response:
         velocity = matmul(M_self[u, u], F_p) + matmul(M[u, u], F_ext) + matmul(M[u, e], s_p + s_i)
         return velocity.reshape(-1, n), s_i.reshape(-1, n)
 
-    return Response(M[u, u] - matmul(M[u, e], jnp.linalg.solve(M[e, e], M[e, u])), solve)
+    v = slice(modes.dimensions * n)
+    return Response(M[v, v] - matmul(M[v, e], jnp.linalg.solve(M[e, e], M[e, v])), solve)

@@ -80,6 +80,13 @@ def test_the_monolayer_equals_the_whole_solve_and_the_solvers_agree(seed, log_ga
     assert relative_error(moved(LAYER, *case, solver="paper"), moved(LAYER, *case)) < 1e-8
 
 
+def test_the_solvers_agree_where_products_skip_their_zeros_and_mirror_images():
+    domain = sd.Domain.bulk(33, 0.2)  # odd, so that no halves are equal
+    state = sd.random_state(jax.random.key(0), domain, 33)
+    fast, paper = (sd.motion(sd.Model(domain, solver=solver), state) for solver in ("fast", "paper"))
+    assert relative_error(fast, paper) < 1e-8
+
+
 @given(seeds, st.floats(0.7, 1.5), st.sampled_from([None, np.array(0.31)]))
 def test_the_ewald_parameter_does_not_matter(seed, scale, strain):
     separation = np.c_[np.zeros(3), 3 * cluster(seed, 0)[2].T]
