@@ -48,7 +48,7 @@ class Member:
             return 0
         return max(self.schedule.intervals * int(self.schedule.steps) - int(self.cursor.steps), 0)
 
-    def next_leg(self) -> Leg:
+    def next_leg(self, brief: bool = False) -> Leg:
         dt = np.asarray(self.schedule.dt, self.cursor.wrapped.dtype)
         leg = Leg(self.system, self.cursor, dt, np.array(self.schedule.steps, np.int32), np.array(0))
-        return leg._replace(length=np.array(min(self.steps_left, leg_capacity(leg)), np.int32))
+        return leg._replace(length=np.array(min(self.steps_left, 1 if brief else leg_capacity(leg)), np.int32))

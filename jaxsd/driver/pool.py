@@ -78,7 +78,7 @@ def drive(
         if not ready:
             return False
         shape, leg = ready[0].shape, ready[0].next_leg()
-        # The first leg of a shape goes alone, so that it is compiled once and not in every thread.
+        # The first leg of a shape goes alone, so that it is compiled once. It is brief, since the others wait for it.
         compiling = shape not in proven and any(batch[0].shape == shape for batch in running.values())
         if compiling or len(running) >= pool.slots(leg):
             return False
@@ -90,7 +90,7 @@ def drive(
         while ready and len(batch) < limits[shape] and ready[0].shape == shape:
             batch.append(ready.popleft())
         if batch := [member for member in batch if member.steps_left]:
-            running[pool.submit([member.next_leg() for member in batch])] = batch
+            running[pool.submit([member.next_leg(brief=shape not in proven) for member in batch])] = batch
         return True
 
     def collect(future: Future) -> None:
