@@ -19,7 +19,8 @@ from jaxsd.io.files import atomic
 from jaxsd.plot.style import COLOURS, GUIDE, finish, panels
 
 RADIUS, S0 = 2.0, 5.0
-MODES = {"S₀ fitted": (None, 20), "S₀ given": (S0, 8)}  # with the number of data sets
+DATA_SETS = 20
+MODES = {"S₀ fitted": None, "S₀ given": S0}
 
 
 def one_fit(study: Study, index: int, s0: float | None) -> dict[str, Any]:
@@ -45,25 +46,27 @@ def one_fit(study: Study, index: int, s0: float | None) -> dict[str, Any]:
 def main() -> None:
     study, rows = Study(), []
     figure, grid = panels(1, 2)
-    for ax, (mode, (s0, count)) in zip(grid, MODES.items(), strict=True):
-        results = [one_fit(study, index, s0) for index in range(count)]
+    for ax, (mode, s0) in zip(grid, MODES.items(), strict=True):
+        results = [one_fit(study, index, s0) for index in range(DATA_SETS)]
         truth = np.array([result["truth"] for result in results])
         lam, interval, identifiable = (
             np.array([result["fit"][name] for result in results]) for name in ("lam", "lam_interval", "identifiable")
         )
+        covered = (interval[:, 0] <= truth) & (truth <= interval[:, 1])
+        counts = [f"{hits.sum()} of {hits.size}" for hits in (covered, covered[identifiable])]
+
+        # A fit that is not identifiable claims no λ, so it has no error to report.
+        truth, lam, interval = truth[identifiable], lam[identifiable], interval[identifiable]
         error, (low, high) = 100 * np.log(lam / truth), interval.T / truth
-        bias = with_error(error.mean(), error.std(ddof=1) / np.sqrt(count))
-        covered, width = np.sum((low <= 1) & (high >= 1)), 50 * np.median(np.log(high / low))
-        rows.append(
-            [mode, f"{covered} of {count}", identifiable.sum(), bias, f"{error.std(ddof=1):.1f}", f"{width:.1f}"]
-        )
+        scatter, width = error.std(ddof=1), 50 * np.median(np.log(high / low))
+        bias = with_error(error.mean(), scatter / np.sqrt(error.size))
+        rows.append([mode, *counts, bias, f"{scatter:.1f}", f"{width:.1f}"])
         ax.errorbar(
             truth, lam / truth, [lam / truth - low, high - lam / truth], fmt="o", color=COLOURS[0], markersize=4
         )
         ax.axhline(1, color=GUIDE, linewidth=0.7)
-        ax.set_ylim(np.clip(ax.get_ylim(), 0, 3))
         finish(ax, "true λ", "fitted λ / true λ, with 95% interval").set_title(mode, fontsize="medium")
-    header = ["", "Interval covers the truth", "Identifiable", "Bias of ln λ, %", "Scatter, %", "Median half-width, %"]
+    header = ["", "Covers the truth", "Of those identifiable", "Bias of ln λ, %", "Scatter, %", "Median half-width, %"]
     study.write_table("fitting.md", "calibration", header, rows)
     study.save("calibration", figure)
 
