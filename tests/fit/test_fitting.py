@@ -147,3 +147,15 @@ def test_without_s0_dilute_speeds_give_only_the_swimming_speed():
     fit = sd.fit_swimmer(data, radius=1, kind="puller", area_fraction=0.002, spread=0.2, start=3, effort=0.1)
     assert not fit.identifiable and "cannot be told" in str(fit) and "It would help" in fit.warnings[-1]
     assert fit.swim_speed_interval[0] < 5 * np.exp(0.02) < fit.swim_speed_interval[1] < 1.1 * fit.swim_speed
+
+
+def test_two_projected_suspensions_share_one_fit():
+    cells = {"radius": 2.0, "kind": "pusher", "s0": 5.0}
+    fractions = [0.03, 0.15]
+    data = [
+        sd.synthetic_tracks(lam=1.4, volume_fraction=each, frame_interval=0.01, movies=8, settling=10, seed=i, **cells)
+        for i, each in enumerate(fractions)
+    ]
+    fit = sd.fit_swimmer(data, volume_fraction=fractions, spread=0, noise=0, effort=0.2, **cells)
+    # A fit that ignored the projection would be low by a factor of π/4.
+    assert fit.lam == pytest.approx(1.4, rel=0.05) and fit.identifiable and fit.good_fit
