@@ -11,12 +11,16 @@ from tests.support import DATA, OPEN, PLANE, state_of
 HEAD_ON = sd.State([[0, 0, 0], [4, 0, 0]], [[1, 0, 0], [-1, 0, 0]])
 
 
-def smallest_gap(run):
+def gaps(run):
     position = np.asarray(run.position, dtype=float)
     separation = nearest_image(
         position[..., None, :] - position[..., None, :, :], run.domain.box and np.array(run.domain.box)
     )
-    return (np.linalg.norm(separation, axis=-1) + 9 * np.eye(position.shape[-2])).min() - 2
+    return np.linalg.norm(separation, axis=-1) + 9 * np.eye(position.shape[-2]) - 2
+
+
+def smallest_gap(run):
+    return gaps(run).min()
 
 
 @pytest.mark.parametrize("dt", [None, 1.0, 0.013])
@@ -52,17 +56,25 @@ def test_a_step_longer_than_the_gap_takes_no_sphere_through_another():
     assert run.ok and (np.diff(run.position[..., 0]) > 2).all()
 
 
-def test_the_default_step_does_not_slow_dense_pullers():
+def at_the_default_and_a_fine_step(measure, **options):
     """Both steps start from the same states, and stop before chaos parts them, so the noise cancels."""
     domain = sd.Domain.monolayer(20, 0.3)
-    model = sd.Model(domain)
+    model = sd.Model(domain, **options)
     long = sd.simulate(model, sd.random_state(jax.random.key(0), domain, 20), 120, 3, dt=0.05)
     states = [sd.State(*pair) for pair in zip(long.position[10:], long.orientation[10:], strict=True)]
-    coarse, fine = (
-        np.mean([np.diff(sd.simulate(model, state, 2, 2, dt=dt).position, axis=0) ** 2 for state in states])
-        for dt in (None, 1 / 64)
-    )
+    return [np.mean([measure(sd.simulate(model, state, 2, 2, dt=dt)) for state in states]) for dt in (None, 1 / 64)]
+
+
+def test_the_default_step_does_not_slow_dense_pullers():
+    coarse, fine = at_the_default_and_a_fine_step(lambda run: np.diff(run.position, axis=0) ** 2)
     assert coarse == pytest.approx(fine, rel=0.01)
+
+
+def test_the_default_step_does_not_widen_the_gaps_that_a_soft_repulsion_holds():
+    coarse, fine = at_the_default_and_a_fine_step(
+        lambda run: gaps(run)[-1] < 0.025, swimmer=sd.Swimmer(s0=-1), repulsion=sd.Repulsion(decay=100)
+    )
+    assert coarse == pytest.approx(fine, rel=0.1)
 
 
 def test_without_repulsion_an_overlap_is_reported_and_earlier_frames_stand():
