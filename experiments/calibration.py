@@ -19,8 +19,8 @@ from jaxsd.io.files import atomic
 from jaxsd.plot.style import COLOURS, GUIDE, finish, panels
 
 RADIUS, S0 = 2.0, 5.0
-DATA_SETS = 20
-MODES = {"S₀ fitted": None, "S₀ given": S0}
+# The S₀ to give, and the number of data sets. Twenty are too few to tell a coverage of 95% from one of 80%.
+MODES = {"S₀ fitted": (None, 60), "S₀ given": (S0, 100)}
 
 
 def one_fit(study: Study, index: int, s0: float | None) -> dict[str, Any]:
@@ -46,8 +46,8 @@ def one_fit(study: Study, index: int, s0: float | None) -> dict[str, Any]:
 def main() -> None:
     study, rows = Study(), []
     figure, grid = panels(1, 2)
-    for ax, (mode, s0) in zip(grid, MODES.items(), strict=True):
-        results = [one_fit(study, index, s0) for index in range(DATA_SETS)]
+    for ax, (mode, (s0, data_sets)) in zip(grid, MODES.items(), strict=True):
+        results = [one_fit(study, index, s0) for index in range(data_sets)]
         truth = np.array([result["truth"] for result in results])
         lam, interval, identifiable = (
             np.array([result["fit"][name] for result in results]) for name in ("lam", "lam_interval", "identifiable")
@@ -61,9 +61,8 @@ def main() -> None:
         scatter, width = error.std(ddof=1), 50 * np.median(np.log(high / low))
         bias = with_error(error.mean(), scatter / np.sqrt(error.size))
         rows.append([mode, *counts, bias, f"{scatter:.1f}", f"{width:.1f}"])
-        ax.errorbar(
-            truth, lam / truth, [lam / truth - low, high - lam / truth], fmt="o", color=COLOURS[0], markersize=4
-        )
+        ratio = lam / truth
+        ax.errorbar(truth, ratio, [ratio - low, high - ratio], fmt="o", color=COLOURS[0], markersize=3, elinewidth=0.6)
         ax.axhline(1, color=GUIDE, linewidth=0.7)
         finish(ax, "true λ", "fitted λ / true λ, with 95% interval").set_title(mode, fontsize="medium")
     header = ["", "Covers the truth", "Of those identifiable", "Bias of ln λ, %", "Scatter, %", "Median half-width, %"]
