@@ -1,9 +1,10 @@
-"""Do the fit's intervals cover the truth? Writes the table and the figure of docs/fitting.md.
+"""Do the fit's intervals cover the truth for lively cells? Writes a table and a figure of docs/fitting.md.
 
     python -m experiments.calibration
 
-Each data set has its own λ, sign, concentration, spread and noise, and is simulated apart from the fit: with
-independent movies, random strengths and a finer step. Finished fits are kept.
+Each data set has its own λ, sign, concentration, tumbles, rotational diffusion, flutter, spread and noise. It is
+simulated apart from the fit, in another box and with a finer step, and is seen in a field of view with edges. Every
+fifth is a layer of a three-dimensional suspension, seen from above. Finished fits are kept.
 """
 
 import json
@@ -14,59 +15,79 @@ import numpy as np
 import jaxsd as sd
 from experiments.study import Study
 from jaxsd.analysis.summary import with_error
-from jaxsd.fit.units import speed_per_stresslet
 from jaxsd.io.files import atomic
 from jaxsd.plot.style import COLOURS, GUIDE, finish, panels
 
-RADIUS, S0 = 2.0, 5.0
-# The S₀ to give, and the number of data sets. Twenty are too few to tell a coverage of 95% from one of 80%.
-MODES = {"S₀ fitted": (None, 60), "S₀ given": (S0, 100)}
+RADIUS, SPEED = 2.0, 20.0
+DATA_SETS, EFFORT = 40, 0.5
 
 
-def one_fit(study: Study, index: int, s0: float | None) -> dict[str, Any]:
-    path = study.output / "calibration" / f"{index}_{'free' if s0 is None else 'given'}.json"
+def data_set(index: int, series: int = 2027) -> tuple[sd.Tracks, dict[str, Any]]:
+    random, units = np.random.default_rng([series, index]), sd.Units(RADIUS, SPEED)
+    lam = float(np.exp(random.uniform(np.log(0.4), np.log(2.0))))
+    truth: dict[str, Any] = {"lam": lam, "s0": units.to_physical(1 / lam, "stresslet"), "radius": RADIUS}
+    truth |= {"kind": ("puller", "pusher")[index % 2], "spread": random.uniform(0, 0.3)}
+    truth |= {"noise": RADIUS * random.uniform(0.005, 0.04), "flutter": random.uniform(0, 0.2)}
+    truth |= {"rotational_diffusion": units.to_physical(random.uniform(0.02, 0.2), "rate")}
+    truth |= {"tumble_rate": units.to_physical(random.uniform(0, 0.1), "rate")}
+    truth |= {"flutter_time": units.to_physical(random.uniform(2, 8), "time")}
+    truth |= {"frame_interval": units.to_physical(random.uniform(0.3, 0.7), "time")}
+    if index % 5 == 4:
+        truth |= {"volume_fraction": random.uniform(0.04, 0.08), "depth": RADIUS * random.uniform(5, 8)}
+        movies = {"cells": 28, "movies": 4, "frames": 110}
+    else:
+        truth |= {"area_fraction": random.uniform(0.04, 0.16)}
+        movies = {"cells": 45, "movies": 2, "frames": 130}
+    return sd.synthetic_tracks(**truth, **movies, edges=True, settling=20, seed=series + index), truth
+
+
+def one_fit(study: Study, index: int) -> dict[str, Any]:
+    path = study.output / "calibration" / f"{index}.json"
     if not path.exists():
-        random = np.random.default_rng([2024, index])
-        lam = float(np.exp(random.uniform(np.log(0.6), np.log(2.5))))
-        cells: dict[str, Any] = {"radius": RADIUS, "kind": ("puller", "pusher")[index % 2]}
-        cells["area_fraction"] = random.uniform(0.1, 0.25)
-        flaws = {"spread": random.uniform(0, 0.25), "noise": RADIUS * random.uniform(0, 0.04)} if index % 4 > 0 else {}
-        interval = random.uniform(0.4, 0.8) * RADIUS / (lam * S0 * speed_per_stresslet(RADIUS, 1.0))
-        tracks = sd.synthetic_tracks(
-            lam=lam, s0=S0, frame_interval=interval, movies=24, frames=16, seed=index, **cells, **flaws
+        tracks, truth = data_set(index)
+        fit = sd.fit_swimmer(
+            tracks, radius=RADIUS, volume_fraction=truth.get("volume_fraction"), effort=EFFORT, seed=index
         )
-        fit = sd.fit_swimmer(tracks, s0=s0, seed=index, **cells)
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic(path) as draft:
-            draft.write_text(json.dumps({"truth": lam, **cells, **flaws, "fit": fit.to_dict()}), encoding="utf-8")
-        print(f"{index}: λ = {lam:.3f}, found {fit.lam:.3f} in {np.round(fit.lam_interval, 3)}", flush=True)
+            draft.write_text(json.dumps({"truth": truth, "fit": fit.to_dict()}), encoding="utf-8")
+        found = f"{fit.kind} with {fit.lam:.3f} in {np.round(fit.lam_interval, 3)}"
+        print(f"{index}: {truth['kind']} with λ = {truth['lam']:.3f}, found {found}", flush=True)
     return json.loads(path.read_text(encoding="utf-8"))
+
+
+def covers(result: dict[str, Any], name: str) -> bool:
+    low, high = result["fit"][f"{name}_interval"]
+    return bool(low <= (result["truth"] | {"swim_speed": SPEED})[name] <= high)
 
 
 def main() -> None:
     study, rows = Study(), []
-    figure, grid = panels(1, 2)
-    for ax, (mode, (s0, data_sets)) in zip(grid, MODES.items(), strict=True):
-        results = [one_fit(study, index, s0) for index in range(data_sets)]
-        truth = np.array([result["truth"] for result in results])
-        lam, interval, identifiable = (
-            np.array([result["fit"][name] for result in results]) for name in ("lam", "lam_interval", "identifiable")
-        )
-        covered = (interval[:, 0] <= truth) & (truth <= interval[:, 1])
-        counts = [f"{hits.sum()} of {hits.size}" for hits in (covered, covered[identifiable])]
-
+    results = [one_fit(study, index) for index in range(DATA_SETS)]
+    figure, (ax,) = panels(size=(6.0, 3.7))
+    for view, colour in zip(("Monolayer", "Projection"), COLOURS, strict=False):
+        own = [each for each in results if ("depth" in each["truth"]) == (view == "Projection")]
+        signs = [each["fit"]["kind"] == each["truth"]["kind"] for each in own if each["fit"]["kind"]]
         # A fit that is not identifiable claims no λ, so it has no error to report.
-        truth, lam, interval = truth[identifiable], lam[identifiable], interval[identifiable]
-        error, (low, high) = 100 * np.log(lam / truth), interval.T / truth
-        scatter, width = error.std(ddof=1), 50 * np.median(np.log(high / low))
-        bias = with_error(error.mean(), scatter / np.sqrt(error.size))
-        rows.append([mode, *counts, bias, f"{scatter:.1f}", f"{width:.1f}"])
-        ratio = lam / truth
-        ax.errorbar(truth, ratio, [ratio - low, high - ratio], fmt="o", color=COLOURS[0], markersize=3, elinewidth=0.6)
-        ax.axhline(1, color=GUIDE, linewidth=0.7)
-        finish(ax, "true λ", "fitted λ / true λ, with 95% interval").set_title(mode, fontsize="medium")
-    header = ["", "Covers the truth", "Of those identifiable", "Bias of ln λ, %", "Scatter, %", "Median half-width, %"]
-    study.write_table("fitting.md", "calibration", header, rows)
+        claimed = [each for each in own if each["fit"]["identifiable"]]
+        truth = np.array([each["truth"]["lam"] for each in claimed])
+        ratio = np.array([each["fit"]["lam"] for each in claimed]) / truth
+        low, high = np.reshape([each["fit"]["lam_interval"] for each in claimed], (-1, 2)).T / truth
+        error = 100 * np.log(ratio)
+        counts = [[covers(each, "lam") for each in group] for group in (own, claimed)] + [signs]
+        counts += [
+            [covers(each, name) for each in own] for name in ("swim_speed", "rotational_diffusion", "tumble_rate")
+        ]
+        row = [view, *(f"{sum(hits)} of {len(hits)}" for hits in counts)]
+        if len(claimed) > 1:
+            row += [with_error(error.mean(), error.std(ddof=1) / np.sqrt(len(error)))]
+            row += [f"{50 * np.median(np.log(high / low)):.0f}"]
+        rows.append(row + (9 - len(row)) * [""])
+        ax.errorbar(truth, ratio, [ratio - low, high - ratio], fmt="o", color=colour, markersize=3, lw=0.6, label=view)
+    ax.axhline(1, color=GUIDE, linewidth=0.7)
+    finish(ax, "true λ", "fitted λ / true λ, with 95% interval")
+    header = ["", "λ covered", "Of those identifiable", "Signs right", "Speed covered", "Dᵣ covered", "α covered"]
+    study.write_table("fitting.md", "calibration", [*header, "Bias of ln λ, %", "Median half-width, %"], rows)
     study.save("calibration", figure)
 
 

@@ -13,8 +13,6 @@ if TYPE_CHECKING:
     from jaxsd import analysis as analysis
     from jaxsd import plot as plot
     from jaxsd.analysis.dataset import to_dataset as to_dataset
-    from jaxsd.analysis.tracks import Tracks as Tracks
-    from jaxsd.analysis.tracks import Velocities as Velocities
     from jaxsd.driver.simulate import simulate as simulate
     from jaxsd.driver.simulate import simulate_ensemble as simulate_ensemble
     from jaxsd.dynamics.run import Run as Run
@@ -30,7 +28,6 @@ if TYPE_CHECKING:
     from jaxsd.io.export import export as export
     from jaxsd.io.run_file import open_run as open_run
     from jaxsd.io.run_file import save_run as save_run
-    from jaxsd.io.tracks.read import read_tracks as read_tracks
     from jaxsd.model.domain import Domain as Domain
     from jaxsd.model.loads import HarmonicTrap as HarmonicTrap
     from jaxsd.model.model import Model as Model
@@ -42,10 +39,13 @@ if TYPE_CHECKING:
     from jaxsd.sweep.execute import run_sweep as run_sweep
     from jaxsd.sweep.results import open_sweep as open_sweep
     from jaxsd.sweep.results import sweep_statistics as sweep_statistics
+    from jaxsd.tracks.data import Tracks as Tracks
+    from jaxsd.tracks.data import Velocities as Velocities
+    from jaxsd.tracks.read import read_tracks as read_tracks
 
 _HOMES = {
     "analysis.dataset": ["to_dataset"],
-    "analysis.tracks": ["Tracks", "Velocities"],
+    "tracks.data": ["Tracks", "Velocities"],
     "driver.simulate": ["simulate", "simulate_ensemble"],
     "dynamics.run": ["Run"],
     "fit.estimate": ["fit_swimmer"],
@@ -56,7 +56,7 @@ _HOMES = {
     "hydro.stress": ["Stress", "bulk_stress"],
     "io.export": ["export"],
     "io.run_file": ["open_run", "save_run"],
-    "io.tracks.read": ["read_tracks"],
+    "tracks.read": ["read_tracks"],
     "model.domain": ["Domain"],
     "model.loads": ["HarmonicTrap"],
     "model.model": ["Model"],
@@ -64,6 +64,7 @@ _HOMES = {
     "model.repulsion": ["Repulsion"],
     "model.state": ["State"],
     "model.swimmer": ["Swimmer"],
+    "model.units": ["Units"],
     "plot.report": ["write_report"],
     "sweep.execute": ["run_sweep"],
     "sweep.results": ["open_sweep", "sweep_statistics"],

@@ -2,7 +2,21 @@ import ast
 
 from tests.support import ROOT
 
-LAYERS = ["version", "errors", "model", "hydro", "dynamics", "driver", "analysis", "io", "fit", "sweep", "plot", "cli"]
+LAYERS = [
+    "version",
+    "errors",
+    "model",
+    "hydro",
+    "dynamics",
+    "driver",
+    "analysis",
+    "io",
+    "tracks",
+    "fit",
+    "sweep",
+    "plot",
+    "cli",
+]
 
 
 def test_imports_point_one_way():

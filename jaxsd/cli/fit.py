@@ -34,19 +34,20 @@ def fit(
     seed: int = 0,
     reading: ReadingOptions = None,
     out: Path | None = None,
+    simulate: Path | None = None,
     force: Flag = False,
     json: Flag = False,
 ) -> None:
-    """Fit λ to measured tracks or speeds.
+    """Fit λ, the sign of S₀ and the cell's own behaviour to measured tracks, or λ to speeds.
 
-    It takes one to a few minutes. The same command takes up a fit that was interrupted.
+    Dilute data takes under a minute, and dense data a few. The same command takes up a fit that was interrupted.
 
     Args:
         files: One or more files of the same cells, in any form that `jaxsd tracks` reads.
         radius: Of a cell, in µm.
-        area_fraction: Of a monolayer. Give it once, or once for each file.
+        area_fraction: Of a monolayer, once or for each file. By default the tracks give it.
         volume_fraction: For three dimensions, in place of area_fraction. Data in a plane is then a projection.
-        puller: The cells pull, as Chlamydomonas does.
+        puller: The cells pull, as Chlamydomonas does. It counts only where the data cannot tell.
         pusher: The cells push, as E. coli does.
         s0: The mean magnitude of S₀, in pN·µm. By default it is fitted.
         viscosity: In mPa·s.
@@ -56,23 +57,27 @@ def fit(
         effort: Scales the simulated time. More takes longer, and narrows the simulation's share of the interval.
         seed: The source of the simulation's randomness.
         out: The figure, as PNG, PDF or SVG; the JSON goes beside it. By default a new NAME_fit.png in this folder.
-        force: Replace the files of out if they exist.
+        simulate: Also write the fitted cells' tracks to this CSV file, as the first file's camera would see them.
+        force: Replace the files of out and simulate if they exist.
         json: Print one JSON object instead of the summary.
     """
-    if puller == pusher:
-        raise InputError("Say whether the cells are a --puller or a --pusher. The data can hardly tell.")
+    if puller and pusher:
+        raise InputError("The cells cannot be both a --puller and a --pusher. Give one, or let the data tell.")
     start_jax()
     from jaxsd.fit.estimate import fit_swimmer
-    from jaxsd.io.files import atomic, check_output, check_picture
+    from jaxsd.io.files import PICTURES, atomic, check_distinct, check_output
 
     figure = out or _unused_name(files[0].stem)
-    figure = figure if figure.suffix not in ("", ".json") else figure.with_suffix(".png")
-    check_picture(figure, force)
-    check_output(figure.with_suffix(".json"), force)
+    if figure.suffix.lower() not in PICTURES:
+        figure = figure.with_name(f"{figure.name.removesuffix('.json')}.png")
+    outputs = [figure, figure.with_suffix(".json"), *([simulate] if simulate else [])]
+    check_distinct(outputs, inputs=files)
+    for path in outputs:
+        check_output(path, force)
     result = fit_swimmer(
         [read_aloud(file, reading, json) for file in files],
         radius=radius,
-        kind="puller" if puller else "pusher",
+        kind="puller" if puller else "pusher" if pusher else None,
         area_fraction=area_fraction,
         volume_fraction=volume_fraction,
         s0=s0,
@@ -85,6 +90,7 @@ def fit(
         checkpoint_folder=figure.parent,
         progress=True,
     )
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from jaxsd.plot.fitted import fit as draw
@@ -95,7 +101,12 @@ def fit(
     with atomic(figure.with_suffix(".json")) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
     save_figure(draw(result, Figure(layout="constrained")), figure)
-    print(f"Wrote {figure} and {figure.with_suffix('.json')}.", file=sys.stderr if json else sys.stdout)
+    if simulate:
+        tracks = result.simulate(seed=seed)
+        columns = {"particle": tracks.track, "frame": tracks.frame} | dict(zip("xyz", tracks.position.T, strict=False))
+        with atomic(simulate) as draft:
+            pd.DataFrame(columns).to_csv(draft, index=False, float_format="%.9g")
+    print(f"Wrote {', '.join(map(str, outputs))}.", file=sys.stderr if json else sys.stdout)
 
 
 def _unused_name(stem: str) -> Path:

@@ -12,7 +12,7 @@ from cyclopts import Parameter
 from jaxsd.cli.run import Flag
 
 if TYPE_CHECKING:
-    from jaxsd.analysis.tracks import Tracks, Velocities
+    from jaxsd.tracks.data import Tracks, Velocities
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,8 +24,9 @@ class Reading:
         frame_interval: Seconds between frames. It overrules the file.
         length_unit: nm, um, mm, cm, m or pixel. It overrules the file.
         time_unit: Of the file's times or speeds: us, ms, s, min or h. It overrules the file.
-        columns: Roles in order, as time,x,y,z (- skips a column), or by title, as track=Cell,x=PosX.
-        sheet: The sheet of an Excel workbook.
+        columns: Roles in order, as time,x,y,z, or by title, as track=Cell,x=PosX. A dash skips a column, and
+            frame,x,y,... reads a pair of columns for each cell.
+        sheet: The sheet of an Excel workbook, or the variable of a MATLAB or NumPy file.
         dimensions: Of a list or histogram of speeds: 2, or 3 if depth was measured too.
         count: The number of measurements behind a histogram.
         remove_drift: Subtract the mean velocity.
@@ -37,7 +38,7 @@ class Reading:
     frame_interval: float | None = None
     length_unit: str | None = None
     time_unit: str | None = None
-    columns: str | None = None
+    columns: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
     sheet: str | None = None
     dimensions: int | None = None
     count: int | None = None
@@ -51,12 +52,15 @@ ReadingOptions = Annotated[Reading | None, Parameter(name="*", group="Reading")]
 
 def read_aloud(file: Path, reading: Reading | None, json: bool) -> "Tracks | Velocities":
     """Read a file, and say what was read: on standard error, if standard output is for JSON."""
-    from jaxsd.io.tracks.read import read_tracks
+    from jaxsd.tracks.read import read_tracks
 
     data = read_tracks(file, **dataclasses.asdict(reading or Reading()))
     found = data.summary()
     counts = ", ".join(f"{found[name]:,} {name}" for name in ("tracks", "points", "steps") if found[name])
-    lines = [f"{file}: {counts or 'a histogram'}; mean speed {found['mean_speed']:.5g} µm/s.", *data.notes]
+    lines = [
+        f"{file}: {counts or 'a histogram'}; mean speed {found['mean_speed']:.5g} µm/s.",
+        *(n for n in data.notes if not n.startswith("Warning: ")),
+    ]
     print("\n  ".join(lines), file=sys.stderr if json else sys.stdout)
     return data
 
@@ -65,7 +69,7 @@ def tracks(file: Path, /, *, reading: ReadingOptions = None, json: Flag = False)
     """Read a tracker's file, and say what is in it.
 
     Args:
-        file: CSV, TSV, Excel or TrackMate XML; or a list or histogram of speeds.
+        file: Text, Excel, XML, MATLAB or NumPy, as a tracker saved it; or a list or histogram of speeds.
         json: Print one JSON object, with mean_speed in µm/s.
     """
     data = read_aloud(file, reading, json)

@@ -1,6 +1,5 @@
-"""Fitting λ to measured motion.
+"""Fitting λ to measured motion. `estimate.fit_swimmer` is the way in.
 
-Model and data are compared through a few dozen smooth features (`features`, `observation`). Optax descends on them
-through short windows of running suspensions (`descent`). Steady states on a ladder of λ then settle the estimate and
-its interval (`ladder`, `profile`). Inside, lengths are in radii and the mean swimmer has unit speed.
+Tracks give the cell's own life (`cell/`), and λ and the sign of S₀ from how cells move their neighbours (`crowd/`);
+`lively` joins the two. Data that shows no neighbours, such as a histogram, has a fit of its own (`plain/`).
 """

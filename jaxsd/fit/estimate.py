@@ -1,31 +1,38 @@
-"""The one function that fits swimmers to data."""
+"""The one function that fits swimmers to data, and its choice of method."""
 
+import dataclasses
 import hashlib
 import math
 from collections.abc import Sequence
-from contextlib import ExitStack
-from pathlib import Path
 from typing import Literal
 
 import jax
 import numpy as np
 
-from jaxsd.analysis.tracks import Tracks, Velocities
-from jaxsd.driver.pool import local_pool
+from jaxsd.driver.pool import one_blas_thread
 from jaxsd.driver.progress import progress_bar
 from jaxsd.errors import InputError
-from jaxsd.fit.descent import STEPS_PER_STAGE, descend, step_count
-from jaxsd.fit.journal import Journal
-from jaxsd.fit.ladder import Ladder
-from jaxsd.fit.observation import Observation, observe
-from jaxsd.fit.problem import LAM_RANGE, WIDEST_SPREAD, Experiment, Guess, Problem
-from jaxsd.fit.refine import planned_work, refine
-from jaxsd.fit.result import Fit, conclude
-from jaxsd.fit.suspension import Suspensions, concentration, sign_of
-from jaxsd.fit.units import log_spread, speed_per_stresslet
-from jaxsd.io.files import PathLike, check_output, exclusive
-from jaxsd.model.values import positive_number, whole_number
-from jaxsd.version import __version__
+from jaxsd.fit.boxes import DENSEST, MEMBERS, sign_of
+from jaxsd.fit.cell.camera import Camera
+from jaxsd.fit.cell.course import observe_course
+from jaxsd.fit.cell.life import Life, log_normal_rises
+from jaxsd.fit.cell.terms import Parameters
+from jaxsd.fit.claims import KINDS, claim, contradiction
+from jaxsd.fit.comparison import with_comparisons
+from jaxsd.fit.crowd.scene import DILUTE, Scene
+from jaxsd.fit.crowd.strength import rough_strength
+from jaxsd.fit.journal import Journals
+from jaxsd.fit.lively import STAGES, Inquiry
+from jaxsd.fit.movies import Subject
+from jaxsd.fit.plain.fitting import fit_plain
+from jaxsd.fit.plain.observation import Observation, observe
+from jaxsd.fit.request import Request
+from jaxsd.fit.result import Fit
+from jaxsd.fit.view import THINNEST_VIEW, View, view_of
+from jaxsd.io.files import PathLike
+from jaxsd.model.units import Units
+from jaxsd.model.values import positive_number
+from jaxsd.tracks.data import Tracks, Velocities
 
 Data = Tracks | Velocities
 
@@ -34,7 +41,7 @@ def fit_swimmer(
     data: Data | Sequence[Data],
     *,
     radius: float,
-    kind: Literal["puller", "pusher"],
+    kind: Literal["puller", "pusher"] | None = None,
     area_fraction: float | Sequence[float] | None = None,
     volume_fraction: float | Sequence[float] | None = None,
     s0: float | None = None,
@@ -47,97 +54,149 @@ def fit_swimmer(
     checkpoint_folder: PathLike | None = None,
     progress: bool = False,
 ) -> Fit:
-    """Fit λ, and |S₀| unless it is given, to what `read_tracks` read. It works in float64, whatever JAX is set to.
+    """Fit λ, the sign of S₀ and the cell's own life to what `read_tracks` read. It always works in float64.
 
     Args:
         data: One data set, or several of the same cells.
         radius: In µm.
-        kind: The sign of S₀, which the data can hardly tell.
-        area_fraction, volume_fraction: Give one: for a monolayer, or for three dimensions. One value for each data set.
-        s0: The mean |S₀|, in pN·µm.
+        kind: The sign of S₀, for where the data cannot tell it.
+        area_fraction: Of a monolayer, once or for each data set. By default the tracks give it.
+        volume_fraction: The same in three dimensions. Data in a plane is then a projection.
+        s0: The mean |S₀|, in pN·µm. By default it is fitted.
         viscosity: In mPa·s.
-        spread: The coefficient of variation of S₀ between cells. By default it is fitted.
+        spread: The coefficient of variation of S₀ between cells, which is then log-normal. By default it is fitted.
         noise: The standard deviation of a measured coordinate, in µm. By default it is fitted to tracks.
         start: The λ to start from, without `s0`.
         effort: Scales the length of the steady-state runs. More narrows the simulation's share of the interval.
+        seed: The source of the simulation's randomness.
         checkpoint_folder: Where to keep checkpoints, so that the same call takes up a fit that was interrupted.
+        progress: Whether to show a progress bar.
     """
-    radius, effort = positive_number("radius", radius), positive_number("effort", effort)
-    per_stresslet = speed_per_stresslet(radius, positive_number("viscosity", viscosity))
-    log_drive = None if s0 is None else math.log(positive_number("s0, a magnitude,", s0) * per_stresslet / radius)
-    if not LAM_RANGE[0] <= positive_number("start", start) <= LAM_RANGE[1]:
-        raise InputError(f"start must lie between {LAM_RANGE[0]:g} and {LAM_RANGE[1]:g}, not {start:g}.")
-    sign, seed = sign_of(kind), whole_number("seed", seed, minimum=0)
-    observations = [
-        observe(each, radius) for each in (data if isinstance(data, Sequence) and not isinstance(data, str) else [data])
-    ]
-    given, planar = concentration(area_fraction, volume_fraction)
-    fractions = _fractions(given, planar, observations)
-    spread_limits, noise_limits = _limits(spread, noise, radius, observations)
+    data = list(data) if isinstance(data, Sequence) and not isinstance(data, str) else [data]
+    observations = [observe(each, positive_number("radius", radius)) for each in data]
+    fractions, planar = _concentration(area_fraction, volume_fraction, data, observations)
+    sign = 0 if kind is None else sign_of(kind)
+    request = Request(radius, viscosity, sign, planar, s0, spread, noise, start, effort, seed, progress)
 
-    with ExitStack() as stack:
-        inputs = (__version__, radius, sign, fractions, planar, log_drive, spread, noise, start, effort, seed)
-        journal = _journal(stack, checkpoint_folder, inputs, observations)
-        stack.enter_context(jax.enable_x64(True))
-        pool = stack.enter_context(local_pool())
-        experiments = [
-            Experiment(observation, Suspensions(fraction, planar, sign, np.random.SeedSequence([seed, index]), pool))
-            for index, (observation, fraction) in enumerate(zip(observations, fractions, strict=True))
-        ]
-        problem = Problem(experiments, log_drive, spread_limits, noise_limits, seed)
-        with progress_bar("Descending", step_count(problem) / STEPS_PER_STAGE, progress) as advance:
-            guess, history = descend(problem, _first_guess(problem, start), journal, advance)
-        with progress_bar("Steady states", effort * planned_work(problem), progress) as advance:
-            estimate = refine(Ladder(problem, journal, effort, advance), guess)
-        fit = conclude(problem, estimate, history, radius, per_stresslet)
-        journal.close()
-    return fit
+    with jax.enable_x64(True), one_blas_thread(), Journals(checkpoint_folder) as journals:
+        scenes = {
+            index: Scene(each, request.radius, view_of(each, request.radius, fraction, planar), request.seeds(index))
+            for index, (each, fraction) in enumerate(zip(data, fractions, strict=True))
+            if isinstance(each, Tracks)
+        }
+        if crowded := [scene.view.fraction for scene in scenes.values() if scene.view.fraction > DENSEST[planar]]:
+            raise InputError(f"The cells would fill {crowded[0]:.0%} of the view. Check --radius and --pixel-size.")
+        fit, plain_name = None, _plain_name(request, fractions, observations)
+        if len(scenes) < len(data) or (
+            sign and None not in fractions and all(map(_shows_few_neighbours, scenes.values()))
+        ):
+            fit = _plain(request, observations, fractions, scenes, journals, plain_name)  # type: ignore[arg-type]
+        if fit is None or (len(scenes) == len(data) and not fit.good_fit):
+            if fit is None:
+                journals.announce_unused(plain_name)
+            fit = _lively(request, list(scenes.values()), journals)
+        return with_comparisons(fit, scenes, request.seed)
 
 
-def _fractions(given: float | Sequence[float], planar: bool, observations: list[Observation]) -> list[float]:
-    name, densest = ("area_fraction", 0.7) if planar else ("volume_fraction", 0.5)
+def _concentration(
+    area_fraction: float | Sequence[float] | None,
+    volume_fraction: float | Sequence[float] | None,
+    data: list[Data],
+    observations: list[Observation],
+) -> tuple[list[float] | list[None], bool]:
+    """Each data set's fraction if it is given, and whether the cells form a monolayer."""
+    deep = [observation.dimensions == 3 for observation in observations]
+    if not data or (area_fraction is not None and volume_fraction is not None):
+        raise InputError("Give data, and either --area-fraction or --volume-fraction, or neither.")
+    given = volume_fraction if area_fraction is None else area_fraction
+    if given is None:
+        if any(isinstance(each, Velocities) for each in data) or any(deep) != all(deep):
+            raise InputError(
+                "This data does not show its concentration. Give either --area-fraction, for a monolayer, or "
+                "--volume-fraction, for three dimensions."
+            )
+        return len(data) * [None], not any(deep)
+    planar = area_fraction is not None
+    name = "area_fraction" if planar else "volume_fraction"
     fractions = [positive_number(name, value) for value in np.ravel(given)]
-    if len(fractions) not in (1, len(observations)) or not observations:
+    if len(fractions) not in (1, len(data)):
+        raise InputError(f"There are {len(data)} data sets and {len(fractions)} values of {name}. Give one for each.")
+    if max(fractions) > DENSEST[planar]:
         raise InputError(
-            f"There are {len(observations)} data sets and {len(fractions)} values of {name}. Give one for each."
+            f"{name} = {max(fractions):g} is too dense: a fit reaches {DENSEST[planar]}. It is a fraction, not per cent."
         )
-    if max(fractions) > densest:
-        raise InputError(
-            f"{name} = {max(fractions):g} is too dense: a fit reaches {densest}. It is a fraction, not per cent."
-        )
-    if planar and any(observation.dimensions == 3 for observation in observations):
+    if planar and any(deep):
         raise InputError("The data is three-dimensional. Give --volume-fraction, not --area-fraction.")
-    return fractions * (len(observations) // len(fractions))
+    return fractions * (len(data) // len(fractions)), planar
 
 
-def _limits(
-    spread: float | None, noise: float | None, radius: float, observations: list[Observation]
-) -> tuple[tuple[float, float], np.ndarray]:
-    for name, value, most in (("spread", spread, 1.3), ("noise", noise, 10 * radius)):
-        if value is not None and not 0 <= value <= most:
-            raise InputError(f"{name} must lie between 0 and {most:g}, not {value:g}.")
-    limits = [(0.0, each.noise_limit) if noise is None else (noise / radius, noise / radius) for each in observations]
-    return (0.0, WIDEST_SPREAD) if spread is None else (log_spread(spread), log_spread(spread)), np.transpose(limits)
+def _shows_few_neighbours(scene: Scene) -> bool:
+    """As with tracks that were unwrapped from a periodic box, or with a few labelled cells among many."""
+    view = scene.view
+    if view.depth is not None:
+        return view.fraction >= 2 * DILUTE and view.depth <= THINNEST_VIEW
+    # A field of view of these sides loses this share of the pairs at its edges.
+    inside = np.prod(np.maximum(1 - 0.42 * scene.reach / view.sides, 0))
+    return (
+        view.fraction >= 2 * DILUTE and scene.neighbours < 0.72 * inside * view.fraction * scene.reach**view.dimensions
+    )
 
 
-def _first_guess(problem: Problem, start: float) -> Guess:
-    speeds = []
-    for observation, suspensions in problem.experiments:
-        # What a projection leaves of a speed, by the number of axes seen; and roughly what crowding does.
-        seen = {1: 2 / math.pi, 2: 1.0} if suspensions.domain.planar else {1: 0.5, 2: math.pi / 4, 3: 1.0}
-        slowing = 1 - 0.8 * suspensions.domain.fraction(suspensions.n)
-        speeds.append(observation.mean[0] / observation.interval / seen[observation.dimensions] / slowing)
-    spread = np.mean([experiment.observation.spread for experiment in problem.experiments])
-    return Guess(np.log(speeds).mean(), math.log(start), spread, 0.5 * problem.noise_limits[1])
+def _lively(request: Request, scenes: list[Scene], journals: Journals) -> Fit:
+    courses = [observe_course(scene.tracks, request.radius) for scene in scenes]
+    parameters = Parameters(courses, request.spread, request.noise_in_radii)
+    seen = [(hashlib.sha256(scene.tracks.position.tobytes()).hexdigest(), *scene.view[:2]) for scene in scenes]
+    journal = journals.open(("lively", dataclasses.replace(request, progress=False), seen))
+    drive = None if request.log_drive is None else math.exp(request.log_drive)
+    with progress_bar("Fitting", STAGES, request.progress) as advance:
+        options = (request.sign, request.start, request.effort, request.seed)
+        inquiry = Inquiry(scenes, courses, parameters, drive, *options, journal, advance)
+        return claim(inquiry, inquiry.run(), request.radius, request.viscosity)
 
 
-def _journal(stack: ExitStack, folder: PathLike | None, inputs: tuple, observations: list[Observation]) -> Journal:
-    """Checkpoints are named for all that went in, so two fits never take each other's."""
-    if folder is None:
-        return Journal(None)
-    seen = [(each.mean.tolist(), each.interval, each.steps) for each in observations]
-    path = Path(folder) / f"fit-{hashlib.sha256(repr((inputs, seen)).encode()).hexdigest()[:12]}.checkpoint"
-    lock = path.with_name(f".{path.name}.lock")
-    check_output(lock)
-    stack.enter_context(exclusive(lock, path))
-    return Journal(path)
+def _plain_name(request: Request, fractions: Sequence[float | None], observations: list[Observation]) -> tuple:
+    """What the plain fit's checkpoints are named for. It is fixed to the last digit, so that stored ones are found."""
+    r = request
+    per_stresslet = 1e3 / (6 * math.pi * r.viscosity * r.radius**2)
+    log_drive = None if r.s0 is None else math.log(r.s0 * per_stresslet / r.radius)
+    inputs = ("0.1.0", r.radius, r.sign, fractions, r.planar, log_drive, r.spread, r.noise, r.start, r.effort, r.seed)
+    return inputs, [(each.mean.tolist(), each.interval, each.steps) for each in observations]
+
+
+def _plain(
+    request: Request,
+    observations: list[Observation],
+    fractions: list[float],
+    scenes: dict[int, Scene],
+    journals: Journals,
+    name: tuple,
+) -> Fit:
+    # Collisions alone give a slope like that of weak pullers, so only a strong one tells the sign here.
+    rough = rough_strength(list(scenes.values()))
+    seen_sign, doubts = rough.sign * (abs(rough.value) > 0.4), []
+    if seen_sign and request.sign != seen_sign:
+        doubts += [contradiction(seen_sign)] * abs(request.sign)
+        request, name = dataclasses.replace(request, sign=seen_sign), (*name, seen_sign)
+    fit = fit_plain(request, observations, fractions, journals.open(name))
+    life = Life(math.log(fit.swim_speed / request.radius), log_normal_rises(fit.spread))
+    strength = np.resize(request.sign or [1, -1], MEMBERS) / fit.lam
+    subjects = []
+    for index, (seen, fraction, noise) in enumerate(zip(observations, fractions, fit.noise, strict=True)):
+        # Speeds come without tracks, so their cells are shown in small movies.
+        sides = np.full(max(seen.dimensions, 2), 1e3)
+        small = View(seen.interval, fraction, request.planar, sides, None, 20, [np.arange(30)], 30)
+        view = scenes[index].view if index in scenes else small
+        if not view.planar and len(view.sides) == 2:
+            view = view._replace(depth=10.0, sides=np.full(2, 1e3))
+        subjects.append(Subject(life, strength, fraction >= DILUTE, Camera(noise / request.radius), 0.0, view))
+    if scenes and request.s0 is None:
+        doubts.append(
+            "The data shows few of the cells' neighbours, so λ comes from how cells turn and change speed. "
+            "If they also do that by themselves, it is too low."
+        )
+    if not request.sign:
+        doubts.append("This data cannot tell pullers from pushers, and pullers were fitted. Say --puller or --pusher.")
+    units = Units(request.radius, fit.swim_speed, request.viscosity)
+    extras = {"concentration": tuple(fractions), "units": units, "subjects": tuple(subjects)}
+    extras |= {"kind": KINDS[seen_sign]}
+    return dataclasses.replace(fit, warnings=(*doubts, *fit.warnings), **extras)  # type: ignore[arg-type]

@@ -1,20 +1,27 @@
-"""What a fit found, in the laboratory's units, and what may be claimed from it."""
+"""What a fit found, in the laboratory's units."""
 
 import dataclasses
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jaxsd.fit.features import squared
-from jaxsd.fit.problem import LAM_RANGE, Problem
-from jaxsd.fit.refine import Estimate
-from jaxsd.fit.units import variation
+from jaxsd.errors import InputError
+from jaxsd.fit.boxes import sign_of
+from jaxsd.fit.cell.life import relative_speeds
+from jaxsd.fit.crowd.response import Response
+from jaxsd.fit.movies import Subject, simulate_tracks
+from jaxsd.model.domain import Domain
+from jaxsd.model.model import Model
+from jaxsd.model.swimmer import Swimmer
+from jaxsd.model.units import Units
+from jaxsd.model.values import whole_number
+from jaxsd.tracks.data import Tracks
 
-_WIDEST_USEFUL = 3.0  # the ratio of an interval's ends
+Kind = Literal["puller", "pusher"]
 
 
 class Curve(NamedTuple):
@@ -27,17 +34,31 @@ class Curve(NamedTuple):
     model: Float[np.ndarray, " window"]
 
 
+class Comparison(NamedTuple):
+    """One data set's tracks beside a few of the model's, each with its response to neighbours."""
+
+    experiment: int
+    tracks: tuple[Tracks, Tracks]
+    responses: tuple[Response, Response]
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Intervals are 95%. Where `identifiable` is false, only the swimming speed means anything.
+    """Intervals are 95%. Where `identifiable` is false, `lam` and `s0` mean nothing, and `lam_lower_bound` stands.
 
     Attributes:
         s0: The mean |S₀|, in pN·µm.
-        swim_speed: The mean speed of a lone cell, in µm/s.
-        spread: The coefficient of variation of S₀ between cells.
+        swim_speed: The mean speed of a lone cell between its tumbles, still cells included, in µm/s.
+        spread: The coefficient of variation of S₀, and so of speed, between cells.
         noise: The position noise of each data set, in µm.
         reduced_chi_square: About 1 where the model accounts for the data.
         history: The optimiser's loss and guesses, by step.
+        kind: "puller" or "pusher", as the cells' neighbours show it, or None if they do not.
+        rotational_diffusion: The cells' own, in rad²/s; 0 if the data does not support any.
+        tumble_rate: In 1/s; 0 if the data does not support any.
+        cell: Every term of the cell's own life that was kept, with its `value`, `interval` and `unit`.
+        concentration: The area or volume fraction of each data set, as given or as its tracks show it.
+        units: From the simulation's units, in which the mean cell has speed 1, to the laboratory's.
     """
 
     lam: float
@@ -55,125 +76,82 @@ class Fit:
     warnings: tuple[str, ...]
     history: xr.Dataset = field(repr=False)
     curves: tuple[Curve, ...] = field(repr=False)
+    kind: Kind | None = None
+    lam_lower_bound: float = 0.0
+    rotational_diffusion: float = 0.0
+    rotational_diffusion_interval: tuple[float, float] = (0.0, 0.0)
+    tumble_rate: float = 0.0
+    tumble_rate_interval: tuple[float, float] = (0.0, 0.0)
+    cell: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    concentration: tuple[float, ...] = ()
+    units: Units | None = field(default=None, repr=False)
+    subjects: tuple[Subject, ...] = field(default=(), repr=False)
+    comparisons: tuple[Comparison, ...] = field(default=(), repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers and the warnings, ready for JSON."""
         return {each.name: getattr(self, each.name) for each in dataclasses.fields(self) if each.repr}
 
-    def __str__(self) -> str:
-        def line(name: str, value: float, interval: tuple[float, float], unit: str) -> str:
-            return f"{name:<16}{value:.4g}{unit}" + (
-                " (95%: {:.4g} to {:.4g})".format(*interval) if np.ptp(interval) else " (given)"
-            )
+    def simulate(self, tracks: int = 2500, *, data_set: int = 0, seed: int = 0) -> Tracks:
+        """At least so many tracks of the fitted cells, as the camera of one data set would see them."""
+        subject, units = self._subject(data_set)
+        return simulate_tracks(subject, units.radius, whole_number("tracks", tracks), whole_number("seed", seed, 0))
 
-        lines = [line("Swimming speed", self.swim_speed, self.swim_speed_interval, " µm/s")]
+    def model(self, n: int = 20, *, kind: Kind | None = None, lam: float | None = None, data_set: int = 0) -> Model:
+        """`n` fitted cells at one data set's concentration, in `units`.
+
+        They have the spread of speeds, the mean rotational diffusion, and tumbles that lose their course as fast as
+        the fitted ones. The rest of `cell` shows only in `simulate`.
+
+        Args:
+            kind, lam: In place of the fitted ones. Each is needed where neither the data nor the fit's options gave it.
+        """
+        (life, strength, *_, view), units = self._subject(data_set)
+        if (lam is None and not self.identifiable) or (kind is None and np.ptp(np.sign(strength))):
+            missing = "lam" if lam is None and not self.identifiable else "kind"
+            raise InputError(f"The data does not give {missing}. Choose it, as in model(kind='pusher', lam=1).")
+        lam, sign = self.lam if lam is None else lam, np.sign(strength[0]) if kind is None else sign_of(kind)
+        speeds = np.asarray(relative_speeds(life, (np.arange(whole_number("n", n)) + 0.5) / n))
+        share = (np.arange(200) + 0.5) / 200
+        forgetting = 1 - np.cos(life.tumble_size * (np.pi * share if view.planar else np.arccos(1 - 2 * share))).mean()
+        swimmer = Swimmer(
+            lam,
+            sign * speeds / speeds.mean() / lam,
+            tumble_rate=units.to_simulation(float(forgetting) * self.tumble_rate, "rate"),
+            rotational_diffusion=units.to_simulation(self.rotational_diffusion, "rate"),
+        )
+        if not view.fraction:
+            return Model(Domain(None, view.planar), swimmer)
+        return Model(Domain.monolayer(n, view.fraction) if view.planar else Domain.bulk(n, view.fraction), swimmer)
+
+    def _subject(self, data_set: int) -> tuple[Subject, Units]:
+        if self.units is None or whole_number("data_set", data_set, 0) >= len(self.subjects):
+            raise InputError(f"This fit has {len(self.subjects)} data sets, numbered from 0, and none is {data_set}.")
+        return self.subjects[data_set], self.units
+
+    def __str__(self) -> str:
+        def measured(value: float, interval: tuple[float, float], unit: str = "", digits: int = 4) -> str:
+            ends = " to ".join(f"{end:.{digits}g}" for end in interval)
+            return f"{value:.{digits}g} {unit}".strip() + (f" (95%: {ends})" if np.ptp(interval) else " (given)")
+
+        rows = {"Swimming speed": measured(self.swim_speed, self.swim_speed_interval, "µm/s")}
+        rows["Kind"] = self.kind or "cannot be told from this data"
         if self.identifiable:
-            lines += [line("λ", self.lam, self.lam_interval, ""), line("|S₀|", self.s0, self.s0_interval, " pN·µm")]
+            rows |= {"λ": measured(self.lam, self.lam_interval), "|S₀|": measured(self.s0, self.s0_interval, "pN·µm")}
         else:
-            lines.append(f"{'λ':<16}cannot be told from this data")
-        lines.append(f"{'Spread of S₀':<16}{self.spread:.0%} between cells")
-        lines.append(f"{'Position noise':<16}{', '.join(f'{noise:.2g}' for noise in self.noise)} µm")
-        lines.append(f"{'χ²':<16}{self.reduced_chi_square:.2g} for each degree of freedom")
+            rows["λ"] = "cannot be told from this data" + f"; at least {self.lam_lower_bound:.2g}" * (
+                self.lam_lower_bound > 0
+            )
+        rows["Spread of S₀"] = f"{self.spread:.0%} between cells"
+        for name, term in self.cell.items():
+            if name != "spread":
+                rows[name.replace("_", " ").capitalize()] = measured(term["value"], term["interval"], term["unit"], 3)
+        rows["Concentration"] = ", ".join(f"{fraction:.3g}" for fraction in self.concentration)
+        rows["Position noise"] = f"{', '.join(f'{noise:.2g}' for noise in self.noise)} µm"
+        rows["χ²"] = f"{self.reduced_chi_square:.2g} for each degree of freedom"
+        lines = [f"{name:<26}{text}" for name, text in rows.items()]
         return "\n".join([*lines, *(f"Note: {warning}" for warning in self.warnings)])
 
 
-def conclude(problem: Problem, estimate: Estimate, history: np.ndarray, radius: float, per_stresslet: float) -> Fit:
-    """`per_stresslet` is the speed in µm/s that λ|S₀| = 1 pN·µm gives."""
-    guess, profile = estimate.guess, estimate.profile
-    speed = radius * math.exp(guess.log_speed)
-    margins = np.exp([-profile.speed_margin, profile.speed_margin])
-    warnings = [warning for experiment in problem.experiments for warning in experiment.observation.warnings]
-    if problem.log_drive is not None:
-        s0 = radius * math.exp(problem.log_drive) / per_stresslet
-        lam = speed / (per_stresslet * s0)
-        lams, strengths, bounded = lam * margins, np.array([s0, s0]), True
-        if not LAM_RANGE[0] <= lam <= LAM_RANGE[1]:
-            warnings.append(
-                f"λ lies outside the simulated range, {LAM_RANGE[0]:g} to {LAM_RANGE[1]:g}. Check the units of S₀."
-            )
-    else:
-        lam = math.exp(guess.log_lam)
-        s0 = speed / (per_stresslet * lam)
-        inside = np.flatnonzero(profile.accepted)[[0, -1]]
-        is_open = profile.accepted[[0, -1]]
-        lams = np.where(is_open, [min(LAM_RANGE[0], lam), max(LAM_RANGE[1], lam)], np.exp(profile.log_lam[inside]))
-        speeds = radius * np.exp([profile.solutions[end].nuisance[0] for end in inside])
-        strengths, bounded = (speeds / (per_stresslet * lams))[::-1], not is_open.any()
-    identifiable = bool(
-        bounded and lams[1] < _WIDEST_USEFUL * lams[0] and (problem.log_drive is not None or not estimate.poor)
-    )
-    warnings += _doubts(problem, estimate, identifiable, lams)
-    return Fit(
-        lam=lam,
-        lam_interval=_pair(lams),
-        s0=s0,
-        s0_interval=_pair(strengths),
-        swim_speed=speed,
-        swim_speed_interval=_pair(speed * margins),
-        spread=variation(guess.spread),
-        noise=tuple((radius * guess.noise).tolist()),
-        identifiable=identifiable,
-        good_fit=not estimate.poor,
-        converged=estimate.converged,
-        reduced_chi_square=estimate.reduced_chi_square,
-        warnings=tuple(dict.fromkeys(warnings)),
-        history=_history(problem, history, radius),
-        curves=_curves(problem, estimate, radius),
-    )
-
-
-def _doubts(problem: Problem, estimate: Estimate, identifiable: bool, lams: np.ndarray) -> list[str]:
-    doubts = []
-    if estimate.poor:
-        doubts.append(
-            f"The best fit is poor: distributions differ by up to {estimate.largest_gap:.0%}. The cells may turn or "
-            "change speed by themselves, or the radius, concentration or sign may be wrong. "
-            "The swimming speed was set to match the mean measured speed."
-        )
-    if not estimate.converged:
-        doubts.append("The fit has not converged. Start from its result (--start), or raise --effort.")
-    if identifiable:
-        return doubts
-    if problem.log_drive is not None:
-        return [*doubts, "λ is not identifiable, because the speed itself is too uncertain. More tracks would help."]
-    why = (
-        "the model does not account for the data"
-        if estimate.poor
-        else "any value from {:.2g} to {:.2g} fits".format(*lams)
-    )
-    dilute = max(each.suspensions.domain.fraction(each.suspensions.n) for each in problem.experiments) < 0.02
-    advice = "Without S₀, λ shows only in how cells disturb one another" + (
-        ", and at this concentration they hardly do" if dilute else ""
-    )
-    return [
-        *doubts,
-        f"λ is not identifiable: {why}. {advice}. It would help to give S₀ (--s0), or to measure denser "
-        "suspensions, with more and longer tracks and less noise.",
-    ]
-
-
-def _pair(ends: np.ndarray) -> tuple[float, float]:
+def as_pair(ends: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
-
-
-def _history(problem: Problem, rows: np.ndarray, radius: float) -> xr.Dataset:
-    columns = {
-        "loss": rows[:, 0],
-        "swim_speed": radius * np.exp(rows[:, 1]),
-        "lam": np.exp(rows[:, 2] if problem.log_drive is None else rows[:, 1] - problem.log_drive),
-        "spread": [variation(spread) for spread in rows[:, 3]],
-    }
-    return xr.Dataset({name: ("step", values) for name, values in columns.items()}, {"step": 1 + np.arange(len(rows))})
-
-
-def _curves(problem: Problem, estimate: Estimate, radius: float) -> tuple[Curve, ...]:
-    curves = []
-    for index, (experiment, recording) in enumerate(zip(problem.experiments, estimate.recordings, strict=True)):
-        seen, guess = experiment.observation, estimate.guess
-        points = recording.film({0, 1, 2}, experiment.lag(guess.log_speed), guess.noise[index])
-        for probe, values in zip(seen.probes, seen.values, strict=True):
-            if probe.lag == 1:
-                model = np.sqrt(np.maximum(squared(probe.quantity, 1, points), 0)).ravel()
-                scale = radius / seen.interval
-                curves.append(Curve(index, probe.quantity, scale * values, seen.weight, scale * model))
-    return tuple(curves)

@@ -1,19 +1,26 @@
-"""Simulated tracks with a known answer, to try a fit on or to plan an experiment with."""
+"""Simulated tracks with a known answer, to try a fit on or to plan an experiment with.
+
+They are made with `simulate_ensemble` alone, and share no code with the fit's own cells and camera.
+"""
 
 import math
 from typing import Literal
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxsd.analysis.tracks import Tracks
 from jaxsd.driver.simulate import simulate_ensemble
-from jaxsd.fit.suspension import concentration, domain_for, sign_of
-from jaxsd.fit.units import log_spread, speed_per_stresslet
+from jaxsd.errors import InputError
+from jaxsd.fit.boxes import concentration, domain_for, sign_of
+from jaxsd.fit.plain.problem import log_spread
+from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.placement import random_state
 from jaxsd.model.swimmer import Swimmer
+from jaxsd.model.units import Units
 from jaxsd.model.values import positive_number, real_array, whole_number
+from jaxsd.tracks.data import Tracks
 
 
 def synthetic_tracks(
@@ -32,39 +39,73 @@ def synthetic_tracks(
     frames: int = 20,
     settling: float = 40.0,
     seed: int = 0,
+    cells: int | None = None,
+    rotational_diffusion: float = 0.0,
+    tumble_rate: float = 0.0,
+    flutter: float = 0.0,
+    flutter_time: float = 1.0,
+    edges: bool = False,
+    depth: float | None = None,
 ) -> Tracks:
-    """Independent movies of about 20 cells each, seen from above. Units are those of `fit_swimmer`.
+    """Independent movies, seen from above. Units are those of `fit_swimmer`.
 
     Args:
         settling: How many radii the cells swim before a movie starts.
+        cells: In each movie's periodic box. By default about 20.
+        rotational_diffusion: In rad²/s.
+        tumble_rate: In 1/s.
+        flutter: The coefficient of variation of one cell's S₀, which forgets itself in `flutter_time` seconds.
+        edges: Show the box as a field of view, at whose edges tracks end. Otherwise they are unwrapped, and so have
+            lost their neighbours.
+        depth: In three dimensions, the thickness in µm of the layer that is in focus. It needs `edges`.
     """
-    lam, radius, interval = (
-        positive_number(*pair) for pair in (("lam", lam), ("radius", radius), ("frame_interval", frame_interval))
-    )
-    speed = lam * positive_number("s0", s0) * speed_per_stresslet(radius, positive_number("viscosity", viscosity))
-    movies, frames, lag = whole_number("movies", movies), whole_number("frames", frames, 2), speed * interval / radius
-    real_array("spread and noise", [spread, noise], minimum=0)
-    domain, n = domain_for(*concentration(area_fraction, volume_fraction))
+    lam, interval = positive_number("lam", lam), positive_number("frame_interval", frame_interval)
+    units = Units(radius, lam * Units(radius, 1, viscosity).to_simulation(positive_number("s0", s0), "stresslet"))
+    movies, frames = whole_number("movies", movies), whole_number("frames", frames, 2)
+    real_array("spread, noise and flutter", [spread, noise, flutter], minimum=0)
+    fraction, planar = concentration(area_fraction, volume_fraction)
+    if depth is not None and (planar or not edges):
+        raise InputError("depth is that of a view into three dimensions. Give volume_fraction and edges=True too.")
+    domain, n = domain_for(fraction, planar, cells)
     random, width = np.random.default_rng(whole_number("seed", seed, 0)), log_spread(spread)
     strengths = sign_of(kind) * np.exp(width * random.normal(size=(movies, n)) - width**2 / 2) / lam
+    rates = {"tumble_rate": tumble_rate, "rotational_diffusion": rotational_diffusion}
+    rates = {name: units.to_simulation(rate, "rate") for name, rate in rates.items()}
+    lag, kept = (
+        units.to_simulation(interval, "time"),
+        math.exp(-interval / positive_number("flutter_time", flutter_time)),
+    )
+
+    def models(swing: Float[np.ndarray, "movie n"]) -> list[Model]:
+        changed = strengths * np.exp(log_spread(flutter) * swing - log_spread(flutter) ** 2 / 2)
+        return [Model(domain, Swimmer(lam, own, **rates)) for own in changed]
 
     with jax.enable_x64(True):
-        models = [Model(domain, Swimmer(lam, own)) for own in strengths]
+        key, swing = jax.random.key(seed + 1), random.normal(size=(movies, n)) if flutter else np.zeros((movies, n))
         states = [random_state(jax.random.fold_in(jax.random.key(seed), movie), domain, n) for movie in range(movies)]
-        settled = (
-            simulate_ensemble(models, states, settling, settling, dt=0.15 * min(1, 2 * lam) / math.exp(width))
-            .check()
-            .final
-        )
-        run = simulate_ensemble(models, settled, lag * (frames - 1), lag, dt=0.05 * min(1, 2 * lam)).check()
-    position = radius * np.asarray(run.position)[..., :2].transpose(0, 2, 1, 3).reshape(-1, 2)
-    track, frame = np.divmod(np.arange(len(position)), frames)
-    earlier = np.flatnonzero(frame < frames - 1)
-    return Tracks(
-        track=track,
-        frame=frame + 2 * frames * (track // n),
-        position=position + noise * random.normal(size=position.shape),
-        links=np.stack([earlier, earlier + 1], axis=1),
-        frame_interval=interval,
-        notes=("The tracks are simulated.",),
-    )
+        coarse = 0.15 * min(1, 2 * lam) / math.exp(width)
+        state = simulate_ensemble(models(swing), states, settling, settling, dt=coarse, key=key).check().final
+        filmed = [np.asarray(state.position)[:, None]]
+        # S₀ is constant within a run, so a cell that flutters needs one run for each frame.
+        for length in (frames - 1) * [1] if flutter else [frames - 1]:
+            run = simulate_ensemble(models(swing), state, lag * length, lag, dt=0.05 * min(1, 2 * lam), key=key).check()
+            state, filmed = run.final, [*filmed, np.asarray(run.position)[:, 1:]]
+            if flutter:
+                swing = kept * swing + math.sqrt(1 - kept**2) * random.normal(size=swing.shape)
+    path = np.concatenate(filmed, axis=1).transpose(0, 2, 1, 3).reshape(-1, 3)
+    cell, frame = np.divmod(np.arange(len(path)), frames)
+    seen, track = np.ones(len(path), bool), cell
+    if edges:
+        path, seen, track = _in_box(path, cell, domain, np.inf if depth is None else depth / radius)
+    position = radius * path[:, :2] + noise * random.normal(size=(len(path), 2))
+    frame = frame + 2 * frames * (cell // n)
+    return Tracks.in_order(track[seen], frame[seen], position[seen], interval, ("The tracks are simulated.",))
+
+
+def _in_box(path: np.ndarray, cell: np.ndarray, domain: Domain, depth: float) -> tuple[np.ndarray, ...]:
+    """Positions in the box, which of them are in focus, and a new track wherever a cell comes into view."""
+    image, path = np.divmod(path, np.array(domain.box))
+    image[:, 2] *= np.isfinite(depth)
+    seen = path[:, 2] < depth
+    changes = np.diff(np.c_[cell, image, seen], axis=0).any(axis=1)
+    return path, seen, np.r_[0, np.cumsum(changes)]

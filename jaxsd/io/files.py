@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from jaxsd.driver.resources import readable_bytes
 from jaxsd.errors import InputError, SimulationError
 
 FORMAT_VERSION = 1
+PICTURES = (".png", ".pdf", ".svg")
 PathLike = str | os.PathLike[str]
 
 
@@ -39,6 +40,15 @@ def check_output(path: Path, overwrite: bool = True) -> None:
         raise InputError(
             f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable."
         ) from None
+
+
+def check_distinct(outputs: Sequence[Path], inputs: Sequence[Path] = ()) -> None:
+    """Not even --force lets one of a command's files take the place of another."""
+    for index, path in enumerate(outputs):
+        for other in (*inputs, *outputs[:index]):
+            exist = path.exists() and other.exists()
+            if path.samefile(other) if exist else os.path.normcase(path.resolve()) == os.path.normcase(other.resolve()):
+                raise InputError(f"{path} would replace {other}, which this command needs too. Choose another name.")
 
 
 def check_disk(folder: Path, needed: float) -> None:
@@ -97,6 +107,6 @@ def read_record(path: Path) -> dict[str, Any]:
 
 
 def check_picture(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+    if path.suffix.lower() not in PICTURES:
         raise InputError(f"The picture {path} must end in .png, .pdf or .svg.")
     check_output(path, overwrite)

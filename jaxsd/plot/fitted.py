@@ -1,72 +1,132 @@
-"""A fit: the data against the best model, and the optimiser's way there."""
+"""A fit: the data beside the best model."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from jaxsd.fit.result import Curve, Fit
-from jaxsd.plot.style import COLOURS, GUIDE, PANEL, finish
+from jaxsd.fit.result import Comparison, Curve, Fit
+from jaxsd.plot.style import COLOURS, GUIDE, PANEL, finish, log_scale
+from jaxsd.tracks.data import Tracks
 
-_LABELS = {
-    "speed": "speed (µm/s)",
-    "along": "change of speed in a step (µm/s)",
-    "across": "sideways change of velocity in a step (µm/s)",
-}
+_SIDES = (("measured", "0.35"), ("simulated", COLOURS[1]))
+_SHOWN_TRACKS, _SHOWN_FRAMES = 40, 60
+_TURNING_LAG = 5
 
 
 def fit(result: Fit, figure: Figure | None = None) -> Figure:
-    """A row of distributions for each data set, and a row of the optimiser's history. It sizes and fills a figure."""
-    rows = 2 + max(curve.experiment for curve in result.curves)
+    """For each set of tracks: measured and simulated tracks, speeds, turns, the mean square displacement, and the
+    response to neighbours. Speeds without tracks get the optimiser's history. It sizes and fills a figure."""
+    compared = {each.experiment: each for each in result.comparisons}
+    speeds = [curve for curve in result.curves if curve.quantity == "speed"]
+    rows = len(speeds) + len(compared)
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure(layout="constrained")
-    figure.set_size_inches(3 * 0.9 * PANEL[0], rows * 0.85 * PANEL[1])
-    grid = list(figure.subplots(rows, 3).ravel())
-    for curve in result.curves:
-        _compare(grid[3 * curve.experiment + list(_LABELS).index(curve.quantity)], curve, several=rows > 2)
-    _history(grid[-3:], result)
-    for ax in grid:
-        ax.set_visible(ax.has_data())
-    claim = "λ = {:.3g} ({:.3g} to {:.3g})".format(result.lam, *result.lam_interval)
-    verdict = (claim if result.identifiable else "λ is not identifiable") + (
-        "" if result.good_fit else "; the fit is poor"
-    )
-    figure.suptitle(f"Swimming speed {result.swim_speed:.3g} µm/s; {verdict}")
+    figure.set_size_inches(3 * 0.9 * PANEL[0], rows * 0.95 * PANEL[1] + 0.3)
+    grid = iter(figure.subplots(rows, 3, squeeze=False))
+    for curve in speeds:
+        top = next(grid)
+        _speeds(top[2], curve)
+        if comparison := compared.get(curve.experiment):
+            _tracks(top[:2], comparison)
+            for ax, draw in zip(next(grid), (_turns, _displacement, _response), strict=True):
+                draw(ax, comparison)
+        else:
+            _history(top[:2], result)
+        if len(speeds) > 1:
+            top[2].set_title(f"data set {curve.experiment + 1}", fontsize="medium")
+    verdict = "λ = {:.3g} ({:.3g} to {:.3g})".format(result.lam, *result.lam_interval)
+    claims = [
+        f"Swimming speed {result.swim_speed:.3g} µm/s",
+        verdict if result.identifiable else "λ is not identifiable",
+    ]
+    claims += [f"{result.kind}s"] * bool(result.kind) + ["the fit is poor"] * (not result.good_fit)
+    figure.suptitle("; ".join(claims))
     return figure
 
 
-def _compare(ax: Axes, curve: Curve, several: bool) -> None:
-    both = np.concatenate([np.quantile(values, [0.01, 0.999]) for values in (curve.data, curve.model)])
-    if curve.quantity == "speed":
-        edges = np.linspace(0, 1.15 * both.max(), 45)
-        widths, ylabel = np.diff(edges), "probability density (s/µm)"
-    else:
-        edges = np.geomspace(max(both.min(), 1e-4 * both.max(), 1e-12), max(both.max(), 1e-9), 35)
-        widths, ylabel = np.diff(np.log10(edges)), "probability in a decade"
-        ax.set_xscale("log")
-    weight = np.full(len(curve.data), 1 / len(curve.data)) if curve.weight is None else curve.weight
-    name = f"data set {curve.experiment + 1}" if several else "data"
-    ax.stairs(np.histogram(curve.data, edges, weights=weight)[0] / widths, edges, fill=True, color="0.75", label=name)
+def _tracks(row: Sequence[Axes], comparison: Comparison) -> None:
+    """A few tracks of each, from one origin and to one scale. Long tracks are drawn more often, as they count more."""
+    drawn, random = [], np.random.default_rng(0)
+    for tracks in comparison.tracks:
+        chosen = np.unique(random.choice(tracks.track, _SHOWN_TRACKS))
+        points = (np.flatnonzero(tracks.track == track) for track in chosen)
+        paths = (tracks.position[own[np.argsort(tracks.frame[own])[:_SHOWN_FRAMES]], :2] for own in points)
+        drawn.append([path - path[0] for path in paths])
+    reach = 1.05 * np.quantile([np.abs(path).max() for paths in drawn for path in paths], 0.95) or 1
+    for ax, paths, (name, colour) in zip(row, drawn, _SIDES, strict=True):
+        ax.add_collection(LineCollection(paths, colors=colour, linewidths=0.7))
+        ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+        finish(ax, "x (µm)", "y (µm)").set_title(f"{name} tracks", fontsize="medium")
+
+
+def _histograms(ax: Axes, edges: np.ndarray, data: np.ndarray, model: np.ndarray, weight: np.ndarray | None) -> None:
+    weight = np.full(len(data), 1 / len(data)) if weight is None else weight
     ax.stairs(
-        np.histogram(curve.model, edges)[0] / len(curve.model) / widths,
-        edges,
-        color=COLOURS[1],
-        label="model",
-        linewidth=1.5,
+        np.histogram(data, edges, weights=weight)[0] / np.diff(edges), edges, fill=True, color="0.75", label="measured"
     )
-    finish(ax, _LABELS[curve.quantity], ylabel)
+    density = np.histogram(model, edges)[0] / len(model) / np.diff(edges)
+    ax.stairs(density, edges, color=COLOURS[1], label="simulated", linewidth=1.5)
 
 
-def _history(row: list[Axes], result: Fit) -> None:
-    history = result.history
-    row[0].plot(history["step"], history["loss"], color=COLOURS[0])
-    finish(row[0], "optimiser step", "loss (an unbiased estimate)")
+def _speeds(ax: Axes, curve: Curve) -> None:
+    fastest = max(np.quantile(values, 0.995) for values in (curve.data, curve.model))
+    _histograms(ax, np.linspace(0, 1.15 * fastest, 45), curve.data, curve.model, curve.weight)
+    finish(ax, "speed (µm/s)", "probability density (s/µm)")
+
+
+def _angles(tracks: Tracks, lag: int) -> np.ndarray:
+    moves = np.diff(tracks.position[tracks.chains(2 * lag)[:, ::lag]], axis=1)
+    lengths = np.linalg.norm(moves, axis=-1).prod(axis=1)
+    cosine = np.vecdot(moves[:, 0], moves[:, 1])[lengths > 0] / lengths[lengths > 0]
+    return np.sort(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
+
+
+def _turns(ax: Axes, comparison: Comparison) -> None:
+    for lag, style in ((1, "-"), (_TURNING_LAG, "--")):
+        for tracks, (name, colour) in zip(comparison.tracks, _SIDES, strict=True):
+            if len(angles := _angles(tracks, lag)):
+                share = np.linspace(0, 1, 200)
+                label = f"{name}, steps of {lag} frame{'s' * (lag > 1)}"
+                ax.plot(np.quantile(angles, share), share, style, color=colour, label=label)
+    finish(ax, "turning angle (°)", "cumulative share")
+
+
+def _displacement(ax: Axes, comparison: Comparison) -> None:
+    for tracks, (name, colour) in zip(comparison.tracks, _SIDES, strict=True):
+        ends = {lag: tracks.position[tracks.chains(lag)[:, [0, lag]]] for lag in (1, 2, 3, 5, 8, 12, 18, 27, 40)}
+        square = {lag: np.sum(np.diff(own, axis=1) ** 2) / len(own) for lag, own in ends.items() if len(own) >= 10}
+        ax.plot(tracks.frame_interval * np.array(list(square)), list(square.values()), ".-", color=colour, label=name)
+        log_scale(ax, list(square.values()))
+    ax.set_xscale("log")
+    finish(ax, "lag (s)", "mean square displacement (µm²)")
+
+
+def _response(ax: Axes, comparison: Comparison) -> None:
+    for response, (name, colour) in zip(comparison.responses, _SIDES, strict=True):
+        # Most windows have no near neighbour, so the bins are finer in the tails.
+        shares = np.array([0, 0.02, 0.07, 0.2, 0.5, 0.8, 0.93, 0.98])
+        bins = np.split(np.argsort(response.predicted), (shares[1:] * len(response.predicted)).astype(int))
+        if bins := [own for own in bins if len(own) >= 5]:
+            x, y = ([np.median(values[own]) for own in bins] for values in (response.predicted, response.seen))
+            error = [1.25 * response.seen[own].std() / np.sqrt(len(own)) for own in bins]
+            ax.errorbar(x, y, error, fmt="o-", color=colour, markersize=3, linewidth=1, label=name)
+    if not ax.has_data():
+        ax.text(0.5, 0.55, "too few cells meet", ha="center", transform=ax.transAxes)
+    ax.axhline(0, color=GUIDE, linewidth=0.6)
+    finish(ax, "change that pullers with λ = 1 would make (radii)", "change of step length (radii)")
+
+
+def _history(row: Sequence[Axes], result: Fit) -> None:
     for ax, name, label, interval in (
-        (row[1], "swim_speed", "swimming speed (µm/s)", result.swim_speed_interval),
-        (row[2], "lam", "λ", result.lam_interval if result.identifiable else None),
+        (row[0], "swim_speed", "swimming speed (µm/s)", result.swim_speed_interval),
+        (row[1], "lam", "λ", result.lam_interval if result.identifiable else None),
     ):
-        ax.plot(history["step"], history[name], color=COLOURS[0], label="optimiser")
+        ax.plot(result.history["step"], result.history[name], color=COLOURS[0], label="optimiser")
         if interval is not None:
             ax.axhspan(*interval, color=GUIDE, alpha=0.25, linewidth=0, label="final 95% interval")
         finish(ax, "optimiser step", label)

@@ -1,6 +1,5 @@
 """A sweep's table of settings, and the points that it stands for."""
 
-import codecs
 import itertools
 import math
 import tomllib
@@ -12,6 +11,7 @@ import numpy as np
 
 from jaxsd.errors import InputError
 from jaxsd.io.files import read_record, write_record
+from jaxsd.io.text import decode
 from jaxsd.sweep.settings import EXTENSIBLE, FIELDS, Settings, check_name, checked_value
 
 MOST_POINTS = 10_000
@@ -51,11 +51,7 @@ class Grid:
     @classmethod
     def from_toml(cls, path: Path) -> "Grid":
         try:
-            raw = path.read_bytes()
-            wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-            # Only comments can hold other than ASCII, so a legacy code page does no harm.
-            text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-            table = tomllib.loads("\n".join(text.replace("\u00a0", " ").splitlines()))
+            table = tomllib.loads(decode(path.read_bytes()).replace("\u00a0", " "))
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from None
         except tomllib.TOMLDecodeError as error:

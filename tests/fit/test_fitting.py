@@ -3,18 +3,18 @@ import json
 
 import numpy as np
 import pytest
+from jaxsd.fit.units import speed_per_stresslet
 from PIL import Image
 from scipy.signal import lfilter
 
 import jaxsd as sd
 from jaxsd.cli.main import main
 from jaxsd.fit import estimate
-from jaxsd.fit.features import features, squared
 from jaxsd.fit.journal import Journal
-from jaxsd.fit.observation import observe
-from jaxsd.fit.recording import Recording
-from jaxsd.fit.units import speed_per_stresslet
-from jaxsd.fit.weights import expected_covariance
+from jaxsd.fit.plain.features import features, squared
+from jaxsd.fit.plain.observation import observe
+from jaxsd.fit.plain.recording import Recording
+from jaxsd.fit.plain.weights import expected_covariance
 from tests.support import directions, public_tracks
 
 
@@ -132,7 +132,7 @@ def test_the_command_finds_lam_in_noisy_tracks_and_resumes(tmp_path, monkeypatch
     with monkeypatch.context() as patch:
         patch.setattr(estimate, "refine", interrupt)
         assert main(command) == 130
-    monkeypatch.setattr("jaxsd.fit.suspension.Suspensions.film", lambda *_: pytest.fail("the descent ran again"))
+    monkeypatch.setattr("jaxsd.fit.plain.suspension.Suspensions.film", lambda *_: pytest.fail("the descent ran again"))
     assert main(command) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["lam"] == pytest.approx(0.7, rel=0.03) and found["identifiable"] and not found["warnings"]

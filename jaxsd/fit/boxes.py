@@ -1,0 +1,42 @@
+"""The periodic boxes that stand for an experiment, and the range that a fit covers."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxsd.dynamics.step import Cursor
+from jaxsd.errors import InputError
+from jaxsd.model.checks import NEAR_FIELD_RANGE
+from jaxsd.model.domain import Domain, sphere_measure
+
+MEMBERS = 8
+_SPHERES = 20
+LAM_RANGE = (0.1, 30.0)
+WIDEST_USEFUL = 3.0  # the ratio of the ends of an interval of λ
+DENSEST = {True: 0.7, False: 0.5}  # in a monolayer, and in three dimensions
+
+
+def sign_of(kind: str) -> int:
+    if kind not in ("puller", "pusher"):
+        raise InputError(f"kind must be 'puller' or 'pusher', not {kind!r}.")
+    return 1 if kind == "puller" else -1
+
+
+def concentration(area_fraction: Any, volume_fraction: Any) -> tuple[Any, bool]:
+    """The fraction that was given, and whether it is a monolayer's."""
+    if (area_fraction is None) == (volume_fraction is None):
+        raise InputError("Give either --area-fraction, for a monolayer, or --volume-fraction, for three dimensions.")
+    return (volume_fraction, False) if area_fraction is None else (area_fraction, True)
+
+
+def domain_for(fraction: float, planar: bool, n: int | None = None) -> tuple[Domain, int]:
+    """By default the paper's 20 spheres, or as many more as make the box wide enough for the near field."""
+    dimensions = 2 if planar else 3
+    n = n or max(_SPHERES, math.ceil(fraction * (2.01 * NEAR_FIELD_RANGE) ** dimensions / sphere_measure(dimensions)))
+    return (Domain.monolayer(n, fraction) if planar else Domain.bulk(n, fraction)), n
+
+
+def restarted(cursor: Cursor) -> Cursor:
+    """Its velocity belongs to other parameters, so it is solved for again before anything moves."""
+    return cursor._replace(steps=np.int32(-1), share=np.float64(0))  # type: ignore[arg-type]

@@ -1,0 +1,182 @@
+"""What is compared to learn a cell's life: the distributions of its steps and turns, and how turns follow each other.
+
+A window is a few points of one track. Each probe gives a window one value, and its features are means over windows.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from jaxsd.fit.cell.camera import STAY_SCORES, by_stay, grid_of
+from jaxsd.hydro.linalg import namespace
+from jaxsd.tracks.data import Tracks
+
+SPAN = 20  # frames in the longest window
+_QUANTILES = np.r_[0.005, 0.025, np.linspace(0.06, 0.94, 15), 0.975, 0.995]
+_WINDOWS_IN_PATH = 5
+_MAIN = 1.0  # the weight of the distributions by which a fit is judged
+_FEWEST_WINDOWS = 30
+_FEWEST_CLUSTERS = 20
+
+
+class Probe(NamedTuple):
+    """`frames` are those of a window's points, and `weight` is that of each feature in the fit."""
+
+    quantity: str
+    frames: tuple[int, ...]
+    weight: float
+
+    @property
+    def is_distribution(self) -> bool:
+        return self.quantity in ("step", "turn", "change")
+
+
+PROBES = (
+    Probe("pace", (0, 1), 3.0),
+    *(Probe("step", (0, lag), weight) for lag, weight in ((1, _MAIN), (2, 0.4), (5, _MAIN), (20, _MAIN))),
+    *(Probe("turn", (0, lag, 2 * lag), weight) for lag, weight in ((1, _MAIN), (2, 0.4), (5, _MAIN), (10, 0.3))),
+    *(Probe("change", (0, lag, 2 * lag), 0.3) for lag in (1, 3, 10)),
+    *(Probe("slow turn", (0, lag, 2 * lag), 0.5) for lag in (1, 5)),
+    *(Probe("swing", (0, 1, 2, later, later + 1, later + 2), 0.5) for later in range(1, 7)),
+    Probe("swing", (0, 5, 10, 10, 15, 20), 0.5),
+    Probe("left", (0, 5, 10), 0.5),
+    *(Probe(axis, (0, 5), 0.7) for axis in "xy"),
+)
+
+
+class Scales(NamedTuple):
+    """Where the data lies: each distribution's bins, the typical size of each value, and how tracks last."""
+
+    low: Float[np.ndarray, "probe bin"]
+    high: Float[np.ndarray, "probe bin"]
+    typical: Float[np.ndarray, " probe"]
+    windows: Float[np.ndarray, "probe score"]
+
+
+@dataclass(frozen=True)
+class Course:
+    """One data set's features. `errors` has what each cluster of windows adds to the error of `mean`."""
+
+    interval: float
+    grid: float
+    axes: int
+    steps: int
+    scales: Scales
+    mean: Float[np.ndarray, " feature"]
+    weight: Float[np.ndarray, " feature"]
+    errors: Float[np.ndarray, "cluster feature"]
+    clusters: int
+
+    @property
+    def main(self) -> Bool[np.ndarray, " feature"]:
+        """The cumulative distributions of steps and turns by which a fit is judged."""
+        return self.weight == _MAIN
+
+
+def measure(quantity: str, points: list[Any], step: Any) -> tuple[Any, Any]:
+    """Each window's value, and whether it has one: a step of no length has no direction."""
+    xp = namespace(*points)
+    moves = [later - earlier for earlier, later in zip(points, points[1:], strict=False)]
+    squares = [xp.sum(move**2, axis=-1) for move in moves]
+    lengths = [xp.sqrt(square + (1e-5 * step) ** 2) for square in squares]
+    if quantity in ("step", "pace"):
+        return lengths[0], squares[0] >= 0
+    headings = [move / length[..., None] for move, length in zip(moves, lengths, strict=True)]
+    if quantity in ("x", "y"):
+        return headings[0][..., "xy".index(quantity)], squares[0] >= 0
+    moved = xp.minimum(squares[0], squares[1]) > (1e-5 * step) ** 2
+    if quantity == "change":
+        return xp.abs(lengths[1] - lengths[0]) / (lengths[1] + lengths[0]), moved
+    if quantity == "swing":
+        return xp.sum(_cross(*headings[:2]) * _cross(*headings[3:]), axis=-1), moved
+    if quantity == "left":
+        return _cross(*headings)[..., -1], moved
+    chord = xp.sqrt(xp.sum((headings[1] - headings[0]) ** 2, axis=-1) + 1e-10)
+    return (chord if quantity == "turn" else chord * step / (step + lengths[0] + lengths[1])), moved
+
+
+def _cross(first: Any, second: Any) -> Any:
+    if first.shape[-1] == 3:
+        return namespace(first).cross(first, second)
+    return first[..., :1] * second[..., 1:] - first[..., 1:] * second[..., :1]
+
+
+def _shares(index: int, value: Any, scales: Scales) -> Any:
+    """A distribution's features are its cumulative share, averaged over each bin."""
+    if not PROBES[index].is_distribution:
+        return value[..., None] / scales.typical[index]
+    low, high = scales.low[index], scales.high[index]
+    return namespace(value).clip((high - value[..., None]) / (high - low), 0, 1)
+
+
+def simulated_features(
+    seen: Float[Array, "frame cell axis"], stay: Float[Array, " cell"], scales: Scales
+) -> Float[Array, " feature"]:
+    """Of paths of `SPAN` frames, each of which stands for a track whose length has the normal score `stay`."""
+    parts = []
+    for index, probe in enumerate(PROBES):
+        room = SPAN - probe.frames[-1]
+        stride = max(room // (_WINDOWS_IN_PATH - 1), min(probe.frames[1], 5))
+        points = [seen[room % stride + frame : room + frame + 1 : stride] for frame in probe.frames]
+        value, valid = measure(probe.quantity, points, probe.frames[1] * scales.typical[0])
+        weight = valid * (jnp.interp(stay, STAY_SCORES, scales.windows[index]) + 1e-9)
+        parts.append(jnp.sum(weight[..., None] * _shares(index, value, scales), axis=(0, 1)) / (weight.sum() + 1e-30))
+    return jnp.concatenate(parts)
+
+
+def observe_course(tracks: Tracks, radius: float) -> Course:
+    position, track = tracks.position / radius, np.unique(tracks.track, return_inverse=True)[1]
+    step = float(np.linalg.norm(tracks.velocity, axis=1).mean()) * tracks.frame_interval / radius
+    grid, chains = grid_of(position, step), {span: tracks.chains(span) for span in {p.frames[-1] for p in PROBES}}
+    counts = np.array([np.bincount(track[chains[p.frames[-1]][:, 0]], minlength=track.max() + 1) for p in PROBES])
+    shape = (len(PROBES), len(_QUANTILES) - 1)
+    windows = by_stay(counts[0], counts / np.maximum(counts[0], 1))
+    scales = Scales(np.zeros(shape), np.ones(shape), np.r_[step, np.ones(len(PROBES) - 1)], windows)
+    groupings = _clusters(tracks, track)
+
+    means, weights, errors = [], [], []
+    for index, probe in enumerate(PROBES):
+        chain = chains[probe.frames[-1]]
+        value, valid = measure(probe.quantity, [position[chain[:, at]] for at in probe.frames], probe.frames[1] * step)
+        value, first = value[valid], chain[valid, 0]
+        enough = len(value) >= _FEWEST_WINDOWS
+        if enough and probe.is_distribution:
+            # A bin narrower than the rounding would hold single values, whose share has no derivative.
+            blur = grid / (1 if probe.quantity == "step" else 4 * step * probe.frames[1])
+            edges = np.quantile(value, _QUANTILES)
+            margin = np.maximum(max(blur, 0.01 * value.mean()) - np.diff(edges), 0) / 2
+            scales.low[index], scales.high[index] = edges[:-1] - margin, edges[1:] + margin
+        elif enough and index:
+            scales.typical[index] = max(2 * np.sqrt(np.mean(value**2)), 0.02)
+        shares = _shares(index, value, scales)
+        means.append(shares.sum(axis=0) / max(len(shares), 1))
+        weights.append(np.full(len(means[-1]), probe.weight * enough))
+        deviation = (shares - means[-1]) / max(len(shares), 1)
+        sums = [[np.bincount(label[first], part, label.max() + 1) for part in deviation.T] for label in groupings]
+        errors.append(np.concatenate(sums, axis=1))
+    mean, weight, clusters = np.concatenate(means), np.concatenate(weights), int(groupings[0].max() + 1)
+    return Course(
+        tracks.frame_interval,
+        grid,
+        position.shape[1],
+        len(chains[1]),
+        scales,
+        mean,
+        weight,
+        np.vstack(errors).T,
+        clusters,
+    )
+
+
+def _clusters(tracks: Tracks, track: np.ndarray) -> list[np.ndarray]:
+    """Windows may be correlated along a track, or within a stretch of time. A few long tracks are cut into pieces."""
+    moment = np.unique(tracks.frame, return_inverse=True)[1]
+    stretches = int(np.clip((moment.max() + 1) // SPAN, 1, 100))
+    stretch = moment * stretches // (moment.max() + 1)
+    if track.max() + 1 < _FEWEST_CLUSTERS:
+        return [pd.factorize(track * stretches + stretch)[0]]
+    return [track % 400, stretch]

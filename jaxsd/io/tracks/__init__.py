@@ -1,1 +1,0 @@
-"""Reading what trackers and spreadsheets save. `read.read_tracks` is the way in."""

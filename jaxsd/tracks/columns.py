@@ -1,0 +1,111 @@
+"""What a column's title says: its role, and its unit."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from jaxsd.errors import InputError
+from jaxsd.tracks.units import canonical, plain
+
+_AXIS = "(?:position|pos|centroid|center|centre|location|coord|coordinate|locationcenter)"
+_NUMBER = "(id|n|no|nr|num|number|index|name)?"
+
+
+def _axis(letter: str, index: int, matrix: str) -> list[str]:
+    return [f"{_AXIS}{letter}|{letter}{_AXIS}?", f"areashapecenter{letter}|{letter}m|centroid{index}|{matrix}"]
+
+
+# role: names without spaces or punctuation. A later name counts only where no earlier one is found.
+_NAMES = {
+    "track": [
+        f"(track|trajectory|traj){_NUMBER}|trackobjectslabel\\d*",
+        "(particle|cell|object)(id|no|number)?",
+        "id",
+    ],
+    "frame": ["frames?(id|n|no|nr|num|number|index)?", "slice(n|no|number)?|time(point|index)", "imagenumber"],
+    "time": ["positiont", "t|time|timestamp"],
+    "x": _axis("x", 1, "col|column"),
+    "y": _axis("y", 0, "row"),
+    "z": [f"{_AXIS}z|z{_AXIS}?"],
+    **{f"v{axis}": [f"(v|u|vel|velocity){axis}|{axis}velocity"] for axis in "xyz"},
+    "speed": ["(swim|swimming|mean)?speeds?", "velocity|velocities|v|u|bin(center|centre)?"],
+    "count": ["counts?|n|number|frequency"],
+    "density": ["density|pdf|probability(density)?|prob|p|f|fu|pv|fraction|percent"],
+    "unit": ["units?"],
+    "movie": [
+        "(metadata)?(movie|video|film|recording|file|well|site|field|fov|series|scene|experiment|exp|trial|sample"
+        f"|replicate|rep|condition|treatment|dataset|plate|group|source){_NUMBER}"
+    ],
+}
+SPEED_ROLES = ("vx", "vy", "vz", "speed", "count", "density")
+REPEAT = "..."  # ends --columns where the axes come again for each further cell
+Columns = Sequence[str] | Mapping[str, str] | str | None
+Naming = Mapping[str, int | str]
+
+
+class Column(NamedTuple):
+    place: int
+    title: str
+    unit: str | None
+
+
+def parse_naming(columns: Columns) -> dict[str, int | str]:
+    """Roles by place, as in "time,x,y,-,z", or by title, as in "track=Cell,x=PosX"."""
+    if isinstance(columns, str):
+        columns = [part.strip() for part in columns.split(",")]
+    if isinstance(columns, Mapping):
+        columns = [f"{role}={title}" for role, title in columns.items()]
+    naming: dict[str, int | str] = {}
+    for place, part in enumerate(columns or ()):
+        name, by_title, title = part.partition("=")
+        if name in ("", "-", "_"):
+            continue
+        role = REPEAT if name in (REPEAT, "…") else role_of(name)
+        if role is None or role in naming:
+            raise InputError(f"--columns has {name!r}. Name each once, from {', '.join(_NAMES)}; - skips a column.")
+        naming[role] = title.strip() if by_title else place
+    return naming
+
+
+def role_of(title: str) -> str | None:
+    name = split_title(title)[0]
+    return next((role for role, forms in _NAMES.items() if re.fullmatch("|".join([role, *forms]), name)), None)
+
+
+def split_title(title: str) -> tuple[str, str | None]:
+    """The bare name and the unit of a title such as "X (µm)", "x_um" or "time / s"."""
+    text, unit = without_unit(title)
+    return re.sub(r"[^a-z0-9]", "", plain(text)), unit
+
+
+def without_unit(title: str) -> tuple[str, str | None]:
+    text = title.strip()[:200]
+    if bracketed := re.fullmatch(r"(.+?)\s*[(\[]\s*(?:in )?(.*?)\s*[)\]]", text):
+        return bracketed[1], bracketed[2] or None
+    for mark in re.finditer(r"[\s_/,.]+(?:in )?", text):
+        unit = text[mark.end() :].replace("_per_", "/").replace("_", "/")
+        if mark.start() and canonical(unit):
+            return text[: mark.start()], unit
+    return text, None
+
+
+def columns_of(titles: Sequence[str]) -> list[Column]:
+    return [Column(place, title.strip(), split_title(title)[1]) for place, title in enumerate(titles)]
+
+
+def candidates(columns: Sequence[Column], naming: Naming) -> dict[str, list[Column]]:
+    """The columns that could fill each role. What the user named comes first, even if it is not there."""
+    found = {
+        role: [column for column in columns if plain(wanted) == plain(column.title)]
+        if isinstance(wanted, str)
+        else list(columns[wanted : wanted + 1])
+        for role, wanted in naming.items()
+        if role != REPEAT
+    }
+    taken = {column.place for matches in found.values() for column in matches}
+    names = {column: split_title(column.title)[0] for column in columns if column.place not in taken}
+    for role, forms in _NAMES.items():
+        for form in forms:
+            if role not in found and (matches := [each for each, name in names.items() if re.fullmatch(form, name)]):
+                found[role] = matches
+    return found

@@ -1,0 +1,74 @@
+"""Which track, and which movie, each row of a table belongs to."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxsd.tracks.columns import Column
+from jaxsd.tracks.table import Table
+
+_SPREADSHEET_ERROR = r"#[A-Z/0]+[!?]|#N/A|Err:\d+|#{3,}"
+
+
+def track_numbers(table: Table) -> Int[np.ndarray, " row"]:
+    """−1 for a spot without a track: an empty cell, an error, or the negative number that some trackers write."""
+    if "track" not in table.columns:
+        if table.block is not None:
+            table.notes.append("No column names a track, so each block of rows is one.")
+            return table.block
+        table.notes.append("No column names a track, so all rows are one.")
+        return np.zeros(len(table.cells), dtype=int)
+    numbers = table.numbers("track", quiet=True)
+    cells = table.cells[table.columns["track"].place]
+    if np.isnan(numbers).any() and not pd.api.types.is_numeric_dtype(cells):
+        names = table.text(table.columns["track"])
+        if (errors := names.str.fullmatch(_SPREADSHEET_ERROR).fillna(False)).any():
+            table.notes.append(f"{names[errors].iloc[0]} is a spreadsheet's error, and names no track.")
+            names = names.mask(errors)
+        if (names.notna() & np.isnan(numbers)).sum() > 0.2 * names.notna().sum():
+            return pd.factorize(names, sort=True)[0]
+        # A few names among numbers are tracks all the same.
+        others = pd.factorize(names.where(np.isnan(numbers)), sort=True)[0]
+        numbers = np.where(others >= 0, np.nanmax(numbers, initial=0) + 1 + others, numbers)
+    exact = cells.to_numpy() if pd.api.types.is_integer_dtype(cells) and not cells.isna().any() else numbers
+    return np.where(numbers >= 0, pd.factorize(exact, sort=True)[0], -1)
+
+
+def movie_numbers(
+    table: Table, track: Int[np.ndarray, " row"], ticks: Float[np.ndarray, " row"]
+) -> Int[np.ndarray, " row"]:
+    """From columns such as "movie" or "well", or from blocks of rows that each number their tracks afresh."""
+    # A file name for each image names no movie: it would leave no two points on a track.
+    columns = [column for column in table.movies if _count(track, _labels(table, column)) <= len(track) / 2]
+    labels = [_labels(table, column) for column in columns]
+    if table.block is not None and _count(track, ticks, *labels, table.block) > 1.05 * _count(track, ticks, *labels):
+        labels.append(table.block)
+    movie = _groups(*labels) if labels else np.zeros_like(track)
+    if movie.any():
+        source = " and ".join(repr(column.title) for column in columns) or "its blocks of rows"
+        table.notes.append(f"It holds {movie.max() + 1} movies, by {source}.")
+    return movie
+
+
+def column_that_parts(table: Table, rows: np.ndarray, track: np.ndarray, ticks: np.ndarray) -> Column | None:
+    """A column of few values that gives every spot a track and frame of its own, as that of an unknown title may."""
+    for column in table.every:
+        labels = _labels(table, column)[rows]
+        if _count(labels) <= len(rows) / 4 and _count(track[rows], ticks[rows], labels) == len(rows):
+            return column
+    return None
+
+
+def _labels(table: Table, column: Column) -> Int[np.ndarray, " row"]:
+    return pd.factorize(table.cells[column.place])[0]
+
+
+def _groups(*labels: Sequence | np.ndarray) -> Int[np.ndarray, " row"]:
+    keys = pd.DataFrame(dict(enumerate(labels)))
+    return keys.groupby(list(keys), dropna=False).ngroup().to_numpy()
+
+
+def _count(*labels: Sequence | np.ndarray) -> int:
+    return int(_groups(*labels).max(initial=-1)) + 1

@@ -1,0 +1,107 @@
+"""MATLAB and NumPy files, and tables that are in memory already. Nothing is ever unpickled."""
+
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsd.errors import InputError
+from jaxsd.tracks.columns import Naming, role_of
+from jaxsd.tracks.sheet import Grid
+
+
+def grid_of_dataframe(frame: pd.DataFrame) -> Grid:
+    # trackpy keeps the frame in the index, and often as a column too.
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return Grid.of(frame.reset_index(levels) if levels else frame)
+
+
+def variables_of_numpy(raw: bytes) -> dict[str, Any]:
+    try:
+        loaded = np.load(io.BytesIO(raw), allow_pickle=False)
+        return {"array": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    except ValueError as error:
+        if "pickle" not in str(error):
+            raise
+        raise InputError("It holds Python objects, which could run code. Save it as arrays of numbers.") from None
+
+
+def variables_of_matlab(raw: bytes) -> dict[str, Any]:
+    if raw.startswith(b"MATLAB 7.3"):
+        import h5py
+
+        with h5py.File(io.BytesIO(raw)) as file:
+            return {
+                name: item[()].T for name, item in file.items() if getattr(item, "dtype", np.dtype("O")).kind in "fiu"
+            }
+    from scipy.io import loadmat
+
+    return {name: value for name, value in loadmat(io.BytesIO(raw), simplify_cells=True).items() if name[:2] != "__"}
+
+
+def grid_of_variables(variables: Mapping[str, Any], naming: Naming, wanted: str | None) -> tuple[Grid, Naming]:
+    """Vectors with names such as x and y form a table. Otherwise one variable must hold all."""
+    if wanted is None and (grid := _of_vectors(variables, naming)):
+        return grid, naming
+    names = [name for name, value in variables.items() if (name == wanted if wanted else _size(value) > 3)]
+    if len(names) != 1:
+        raise InputError(
+            f"Its variables are {', '.join(map(repr, names or variables)) or 'none'}. Choose with --sheet."
+        )
+    value = variables[names[0]]
+    if isinstance(value, Mapping):
+        return grid_of_variables(value, naming, None)
+    if isinstance(value, list) or value.dtype == object:
+        return _of_tracks(list(np.ravel(value) if isinstance(value, np.ndarray) else value), naming), naming
+    if value.dtype.names:
+        return Grid.of(pd.DataFrame(value.ravel())), naming
+    if value.dtype.kind not in "fiu" or value.ndim > 3:
+        raise InputError(f"{names[0]!r} is no table of numbers, but {value.dtype} of shape {value.shape}.")
+    return (Grid.of(pd.DataFrame(value), titled=False), naming) if value.ndim < 3 else _of_cube(value, naming)
+
+
+def _size(value: Any) -> int:
+    return (
+        4 if isinstance(value, Mapping | list) or getattr(value, "dtype", None) == np.dtype(object) else np.size(value)
+    )
+
+
+def _of_vectors(variables: Mapping[str, Any], naming: Naming) -> Grid | None:
+    vectors = {
+        name: np.ravel(value)
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray) and np.squeeze(value).ndim == 1
+    }
+    named = [name for name in vectors if role_of(name) in ("x", "vx", "speed") or name in naming.values()]
+    if not named:
+        return None
+    return Grid.of(pd.DataFrame({name: own for name, own in vectors.items() if len(own) == len(vectors[named[0]])}))
+
+
+def _of_tracks(tracks: list[Any], naming: Naming) -> Grid:
+    """A cell array of matrices, or an array of structures, has one track in each place."""
+    grids = [
+        _of_vectors(track, naming)
+        if isinstance(track, Mapping)
+        else Grid.of(pd.DataFrame(np.atleast_2d(track)), titled=False)
+        for track in tracks
+    ]
+    if not (found := [grid for grid in grids if grid is not None and grid.cells.size]):
+        raise InputError("None of its entries is a matrix, or has fields x and y. Name them with --columns x=FIELD.")
+    whole = found[0]
+    whole.block = np.repeat(np.arange(len(found)), [len(grid.cells) for grid in found])
+    whole.cells = pd.concat([grid.cells for grid in found], ignore_index=True)
+    return whole
+
+
+def _of_cube(positions: np.ndarray, naming: Naming) -> tuple[Grid, Naming]:
+    order = sorted(naming, key=lambda role: str(naming[role]))
+    if set(order[:2]) != {"track", "frame"} or len(order) != 2 + positions.shape[2]:
+        raise InputError(
+            f"It is an array of shape {positions.shape}. Say which of its first two axes is which, and what lies along "
+            "the last, with --columns track,frame,x,y or frame,track,x,y."
+        )
+    counters = np.indices(positions.shape[:2]).reshape(2, -1).T
+    return Grid.of(pd.DataFrame(np.c_[counters, positions.reshape(len(counters), -1)], columns=order)), {}

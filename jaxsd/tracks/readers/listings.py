@@ -1,0 +1,43 @@
+"""ImageJ plugins that list their tracks one after another: MTrackJ's .mdf files, and MOSAIC's report."""
+
+import re
+
+import pandas as pd
+
+from jaxsd.errors import InputError
+from jaxsd.tracks.sheet import Grid, is_number
+
+
+def is_mtrackj(text: str) -> bool:
+    return text.lstrip().startswith("MTrackJ")
+
+
+def is_mosaic(text: str) -> bool:
+    return re.search(r"^%% Trajectory \d", text, re.MULTILINE) is not None
+
+
+def grid_of_mtrackj(text: str) -> Grid:
+    """A point is "Point id x y z t c". Each cluster numbers its tracks afresh, so they are counted here."""
+    rows, track = [], 0
+    for words in map(str.split, text.split("\n")):
+        track += words[:1] == ["Track"]
+        if words[:1] == ["Point"]:
+            rows.append([track, *words[2:6]])
+    return _grid(rows, ["track", "x (px)", "y (px)", "z (px)", "frame"], "It is MTrackJ's data file.")
+
+
+def grid_of_mosaic(text: str) -> Grid:
+    """Under "%% Trajectory n" each line is a frame, x, y and moments, with z before those if the legend says so."""
+    titles = ["track", "frame", "x (px)", "y (px)"] + ["z (px)"] * bool(re.search(r"column: z.coordinate", text))
+    rows, track = [], 0
+    for line in text.split("\n"):
+        track += bool(re.match(r"%% Trajectory \d", line))
+        if track and (words := line.split()) and is_number(words[0]):
+            rows.append([track, *words[: len(titles) - 1]])
+    return _grid(rows, titles, "It is MOSAIC's report.")
+
+
+def _grid(rows: list[list], titles: list[str], note: str) -> Grid:
+    if not rows:
+        raise InputError(f"{note} It has no points.")
+    return Grid.of(pd.DataFrame(rows).reindex(columns=range(len(titles))).set_axis(titles, axis=1), note)
