@@ -4,7 +4,7 @@
 
 Each data set has its own λ, sign, concentration, tumbles, rotational diffusion, flutter, spread and noise. It is
 simulated apart from the fit, in another box and with a finer step, and is seen in a field of view with edges. Every
-fifth is a layer of a three-dimensional suspension, seen from above. Finished fits are kept.
+ninth is a layer of a three-dimensional suspension, seen from above. Finished fits are kept.
 """
 
 import json
@@ -24,7 +24,9 @@ DATA_SETS, EFFORT = 40, 0.5
 
 def data_set(index: int, series: int = 2027) -> tuple[sd.Tracks, dict[str, Any]]:
     random, units = np.random.default_rng([series, index]), sd.Units(RADIUS, SPEED)
-    lam = float(np.exp(random.uniform(np.log(0.4), np.log(2.0))))
+    # A projection shows far less, so it gets stronger swimmers.
+    projected = index % 9 == 8
+    lam = float(np.exp(random.uniform(*np.log([0.3, 0.6] if projected else [0.4, 2.0]))))
     truth: dict[str, Any] = {"lam": lam, "s0": units.to_physical(1 / lam, "stresslet"), "radius": RADIUS}
     truth |= {"kind": ("puller", "pusher")[index % 2], "spread": random.uniform(0, 0.3)}
     truth |= {"noise": RADIUS * random.uniform(0.005, 0.04), "flutter": random.uniform(0, 0.2)}
@@ -32,9 +34,9 @@ def data_set(index: int, series: int = 2027) -> tuple[sd.Tracks, dict[str, Any]]
     truth |= {"tumble_rate": units.to_physical(random.uniform(0, 0.1), "rate")}
     truth |= {"flutter_time": units.to_physical(random.uniform(2, 8), "time")}
     truth |= {"frame_interval": units.to_physical(random.uniform(0.3, 0.7), "time")}
-    if index % 5 == 4:
-        truth |= {"volume_fraction": random.uniform(0.04, 0.08), "depth": RADIUS * random.uniform(5, 8)}
-        movies = {"cells": 28, "movies": 4, "frames": 110}
+    if projected:
+        truth |= {"volume_fraction": random.uniform(0.04, 0.08), "depth": RADIUS * random.uniform(4, 6)}
+        movies = {"cells": 24, "movies": 6, "frames": 130}
     else:
         truth |= {"area_fraction": random.uniform(0.04, 0.16)}
         movies = {"cells": 45, "movies": 2, "frames": 130}

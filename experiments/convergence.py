@@ -12,7 +12,7 @@ from experiments.paper_runs import FRACTIONS
 from experiments.study import HERE, Study, cell
 from jaxsd import analysis
 from jaxsd.analysis.summary import with_error
-from jaxsd.model.domain import nearest_image
+from jaxsd.analysis.dataset import domain_of
 
 KINDS = {"pullers": 1, "pushers": -1}
 
@@ -20,7 +20,7 @@ KINDS = {"pullers": 1, "pushers": -1}
 def smallest_gap(run: xr.Dataset) -> float:
     position = run["position"].values.astype(float)
     first, second = np.triu_indices(position.shape[-2], 1)
-    separation = nearest_image(position[..., first, :] - position[..., second, :], run["box"].values)
+    separation = domain_of(run).space().nearest(position[..., first, :] - position[..., second, :])
     return np.linalg.norm(separation, axis=-1).min() - 2
 
 

@@ -13,6 +13,7 @@ LAYERS = [
     "io",
     "tracks",
     "fit",
+    "job",
     "sweep",
     "plot",
     "cli",

@@ -6,7 +6,7 @@ import json
 import pytest
 
 import jaxsd as sd
-from jaxsd.sweep.settings import Settings
+from jaxsd.model.settings import Settings
 from tests import surface
 from tests.support import DATA
 

@@ -20,6 +20,7 @@ FRAME_VARIABLES = {
     "position": (_VECTORS, {"long_name": "centre, not wrapped into the box", "units": "radii"}),
     "orientation": (_VECTORS, {"long_name": "swimming direction", "units": "1"}),
     "velocity": (_VECTORS, {"long_name": "velocity in the laboratory", "units": "radii per time unit"}),
+    "displacement": (_VECTORS, {"long_name": "displacement relative to the imposed flow", "units": "radii"}),
     "strain": (_VECTORS[:2], {"long_name": "tilt of the sheared box", "units": "1"}),
     "stress": ((*_VECTORS[:2], "part", "axis", "column"), {"long_name": "bulk stress of the particles"}),
 }
@@ -42,14 +43,24 @@ def to_dataset(run: RunLike) -> xr.Dataset:
     time = by_member(run.time)
     if not np.allclose(time, time[0]):
         raise InputError("The members of this run have different clocks. Start them all at one time.")
-    dataset = skeleton(run.domain, time[0], by_member(run.lam), by_member(run.s0), by_member(run.flow))
-    frames = {name: by_member(getattr(run, name)) for name in ("position", "orientation", "velocity", "strain")}
+    dataset = skeleton(
+        run.domain, _clock(time[0], run.sample_every), by_member(run.lam), by_member(run.s0), by_member(run.flow)
+    )
+    frames = {name: by_member(getattr(run, name)) for name in FRAME_VARIABLES if name != "stress"}
     if run.stress is not None:
         frames["stress"] = np.stack([by_member(getattr(run.stress, part)) for part in dataset.part.values], axis=2)
     for name, values in frames.items():
         if values is not None:
             dataset[name] = (FRAME_VARIABLES[name][0], values, FRAME_VARIABLES[name][1])
     return dataset.assign_attrs(dt=float(np.max(run.dt)))
+
+
+def _clock(time: Float[np.ndarray, " frame"], sample_every: float | None) -> Float[np.ndarray, " frame"]:
+    """float32 keeps too few digits of a late time to tell how far apart frames are."""
+    if time.dtype == np.float64 or sample_every is None:
+        return time
+    even = float(str(time[0])) + sample_every * np.arange(len(time))
+    return even if np.allclose(time, even, rtol=1e-6, atol=1e-6 * sample_every) else time
 
 
 def skeleton(

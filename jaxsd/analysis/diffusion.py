@@ -12,12 +12,18 @@ from jaxsd.analysis.samples import Sample, Samples, Species, mean_and_error
 from jaxsd.errors import InputError, JaxsdWarning
 
 _DIFFUSIVE_EXPONENTS = (0.7, 1.3)
+_COARSEST_STRAIN = 0.5
+
+
+class NotDiffusive(JaxsdWarning):
+    """A summary says this in its table instead."""
 
 
 def mean_square_displacement(run: RunLike, burn_in: float = 0.0, *, species: Species = "all") -> xr.Dataset:
     """`msd` against `lag`, over all time origins. What an imposed flow carries a sphere is taken off."""
     samples = Samples(run, burn_in, species)
     interval = samples.interval
+    _warn_of_coarse_frames(samples)
     curve = over_lags(samples, lambda sample: _curve(sample, interval))
     return samples.result({"lag": interval * np.arange(samples.frames)}, msd=("lag", *curve))
 
@@ -32,6 +38,7 @@ def diffusivity(
     """
     samples = Samples(run, burn_in, species)
     interval, longest = samples.interval, samples.frames - 1
+    _warn_of_coarse_frames(samples)
     if lags is None:
         last = min(max(longest // 10, 2), longest)
         first = last // 2
@@ -55,7 +62,7 @@ def diffusivity(
         warnings.warn(
             f"The motion is not diffusive at lags of {first * interval:g} to {last * interval:g}, where ξ² grows as "
             f"t^{exponent:.2f}. The diffusivity is only a slope: the run is too short, or the spheres drift.",
-            JaxsdWarning,
+            NotDiffusive,
             stacklevel=2,
         )
     error = mean_and_error(list((parts[:, 1] - parts[:, 0]) / span))[1]
@@ -66,5 +73,21 @@ def diffusivity(
 def _curve(sample: Sample, interval: float) -> Float[np.ndarray, " lag"]:
     path = sample.position
     if (ambient := sample.ambient) is not None:
-        path = path - interval * (np.cumsum(ambient, axis=0) - ambient / 2)  # the trapezoidal rule
+        # Where a run did not record it, what the flow carried a sphere is estimated by the trapezoidal rule.
+        estimated = np.diff(path, axis=0) - interval * (ambient[1:] + ambient[:-1]) / 2
+        recorded = np.diff(sample.displacement, axis=0)
+        path = np.cumulative_sum(np.where(np.isnan(recorded), estimated, recorded), axis=0, include_initial=True)
     return lagged_square_distance(path[:, sample.chosen])
+
+
+def _warn_of_coarse_frames(samples: Samples) -> None:
+    data = samples.data
+    if "flow" in data and (strain := float(abs(data["flow"]).max()) * samples.interval) > _COARSEST_STRAIN:
+        if "displacement" not in data or data["displacement"].isel(particle=0, axis=0).isnull().any():
+            warnings.warn(
+                f"This run did not record displacements relative to its flow, which strains by {strain:.2g} between "
+                "frames. That is too coarse to work them out: the mean square displacement and the diffusivity may be "
+                "far off. Simulate it again.",
+                JaxsdWarning,
+                stacklevel=3,
+            )

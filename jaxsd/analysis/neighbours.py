@@ -30,12 +30,7 @@ def neighbours(sample: Sample, domain: Domain, reach: float) -> Iterator[Neighbo
     for start in range(0, position.shape[2], stride):
         part = position[:, :, start : start + stride]
         separation = part[:, second] - part[:, first]
-        if domain.box is not None:
-            for axis in reversed(range(len(separation))):  # x comes last, because a step along y shifts it
-                shift = domain.box[axis] * np.rint(separation[axis] / domain.box[axis])
-                separation[axis] -= shift
-                if axis == 1 and strain is not None:
-                    separation[0] -= np.nan_to_num(strain[start : start + stride]) * shift
+        domain.space(None if strain is None else np.nan_to_num(strain[start : start + stride])).fold(separation)
         square = np.einsum("apt,apt->pt", separation, separation)
         pair, frame = np.nonzero(square <= reach**2)
         yield Neighbours(

@@ -6,7 +6,7 @@ import xarray as xr
 from jaxsd.analysis.dataset import RunLike
 from jaxsd.analysis.samples import Samples, ratio_and_error
 from jaxsd.errors import InputError
-from jaxsd.hydro.stress import FLUID_VISCOSITY
+from jaxsd.hydro.stress import Stress
 
 
 def rheology(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
@@ -19,12 +19,10 @@ def rheology(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
         sums.append(sample.data["stress"].values.sum(axis=0, dtype=float))
         counts.append(sample.data.sizes["time"])
         rates.append(float(sample.data["flow"][0, 1]) if "flow" in sample.data else 0.0)
-    total = np.sum(sums, axis=1)
-    variables = {
-        "stress": (("part", "axis", "column"), *ratio_and_error(sums, counts)),
-        "n1": ((), *ratio_and_error(total[:, 0, 0] - total[:, 1, 1], counts)),
-        "n2": ((), *ratio_and_error(total[:, 1, 1] - total[:, 2, 2], counts)),
-    }
+    means = Stress(*(np.array(sums) / np.reshape(counts, (-1, 1, 1, 1))).swapaxes(0, 1))
+    figures = dict(zip(("n1", "n2"), means.normal_differences, strict=True))
     if np.all(np.abs(rates) > 0):
-        variables["viscosity"] = ((), *ratio_and_error(counts + total[:, 0, 1] / FLUID_VISCOSITY / rates, counts))
+        figures["viscosity"] = means.viscosity(np.array(rates))
+    variables: dict[str, tuple] = {"stress": (("part", "axis", "column"), *ratio_and_error(sums, counts))}
+    variables |= {name: ((), *ratio_and_error(np.multiply(values, counts), counts)) for name, values in figures.items()}
     return samples.result({name: samples.data[name].values for name in ("part", "axis", "column")}, **variables)

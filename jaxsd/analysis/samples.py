@@ -54,6 +54,11 @@ class Sample:
         return self._vectors("velocity") - (0 if self.ambient is None else self.ambient)
 
     @cached_property
+    def displacement(self) -> Float[np.ndarray, "frame n axis"]:
+        """Relative to the imposed flow, as the run recorded it. Where it did not, this is NaN."""
+        return self._vectors("displacement") if "displacement" in self.data else np.full_like(self.position, np.nan)
+
+    @cached_property
     def free_speed(self) -> Float[np.ndarray, " n"]:
         """λ|S₀|, or NaN where the dataset does not say."""
         if "particle_s0" not in self.data:
@@ -79,9 +84,9 @@ class Samples:
             raise InputError(f"species must be 'all', 'swimmers' or 'passive', not {species!r}.")
         data = sound_frames(to_dataset(run))
         time = data["time"].values
-        if not 0 <= burn_in <= time[-1] - time[0]:
+        if not 0 <= burn_in <= (time[-1] - time[0]) * (1 + 1e-7):
             raise InputError(f"burn_in must lie between 0 and the run's {time[-1] - time[0]:g}, not {burn_in:g}.")
-        self.data = data.isel(time=slice(int(np.searchsorted(time - time[0], burn_in * (1 - 1e-9))), None))
+        self.data = data.isel(time=slice(int(np.searchsorted(time - time[0], burn_in * (1 - 1e-7))), None))
         self.species, self.burn_in = species, burn_in
         self.domain = domain_of(data)
         self.dimensions = self.domain.dimensions
@@ -95,7 +100,8 @@ class Samples:
         steps = np.diff(self.data["time"].values)
         if not len(steps):
             raise InputError("This statistic needs at least two frames after the burn-in.")
-        if np.ptp(steps) > 0.01 * steps.mean():
+        # Times that were once float32 are even only to their last digit.
+        if np.ptp(steps) > min(0.01 * steps.mean() + 3e-7 * np.abs(self.data["time"].values).max(), 0.9 * steps.mean()):
             raise InputError("This statistic needs frames that are evenly spaced in time.")
         return float(steps.mean())
 

@@ -1,13 +1,14 @@
 """The few numbers that describe a run, each with its error and its meaning."""
 
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
 from jaxsd.analysis.clusters import clusters
 from jaxsd.analysis.dataset import RunLike, to_dataset
-from jaxsd.analysis.diffusion import diffusivity
+from jaxsd.analysis.diffusion import NotDiffusive, diffusivity
 from jaxsd.analysis.order import order
 from jaxsd.analysis.rheology import rheology
 from jaxsd.analysis.samples import Samples, Species, sound_frames
@@ -49,8 +50,22 @@ def is_mixture(data: xr.Dataset) -> bool:
 
 
 def summary(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
-    """`value`, `error` and `meaning` by `statistic`. In a mixture they are the swimmers', unless named passive."""
+    """`value`, `error` and `meaning` by `statistic`. In a mixture they are the swimmers', unless named passive.
+
+    `only_slope` is true of a diffusivity where the motion is not diffusive.
+    """
     samples = Samples(run, burn_in)
+    return summary_of(samples, main_curves(samples))
+
+
+def main_curves(samples: Samples) -> dict[str, xr.Dataset]:
+    """The statistics that both a summary and a report's figures are made from."""
+    species: Species = "swimmers" if is_mixture(samples.data) else "all"
+    curves = {each.__name__: each(samples.data, species=species) for each in (velocity_distribution, order)}
+    return curves | {"clusters": clusters(samples.data)}
+
+
+def summary_of(samples: Samples, curves: Mapping[str, xr.Dataset]) -> xr.Dataset:
     data, box = samples.data, samples.domain.box
     species: Species = "swimmers" if is_mixture(data) else "all"
     rows: dict[str, tuple[float, float]] = {}
@@ -61,20 +76,18 @@ def summary(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
 
     def take_diffusivity(row: str, species: Species) -> None:
         if samples.frames > 2:
-            with warnings.catch_warnings(action="ignore", category=JaxsdWarning):
+            with warnings.catch_warnings(action="ignore", category=NotDiffusive):
                 result = diffusivity(data, species=species)
             take(result, **{row: "diffusivity"})
             if not result["diffusive"]:
                 remarks[row] = f". Not diffusive here: ξ² grows as t^{result['exponent'].item():.2f}"
 
-    take(
-        velocity_distribution(data, species=species), mean_speed="mean_speed", variance="variance", kurtosis="kurtosis"
-    )
+    take(curves["velocity_distribution"], mean_speed="mean_speed", variance="variance", kurtosis="kurtosis")
     take_diffusivity("diffusivity", species)
     if box is not None and samples.n > 1:
         take(pair_correlation(data, shells=[2, 2 + SHELL], species=species), g_contact="g")
-    take(order(data, species=species), polar_order="polar", nematic_order="nematic")
-    take(clusters(data), cluster_size="mean_size", cluster_lifetime="mean_lifetime")
+    take(curves["order"], polar_order="polar", nematic_order="nematic")
+    take(curves["clusters"], cluster_size="mean_size", cluster_lifetime="mean_lifetime")
     if species == "swimmers":
         take(velocity_distribution(data, species="passive"), passive_speed="mean_speed")
         take_diffusivity("passive_diffusivity", "passive")
@@ -84,7 +97,7 @@ def summary(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
 
     value, error = np.array(list(rows.values())).T
     meaning = [STATISTICS[name][1] + remarks.get(name, "") for name in rows]
-    columns = {"value": value, "error": error, "meaning": meaning}
+    columns = {"value": value, "error": error, "meaning": meaning, "only_slope": [name in remarks for name in rows]}
     return samples.result(
         {"statistic": list(rows)}, **{name: ("statistic", column) for name, column in columns.items()}
     )

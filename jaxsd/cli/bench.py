@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from jaxsd.cli.run import Flag
+from jaxsd.cli.flags import Flag
 from jaxsd.cli.startup import start_jax
 from jaxsd.version import __version__
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxsd.cli.run import Flag
+from jaxsd.cli.flags import Flag
 
 
 def export(file: Path, /, *, to: Path, member: int = 0, every: int = 1, force: Flag = False) -> None:
@@ -16,8 +16,10 @@ def export(file: Path, /, *, to: Path, member: int = 0, every: int = 1, force: F
         force: Replace the file if it exists.
     """
     from jaxsd.io.export import export as write
+    from jaxsd.io.files import check_distinct
     from jaxsd.io.run_file import open_run
 
+    check_distinct([to], [file])
     with open_run(file) as run:
         write(run, to, member=member, every=every, overwrite=force)
         members = run.sizes["member"]

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from jaxsd.cli.run import Flag
+from jaxsd.cli.flags import Flag
 from jaxsd.cli.startup import start_jax
 from jaxsd.cli.tracks import ReadingOptions, read_aloud
 from jaxsd.errors import InputError

@@ -9,6 +9,8 @@ from typing import Any
 from cyclopts import App
 
 from jaxsd.cli import bench, export, fit, report, run, sweep, tracks
+from jaxsd.cli.startup import discard_if_damaged_cache
+from jaxsd.cli.streams import spell_out_what_cannot_be_encoded
 from jaxsd.errors import Interrupted, JaxsdError, JaxsdWarning
 from jaxsd.version import __version__
 
@@ -31,17 +33,24 @@ def _hide_orphaned_writes(unraisable: Any) -> None:
         sys.__unraisablehook__(unraisable)
 
 
+def _is_not_raised_too(record: logging.LogRecord) -> bool:
+    """Orbax logs a traceback for each error that it raises. Its warnings are shown."""
+    return record.levelno < logging.ERROR
+
+
 def main(arguments: list[str] | None = None) -> int:
     """The exit status is 0 on success, 1 on an error, and 128 plus the signal's number after one."""
     sys.unraisablehook = _hide_orphaned_writes
-    logging.getLogger("absl").disabled = True  # Orbax logs a traceback for each error that it also raises
+    logging.getLogger("absl").addFilter(_is_not_raised_too)
+    spell_out_what_cannot_be_encoded()
     with warnings.catch_warnings():
         show = warnings.showwarning
+        warnings.filterwarnings("always", "Error reading persistent compilation cache")
 
         def show_briefly(message: Warning | str, category: type[Warning], *where: Any) -> None:
             if issubclass(category, JaxsdWarning):
                 print(f"Warning: {message}", file=sys.stderr)
-            else:
+            elif not discard_if_damaged_cache(str(message)):
                 show(message, category, *where)
 
         warnings.showwarning = show_briefly  # type: ignore[assignment]

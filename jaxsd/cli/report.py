@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxsd.cli.run import Flag
+from jaxsd.cli.flags import Flag
 
 
 def report(

@@ -2,20 +2,22 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+from jaxsd.cli.flags import Flag, SettingFlags, given
 from jaxsd.cli.startup import start_jax
-from jaxsd.errors import JaxsdWarning, SimulationError
-from jaxsd.sweep.settings import Settings
-
-Flag = Annotated[bool, Parameter(negative="", show_default=False)]
+from jaxsd.errors import InputError, JaxsdWarning, SimulationError
+from jaxsd.model.settings import overruled
 
 
 def run(
+    file: Path | None = None,
+    /,
     *,
-    settings: Annotated[Settings | None, Parameter(name="*", negative_iterable="")] = None,
+    flags: Annotated[SettingFlags | None, Parameter(name="*", group="Settings")] = None,
+    like: Path | None = None,
     out: Path = Path("run.nc"),
     picture: Path | None = None,
     checkpoint_every: float | None = None,
@@ -29,6 +31,8 @@ def run(
     The same command takes up an interrupted run. A longer duration or a larger ensemble extends a finished one.
 
     Args:
+        file: Settings in TOML, with underscores in their names. Flags overrule it.
+        like: Take the settings that this run's file records. A TOML file and flags overrule them.
         out: The NetCDF file.
         picture: Also save the last frame and the velocity distribution, as PNG, PDF or SVG.
         checkpoint_every: Seconds between checkpoints. By default 10, and more as a run grows long.
@@ -36,21 +40,35 @@ def run(
         quiet: Show no progress bar and no statistics.
     """
     start_jax()
-    from jaxsd.io.files import check_picture
-    from jaxsd.sweep.execute import run_point
+    from jaxsd.io.files import check_distinct, check_picture
+    from jaxsd.job.execute import run_job, settings_for
 
+    settings = settings_for(_table(like, file, given(flags)), out, force)
+    inputs = [path for path in (file, settings.start and Path(settings.start)) if path and path != like]
+    check_distinct([out, *([picture] if picture else [])], inputs)
+    # A picture says which run it shows, and only that run replaces it.
+    title = f"jaxsd run {settings.digest().hex()[:16]}"
     if picture is not None:
-        check_picture(picture, overwrite=force or out.exists())
-    ledger = run_point(settings or Settings(), out, force, not quiet, checkpoint_every)
+        check_picture(picture, overwrite=force or (picture.is_file() and title.encode() in picture.read_bytes()))
+    ledger = run_job(settings, out, force, not quiet, checkpoint_every)
     for message in ledger.warnings:
         warnings.warn(message, JaxsdWarning, stacklevel=1)
     if ledger.failures:
         raise SimulationError("\n".join(ledger.failures) + (f"\nSee {out}." if ledger.finished else ""))
     if picture is not None or not quiet:
-        _show(out, picture, quiet)
+        _show(out, picture, title, quiet)
 
 
-def _show(out: Path, picture: Path | None, quiet: bool) -> None:
+def _table(like: Path | None, file: Path | None, flags: dict[str, Any]) -> dict[str, Any]:
+    from jaxsd.job.table import read_toml, recorded
+
+    table, own = recorded(like) if like else {}, overruled(read_toml(file) if file else {}, flags)
+    if table.get("load") and "load" not in own:
+        raise InputError(f"{like} used a load, whose code a file never runs. If you trust it: --load {table['load']}")
+    return overruled(table, own)
+
+
+def _show(out: Path, picture: Path | None, title: str, quiet: bool) -> None:
     from jaxsd.analysis.summary import default_burn_in, summary
     from jaxsd.cli.tables import print_summary
     from jaxsd.io.run_file import open_run
@@ -64,6 +82,6 @@ def _show(out: Path, picture: Path | None, quiet: bool) -> None:
             from jaxsd.plot.pages import overview
             from jaxsd.plot.style import save_figure
 
-            save_figure(overview(dataset, burn_in), picture)
+            save_figure(overview(dataset, burn_in), picture, title=title)
             if not quiet:
                 print(f"Wrote {picture}.")

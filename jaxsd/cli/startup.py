@@ -2,12 +2,15 @@
 
 import gc
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
 
 def start_jax() -> None:
     """Use float64, and keep compiled code between commands unless the user has chosen where."""
+    # JAX would take 75% of a GPU at once, and leave nothing for a second command.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # Imports make many objects and no garbage, so the collector only slows them.
     gc.disable()
     import jax
@@ -23,3 +26,15 @@ def start_jax() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def discard_if_damaged_cache(warning: str) -> bool:
+    """Whether this is JAX's warning of an unreadable entry. JAX never replaces one, but writes it anew once it is gone."""
+    if not (found := re.match(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'", warning)):
+        return False
+    import jax
+
+    with suppress(OSError):
+        for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{found[1]}-*-cache"):
+            entry.unlink()
+    return True

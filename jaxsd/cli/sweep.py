@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxsd.cli.run import Flag
+from jaxsd.cli.flags import Flag
 from jaxsd.cli.startup import start_jax
 from jaxsd.errors import SimulationError
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from jaxsd.cli.run import Flag
+from jaxsd.cli.flags import Flag
 
 if TYPE_CHECKING:
     from jaxsd.tracks.data import Tracks, Velocities

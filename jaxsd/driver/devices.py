@@ -4,7 +4,8 @@ A CPU is fastest with one suspension to a core, so its legs run singly, each in 
 on a GPU, legs are stacked and sharded. A device then takes its share in turn if it is a CPU, and all at once if not.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -13,8 +14,11 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsd.driver import resources
+from jaxsd.dynamics.cursor import Cursor, Frame
 from jaxsd.dynamics.loops import Leg, advance_leg
-from jaxsd.dynamics.step import Cursor, Frame
+from jaxsd.errors import SimulationError
+from jaxsd.hydro.far.open import Direct
+from jaxsd.hydro.far.periodic import Tabulated
 
 _LEG_SECONDS = 0.3  # how long Ctrl-C and the progress bar may have to wait
 _MOST_LEG_STEPS = 256
@@ -35,7 +39,7 @@ def leg_capacity(leg: Leg) -> int:
 def leg_bytes(leg: Leg) -> int:
     n, itemsize = len(leg.cursor.wrapped), leg.cursor.wrapped.dtype.itemsize
     size = resources.matrix_size(n, leg.system.modes.planar)
-    solver = resources.solver_bytes(size, itemsize, leg.system.geometry.plan is not None)
+    solver = resources.solver_bytes(size, itemsize, not isinstance(leg.system.far, Direct | Tabulated))
     return solver + 2 * leg_capacity(leg) * resources.frame_bytes(n, itemsize)
 
 
@@ -49,12 +53,25 @@ def batch_limit(leg: Leg) -> int:
 def run_legs(legs: Sequence[Leg], lockstep: bool | None = None) -> list[tuple[Cursor, Frame]]:
     """Advance legs of one shape. It takes and gives NumPy arrays, and may be called in any thread or process."""
     capacity = leg_capacity(legs[0])
-    with jax.enable_x64(legs[0].cursor.wrapped.dtype == np.float64):
+    with jax.enable_x64(legs[0].cursor.wrapped.dtype == np.float64), _explaining_memory():
         if is_batched() or lockstep:
             results = _run_sharded(legs, capacity, jax.default_backend() != "cpu" if lockstep is None else lockstep)
         else:
             results = [jax.device_get(_single()(leg, capacity)) for leg in legs]
     return [_without_padding(leg, *result) for leg, result in zip(legs, results, strict=True)]
+
+
+@contextmanager
+def _explaining_memory() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+            raise
+        raise SimulationError(
+            "The device is out of memory. Another process may hold it: JAX takes 75% of a GPU at its start, unless "
+            "XLA_PYTHON_CLIENT_PREALLOCATE=false. Stop that process, or use fewer members or float32."
+        ) from None
 
 
 def _without_padding(leg: Leg, cursor: Cursor, frames: Frame) -> tuple[Cursor, Frame]:
@@ -64,15 +81,32 @@ def _without_padding(leg: Leg, cursor: Cursor, frames: Frame) -> tuple[Cursor, F
 
 def _run_sharded(legs: Sequence[Leg], capacity: int, lockstep: bool) -> list[tuple[Cursor, Frame]]:
     devices = jax.local_device_count()
-    each = -(-len(legs) // devices)
-    # Few sizes mean few compilations, and this rounding pads by an eighth at most.
-    grain = 1 << max(each.bit_length() - 4, 0)
+    each = _padded_size(-(-len(legs) // devices), _compiled_sizes(shape_of(legs[0]), lockstep))
     idle = legs[0]._replace(length=np.zeros_like(legs[0].length))
-    padded = [*legs, *[idle] * (-(-each // grain) * grain * devices - len(legs))]
+    padded = [*legs, *[idle] * (each * devices - len(legs))]
     sharding = NamedSharding(Mesh(np.array(jax.local_devices()), ("member",)), PartitionSpec("member"))
     stacked = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded), sharding)
     leaves, structure = jax.tree.flatten(jax.device_get(_sharded(sharding, capacity, lockstep)(stacked)))
     return [jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in range(len(legs))]
+
+
+def shape_of(tree: Any) -> Hashable:
+    """Legs of one shape share a compilation, and can share a batch."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+
+
+@cache
+def _compiled_sizes(shape: Hashable, lockstep: bool) -> set[int]:
+    return set()
+
+
+def _padded_size(size: int, compiled: set[int]) -> int:
+    """Each size costs a compilation, so a batch that shrinks keeps the one that it had, down to a quarter."""
+    grain = 1 << max(size.bit_length() - 4, 0)
+    padded = min((each for each in compiled if size <= each <= 4 * size), default=-(-size // grain) * grain)
+    compiled.add(padded)
+    return padded
 
 
 @cache

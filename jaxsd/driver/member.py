@@ -7,10 +7,10 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from jaxsd.driver.devices import leg_capacity
+from jaxsd.driver.devices import leg_capacity, shape_of
+from jaxsd.dynamics.cursor import Cursor
 from jaxsd.dynamics.loops import Leg
 from jaxsd.dynamics.schedule import Schedule
-from jaxsd.dynamics.step import Cursor
 from jaxsd.hydro.system import System
 
 
@@ -30,8 +30,7 @@ class Member:
     @cached_property
     def shape(self) -> Hashable:
         """Members of one shape share a compilation, and can share a batch."""
-        leaves, structure = jax.tree.flatten((self.system, self.cursor))
-        return structure, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+        return shape_of((self.system, self.cursor))
 
     @property
     def failed(self) -> bool:

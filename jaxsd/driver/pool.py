@@ -1,29 +1,73 @@
 """Keeping workers busy with legs until every member is done."""
 
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that its threads can be limited)
 from threadpoolctl import ThreadpoolController
 
 from jaxsd.driver import devices, resources
 from jaxsd.driver.member import Member
+from jaxsd.dynamics.cursor import Cursor, Frame
 from jaxsd.dynamics.loops import Leg
-from jaxsd.dynamics.step import Frame
+from jaxsd.errors import SimulationError
 
 _POLL_SECONDS = 0.2
 
 
-class Pool(NamedTuple):
-    """Where legs run. `slots` says how many tasks to keep in flight, and `batch_limit` how many legs make a task."""
+class PoolLost(SimulationError):
+    """Nothing more can run, so this is no failure of one member."""
 
-    submit: Callable[[Sequence[Leg]], Future]
-    slots: Callable[[Leg], int]
-    batch_limit: Callable[[Leg], int]
+
+class Pool(ABC):
+    """Where legs run. `backends` are those of JAX that have run any."""
+
+    tasks_for_worker = 1
+
+    def __init__(self) -> None:
+        self.backends: set[str] = set()
+
+    @abstractmethod
+    def submit(self, legs: Sequence[Leg]) -> Future: ...
+
+    @abstractmethod
+    def result(self, future: Future) -> list[tuple[Cursor, Frame]]: ...
+
+    @abstractmethod
+    def workers(self, leg: Leg) -> int:
+        """How many tasks of such legs can run at once."""
+
+    @abstractmethod
+    def batch_limit(self, leg: Leg) -> int:
+        """The most such legs in one task."""
+
+
+class LocalPool(Pool):
+    """This machine's devices. XLA releases Python's lock, so threads use every core."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._threads, self._memory = 1 if devices.is_batched() else resources.cores(), resources.host_memory()
+        self.executor = ThreadPoolExecutor(self._threads)
+
+    def submit(self, legs: Sequence[Leg]) -> Future:
+        return self.executor.submit(devices.run_legs, legs)
+
+    def result(self, future: Future) -> list[tuple[Cursor, Frame]]:
+        self.backends.add(jax.default_backend())
+        return future.result()
+
+    def workers(self, leg: Leg) -> int:
+        return max(1, min(self._threads, self._memory // devices.leg_bytes(leg)))
+
+    def batch_limit(self, leg: Leg) -> int:
+        return devices.batch_limit(leg)
 
 
 @cache
@@ -38,15 +82,9 @@ def one_blas_thread() -> Any:
 
 @contextmanager
 def local_pool() -> Iterator[Pool]:
-    """This machine's devices. XLA releases Python's lock, so threads use every core."""
-    workers = 1 if devices.is_batched() else resources.cores()
-    memory = resources.host_memory()
-
-    def slots(leg: Leg) -> int:
-        return max(1, min(workers, memory // devices.leg_bytes(leg)))
-
-    with one_blas_thread(), ThreadPoolExecutor(workers) as executor:
-        yield Pool(lambda legs: executor.submit(devices.run_legs, legs), slots, devices.batch_limit)
+    pool = LocalPool()
+    with one_blas_thread(), pool.executor:
+        yield pool
 
 
 def drive(
@@ -80,14 +118,19 @@ def drive(
         shape, leg = ready[0].shape, ready[0].next_leg()
         # The first leg of a shape goes alone, so that it is compiled once. It is brief, since the others wait for it.
         compiling = shape not in proven and any(batch[0].shape == shape for batch in running.values())
-        if compiling or len(running) >= pool.slots(leg):
+        if compiling or len(running) >= pool.tasks_for_worker * (workers := pool.workers(leg)):
             return False
         if shape not in limits:
             limits[shape] = pool.batch_limit(leg)
-        while len(ready) < limits[shape] and ready[-1].shape == shape and take_up():
+        busy = sum(len(batch) for batch in running.values() if batch[0].shape == shape)
+        while (
+            limits[shape] > 1 and busy + len(ready) < workers * limits[shape] and ready[-1].shape == shape and take_up()
+        ):
             pass
+        # Each worker gets an equal share of the members, so that none idles beside a full one.
+        size = min(limits[shape], -(-(busy + len(ready)) // workers))
         batch = [ready.popleft()]
-        while ready and len(batch) < limits[shape] and ready[0].shape == shape:
+        while ready and len(batch) < size and ready[0].shape == shape:
             batch.append(ready.popleft())
         if batch := [member for member in batch if member.steps_left]:
             running[pool.submit([member.next_leg(brief=shape not in proven) for member in batch])] = batch
@@ -99,9 +142,9 @@ def drive(
             proven.add(batch[0].shape)
             del limits[batch[0].shape]  # a cluster may have had no worker to ask
         try:
-            results = future.result()
+            results = pool.result(future)
         except Exception as error:
-            if fail is None:
+            if fail is None or isinstance(error, PoolLost):
                 raise
             for member in batch:
                 fail(member, error)

@@ -1,15 +1,18 @@
 """What a run needs, in time and memory, and what this machine has."""
 
-import os
+import itertools
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import jax
 import psutil
+from dask.system import cpu_count
 
 from jaxsd.errors import InputError
 from jaxsd.hydro.modes import Modes
 
+CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _MATRICES_AT_ONCE = 8
 
 
@@ -32,16 +35,27 @@ def frame_bytes(n: int, itemsize: int) -> int:
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Within this process's affinity and CPU quota."""
+    return cpu_count()
 
 
 def host_memory() -> int:
-    """Free bytes, within a container's limit if there is one."""
-    free = psutil.virtual_memory().available
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            free = min(free, int(Path(limit).read_text()))
-    return free
+    """Free bytes, within the limit of a container or a batch job."""
+    return min([psutil.virtual_memory().available, *_memory_limits()])
+
+
+def _memory_limits() -> Iterator[int]:
+    """Of this process's cgroup and of all above it. Dask's `memory_limit` reads only the root's, and Slurm's are deeper."""
+    groups = {"": "/", "memory": "/"}
+    with suppress(OSError, ValueError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, names in (("", ("memory.max", "memory.high")), ("memory", ("memory.limit_in_bytes",))):
+        own = Path(groups[controller].lstrip("/"))
+        for group, name in itertools.product((own, *own.parents), names):
+            with suppress(OSError, ValueError):
+                yield int((CGROUPS / controller / group / name).read_text())
 
 
 def device_memory() -> int:

@@ -10,20 +10,19 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxsd.driver import resources
+from jaxsd.driver.ensemble import keys_of, members_of
 from jaxsd.driver.member import Member
 from jaxsd.driver.pool import drive, local_pool
 from jaxsd.driver.progress import progress_bar
-from jaxsd.dynamics.run import Run, as_run, begin, describe_shortening, integrate
-from jaxsd.dynamics.schedule import Schedule, plan_schedule, sample_times
-from jaxsd.dynamics.step import Cursor, Frame
-from jaxsd.errors import InputError, JaxsdWarning
-from jaxsd.hydro.system import System
+from jaxsd.dynamics.cursor import Frame
+from jaxsd.dynamics.run import Run, describe_shortening
+from jaxsd.dynamics.schedule import sample_times
+from jaxsd.dynamics.whole import Start, as_run, begin, integrate
+from jaxsd.errors import JaxsdWarning
 from jaxsd.model.loads import total_load
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
 from jaxsd.model.values import is_traced
-
-Start = tuple[System, Schedule, Cursor]
 
 
 def simulate(
@@ -33,7 +32,7 @@ def simulate(
     sample_every: float | None = None,
     dt: float | None = None,
     *,
-    key: PRNGKeyArray | None = None,
+    key: PRNGKeyArray | int | None = None,
     force: ArrayLike | None = None,
     torque: ArrayLike | None = None,
     stress: bool = False,
@@ -45,7 +44,7 @@ def simulate(
         duration: The simulated time. A lone swimmer covers λ|S₀| radii in one unit.
         sample_every: The time between frames, which must divide `duration`. By default 1, or just under.
         dt: The longest step. By default the fastest sphere covers an eighth of a radius in one.
-        key: The source of tumbles and rotational diffusion.
+        key: The source of tumbles and rotational diffusion: a JAX key, or a whole number.
         force, torque: Constant and external, of shape (n, 3) or (3,).
         stress: Whether to record the bulk stress.
         progress: Whether to show a progress bar. There is none under a transformation.
@@ -53,10 +52,9 @@ def simulate(
     A run that breaks down keeps its earlier frames and warns; under a transformation, look at `Run.ok`.
     """
     _check_fits(model, state, 1, duration, sample_every)
-    start = _start(model, state, duration, sample_every, dt, key, force, torque, stress)
-    system, schedule, cursor = start
-    if _is_transformed(system, state, key):
-        return as_run(model.domain, system, schedule, *integrate(system, cursor, schedule))
+    start = begin(model, state, duration, sample_every, dt, key, force, torque, stress)
+    if _is_transformed(start.system.model, state, key):
+        return as_run(model.domain, start, *integrate(start))
     return _deliver(_run_all([model], [start], progress)[0])
 
 
@@ -67,7 +65,7 @@ def simulate_ensemble(
     sample_every: float | None = None,
     dt: float | None = None,
     *,
-    key: PRNGKeyArray | None = None,
+    key: PRNGKeyArray | int | None = None,
     force: ArrayLike | None = None,
     torque: ArrayLike | None = None,
     stress: bool = False,
@@ -78,36 +76,29 @@ def simulate_ensemble(
     Args:
         model: One for all, or one for each member. They may differ in values such as λ, but share a domain.
         state: With a member axis, as from `random_state(..., members=)`; or a list; or one start for all models.
-        key: Member i uses `jax.random.fold_in(key, i)`.
+        key: One for each member; or one for all, and then member i uses `jax.random.fold_in(key, i)`.
     """
-    models, states = _members(model, state)
+    models, states = members_of(model, state)
+    keys = keys_of(key, len(models))
     _check_fits(models[0], states[0], len(models), duration, sample_every)
-    if _is_transformed(models[0], states[0], (models, states, key, force, torque)):
+    if _is_transformed(models[0], states[0], (models, states, keys, force, torque)):
 
-        def one(model: Model, state: State, index: jax.Array) -> Run:
-            own_key = None if key is None else jax.random.fold_in(key, index)
-            options: Any = {"key": own_key, "force": force, "torque": torque, "stress": stress}
-            return simulate(model, state, duration, sample_every, dt, **options)
+        def one(model: Model, state: State, key: PRNGKeyArray | None) -> Run:
+            return simulate(
+                model, state, duration, sample_every, dt, key=key, force=force, torque=torque, stress=stress
+            )
 
         shared = isinstance(model, Model)
         mapped = jax.vmap(one, in_axes=(None if shared else 0, 0, 0))
-        return mapped(models[0] if shared else _stack(models, jnp), _stack(states, jnp), jnp.arange(len(models)))
-    keys = [None if key is None else jax.random.fold_in(key, index) for index in range(len(models))]
+        return mapped(models[0] if shared else _stack(models, jnp), _stack(states, jnp), _stack(keys, jnp))
     starts = [
-        _start(model, state, duration, sample_every, dt, key, force, torque, stress)
+        begin(model, state, duration, sample_every, dt, key, force, torque, stress)
         for model, state, key in zip(models, states, keys, strict=True)
     ]
     return _deliver(_stack(_run_all(models, starts, progress), np))
 
 
-def _start(
-    model: Model, state: State, duration: float, sample_every: float | None, dt: float | None, *options: Any
-) -> Start:
-    system, state, cursor = begin(model, state, *options)
-    return system, plan_schedule(system, system.loads, state, duration, sample_every, dt), cursor
-
-
-def _is_transformed(model: Model | System, state: State, others: Any) -> bool:
+def _is_transformed(model: Model, state: State, others: Any) -> bool:
     # Inside `jit` even a constant's sum is traced. A load may close over what is being differentiated.
     return is_traced((model, state, others, jnp.add(0, 0))) or is_traced(model.loads and total_load(model.loads, state))
 
@@ -118,24 +109,6 @@ def _check_fits(model: Model, state: State, members: int, duration: float, sampl
         frames = members * (sample_times(duration, sample_every)[0] + 1)
         solver = resources.solver_bytes(resources.matrix_size(state.n, model.domain.planar), itemsize)
         resources.check_memory(solver, 3 * frames * resources.frame_bytes(state.n, itemsize))
-
-
-def _members(model: Model | Sequence[Model], state: State | Sequence[State]) -> tuple[list[Model], list[State]]:
-    models = list(model) if isinstance(model, Sequence) else [model]
-    if isinstance(state, State) and state.position.ndim == 3:
-        whole = state if is_traced(state) else jax.device_get(state)
-        states = [jax.tree.map(lambda leaf, i=i: leaf[i], whole) for i in range(len(state.position))]
-    else:
-        states = list(state) if isinstance(state, Sequence) else [state]
-    count = max(len(models), len(states))
-    if not {len(models), len(states)} <= {1, count} or not count:
-        raise InputError(f"There are {len(models)} models and {len(states)} states. Give as many of each, or one.")
-    for name, parts, kind in (("models", models, Model), ("states", states, State)):
-        if not all(isinstance(part, kind) for part in parts):
-            raise InputError(f"An ensemble's {name} must each be a jaxsd.{kind.__name__}.")
-        if len({(jax.tree.structure(part), *map(np.shape, jax.tree.leaves(part))) for part in parts}) > 1:
-            raise InputError(f"An ensemble's {name} must share their domain, switches and shapes. Run them apart.")
-    return models * (count // len(models)), states * (count // len(states))
 
 
 def _stack(trees: Sequence[Any], xp: Any) -> Any:
@@ -153,17 +126,17 @@ def _run_all(models: Sequence[Model], starts: Sequence[Start], progress: bool) -
         for whole, part in zip(jax.tree.leaves(saved[member]), jax.tree.leaves(frames), strict=True):
             whole[member.frames - len(part) : member.frames] = part
 
-    members = [Member(*start) for start in starts]
+    members = [Member(*start[:3]) for start in starts]
     with progress_bar("Simulating", sum(m.steps_left for m in members), progress) as advance, local_pool() as pool:
         drive([members], pool, receive)
     return [
-        as_run(model.domain, member.system, member.schedule, member.cursor, saved[member])
-        for model, member in zip(models, members, strict=True)
+        as_run(model.domain, start, member.cursor, saved[member])
+        for model, start, member in zip(models, starts, members, strict=True)
     ]
 
 
 def _deliver(run: Run) -> Run:
-    steps = np.sum((run.time[..., -1] - run.time[..., 0]) / run.dt)
+    steps = np.sum((run.time.shape[-1] - 1) * (run.sample_every or 0) / run.dt)
     for message in [*run.failures(), *describe_shortening(int(np.sum(run.shortened_steps)), steps)]:
         warnings.warn(message, JaxsdWarning, stacklevel=3)
     return jax.device_put(run)

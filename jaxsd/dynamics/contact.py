@@ -14,13 +14,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.linalg import inverse_root, matmul, solve
-from jaxsd.hydro.motion import Configuration
-from jaxsd.hydro.near_field import resolved_gap
-from jaxsd.hydro.pairs import Pairs, ends, take
+from jaxsd.hydro.configuration import Configuration
+from jaxsd.hydro.linalg import matmul
+from jaxsd.hydro.near.resistance import resolved_gap
+from jaxsd.hydro.pairs import Pairs
 
 _ROUNDS_WITH_LUBRICATION = 2
 _ROUNDS_WITHOUT = 6
@@ -29,26 +28,21 @@ _OUT_OF_RANGE = 50.0  # in ranges of the repulsion; e⁻⁵⁰ is still a normal
 
 def contact_forces(configuration: Configuration, start: Pairs, dt: Float[Array, ""]) -> Float[Array, " pair"]:
     """The repulsion at the end of a step of length `dt` from `start`. It acts along the pairs of `configuration`."""
-    system, pairs = configuration.system, configuration.pairs
-    if system.repulsion is None or pairs.n == 1:
+    model, pairs = configuration.system.model, configuration.pairs
+    if model.repulsion is None or pairs.n == 1:
         return jnp.zeros_like(pairs.gap)
-    dimensions = system.modes.dimensions
-    direction, mobility = pairs.direction[:dimensions], dt * configuration.response.mobility
-    root = inverse_root(mobility)
-    resistance = matmul(root, root.T)
-    compliance = _pair_compliance(pairs, mobility, direction)
-    alone = _pair_solver(compliance, configuration.repulsion_strength, system.repulsion.decay)
+    compliance, opening_under = configuration.response.yielding(dt)
+    alone = _pair_solver(compliance, configuration.repulsion_strength, model.repulsion.decay)
     free_velocity = configuration.relative_motion(None).velocity
     free_gap = _end_gap(configuration, start, dt * _parting(configuration, start, free_velocity))
 
     def couple(unforced_gap: Float[Array, " pair"], _: None) -> tuple[Array, None]:
         force, stiffness = alone(unforced_gap)
         at_free_gap = force + stiffness * (unforced_gap + compliance * force - free_gap)
-        shift = solve(resistance + _springs(pairs, stiffness, direction), pairs.total(at_free_gap * direction).ravel())
-        opening = jnp.sum(direction * pairs.difference(shift.reshape(dimensions, -1)), axis=0)
+        opening = opening_under(at_free_gap, stiffness)
         return free_gap + opening - compliance * (at_free_gap - stiffness * opening), None
 
-    rounds = _ROUNDS_WITH_LUBRICATION if system.near_field else _ROUNDS_WITHOUT
+    rounds = _ROUNDS_WITH_LUBRICATION if model.near_field else _ROUNDS_WITHOUT
     return alone(jax.lax.scan(couple, free_gap, length=rounds)[0])[0]
 
 
@@ -68,7 +62,7 @@ def _parting(
     configuration: Configuration, start: Pairs, relative_velocity: Float[Array, "n 3"]
 ) -> Float[Array, "3 pair"]:
     """The rate of change of each separation."""
-    parting, flow = start.difference(relative_velocity.T), configuration.system.flow
+    parting, flow = start.difference(relative_velocity.T), configuration.system.model.flow
     return parting if flow is None else parting + matmul(flow, start.separation)
 
 
@@ -78,26 +72,6 @@ def _end_gap(configuration: Configuration, start: Pairs, shift: Float[Array, "3 
     # Taking the small terms apart keeps their digits in float32.
     tilt = start.distance * jnp.sum((direction - start.direction) ** 2, axis=0) / 2
     return start.gap - tilt + jnp.sum(direction * shift, axis=0)
-
-
-def _pair_compliance(pairs: Pairs, mobility: Float[Array, "m m"], direction: Array) -> Float[Array, " pair"]:
-    """How far a unit force opens its own pair: the diagonal of Dᵀ mobility D."""
-    dimensions, n = len(direction), pairs.n
-    first, second = ends(n)
-    rows = np.arange(dimensions, dtype=np.int32)[:, None, None] * n
-
-    def block(i: np.ndarray, j: np.ndarray) -> Float[Array, "axis axis pair"]:
-        return take(mobility.ravel(), (rows + i) * len(mobility) + rows.swapaxes(0, 1) + j)
-
-    relative = block(first, first) + block(second, second) - 2 * block(first, second)
-    return jnp.maximum(jnp.sum(direction[:, None] * direction * relative, axis=(0, 1)), 1e-12)
-
-
-def _springs(pairs: Pairs, stiffness: Float[Array, " pair"], direction: Array) -> Float[Array, "m m"]:
-    """D K Dᵀ."""
-    axes = len(direction)
-    spring = (stiffness * direction[:, None] * direction).reshape(axes**2, -1)
-    return pairs.matrix(-spring, pairs.total(spring, parity=1), np.arange(axes**2, dtype=np.int32).reshape(axes, axes))
 
 
 def _pair_solver(compliance: Array, strength: Array, decay: Array) -> Callable[[Array], tuple[Array, Array]]:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsd.dynamics.step import Cursor, Frame, frame, step
+from jaxsd.dynamics.cursor import Cursor, Frame, frame
+from jaxsd.dynamics.step import step
 from jaxsd.hydro.system import System
 
 MOST_TRACED_STEPS = 16**3  # between two frames

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.pairs import Pairs
-from jaxsd.model.swimmer import Swimmer
 
 # Of those tried, these two brought trajectories closest to the ones that a step eight times finer gives.
 _SLOWING = 0.8  # the mobility of a sphere beside another
@@ -20,15 +19,15 @@ _TOUCHING = 0.01  # a gap that the repulsion holds, and that is brought no close
 _MOST_CLOSING = 0.8  # of the rest of a gap, since a pair that meets within the step was apart for some of it
 
 
-def midway(pairs: Pairs, swimmer: Swimmer, orientation: Float[Array, "n 3"], dt: Float[Array, ""]) -> Pairs:
-    stride = jnp.minimum(_SLOWING * swimmer.lam * jnp.abs(swimmer.s0) * dt, _LONGEST_STRIDE)
+def midway(pairs: Pairs, speed: Float[Array, "*#n"], orientation: Float[Array, "n 3"], dt: Float[Array, ""]) -> Pairs:
+    stride = jnp.minimum(_SLOWING * speed * dt, _LONGEST_STRIDE)
     shift = pairs.difference(stride * orientation.T)
     overlap = jnp.maximum(-pairs.gap - jnp.sum(pairs.direction * shift, axis=0), 0)
     shift += pairs.difference(pairs.total(_YIELDING * overlap * pairs.direction))
-    middle, end = (Pairs.of(pairs.n, pairs.separation + share * shift) for share in (0.5, 1))
+    middle, end = (Pairs.of(pairs.n, pairs.separation + share * shift, pairs.touching) for share in (0.5, 1))
 
     change = (end.distance - pairs.distance) / 2
     closing = jnp.minimum(change, 0)
     room = _MOST_CLOSING * jnp.maximum(pairs.gap - _TOUCHING, 0)
     distance = pairs.distance + jnp.maximum(change, 0) + closing * room / jnp.sqrt(room**2 + closing**2 + 1e-12)
-    return Pairs(pairs.n, distance * middle.direction, distance, middle.direction)
+    return middle._replace(separation=distance * middle.direction, distance=distance)

@@ -1,23 +1,15 @@
-"""A run: what it starts from, the pure function that makes it, and its result."""
+"""The result of a run, and what it says of failures."""
 
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxsd.dynamics.loops import advance_bounded, advance_fixed
-from jaxsd.dynamics.schedule import Schedule
-from jaxsd.dynamics.step import Cursor, Frame, first_cursor
-from jaxsd.errors import InputError, SimulationError
-from jaxsd.hydro.linalg import namespace
-from jaxsd.hydro.stress import Stress, check_has_volume
-from jaxsd.hydro.system import System, prepare
-from jaxsd.model.checks import check_flow_can_run
+from jaxsd.errors import SimulationError
+from jaxsd.hydro.stress import Stress
 from jaxsd.model.domain import Domain
-from jaxsd.model.model import Model
 from jaxsd.model.state import State
 from jaxsd.model.summary import summary_table
 
@@ -33,6 +25,8 @@ class Run(eqx.Module):
         final: The state from which to go on.
         shortened_steps: How many steps were cut short to keep spheres apart.
         overlapped: Whether the run failed because spheres overlapped.
+        displacement: In an imposed flow, how far each sphere has moved relative to it; else None.
+        sample_every: The time between frames, with all its digits.
     """
 
     time: Float[Array, "*member frame"]
@@ -49,6 +43,8 @@ class Run(eqx.Module):
     shortened_steps: Int[Array, "*member"]
     overlapped: Bool[Array, "*member"]
     domain: Domain
+    displacement: Float[Array, "*member frame n 3"] | None = None
+    sample_every: float | None = eqx.field(static=True, default=None)
 
     @property
     def ok(self) -> Bool[Array, "*member"]:
@@ -90,7 +86,7 @@ def describe_failure(time: float, overlapped: bool, member: int) -> str:
     cause = (
         "spheres overlapped. Keep the repulsion on, or use a smaller dt"
         if overlapped
-        else "the motion was not finite. Check the forces and the start, or use a smaller dt or float64"
+        else "the motion was not finite, or an input was not valid. Check the model and the start, or use a smaller dt or float64"
     )
     return f"Member {member} failed by t = {time:g}: {cause}. Its earlier frames are kept."
 
@@ -100,58 +96,3 @@ def describe_shortening(shortened: int, steps: float) -> list[str]:
     if shortened <= max(1e-3 * steps, 1):
         return []
     return [f"{shortened} of {steps:.0f} steps were cut short to keep spheres apart. Use a smaller dt."]
-
-
-def begin(
-    model: Model,
-    state: State,
-    key: PRNGKeyArray | None,
-    force: ArrayLike | None,
-    torque: ArrayLike | None,
-    stress: bool,
-) -> tuple[System, State, Cursor]:
-    """Check a run's inputs, and bring them into the form that the loops take."""
-    if isinstance(model, Model) and isinstance(state, State) and model.domain.box is not None:
-        check_flow_can_run(model)
-        if model.flow is not None and state.strain is None:
-            state = State(state.position, state.orientation, state.time, strain=0.0)
-    system, state = prepare(model, state, force, torque)
-    if stress:
-        check_has_volume(system)
-    if model.swimmer.noisy and key is None:
-        raise InputError("Tumbling and rotational diffusion are random. Pass key=jax.random.key(seed).")
-    return system, state, first_cursor(state, key if model.swimmer.noisy else None, stress)
-
-
-def integrate(system: System, cursor: Cursor, schedule: Schedule) -> tuple[Cursor, Frame]:
-    """A whole run, in a form that every JAX transformation can pass through."""
-    dt = jnp.asarray(schedule.dt, cursor.wrapped.dtype)
-    advance = advance_fixed if isinstance(schedule.steps, int) else advance_bounded
-    return advance(system, cursor, dt, schedule.steps, schedule.intervals)
-
-
-def as_run(domain: Domain, system: System, schedule: Schedule, cursor: Cursor, frames: Frame) -> Run:
-    """The result of one member. It is built in NumPy from NumPy's frames, which saves compiling small operations."""
-    xp: Any = namespace(frames.position)
-    dtype, n = frames.position.dtype, len(cursor.wrapped)
-    time = xp.asarray(cursor.start_time) + (schedule.sample_every * np.arange(len(frames.position))).astype(dtype)
-    last = jax.tree.map(lambda saved: saved[-1], frames)
-    # A failed run has no finite state to check, so the checks of State's constructor are passed by.
-    blank = State(np.zeros((1, 3)), np.ones((1, 3)), strain=None if last.strain is None else 0.0)
-    leaves = jax.tree.leaves([last.position, last.orientation, time[-1], last.strain])
-    return Run(
-        time=time,
-        position=frames.position,
-        orientation=frames.orientation,
-        velocity=frames.velocity,
-        strain=frames.strain,
-        stress=None if frames.stress is None else Stress(*(frames.stress[:, part] for part in range(3))),
-        final=jax.tree.unflatten(jax.tree.structure(blank), leaves),
-        dt=xp.asarray(schedule.dt, dtype),
-        lam=xp.broadcast_to(system.swimmer.lam, (n,)),
-        s0=xp.broadcast_to(system.swimmer.s0, (n,)),
-        flow=system.flow,
-        shortened_steps=cursor.shortened_steps,
-        overlapped=cursor.overlapped,
-        domain=domain,
-    )

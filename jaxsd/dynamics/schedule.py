@@ -9,59 +9,74 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxsd.errors import InputError
-from jaxsd.hydro.system import System
-from jaxsd.model.loads import Constant, Gravity, Load, total_load
+from jaxsd.hydro.system import applied
+from jaxsd.model.loads import Constant, Gravity, Load
 from jaxsd.model.model import Model
-from jaxsd.model.state import State
-from jaxsd.model.values import known, positive_number
+from jaxsd.model.options import default_sample_every
+from jaxsd.model.state import Memory, State
+from jaxsd.model.swimming import Swimming
+from jaxsd.model.values import is_traced, known, positive_number
 
 STEP_LENGTH = 0.125  # radii that the fastest sphere covers in a default step
 _STEP_TURN = 0.02  # radians, or strain, in a default step
 _MOST_STEPS = 2**31 - 1
+_MOST_SAVED_STEPS = 20_000
+_NO_LOAD = (np.zeros(3), np.zeros(3))
 
 
 class Schedule(NamedTuple):
-    """`intervals` stretches of length `sample_every`, each of `steps` steps: an array where the speed is traced."""
+    """`intervals` stretches of length `sample_every`, each of `steps` steps: an array where the speed is traced.
+
+    Where `shown` is given, every step is saved, and so many intervals are made from them at the end.
+    """
 
     intervals: int
     sample_every: float
     steps: int | Int[Array, ""]
+    shown: int | None = None
 
     @property
     def dt(self) -> Any:
         return self.sample_every / self.steps
 
 
-def plan_schedule(
-    model: Model | System,
-    loads: tuple[Load, ...],
-    state: State,
-    duration: float,
-    sample_every: float | None,
-    dt: float | None,
-) -> Schedule:
-    intervals, sample_every = sample_times(duration, sample_every)
-    if dt is not None:
-        steps = max(1, math.ceil(sample_every / positive_number("dt", dt) - 1e-9))
-    else:
-        # Rounding up from a third keeps round speeds, where people take derivatives, away from a change of step.
-        wanted = sample_every * _pace(model, loads, state) / STEP_LENGTH - 1 / 3
-        if isinstance(wanted, jax.Array):
-            return Schedule(intervals, sample_every, jnp.maximum(jnp.ceil(wanted), 1).astype(jnp.int32))
-        steps = max(1, math.ceil(wanted))
+def plan_schedule(pace: Any, duration: float, sample_every: float | None, dt: float | None) -> Schedule:
+    """`pace` is the greatest speed to expect, and counts only without a `dt`."""
+    intervals, every = sample_times(duration, sample_every)
+    steps = steps_in(every, pace, dt)
+    if not isinstance(steps, int):
+        return Schedule(intervals, every, steps)
     if steps * intervals > _MOST_STEPS:
         raise InputError(
-            f"duration = {duration:g} takes {steps * intervals:.3g} steps of {sample_every / steps:.3g}, and a run "
+            f"duration = {duration:g} takes {steps * intervals:.3g} steps of {every / steps:.3g}, and a run "
             f"can take {_MOST_STEPS:.3g}. Shorten it, or lower the speed."
         )
-    return Schedule(intervals, sample_every, steps)
+    if sample_every is None and every != 1:
+        # Default frames depend on the duration. The step must not, or a run in two parts would differ from a whole one.
+        usual = steps_in(1.0, pace, dt)
+        count = round(duration * usual)
+        if count != steps * intervals and math.isclose(count, duration * usual) and count < _MOST_SAVED_STEPS:
+            return Schedule(count, 1 / usual, 1, intervals)
+    return Schedule(intervals, every, steps)
+
+
+def steps_in(interval: float, pace: Any, dt: float | None) -> Any:
+    if dt is not None:
+        return max(1, math.ceil(interval / positive_number("dt", dt) - 1e-9))
+    # Rounding up from a third keeps round speeds, where people take derivatives, away from a change of step.
+    wanted = interval * pace / STEP_LENGTH - 1 / 3
+    return (
+        jnp.maximum(jnp.ceil(wanted), 1).astype(jnp.int32)
+        if isinstance(wanted, jax.Array)
+        else max(1, math.ceil(wanted))
+    )
 
 
 def sample_times(duration: float, sample_every: float | None) -> tuple[int, float]:
     """The number of intervals between frames, and their length."""
     duration = positive_number("duration", duration)
     if sample_every is None:
-        return math.ceil(duration), duration / math.ceil(duration)
+        return math.ceil(duration), default_sample_every(duration)
     sample_every = positive_number("sample_every", sample_every)
     intervals = round(duration / sample_every)
     if not math.isclose(intervals * sample_every, duration, rel_tol=1e-6):
@@ -72,22 +87,35 @@ def sample_times(duration: float, sample_every: float | None) -> tuple[int, floa
     return intervals, sample_every
 
 
-def _pace(model: Model | System, loads: tuple[Load, ...], state: State) -> Any:
-    """The greatest speed to expect, with rates of turning counted as the speed that asks for the same step."""
-    swimmer = model.swimmer
-    rates: list[Any] = [model.flow, swimmer.rotational_diffusion, swimmer.tumble_rate]
-    rates += [getattr(load, "rate", None) for load in loads]
-    with jax.ensure_compile_time_eval():
-        applied = total_load(loads, state) if loads else 2 * (np.zeros(3),)
-    values = [swimmer.lam, swimmer.s0, *applied, *(rate for rate in rates if rate is not None)]
-    numbers: list[Any] = [known(value) for value in values]
-    xp: Any = jnp if any(number is None for number in numbers) else np
-    lam, s0, force, torque, *rates = numbers if xp is np else jax.lax.stop_gradient(values)
-
+def push_of(swimmer: Swimming, loads: tuple[Load, ...], state: State) -> Any:
+    """The greatest speed that swimming and the loads give now: a number where it is known."""
+    xp, (lam, s0, force, torque) = _values([swimmer.lam, swimmer.s0, *(applied(loads, state) if loads else _NO_LOAD)])
     # A shaker (λ = 0) still moves its neighbours.
-    speed = xp.max(abs(s0) * xp.maximum(lam, 0.5) + xp.linalg.norm(force, axis=-1) + xp.linalg.norm(torque, axis=-1))
+    return xp.max(abs(s0) * xp.maximum(lam, 0.5) + xp.linalg.norm(force, axis=-1) + xp.linalg.norm(torque, axis=-1))
+
+
+def first_push(swimmer: Swimming, loads: tuple[Load, ...], state: State) -> Any:
+    """The push that sets the step. A run that goes on under the same loads keeps the one that it began with."""
+    now = push_of(swimmer, loads, state)
+    if not loads or (is_traced(state.memory) and not is_traced(now)):  # then the push does not depend on the state
+        return now
+    xp, (now, items) = _values([now, state.memory])
+    memory = Memory(*items)
+    return xp.where(abs(now - memory.last_push) < 1e-5 * now, memory.first_push, now)
+
+
+def pace_of(model: Model, loads: tuple[Load, ...], push: Any) -> Any:
+    """The greatest speed to expect, with rates of turning counted as the speed that asks for the same step."""
+    rates = [model.flow, *model.swimmer.rates(), *(getattr(load, "rate", None) for load in loads)]
+    xp, (speed, *rates) = _values([push, *(rate for rate in rates if rate is not None)])
     for rate in rates:
         speed = xp.maximum(speed, xp.max(xp.abs(rate)) * STEP_LENGTH / _STEP_TURN)
     # What a user's load does later cannot be seen from the start.
     steady = all(isinstance(load, Constant | Gravity) for load in loads)
     return speed if steady else xp.maximum(speed, 1)
+
+
+def _values(values: list[Any]) -> tuple[Any, list[Any]]:
+    """NumPy and the values if all are known, or else JAX and the values without their derivatives."""
+    numbers = [known(value) for value in values]
+    return (jnp, jax.lax.stop_gradient(values)) if any(each is None for each in numbers) else (np, numbers)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.model.placement import uniform_direction
-from jaxsd.model.swimmer import Swimmer
+from jaxsd.model.swimming import Swimming
 from jaxsd.model.values import safe_sqrt, unit
 
 
@@ -19,7 +19,7 @@ def rotate(orientation: Float[Array, "n 3"], angle: Float[Array, "n 3"]) -> Floa
 
 
 def jostle(
-    key: PRNGKeyArray, swimmer: Swimmer, orientation: Float[Array, "n 3"], dt: Float[Array, ""], dimensions: int
+    key: PRNGKeyArray, swimmer: Swimming, orientation: Float[Array, "n 3"], dt: Float[Array, ""], dimensions: int
 ) -> Float[Array, "n 3"]:
     """Apply the noise of one step. A tumble is a jump, so nothing is differentiable in the tumble rate."""
     turn_key, tumble_key = jax.random.split(key)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsd.dynamics.step import Cursor
+from jaxsd.dynamics.cursor import Cursor
 from jaxsd.errors import InputError
 from jaxsd.model.checks import NEAR_FIELD_RANGE
 from jaxsd.model.domain import Domain, sphere_measure

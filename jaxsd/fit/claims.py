@@ -191,7 +191,7 @@ def _how_to_do_better(scenes: Sequence[Scene], strength: Strength, sign: int, bo
     cause = "the cells' response to their neighbours is " + ("too uncertain" if sign else "zero within its error")
     if not np.isfinite(strength.error):
         return (
-            "λ is not identifiable: too few cells meet to show how they move each other. It would help to give S₀ (--s0), or to film a denser "
+            "λ is not identifiable: the movie shows too little of how cells move each other. It would help to give S₀ (--s0), or to film a denser "
             "suspension: at an area fraction of 0.05, ten thousand points show a λ of up to 2."
         )
     wanted = max(2, 2 * bound)

@@ -140,7 +140,7 @@ class Inquiry:
                 )
                 crowd.settle(life, strengths, 15, random)
                 recording = crowd.record(life, strengths, interval, int(np.clip(frames, 2 * SPAN, 16 * SPAN)), random)
-                paths[index] = recording.paths(random, self.courses[index].axes)
+                paths[index] = recording.paths(random, self.courses[index].axes, scene.view.depth)
         return paths
 
     def _learner(self, paths: Sequence[Paths]) -> Learner:

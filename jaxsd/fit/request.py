@@ -1,11 +1,12 @@
 """The options of a fit, checked."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsd.errors import InputError
+from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.fit.boxes import LAM_RANGE
 from jaxsd.model.units import Units
 from jaxsd.model.values import positive_number, whole_number
@@ -33,6 +34,8 @@ class Request:
         self.s0 = None if self.s0 is None else positive_number("s0, a magnitude,", self.s0)
         if not LAM_RANGE[0] <= positive_number("start", self.start) <= LAM_RANGE[1]:
             raise InputError(f"start must lie between {LAM_RANGE[0]:g} and {LAM_RANGE[1]:g}, not {self.start:g}.")
+        if self.s0 is not None and self.start != 1:
+            warnings.warn("start has no effect with s0, since the speed then gives λ.", JaxsdWarning, stacklevel=4)
         for name, value, most in (("spread", self.spread, 1.3), ("noise", self.noise, 10 * self.radius)):
             if value is not None and not 0 <= value <= most:
                 raise InputError(f"{name} must lie between 0 and {most:g}, not {value:g}.")

@@ -10,16 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
-from jaxsd.hydro.axisymmetric import blocks, monomials
-from jaxsd.hydro.drive import drive
-from jaxsd.hydro.ewald import EwaldPlan, ewald_sum
-from jaxsd.hydro.far_field import mobility_scalars, open_space
+from jaxsd.hydro.configuration import Configuration, configure_now
 from jaxsd.hydro.linalg import einsum, matmul
-from jaxsd.hydro.matrices import matrices
 from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.motion import Configuration, configure
 from jaxsd.hydro.system import System, prepare
-from jaxsd.model.domain import nearest_image
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
 from jaxsd.model.values import real_array
@@ -35,37 +29,27 @@ def fluid_velocity(
     points = real_array("points", points)
     if points.shape[-1:] != (3,):
         raise InputError(f"points must have shape (..., 3), not {points.shape}.")
-    system, state = prepare(model, state, force, torque)
-    box = model.domain.box
-    plan = None if box is None else EwaldPlan.for_box(box, planar=False, sheared=state.strain is not None)
-    return _fluid_velocity(system, state, plan, points.reshape(-1, 3)).reshape(points.shape)
+    return _fluid_velocity(*prepare(model, state, force, torque), points.reshape(-1, 3)).reshape(points.shape)
 
 
 @eqx.filter_jit
-def _fluid_velocity(
-    system: System, state: State, plan: EwaldPlan | None, points: Float[Array, "point 3"]
-) -> Float[Array, "point 3"]:
-    configuration, box = configure(system, state), system.geometry.box
-    contact = configuration.repulsion()
+def _fluid_velocity(system: System, state: State, points: Float[Array, "point 3"]) -> Float[Array, "point 3"]:
+    configuration = configure_now(system, state)
+    space, contact = configuration.space, configuration.repulsion()
     relative = configuration.relative_motion(contact)
     moments = _far_field_moments(configuration, contact, relative.stresslet)
-    flow = jnp.zeros((3, 3), points.dtype) if system.flow is None else system.flow
+    flow = jnp.zeros((3, 3), points.dtype) if system.model.flow is None else system.model.flow
 
     def at(point: Float[Array, "3"]) -> Float[Array, "3"]:
-        offset = nearest_image(point - state.position, box, state.strain)
+        offset = space.nearest(point - state.position)
         inside = jnp.sum(offset**2, axis=-1, keepdims=True) < 1 - 1e-6
         outside = jnp.where(inside, 1, offset).T  # any place off the singularity serves for a value that is not used
-        if plan is None or box is None:
-            r = jnp.linalg.norm(outside, axis=0)
-            scalars = mobility_scalars(r, open_space(r), point_receiver=True)
-            coupling = blocks(_ALL_MODES, monomials(outside / r), scalars)
-        else:
-            coupling = ewald_sum(plan, box, state.strain, outside, point_receiver=True)
+        coupling = system.far.at_points(space, outside)
         rigid = relative.velocity + jnp.cross(relative.angular_velocity, offset) - matmul(offset, flow + flow.T) / 2
         disturbance = einsum("ibn,bn->i", coupling[_ALL_MODES.entry_index[:3]], moments)
         return jnp.where(inside.any(), jnp.sum(inside * rigid, axis=0), disturbance) + matmul(flow, point)
 
-    return jax.lax.map(at, points, batch_size=max(1, min(len(points), _PAIRS_AT_ONCE // state.n)))
+    return configuration.or_nan(jax.lax.map(at, points, batch_size=max(1, min(len(points), _PAIRS_AT_ONCE // state.n))))
 
 
 def _far_field_moments(
@@ -76,10 +60,8 @@ def _far_field_moments(
     The whole moments of a lubricated pair are huge, and nearly cancel. Without the higher multipoles that go with
     them, they would make a flow many times faster than the spheres.
     """
-    system, state, pairs = configuration.system, configuration.state, configuration.pairs
-    modes = system.modes
-    stresslet = drive(system, state.orientation).stresslet - modes.pack_tensor(induced)
+    modes = configuration.system.modes
+    stresslet = -modes.pack_tensor(configuration.propulsion.stresslet + induced)
     whole = jnp.concatenate([modes.pack_rigid(configuration.total_force(contact), configuration.torque), stresslet])
-    far, near, _ = matrices(system, pairs, state.strain)
-    share = jnp.linalg.solve(jnp.eye(len(far), dtype=far.dtype) + matmul(near, far), whole.ravel())
-    return jnp.zeros((_ALL_MODES.count, state.n), far.dtype).at[modes.kept].set(share.reshape(whole.shape))
+    share = configuration.response.far_share(whole)
+    return jnp.zeros((_ALL_MODES.count, share.shape[1]), share.dtype).at[modes.kept].set(share)

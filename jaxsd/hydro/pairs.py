@@ -5,14 +5,15 @@ axis comes last, where the processor vectorises. Nothing is scattered, so sums k
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsd.hydro.linalg import matmul
-from jaxsd.model.domain import nearest_image
+from jaxsd.model.shape import Shape
+from jaxsd.model.space.base import Cells, Space, Vectors
 
 # Up to this many spheres, a product with the incidence matrix is faster than a gather.
 _LARGEST_INCIDENCE = 30
@@ -26,15 +27,16 @@ class Pairs(NamedTuple):
     separation: Float[Array, "3 pair"]
     distance: Float[Array, " pair"]
     direction: Float[Array, "3 pair"]
+    touching: Float[Array, " pair"] | float  # the distance at contact
 
     @classmethod
-    def of(cls, n: int, separation: Float[Array, "3 pair"]) -> "Pairs":
+    def of(cls, n: int, separation: Float[Array, "3 pair"], touching: Any) -> "Pairs":
         distance = jnp.sqrt(jnp.sum(separation**2, axis=0))
-        return cls(n, separation, distance, separation / distance)
+        return cls(n, separation, distance, separation / distance, touching)
 
     @property
     def gap(self) -> Float[Array, " pair"]:
-        return self.distance - 2
+        return self.distance - self.touching
 
     def difference(self, values: Float[Array, "... n"]) -> Float[Array, "... pair"]:
         """The value at i less that at j."""
@@ -73,9 +75,10 @@ class Pairs(NamedTuple):
         return matrix.reshape(size * self.n, size * self.n)
 
 
-def all_pairs(position: Float[Array, "n 3"], box: Float[Array, "3"] | None, strain: Array | None) -> Pairs:
-    first, second = ends(len(position))
-    return Pairs.of(len(position), nearest_image(position[first] - position[second], box, strain).T)
+def all_pairs(space: Space, shape: Shape, wrapped: Vectors, cells: Cells) -> Pairs:
+    first, second = ends(len(wrapped))
+    separation = space.separations(wrapped, cells, lambda values: values[first] - values[second])
+    return Pairs.of(len(wrapped), separation.T, shape.touching(first, second))
 
 
 def take(values: Float[Array, "... m"], index: Int[np.ndarray | Array, "..."]) -> Float[Array, "..."]:

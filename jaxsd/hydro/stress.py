@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
+from jaxsd.hydro.configuration import Configuration, configure_now
 from jaxsd.hydro.linalg import einsum
-from jaxsd.hydro.motion import Configuration, configure
 from jaxsd.hydro.system import System, prepare
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
@@ -52,21 +52,23 @@ def bulk_stress(model: Model, state: State, force: ArrayLike | None = None, torq
 
 
 def check_has_volume(system: System) -> None:
-    if system.geometry.box is None:
+    if system.space.box is None:
         raise InputError("Open space has no volume, and so no bulk stress. Use a periodic box, or motion().stresslet.")
 
 
 @eqx.filter_jit
 def _bulk_stress(system: System, state: State) -> Stress:
-    configuration = configure(system, state)
+    configuration = configure_now(system, state)
     contact = configuration.repulsion()
-    return stress_of(configuration, contact, configuration.relative_motion(contact).stresslet)
+    return configuration.or_nan(stress_of(configuration, contact, configuration.relative_motion(contact).stresslet))
 
 
 def stress_of(configuration: Configuration, contact: Float[Array, " pair"], induced: Float[Array, "n 3 3"]) -> Stress:
-    system, pairs, p = configuration.system, configuration.pairs, configuration.state.orientation
-    assert system.geometry.box is not None
-    volume = jnp.prod(system.geometry.box)
-    active = system.swimmer.s0[..., None, None] * (p[:, :, None] * p[:, None] - jnp.eye(3, dtype=p.dtype) / 3)
+    pairs, volume, own = (
+        configuration.pairs,
+        jnp.prod(configuration.space.box),
+        configuration.propulsion.stresslet.sum(0),
+    )
+    active = (own + own.T) / 2 - jnp.trace(own) * jnp.eye(3, dtype=own.dtype) / 3
     moment = einsum("ip,jp->ij", pairs.separation, contact * pairs.direction)
-    return Stress(active.sum(axis=0) / volume, induced.sum(axis=0) / volume, -moment / volume)
+    return Stress(active / volume, induced.sum(axis=0) / volume, -moment / volume)

@@ -1,72 +1,70 @@
-"""A model in the form that compiled code takes.
+"""A model in the form that compiled code takes, and the checks on the way there."""
 
-The size of the box and its table are arrays here, so that models which differ only in concentration, λ or S₀ share
-one compilation.
-"""
-
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool
 
-from jaxsd.hydro.ewald import EwaldPlan
-from jaxsd.hydro.image_table import ImageTable, image_table
+from jaxsd.hydro.far.field import FarField, far_field
 from jaxsd.hydro.modes import Modes
-from jaxsd.model.checks import check_configuration, check_zero
+from jaxsd.hydro.solve import SOLVERS, Solver
+from jaxsd.model.checks import check_configuration, in_plane, state_rules
 from jaxsd.model.domain import Domain
-from jaxsd.model.loads import Constant, Gravity, Load, total_load
-from jaxsd.model.model import Model, Solver
-from jaxsd.model.repulsion import Repulsion
+from jaxsd.model.loads import Constant, Load, total_load
+from jaxsd.model.model import Model
+from jaxsd.model.rules import Rule, at_least, enforce
+from jaxsd.model.space.base import Space
 from jaxsd.model.state import State
-from jaxsd.model.swimmer import Swimmer
-from jaxsd.model.values import real_array
+from jaxsd.model.values import is_traced, real_array, replaced, unit
 
-
-class Geometry(eqx.Module):
-    """A domain, with what is needed to sum over its images: a table where there is one, else the Ewald plan."""
-
-    box: Float[Array, "3"] | None
-    table: ImageTable | None
-    plan: EwaldPlan | None = eqx.field(static=True)
-    modes: Modes = eqx.field(static=True)
+_UNBOUNDED = {planar: Domain(None, planar) for planar in (False, True)}
 
 
 class System(eqx.Module):
-    """See `Model`. Gravity and constant forces have joined the loads."""
+    """Models that differ only in concentration, or in values such as λ, give systems that share one compilation.
 
-    geometry: Geometry
-    swimmer: Swimmer
-    repulsion: Repulsion | None
-    flow: Float[Array, "3 3"] | None
-    loads: tuple[Load, ...]
-    near_field: bool = eqx.field(static=True)
-    own_images: bool = eqx.field(static=True)
-    solver: Solver = eqx.field(static=True)
+    Attributes:
+        model: With its box taken out into `space`, and with gravity and constant forces among its loads.
+        valid: Whether the inputs that could not be checked at once meet their rules; None if all could be.
+    """
+
+    model: Model
+    space: Space
+    far: FarField
+    valid: Bool[Array, ""] | None = None
 
     @property
     def modes(self) -> Modes:
-        return self.geometry.modes
+        return Modes(self.model.domain.planar)
+
+    @property
+    def solver(self) -> Solver:
+        return SOLVERS[chosen] if isinstance(chosen := self.model.solver, str) else chosen
 
 
 def prepare(
-    model: Model, state: State, force: ArrayLike | None = None, torque: ArrayLike | None = None
+    model: Model,
+    state: State,
+    force: ArrayLike | None = None,
+    torque: ArrayLike | None = None,
+    rules: Iterable[Rule] = (),
 ) -> tuple[System, State]:
     """Check the inputs of a public function, and bring them into the precision that JAX is in."""
     check_configuration(model, state)
-    loads = loads_of(model)
+    loads = model.all_loads()
     if force is not None or torque is not None:
         force = None if force is None else real_array("force", force)
         loads += (Constant(force, None if torque is None else real_array("torque", torque)),)
-    check_loads(loads, state, model.domain)
+    rules = [*rules, *state_rules(model.domain, state), *load_rules(loads, state, model.domain)]
+    valid = enforce([*rules, *(model.rules() if is_traced(model) else ())])
 
     dtype = jnp.result_type(float)
-    geometry = _geometry(model.domain, state.strain is not None, dtype)
-    system = System(
-        geometry, model.swimmer, model.repulsion, model.flow, loads, model.near_field, model.own_images, model.solver
-    )
+    bare = replaced(model, domain=_UNBOUNDED[model.domain.planar], gravity=None, loads=loads)
+    system = System(bare, *_surroundings(model.domain, state.strain is not None, dtype), valid)
 
     def differs(leaf: Array) -> bool:
         return getattr(leaf, "dtype", dtype) != dtype and eqx.is_inexact_array(leaf)
@@ -76,30 +74,22 @@ def prepare(
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if differs(leaf) else leaf, (system, state))
 
 
-def loads_of(model: Model) -> tuple[Load, ...]:
-    if model.gravity is None:
-        return model.loads
-    return (*model.loads, Gravity(model.gravity, model.swimmer.weight, model.swimmer.bottom_heaviness))
-
-
-def check_loads(loads: tuple[Load, ...], state: State, domain: Domain) -> None:
-    if not loads:
-        return
+def applied(loads: tuple[Load, ...], state: State) -> tuple[Array, Array]:
+    """The force and torque at the start. They stay known inside a caller's `jit` if they can."""
     with jax.ensure_compile_time_eval():
-        force, torque = total_load(loads, state)
-    real_array("force", force), real_array("torque", torque)
-    if domain.planar:
-        check_zero("force", force, "z")
-        check_zero("torque", torque, "xy")
+        return total_load(loads, replaced(state, orientation=unit(state.orientation)))
+
+
+def load_rules(loads: tuple[Load, ...], state: State, domain: Domain) -> Iterator[Rule]:
+    if loads:
+        force, torque = applied(loads, state)
+        yield from (at_least("force", force), at_least("torque", torque))
+        yield from (in_plane("force", force, [2]), in_plane("torque", torque, [0, 1])) if domain.planar else ()
 
 
 @lru_cache(maxsize=64)
-def _geometry(domain: Domain, sheared: bool, dtype: np.dtype) -> Geometry:
-    modes = Modes(domain.planar)
-    if domain.box is None:
-        return Geometry(None, None, None, modes)
-    table = None if sheared else image_table(domain.box, domain.planar)
-    plan = EwaldPlan.for_box(domain.box, domain.planar, sheared) if table is None else None
-    geometry = Geometry(np.array(domain.box), table, plan, modes)  # type: ignore[arg-type]
+def _surroundings(domain: Domain, tilts: bool, dtype: np.dtype) -> tuple[Space, FarField]:
+    space = domain.space(np.zeros(()) if tilts else None)
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda leaf: jax.device_put(leaf.astype(dtype)), geometry)
+        parts = (space, far_field(space, Modes(domain.planar)))
+        return jax.tree.map(lambda leaf: jax.device_put(leaf.astype(dtype)), parts)

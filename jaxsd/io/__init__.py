@@ -1,1 +1,1 @@
-"""Files: runs, checkpoints, exports and the tracks that other programs save."""
+"""Files: runs, checkpoints, exports, and text as people save it."""

@@ -46,15 +46,14 @@ def export(run: RunLike, path: PathLike, *, member: int = 0, every: int = 1, ove
 
 
 def _frames(data: xr.Dataset) -> Iterator[_Frame]:
-    box = domain_of(data).box
+    domain = domain_of(data)
     kind = np.sign(data["particle_s0"].values).astype(int) % 3
     for start in range(0, data.sizes["time"], _FRAMES_AT_ONCE):
         part = data.isel(time=slice(start, start + _FRAMES_AT_ONCE))
         strains = part["strain"].values if "strain" in part else np.zeros(part.sizes["time"])
         vectors = (part[name].values.astype(float) for name in ("position", "orientation", "velocity"))
         for time, strain, position, orientation, velocity in zip(part["time"].values, strains, *vectors, strict=True):
-            cell = None if box is None else np.diag(box) + strain * box[1] * np.outer([0, 1, 0], [1, 0, 0])
-            yield _Frame(float(time), cell, kind, position, orientation, velocity)
+            yield _Frame(float(time), domain.space(np.asarray(strain)).edges, kind, position, orientation, velocity)
 
 
 def _write_gsd(data: xr.Dataset, path: Path) -> None:
@@ -71,6 +70,8 @@ def _write_gsd(data: xr.Dataset, path: Path) -> None:
             saved.configuration.step = index
             saved.configuration.box = [*np.diag(cell), cell[1, 0] / cell[1, 1], 0, 0]
             saved.log["time"] = np.array([frame.time])
+            if frame.cell is None:
+                saved.log["open_space"] = np.array([1])
             saved.particles.N, saved.particles.types, saved.particles.typeid = len(frame.kind), _TYPES, frame.kind
             saved.particles.diameter = np.full(len(frame.kind), 2.0)
             saved.particles.position, saved.particles.image = frame.position - image @ cell, image

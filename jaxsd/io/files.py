@@ -1,9 +1,12 @@
 """Writing files so that a crash, a full disk or a second process loses nothing."""
 
+import hashlib
 import json
 import os
 import shutil
+import sys
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,11 +15,20 @@ from typing import Any
 import filelock
 
 from jaxsd.driver.resources import readable_bytes
-from jaxsd.errors import InputError, SimulationError
+from jaxsd.errors import InputError, JaxsdWarning, SimulationError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_LONGEST_NAME = 255  # bytes
 PICTURES = (".png", ".pdf", ".svg")
 PathLike = str | os.PathLike[str]
+
+
+def beside(path: Path, before: str, after: str) -> Path:
+    """A name that is made from that of `path`. Where it would be too long, a digest stands for the middle."""
+    name = f"{before}{path.name}{after}"
+    if len(os.fsencode(name)) > _LONGEST_NAME:
+        name = f"{before}{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:32]}{after[-200:]}"
+    return path.with_name(name)
 
 
 def check_version(version: Any, path: Path) -> None:
@@ -35,7 +47,9 @@ def check_output(path: Path, overwrite: bool = True) -> None:
     if os.path.exists(path) and not overwrite:
         raise InputError(f"{path} already exists. Choose another name, or replace it with --force (overwrite=True).")
     try:
-        tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}").close()
+        with suppress(FileNotFoundError):
+            path.stat()  # finds a name that is too long
+        tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror}. Choose a folder that exists and is writable."
@@ -63,7 +77,7 @@ def check_disk(folder: Path, needed: float) -> None:
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yields a path to write to. It takes the place of `path` only once it is whole and on the disk."""
-    draft = path.with_name(f".{path.stem}.writing{path.suffix}")
+    draft = beside(path.with_suffix(""), ".", f".writing{path.suffix}")
     try:
         yield draft
         with draft.open("r+b") as written:
@@ -81,7 +95,15 @@ def exclusive(lock: Path, guarded: Path) -> Iterator[None]:
     """The operating system holds the lock, so a process that is killed gives it up."""
     held = filelock.FileLock(lock, timeout=0)
     try:
-        held.acquire()
+        if _can_lock(lock.parent):
+            held.acquire()
+        else:
+            warnings.warn(
+                f"The file system of {guarded} has no locks, so nothing keeps a second process from working on it at "
+                "the same time. Do not start one.",
+                JaxsdWarning,
+                stacklevel=3,
+            )
     except filelock.Timeout:
         raise InputError(f"Another process is working on {guarded}. Wait for it, or choose another output.") from None
     try:
@@ -90,6 +112,20 @@ def exclusive(lock: Path, guarded: Path) -> Iterator[None]:
         with suppress(OSError):
             lock.unlink()
         held.release()
+
+
+def _can_lock(folder: Path) -> bool:
+    """Many cluster file systems cannot. A lock file would not do there, since a killed job would leave it behind."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
 
 
 def write_record(path: Path, record: Mapping[str, Any]) -> None:

@@ -1,8 +1,9 @@
-"""Runs as NetCDF files. A finished run also holds, in the group `restart`, what it needs to be extended."""
+"""Runs as NetCDF files. Groups hold what a finished run needs to be extended (`restart`) or repeated (`start`)."""
 
 import io
 import platform
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -59,7 +60,9 @@ def open_run(path: PathLike) -> xr.Dataset:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     try:
-        dataset = xr.open_dataset(path, engine="h5netcdf", cache=False)
+        dataset = _unlocked_if_need_be(
+            lambda **options: xr.open_dataset(path.absolute(), engine="h5netcdf", cache=False, driver_kwds=options)
+        )
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} is damaged, or is not a jaxsd run: {error}") from None
     try:
@@ -68,6 +71,16 @@ def open_run(path: PathLike) -> xr.Dataset:
         dataset.close()
         raise
     return dataset
+
+
+def _unlocked_if_need_be(opener: Callable[..., Any]) -> Any:
+    """Where a file system has no locks, HDF5 fails. None is needed, since a file is never changed in place."""
+    try:
+        return opener()
+    except OSError as error:
+        if "lock" not in str(error):
+            raise
+        return opener(locking=False)
 
 
 def save_run(run: RunLike, path: PathLike, *, overwrite: bool = False) -> None:
@@ -80,7 +93,10 @@ def save_run(run: RunLike, path: PathLike, *, overwrite: bool = False) -> None:
 
 
 def write_run(
-    path: Path, dataset: xr.Dataset, slabs: Iterable[Slab] = (), restart: Mapping[str, np.ndarray] | None = None
+    path: Path,
+    dataset: xr.Dataset,
+    slabs: Iterable[Slab] = (),
+    groups: Mapping[str, Mapping[str, np.ndarray]] | None = None,
 ) -> None:
     """Write `dataset`, then frames one slab at a time. Frames that no slab covers are NaN."""
     versions = {"jax_version": jax.__version__, "numpy_version": np.__version__}
@@ -92,9 +108,9 @@ def write_run(
         for slab in slabs:
             if file.error is None:
                 _write_slab(written, slab, dataset.sizes["time"])
-        if restart is not None:
-            group = written.create_group("restart")
-            for name, values in restart.items():
+        for title, arrays in (groups or {}).items():
+            group = written.create_group(title)
+            for name, values in arrays.items():
                 axes = {f"{name}_{axis}": size for axis, size in enumerate(values.shape)}
                 group.dimensions.update(axes)
                 group.create_variable(name, tuple(axes), data=values.astype("i1") if values.dtype == bool else values)
@@ -109,14 +125,14 @@ def _write_slab(file: h5netcdf.File, slab: Slab, length: int) -> None:
             file[name][slab.member, slab.first : slab.first + len(values)] = values
 
 
-def read_restart(path: Path) -> dict[str, np.ndarray]:
-    """Each field of the members' cursors; empty for a run that was interrupted."""
-    with h5netcdf.File(path, "r") as file:
-        return {name: values[...] for name, values in file["restart"].variables.items()} if "restart" in file else {}
+def read_group(path: Path, title: str) -> dict[str, np.ndarray]:
+    """Empty if there is none."""
+    with _unlocked_if_need_be(partial(h5netcdf.File, path, "r")) as file:
+        return {name: values[...] for name, values in file[title].variables.items()} if title in file else {}
 
 
 def read_slabs(path: Path) -> Iterator[Slab]:
-    with h5netcdf.File(path, "r") as file:
+    with _unlocked_if_need_be(partial(h5netcdf.File, path, "r")) as file:
         members, length, n, _ = file["position"].shape
         stride = max(1, _NUMBERS_AT_ONCE // (9 * n))
         for member in range(members):

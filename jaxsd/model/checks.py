@@ -1,13 +1,20 @@
 """Checks that need a model and a state together."""
 
+from collections.abc import Iterator
+from typing import Any
+
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsd.errors import InputError
-from jaxsd.model.domain import Domain, nearest_image
+from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
+from jaxsd.model.rules import Rule, at_least, seen
+from jaxsd.model.shape import Shape
+from jaxsd.model.space.base import Space
 from jaxsd.model.state import State
-from jaxsd.model.values import known
+from jaxsd.model.values import is_traced, known
 
 NEAR_FIELD_RANGE = 4.0
 # Rounding may leave spheres that touch this far inside each other.
@@ -16,7 +23,7 @@ _ROWS_AT_ONCE = 256
 
 
 def check_configuration(model: Model, state: State) -> None:
-    """Refuse a state that the model cannot move."""
+    """Refuse a state that the model cannot move, as far as that is known."""
     if not isinstance(model, Model) or not isinstance(state, State):
         raise InputError(f"Expected a Model and a State, not {type(model).__name__} and {type(state).__name__}.")
     if state.position.ndim != 2:
@@ -28,18 +35,32 @@ def check_configuration(model: Model, state: State) -> None:
         if value.shape not in ((), (1,), (state.n,)):
             raise InputError(f"{name} must be a scalar or have shape ({state.n},), one per sphere, not {value.shape}.")
     check_box(model.domain, state.n, model.near_field)
-    if model.domain.planar:
-        check_zero("position", state.position, "z")
-        check_zero("orientation", state.orientation, "z")
-    _check_apart(model.domain, state)
+    position, strain = known(state.position), known(state.strain)
+    if position is None or (strain is None) != (state.strain is None):
+        return
+    shape = jax.tree.map(seen, model.shape)
+    if not is_traced(shape):
+        # Far from the origin, a position is known only to its last digit.
+        slack = 4 * np.finfo(state.position.dtype).eps * np.abs(position).max()
+        for first, second, distance in overlaps(model.domain.space(strain), shape, position, slack):
+            raise InputError(
+                f"Spheres {first[0]} and {second[0]} overlap: their centres are {distance[0]:.6g} radii apart. "
+                f"Move them at least {np.max(shape.touching(first[0], second[0])):g} apart, or use random_state."
+            )
+
+
+def state_rules(domain: Domain, state: State) -> Iterator[Rule]:
+    if is_traced(state.time):
+        yield at_least("time", state.time)
+    if domain.planar:
+        yield in_plane("position", state.position, [2])
+        yield in_plane("orientation", state.orientation, [2])
 
 
 def check_box(domain: Domain, n: int, near_field: bool) -> None:
     """Each side must leave a pair one image, at most, in range, and a sphere none of its own."""
-    if domain.box is None:
-        return
     reach = NEAR_FIELD_RANGE if near_field else 2.1
-    for axis, side in enumerate(domain.box):
+    for axis, side in enumerate(domain.box or ()):
         shortest = 2 * reach if n > 1 and axis < domain.dimensions else (reach if near_field else 2.0)
         if side < shortest:
             raise InputError(
@@ -50,43 +71,31 @@ def check_box(domain: Domain, n: int, near_field: bool) -> None:
             )
 
 
-def check_zero(name: str, vectors: Float[Array, "n 3"], axes: str) -> None:
-    """Refuse components that would take a sphere out of the monolayer."""
-    values = known(vectors)
-    if values is None:
-        return
-    for axis in axes:
-        component = values[:, "xyz".index(axis)]
-        sphere = int(np.abs(component).argmax())
-        if abs(component[sphere]) > 1e-9:
-            raise InputError(
-                f"The {name} of sphere {sphere} has {axis} = {component[sphere]:g}, out of the monolayer's plane. "
-                "Set it to 0, or use a three-dimensional domain."
-            )
+def in_plane(name: str, vectors: Float[Array, "n 3"], axes: list[int]) -> Rule:
+    """No component along `axes`, which would take a sphere out of the monolayer."""
+    values = seen(vectors)[:, axes[0] : axes[-1] + 1]
 
-
-def check_flow_can_run(model: Model) -> None:
-    """A periodic box can follow simple shear for ever, and no other flow."""
-    gradient = known(model.flow)
-    if model.domain.box is not None and gradient is not None and np.delete(gradient.ravel(), 1).any():
-        raise InputError(
-            f"A periodic box cannot follow flow = {gradient.tolist()}. It can follow only the simple shear "
-            "u_x = rate × y, in which flow[0][1] alone is not 0. Use that, or open space: Domain(box=None)."
+    def complaint() -> str:
+        sphere, axis = np.unravel_index(np.abs(values).argmax(), values.shape)
+        return (
+            f"The {name} of sphere {sphere} has {'xyz'[axes[axis]]} = {values[sphere, axis]:g}, out of the monolayer's "
+            "plane. Set it to 0, or use a three-dimensional domain."
         )
 
+    return Rule(~(abs(values) > 1e-9).any(), complaint)
 
-def _check_apart(domain: Domain, state: State) -> None:
-    position, strain = known(state.position), known(state.strain)
-    if position is None or (strain is None and state.strain is not None):
-        return
-    box = None if domain.box is None else np.array(domain.box)
-    for start in range(0, state.n, _ROWS_AT_ONCE):
-        separation = nearest_image(position[start : start + _ROWS_AT_ONCE, None] - position, box, strain)
+
+def overlaps(
+    space: Space, shape: Shape, position: Float[np.ndarray, "n 3"], slack: Any = 0.0
+) -> Iterator[tuple[Int[np.ndarray, " pair"], Int[np.ndarray, " pair"], Float[np.ndarray, " pair"]]]:
+    """The pairs that overlap, with their distances, a few rows at a time. The worst of each lot comes first."""
+    every = np.arange(len(position))
+    for start in range(0, len(position), _ROWS_AT_ONCE):
+        rows = every[start : start + _ROWS_AT_ONCE, None]
+        separation = space.nearest(position[rows] - position)
         square = np.einsum("ijk,ijk->ij", separation, separation)
-        np.fill_diagonal(square[:, start:], np.inf)
-        if square.min() < (2 - OVERLAP_TOLERANCE) ** 2:
-            first, second = divmod(int(square.argmin()), state.n)
-            raise InputError(
-                f"Spheres {start + first} and {second} overlap: their centres are "
-                f"{np.sqrt(square.min()):.6g} radii apart. Move them at least 2 apart, or use random_state."
-            )
+        closest = np.maximum(shape.touching(rows, every) - OVERLAP_TOLERANCE - slack, 0)
+        if (inside := (square < closest**2) & (rows < every)).any():
+            order = np.argsort(square[inside], kind="stable")
+            first, second = np.nonzero(inside)
+            yield start + first[order], second[order], np.sqrt(square[inside][order])

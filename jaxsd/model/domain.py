@@ -6,9 +6,13 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsd.errors import InputError
+from jaxsd.model.space.base import Space
+from jaxsd.model.space.open import Open
+from jaxsd.model.space.periodic import Periodic
+from jaxsd.model.space.sheared import Sheared
 from jaxsd.model.values import positive_number, whole_number
 
 DENSEST_AREA_FRACTION = math.pi / math.sqrt(12)
@@ -27,7 +31,7 @@ class Domain(eqx.Module):
     def __init__(self, box: Sequence[float] | None = None, planar: bool = False):
         if box is None:
             self.box = None
-        elif np.shape(box) == (3,):
+        elif isinstance(box, Sequence) and len(box) == 3 or getattr(box, "shape", None) == (3,):
             x, y, z = (positive_number("Each side of box", side) for side in box)
             self.box = (x, y, z)
         else:
@@ -52,16 +56,22 @@ class Domain(eqx.Module):
         """The number of directions that a sphere can move in."""
         return 2 if self.planar else 3
 
+    @property
+    def middle(self) -> Float[np.ndarray, "3"]:
+        """Of the box, in a monolayer's plane; or the origin."""
+        return np.array(self.box or (0, 0, 0)) / 2 * (np.arange(3) < self.dimensions)
+
+    def space(self, strain: Any = None) -> Space:
+        """What answers for separations and images. A box with a `strain`, even of 0, can tilt."""
+        if self.box is None:
+            return Open()
+        return Periodic(np.array(self.box)) if strain is None else Sheared(np.array(self.box), strain)
+
     def fraction(self, n: int) -> float:
         """The area fraction of `n` spheres in a monolayer, their volume fraction otherwise; 0 in open space."""
         if self.box is None:
             return 0.0
         return n * sphere_measure(self.dimensions) / math.prod(self.box[: self.dimensions])
-
-
-def middle_of(domain: Domain) -> Float[np.ndarray, "3"]:
-    """Of a periodic box. A monolayer's is in its plane."""
-    return np.array(domain.box) / 2 * (np.arange(3) < domain.dimensions)
 
 
 def sphere_measure(dimensions: int) -> float:
@@ -74,30 +84,3 @@ def _fraction(name: str, value: float, densest: float) -> float:
     if fraction >= densest:
         raise InputError(f"{name} = {fraction:g} is impossible: spheres pack to {densest:.4f} at most. Lower it.")
     return fraction
-
-
-def lattice_vector(cells: Float[Array | np.ndarray, "... 3"], box: Any, strain: Any = None) -> Any:
-    """The offset of the image `cells` away. Shear moves each row of cells along x by `strain` times its height.
-
-    Like the next two functions, this works on NumPy and JAX arrays alike.
-    """
-    upright = cells * box
-    return upright if strain is None else upright + _along_x(strain * upright[..., 1])
-
-
-def nearest_cell(separation: Float[Array, "... 3"], box: Any, strain: Any = None) -> Float[Array, "... 3"]:
-    """The image, in whole cells, that leaves `separation` within half a side of zero along each axis."""
-    if strain is not None:
-        separation = separation - _along_x(strain * box[1] * (separation[..., 1] / box[1]).round())
-    return (separation / box).round()
-
-
-def nearest_image(separation: Any, box: Any, strain: Any = None) -> Any:
-    """`separation` (..., 3) by the minimum-image convention; unchanged in open space."""
-    if box is None:
-        return separation
-    return separation - lattice_vector(nearest_cell(separation, box, strain), box, strain)
-
-
-def _along_x(distance: Any) -> Any:
-    return distance[..., None] * np.array([1, 0, 0], dtype=distance.dtype)

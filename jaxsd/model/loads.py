@@ -5,13 +5,14 @@ Gravity, constant forces and the user's own functions all enter the simulation t
 can say so in a `rate` attribute, which the default time step then resolves.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
+from jaxsd.model.rules import Rule, at_least
 from jaxsd.model.state import State
 from jaxsd.model.values import real_array
 
@@ -59,6 +60,9 @@ class HarmonicTrap(eqx.Module):
     @property
     def rate(self) -> Float[Array, "*#n"]:
         return self.stiffness
+
+    def rules(self) -> Iterator[Rule]:
+        yield at_least("stiffness", self.stiffness, 0)
 
     def __call__(self, state: State) -> tuple[Array, None]:
         return -self.stiffness[..., None] * (state.position - self.centre), None

@@ -1,22 +1,25 @@
 """Everything that stays fixed during a run."""
 
-from collections.abc import Sequence
-from typing import Literal, TypeVar
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsd.errors import InputError
+from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.model.domain import Domain
-from jaxsd.model.loads import Function, Load
+from jaxsd.model.loads import Function, Gravity, Load
 from jaxsd.model.repulsion import Repulsion
+from jaxsd.model.rules import Rule, enforce, seen
+from jaxsd.model.settings import OPTIONS
+from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.summary import summary_table
 from jaxsd.model.swimmer import Swimmer
-from jaxsd.model.values import known, real_array
+from jaxsd.model.swimming import Swimming
+from jaxsd.model.values import real_array
 
-Solver = Literal["fast", "paper"]
 Part = TypeVar("Part")
 
 
@@ -33,22 +36,24 @@ class Model(eqx.Module):
         gravity: The unit vector g that points down.
         loads: Functions from a `State` to a (force, torque) pair.
         solver: "fast", or "paper" for the paper's two equations as written. They agree to rounding.
+        shape: The bodies, as contact sees them. By default, unit spheres.
     """
 
     domain: Domain
-    swimmer: Swimmer
+    swimmer: Swimming
     near_field: bool = eqx.field(static=True)
     own_images: bool = eqx.field(static=True)
     repulsion: Repulsion | None
     flow: Float[Array, "3 3"] | None
     gravity: Float[Array, "3"] | None
     loads: tuple[Load, ...]
-    solver: Solver = eqx.field(static=True)
+    solver: Any = eqx.field(static=True)
+    shape: Shape
 
     def __init__(
         self,
         domain: Domain,
-        swimmer: Swimmer | None = None,
+        swimmer: Swimming | None = None,
         *,
         near_field: bool = True,
         own_images: bool = False,
@@ -57,24 +62,42 @@ class Model(eqx.Module):
         flow: ArrayLike | Sequence[Sequence[float]] | None = None,
         gravity: ArrayLike | Sequence[float] | None = None,
         loads: Load | Sequence[Load] = (),
-        solver: Solver = "fast",
+        solver: Any = "fast",
+        shape: Shape | None = None,
     ):
         self.domain = _instance("domain", domain, Domain)
-        self.swimmer = Swimmer() if swimmer is None else _instance("swimmer", swimmer, Swimmer)
+        self.swimmer = Swimmer() if swimmer is None else _instance("swimmer", swimmer, Swimming)  # type: ignore[type-abstract]
         self.near_field = bool(near_field)
         self.own_images = bool(own_images)
         if isinstance(repulsion, str) and repulsion == "default":
             repulsion = Repulsion()
         self.repulsion = None if repulsion is None else _instance("repulsion", repulsion, Repulsion)
-        self.flow = None if flow is None else _checked_flow(real_array("flow", flow), domain)
-        self.gravity = None if gravity is None else _checked_gravity(real_array("gravity", gravity), domain)
+        self.flow = _shaped("flow", flow, (3, 3), "the 3 × 3 velocity gradient G of u = G x")
+        self.gravity = _shaped("gravity", gravity, (3,), "a unit vector of three components")
         self.loads = tuple(_as_load(load) for load in (loads if isinstance(loads, Sequence) else [loads]))
-        if solver not in ("fast", "paper"):
-            raise InputError(f"solver must be 'fast' or 'paper', not {solver!r}.")
-        self.solver = solver
+        self.solver = solver if hasattr(solver, "respond") else OPTIONS["solver"].checked(solver)
+        self.shape = Sphere() if shape is None else _instance("shape", shape, Shape)  # type: ignore[type-abstract]
+        enforce(self.rules())
         for name in ("weight", "bottom_heaviness"):
-            if gravity is None and getattr(self.swimmer, name) is not None:
+            if gravity is None and self.swimmer.may_use(name):
                 raise InputError(f"{name} needs a direction. Give gravity, a unit vector such as (0, -1, 0).")
+        if gravity is not None and self.swimmer.weight is None and self.swimmer.bottom_heaviness is None:
+            warnings.warn("gravity has no effect without weight or bottom_heaviness.", JaxsdWarning, stacklevel=3)
+        if own_images and domain.box is None:
+            warnings.warn("own_images has no effect in open space.", JaxsdWarning, stacklevel=3)
+
+    def rules(self) -> Iterator[Rule]:
+        """What the values of the model and of its parts must meet."""
+        for part in (self.swimmer, self.repulsion, *self.loads):
+            yield from getattr(part, "rules", tuple)()
+        yield from () if self.flow is None else _flow_rules(seen(self.flow), self.domain.planar)
+        yield from () if self.gravity is None else _gravity_rules(seen(self.gravity), self.domain.planar)
+
+    def all_loads(self) -> tuple[Load, ...]:
+        """With gravity."""
+        if self.gravity is None:
+            return self.loads
+        return (*self.loads, Gravity(self.gravity, self.swimmer.weight, self.swimmer.bottom_heaviness))
 
     def _repr_html_(self) -> str:
         return summary_table("Model", self.describe())
@@ -99,7 +122,7 @@ class Model(eqx.Module):
 
 def _instance(name: str, value: object, kind: type[Part]) -> Part:
     if not isinstance(value, kind):
-        raise InputError(f"{name} must be a jaxsd.{kind.__name__}, not {value!r}.")
+        raise InputError(f"{name} must be a jaxsd.{kind.__name__.replace('Swimming', 'Swimmer')}, not {value!r}.")
     return value
 
 
@@ -109,28 +132,35 @@ def _as_load(load: Load) -> Load:
     return Function(load) if jax.tree_util.all_leaves([load]) else load
 
 
-def _checked_flow(flow: Array, domain: Domain) -> Float[Array, "3 3"]:
-    if flow.shape != (3, 3):
-        raise InputError(f"flow must be the 3 × 3 velocity gradient G of u = G x, not of shape {flow.shape}.")
-    gradient = known(flow)
-    if gradient is not None:
-        if abs(np.trace(gradient)) > 1e-6 * np.abs(gradient).max():
-            raise InputError(f"flow must be divergence-free, but its trace is {np.trace(gradient):g}. Make it 0.")
-        if domain.planar and (gradient[2, :2].any() or gradient[:2, 2].any()):
-            raise InputError("flow would move or turn spheres out of the monolayer. Zero its xz, yz, zx and zy parts.")
-    return flow
+def _shaped(name: str, value: Any, shape: tuple[int, ...], meaning: str) -> Array | None:
+    array = None if value is None else real_array(name, value)
+    if array is not None and array.shape != shape:
+        raise InputError(f"{name} must be {meaning}, not of shape {array.shape}.")
+    return array
 
 
-def _checked_gravity(gravity: Array, domain: Domain) -> Float[Array, "3"]:
-    if gravity.shape != (3,):
-        raise InputError(f"gravity must be a unit vector of three components, not of shape {gravity.shape}.")
-    down = known(gravity)
-    if down is not None:
-        if abs(np.linalg.norm(down) - 1) > 1e-3:
-            raise InputError(
-                f"gravity must be a unit vector, but its length is {np.linalg.norm(down):g}. "
-                "Its strength goes in weight and bottom_heaviness."
-            )
-        if domain.planar and down[2] != 0:
-            raise InputError(f"gravity has z = {down[2]:g}, out of the monolayer's plane. Use x and y, or 3D.")
-    return gravity
+def _flow_rules(flow: Any, planar: bool) -> Iterator[Rule]:
+    yield Rule(
+        abs(flow.trace()) <= 1e-6 * abs(flow).max(),
+        lambda: f"flow must be divergence-free, but its trace is {flow.trace():g}. Make it 0.",
+    )
+    if planar:
+        yield Rule(
+            ~(flow[2, :2].any() | flow[:2, 2].any()),
+            lambda: "flow would move or turn spheres out of the monolayer. Zero its xz, yz, zx and zy parts.",
+        )
+
+
+def _gravity_rules(down: Any, planar: bool) -> Iterator[Rule]:
+    size = (down**2).sum() ** 0.5
+    yield Rule(
+        abs(size - 1) <= 1e-3,
+        lambda: (
+            f"gravity must be a unit vector, but its length is {size:g}. "
+            "Its strength goes in weight and bottom_heaviness."
+        ),
+    )
+    if planar:
+        yield Rule(
+            down[2] == 0, lambda: f"gravity has z = {down[2]:g}, out of the monolayer's plane. Use x and y, or 3D."
+        )

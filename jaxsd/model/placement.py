@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsd.errors import InputError
-from jaxsd.model.domain import DENSEST_AREA_FRACTION, DENSEST_VOLUME_FRACTION, Domain, nearest_image, sphere_measure
+from jaxsd.model.domain import DENSEST_AREA_FRACTION, DENSEST_VOLUME_FRACTION, Domain, sphere_measure
+from jaxsd.model.space.periodic import Periodic
 from jaxsd.model.state import State
-from jaxsd.model.values import is_traced, unit, whole_number
+from jaxsd.model.values import as_key, is_traced, unit, whole_number
 
 _CLOSEST = 2.01  # no two centres start nearer than this
 _PUSHED_TO = 2.03  # aiming past the limit ends the relaxation in finitely many rounds
@@ -19,7 +20,7 @@ _MOST_ROUNDS = 20_000
 _OPEN_FRACTION = 0.1
 
 
-def random_state(key: PRNGKeyArray, domain: Domain, n: int, *, members: int | None = None) -> State:
+def random_state(key: PRNGKeyArray | int, domain: Domain, n: int, *, members: int | None = None) -> State:
     """`n` spheres at random places and with uniformly random orientations.
 
     Overlapping spheres are drawn again, and those that still overlap are pushed apart. This reaches an area
@@ -27,9 +28,16 @@ def random_state(key: PRNGKeyArray, domain: Domain, n: int, *, members: int | No
     Under `jit` or `vmap`, spheres that cannot be placed come back as NaN, and a run from them reports failure.
 
     Args:
+        key: A JAX key or a whole number. One for each member gives an ensemble.
         members: If given, the state is an ensemble of this many independent configurations.
     """
-    n = whole_number("n", n)
+    n, keys = whole_number("n", n), as_key(key)
+    if not isinstance(domain, Domain):
+        raise InputError(f"domain must be a jaxsd.Domain, not {domain!r}.")
+    if members is not None and not keys.shape:
+        keys = jax.random.split(keys, whole_number("members", members))
+    if keys.ndim > 1 or members not in (None, keys.size):
+        raise InputError(f"There are keys of shape {keys.shape} for {members or 'the'} members. Give one, or one each.")
     fraction = domain.fraction(n)
     too_full = InputError(
         f"{n} spheres could not be placed at random at {'an area' if domain.planar else 'a volume'} fraction of "
@@ -39,10 +47,7 @@ def random_state(key: PRNGKeyArray, domain: Domain, n: int, *, members: int | No
         raise too_full
     open_side = (n * sphere_measure(domain.dimensions) / _OPEN_FRACTION) ** (1 / domain.dimensions)
     place = partial(_place, box=np.array(domain.box or 3 * [open_side]), n=n, dimensions=domain.dimensions)
-    if members is None:
-        position, orientation = place(key)
-    else:
-        position, orientation = jax.lax.map(place, jax.random.split(key, whole_number("members", members)))
+    position, orientation = jax.lax.map(place, keys) if keys.shape else place(keys)
     if not is_traced(position) and np.isnan(position).any():
         raise too_full
     return State(position, orientation)
@@ -58,7 +63,7 @@ def _place(
     candidates = uniform[1:] * box * movable
 
     def separations(position: Array) -> tuple[Float[Array, "n n 3"], Float[Array, "n n"]]:
-        separation = nearest_image(position[:, None] - position, box)
+        separation = Periodic(box).nearest(position[:, None] - position)
         return separation, jnp.sqrt(jnp.sum(separation**2, axis=-1) + 9 * jnp.eye(n))
 
     def redraw(position: Array, fresh: Array) -> tuple[Array, None]:

@@ -1,11 +1,15 @@
 """The short-ranged force that keeps swimmers apart."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsd.errors import InputError
-from jaxsd.model.values import known, real_array
+from jaxsd.model.rules import Rule, enforce, seen
+from jaxsd.model.values import real_array
 
 
 class Repulsion(eqx.Module):
@@ -20,16 +24,20 @@ class Repulsion(eqx.Module):
     decay: Float[Array, ""]
 
     def __init__(self, strength: ArrayLike | None = None, decay: ArrayLike = 1000.0):
-        self.strength = None if strength is None else _positive_scalar("strength", strength)
-        self.decay = _positive_scalar("decay", decay)
+        self.strength = None if strength is None else real_array("The repulsion's strength", strength)
+        self.decay = real_array("The repulsion's decay", decay)
+        enforce(self.rules())
 
     def force(self, gap: Float[Array, " pair"], strength: Float[Array, ""]) -> Float[Array, " pair"]:
         return strength * self.decay * jnp.exp(-self.decay * gap) / -jnp.expm1(-self.decay * gap)
 
+    def rules(self) -> Iterator[Rule]:
+        named = {"strength": self.strength, "decay": self.decay}
+        return (_positive_scalar(name, seen(value)) for name, value in named.items() if value is not None)
 
-def _positive_scalar(name: str, value: ArrayLike) -> Float[Array, ""]:
-    array = real_array(f"The repulsion's {name}", value)
-    number = known(array)
-    if array.shape != () or (number is not None and number <= 0):
-        raise InputError(f"The repulsion's {name} must be one number above 0, not {value}. For none: repulsion=None.")
-    return array
+
+def _positive_scalar(name: str, value: Any) -> Rule:
+    return Rule(
+        value.shape == () and (value > 0) & (value < np.inf),
+        lambda: f"The repulsion's {name} must be one number above 0, not {value}. For none: repulsion=None.",
+    )

@@ -1,5 +1,7 @@
 """One configuration of the spheres."""
 
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,23 @@ from jaxsd.errors import InputError
 from jaxsd.model.values import known, real_array
 
 
+class Memory(NamedTuple):
+    """The items of `State.memory`. All are floats, so that `jax.grad` can take a state.
+
+    Attributes:
+        many_ticks, few_ticks: How many steps have drawn noise, as 2¹⁶ × many + few.
+        dt: The last step; 0 if there was none.
+        first_push, last_push: The greatest speed that the loads gave when the step was chosen, and at the end.
+    """
+
+    time_residue: Any
+    many_ticks: Any
+    few_ticks: Any
+    dt: Any
+    first_push: Any
+    last_push: Any
+
+
 class State(eqx.Module):
     """Where the spheres are and which way they swim. An ensemble has a leading member axis on every array.
 
@@ -18,12 +37,17 @@ class State(eqx.Module):
         orientation: Swimming directions p. They are normalised where they are used.
         time: The clock, from which a run goes on.
         strain: How far shear has tilted a periodic box (x offset per unit y); None for an upright one.
+
+    The final state of a run also carries what lets another go on exactly: the `residue` that rounding took from each
+    position, and a `memory` of the clock, the noise and the step. Both are zero in a state that you make.
     """
 
     position: Float[Array, "*member n 3"]
     orientation: Float[Array, "*member n 3"]
     time: Float[Array, "*member"]
     strain: Float[Array, "*member"] | None
+    residue: Float[Array, "*member n 3"] = eqx.field(repr=False)
+    memory: Float[Array, "*member item"] = eqx.field(repr=False)
 
     def __init__(
         self, position: ArrayLike, orientation: ArrayLike, time: ArrayLike = 0.0, strain: ArrayLike | None = None
@@ -41,11 +65,16 @@ class State(eqx.Module):
             raise InputError(f"The orientation of sphere {sphere} is zero. Give a unit vector, to passive spheres too.")
         self.time = _per_member("time", time, shape[:-2])
         self.strain = None if strain is None else _per_member("strain", strain, shape[:-2])
+        self.residue, self.memory = _zeros(shape), _zeros((*shape[:-2], len(Memory._fields)))
 
     @property
     def n(self) -> int:
         """The number of spheres."""
         return self.position.shape[-2]
+
+
+def _zeros(shape: tuple[int, ...]) -> Float[Array, "..."]:
+    return real_array("zeros", np.zeros(shape))
 
 
 def _per_member(name: str, value: ArrayLike, members: tuple[int, ...]) -> Float[Array, "*member"]:

@@ -4,14 +4,16 @@ Under `jit` or `vmap` a value is a tracer: its shape is checked, and its content
 """
 
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.errors import InputError
+
+Module = TypeVar("Module")
 
 
 def is_traced(tree: Any) -> bool:
@@ -42,6 +44,31 @@ def real_array(name: str, value: Any, *, minimum: float | None = None) -> Float[
     # Constants stay concrete inside a caller's `jit`, so that they can still set the step.
     with jax.ensure_compile_time_eval():
         return jnp.asarray(numbers.astype(jnp.result_type(float)))
+
+
+def replaced(module: Module, **fields: Any) -> Module:
+    """A copy with other fields, static ones too. It passes the constructor by, and so checks nothing."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **fields)
+    return copy
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """From a seed, a key of either of JAX's kinds, or several of these."""
+    try:
+        if isinstance(key, list | tuple):
+            return jnp.stack([as_key(each) for each in key])
+        if isinstance(key, int | np.integer) and not isinstance(key, bool):
+            return jax.random.key(key)
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            return key
+        if key.dtype == np.uint32 and key.shape[-1:] == (2,):
+            return jax.random.wrap_key_data(key)
+        if jnp.issubdtype(key.dtype, jnp.integer) and key.ndim < 2:
+            return jax.vmap(jax.random.key)(key) if key.ndim else jax.random.key(key)
+    except (AttributeError, TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"key must be a whole number or a jax.random.key, or one of those for each member, not {key!r}.")
 
 
 def positive_number(name: str, value: Any) -> float:

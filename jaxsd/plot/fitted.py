@@ -55,8 +55,8 @@ def _tracks(row: Sequence[Axes], comparison: Comparison) -> None:
     for tracks in comparison.tracks:
         chosen = np.unique(random.choice(tracks.track, _SHOWN_TRACKS))
         points = (np.flatnonzero(tracks.track == track) for track in chosen)
-        paths = (tracks.position[own[np.argsort(tracks.frame[own])[:_SHOWN_FRAMES]], :2] for own in points)
-        drawn.append([path - path[0] for path in paths])
+        pieces = (tracks.position[own[np.argsort(tracks.frame[own])[:_SHOWN_FRAMES]], :2] for own in points)
+        drawn.append([path - path[0] for path in pieces])
     reach = 1.05 * np.quantile([np.abs(path).max() for paths in drawn for path in paths], 0.95) or 1
     for ax, paths, (name, colour) in zip(row, drawn, _SIDES, strict=True):
         ax.add_collection(LineCollection(paths, colors=colour, linewidths=0.7))

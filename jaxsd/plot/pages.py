@@ -11,16 +11,16 @@ from matplotlib.figure import Figure
 
 from jaxsd import analysis
 from jaxsd.analysis.samples import Samples, Species, one_member
-from jaxsd.analysis.summary import is_mixture
+from jaxsd.analysis.summary import is_mixture, main_curves
 from jaxsd.errors import InputError
+from jaxsd.job.job import Job
+from jaxsd.model.settings import Settings
 from jaxsd.model.state import State
 from jaxsd.plot import curves
 from jaxsd.plot.polar import polar_map
 from jaxsd.plot.scene import Scene, snapshot, streamlines, trajectories
 from jaxsd.plot.style import panels
 from jaxsd.plot.swept import against_setting
-from jaxsd.sweep.point import Point
-from jaxsd.sweep.settings import Settings
 
 Drawing = tuple[str, Callable[[Axes], object]]  # a caption, and what draws it
 
@@ -33,16 +33,16 @@ def overview(data: xr.Dataset, burn_in: float) -> Figure:
     return figure
 
 
-def run_statistics(data: xr.Dataset, burn_in: float) -> dict[str, xr.Dataset]:
+def run_statistics(samples: Samples) -> dict[str, xr.Dataset]:
     """Every curve that this run has enough in it for."""
-    samples, mixture = Samples(data, burn_in), is_mixture(data)
-    functions: list[Callable[..., xr.Dataset]] = [analysis.velocity_distribution, analysis.order]
+    mixture = is_mixture(samples.data)
+    functions: list[Callable[..., xr.Dataset]] = []
     if samples.frames > 1:
         functions += [analysis.mean_square_displacement, analysis.autocorrelation]
     if samples.domain.box is not None and samples.n > 1:
         functions += [analysis.pair_correlation, analysis.angular_correlation]
     results = {each.__name__: each(samples.data, species="swimmers" if mixture else "all") for each in functions}
-    results["clusters"] = analysis.clusters(samples.data)
+    results = main_curves(samples) | results
     if mixture and samples.frames > 1:
         results["passive_displacement"] = analysis.mean_square_displacement(samples.data, species="passive")
     return results
@@ -81,9 +81,9 @@ def flow_drawing(data: xr.Dataset) -> Drawing:
     last = Scene.of(one_member(data, 0).isel(time=-1))
 
     def draw(ax: Axes) -> None:
-        point = Point(settings)
-        with point.precision():
-            streamlines(point.model, State(last.position, last.orientation, strain=last.strain), ax, disturbance=True)
+        job = Job(settings)
+        with job.precision():
+            streamlines(job.model, State(last.position, last.orientation, strain=last.strain), ax, disturbance=True)
 
     return "The flow that the spheres make at z = 0, in the last frame.", draw
 

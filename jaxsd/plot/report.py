@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxsd.analysis.samples import sound_frames
-from jaxsd.analysis.summary import STATISTICS, default_burn_in, summary, with_error
+from jaxsd.analysis.samples import Samples, sound_frames
+from jaxsd.analysis.summary import STATISTICS, default_burn_in, summary_of, with_error
 from jaxsd.errors import InputError
-from jaxsd.io.files import PathLike, atomic, check_output
+from jaxsd.io.files import PathLike, atomic, check_distinct, check_output
 from jaxsd.io.run_file import open_run
 from jaxsd.io.spreadsheet import long_table, write_csv
 from jaxsd.model.summary import brief
@@ -60,6 +60,7 @@ def write_report(
     if page.suffix.lower() not in (".html", ".htm") or page.resolve() == source.resolve():
         raise InputError(f"The page {page} must end in .html, and must not be the run itself.")
     names = [page.with_suffix(".csv")] + ([] if source.is_dir() else [page.with_name(f"{page.stem}_curves.csv")])
+    check_distinct([page, *names], [source])
     for path in (page, *names):
         check_output(path, overwrite or _is_ours(path))
     content, tables = _of_sweep(source, burn_in) if source.is_dir() else _of_run(source, burn_in, flow)
@@ -85,7 +86,8 @@ def _of_run(path: Path, burn_in: float | None, flow: bool) -> tuple[dict[str, An
     with open_run(path) as data:
         streams = _pictures([flow_drawing(data)]) if flow else []
         burn_in = default_burn_in(data) if burn_in is None else burn_in
-        numbers, results = summary(data, burn_in), run_statistics(data, burn_in)
+        results = run_statistics(samples := Samples(data, burn_in))
+        numbers = summary_of(samples, results).drop_vars("only_slope")
         film = movie(sound_frames(data), frames=_MOVIE_FRAMES)
         figures = [("The last frames.", film.data_address()), *_pictures(run_drawings(data, results)), *streams]
         settings = {name: brief(value) for name, value in data.attrs.items() if name not in ("settings", "failures")}
@@ -115,7 +117,7 @@ def _of_sweep(folder: Path, burn_in: float | None) -> tuple[dict[str, Any], list
     ]
     unfinished = int(np.sum(table["status"] != "finished"))
     notices = [f"{unfinished} of {len(table)} points are unfinished or failed."] * bool(unfinished)
-    if slopes := int(statistics["meaning"].fillna("").astype(str).str.contains("Not diffusive").any("statistic").sum()):
+    if slopes := int((statistics["only_slope"] == 1).any("statistic").sum()):
         notices.append(
             f"At {slopes} of {len(table)} points the motion is not diffusive, so the diffusivity is only a slope."
         )

@@ -15,7 +15,7 @@ from jaxsd.analysis.dataset import RunLike, domain_of
 from jaxsd.analysis.samples import one_member
 from jaxsd.errors import InputError
 from jaxsd.hydro.fluid import fluid_velocity
-from jaxsd.model.domain import Domain, lattice_vector, middle_of, nearest_image
+from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
 from jaxsd.plot.style import COLOURS, GUIDE, PASSIVE, PULLER, PUSHER, SPEED, axes
@@ -51,16 +51,11 @@ def extent_of(domain: Domain, position: Float[np.ndarray, "... 3"]) -> Extent:
 
 
 def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True) -> None:
-    position, spheres = np.asarray(scene.position, dtype=float), np.arange(len(scene.position))
-    own = np.ones(len(spheres), dtype=bool)
+    copies = scene.domain.space(scene.strain).images(np.asarray(scene.position, dtype=float), scene.domain.middle)
+    position, count = copies[: None if images else 1].reshape(-1, 3), len(scene.position)
+    spheres, own = np.arange(len(position)) % max(count, 1), np.arange(len(position)) < count
     if scene.domain.box is not None:
-        box = np.array(scene.domain.box)
-        middle = middle_of(scene.domain)
-        position = middle + nearest_image(position - middle, box, scene.strain)
-        cells = np.array([[x, y, 0.0] for x in range(-2, 3) for y in (-1, 0, 1) if images or x == y == 0])
-        position = (position + lattice_vector(cells, box, scene.strain)[:, None]).reshape(-1, 3)
-        spheres, own = np.tile(spheres, len(cells)), np.repeat(~cells.any(axis=1), len(spheres))
-        ax.add_patch(Rectangle((0, 0), *box[:2], fill=False, edgecolor=GUIDE, linewidth=0.8))
+        ax.add_patch(Rectangle((0, 0), *scene.domain.box[:2], fill=False, edgecolor=GUIDE, linewidth=0.8))
     seen = ((position[:, :2] > np.array(extent[::2]) - 1) & (position[:, :2] < np.array(extent[1::2]) + 1)).all(axis=1)
     order = np.flatnonzero(seen)[np.argsort(position[seen, 2], kind="stable")]
     position, spheres, opacity = position[order], spheres[order], np.where(own[order], 1, 0.3)
@@ -137,10 +132,11 @@ def streamlines(
     ax.figure.colorbar(mesh, ax=ax, label=f"fluid speed ({SPEED})", shrink=0.85)
     ax.streamplot(x, y, velocity[..., 0], velocity[..., 1], color=COLOURS[0], linewidth=0.6, density=1.5, arrowsize=0.7)
 
-    height = position[:, 2] - z if box is None else (position[:, 2] - z + box[2] / 2) % box[2] - box[2] / 2
+    height = model.domain.space().nearest(position - [0, 0, z])[:, 2]
     cut = np.abs(height) < 1
     s0, p = np.broadcast_to(model.swimmer.s0, cut.shape), np.asarray(state.orientation)
-    strain = None if state.strain is None else np.asarray(state.strain)
+    space = model.domain.space(None if state.strain is None else np.asarray(state.strain))
+    strain = space.wrap(position, np.zeros(position.shape, int))[0].strain
     draw_scene(
         ax, Scene(model.domain, position[cut], (p / np.linalg.norm(p, axis=1)[:, None])[cut], s0[cut], strain), extent
     )

@@ -55,6 +55,6 @@ def log_scale(ax: Axes, values: Any) -> None:
         ax.set_yscale("log")
 
 
-def save_figure(figure: Figure, path: Path, dpi: int = 130) -> None:
+def save_figure(figure: Figure, path: Path, dpi: int = 130, title: str | None = None) -> None:
     with atomic(path) as draft:
-        figure.savefig(draft, dpi=dpi)
+        figure.savefig(draft, dpi=dpi, metadata={"Title": title} if title else None)

@@ -8,13 +8,9 @@ from matplotlib.axes import Axes
 
 from jaxsd.analysis.summary import STATISTICS
 from jaxsd.errors import InputError
+from jaxsd.model.settings import OPTIONS
 from jaxsd.plot.style import COLOURS, axes, finish
 
-_SETTING_UNITS = {
-    **dict.fromkeys(("duration", "sample_every", "dt"), "time units"),
-    **dict.fromkeys(("depth", "repulsion_range"), "radii"),
-    **dict.fromkeys(("tumble_rate", "rotational_diffusion", "shear_rate", "trap_stiffness"), "per time unit"),
-}
 _MOST_LABELS = 12
 
 
@@ -40,7 +36,7 @@ def against_setting(statistics: xr.Dataset, statistic: str, setting: str, ax: Ax
             capsize=2,
             label=label if len(lines) <= _MOST_LABELS else None,
         )
-    unit = f" ({_SETTING_UNITS[setting]})" if setting in _SETTING_UNITS else ""
+    unit = f" ({OPTIONS[setting].unit})" if setting in OPTIONS and OPTIONS[setting].unit else ""
     return finish(ax, setting + unit, STATISTICS[statistic][0])
 
 

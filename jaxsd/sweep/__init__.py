@@ -1,1 +1,1 @@
-"""Runs that are described by settings and kept on disk: one point or a grid, here or on a cluster."""
+"""A grid of jobs, here or on a Dask cluster. `execute.run_sweep` is the way in."""

@@ -1,16 +1,19 @@
 """Legs on a Dask cluster. A leg carries all that it needs, so workers share no files, and a lost one costs a leg."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import jax
+
 from jaxsd.driver import devices
-from jaxsd.driver.pool import Pool, one_blas_thread
+from jaxsd.driver.pool import Pool, PoolLost, one_blas_thread
 from jaxsd.dynamics.loops import Leg
 from jaxsd.errors import InputError
 
 _CONNECT_SECONDS = 10
-_TASKS_PER_THREAD = 2  # one runs while the next travels
 
 
 @contextmanager
@@ -27,24 +30,70 @@ def cluster_pool(scheduler: Any) -> Iterator[Pool]:
                 client = stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False))
             except (OSError, ValueError, TypeError) as error:
                 raise InputError(f"No Dask scheduler answers at {scheduler}: {error}. Check the address.") from None
+        yield ClusterPool(client)
 
-        def slots(leg: Leg) -> int:
-            return _TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
 
-        def batch_limit(leg: Leg) -> int:
-            # Until a queue starts the first worker, there is none to ask.
-            return executor.submit(Errand(devices.batch_limit, leg)).result() if client.nthreads() else 1
+class ClusterPool(Pool):
+    tasks_for_worker = 2  # one runs while the next travels
 
-        executor = client.get_executor(pure=False)
-        yield Pool(lambda legs: executor.submit(Errand(devices.run_legs, legs)), slots, batch_limit)
+    def __init__(self, client: Any):
+        super().__init__()
+        self._client, self._executor = client, client.get_executor(pure=False)
+
+    def submit(self, legs: Sequence[Leg]) -> Future:
+        with self._watching():
+            return self._executor.submit(Errand(_run_legs, legs))
+
+    def result(self, future: Future) -> Any:
+        with self._watching():
+            backend, results = future.result()
+        self.backends.add(backend)
+        return results
+
+    def workers(self, leg: Leg) -> int:
+        with self._watching():
+            return max(1, sum(self._client.nthreads().values()))
+
+    def batch_limit(self, leg: Leg) -> int:
+        # Until a queue starts the first worker there is none to ask, and a leg that fails says why by itself.
+        with suppress(InputError), self._watching():
+            return self._executor.submit(Errand(devices.batch_limit, leg)).result() if self._client.nthreads() else 1
+        return 1
+
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        from distributed.comm.core import CommClosedError
+
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, CancelledError | CommClosedError) or self._client.status != "running":
+                raise PoolLost(
+                    "The connection to the Dask scheduler was lost, or it cancelled the work. What was simulated is "
+                    "kept: start the scheduler again, and run the same command."
+                ) from None
+            raise
+
+
+def _run_legs(legs: Sequence[Leg]) -> tuple[str, Any]:
+    return jax.default_backend(), devices.run_legs(legs)
 
 
 class Errand:
-    """A call with its argument. Dask would take the argument apart, in search of tasks of its own."""
+    """A call whose argument travels as bytes. Only a worker unpacks it, so the scheduler needs no user's module."""
 
     def __init__(self, function: Callable[[Any], Any], argument: Any):
-        self.function, self.argument = function, argument
+        from distributed.protocol.pickle import dumps
+
+        self.packed = dumps((function, argument))
 
     def __call__(self) -> Any:
         one_blas_thread()  # for good, since a worker's threads would undo one another's limits
-        return self.function(self.argument)
+        try:
+            function, argument = pickle.loads(self.packed)
+        except (ImportError, AttributeError) as error:
+            raise InputError(
+                f"A Dask worker cannot import what this run uses: {error}. Put the module of the load on every "
+                "worker's PYTHONPATH, or send it with Client.upload_file, and use the same jaxsd everywhere."
+            ) from None
+        return function(argument)

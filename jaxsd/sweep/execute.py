@@ -1,4 +1,4 @@
-"""Running one point into a file, or a grid into a folder."""
+"""Running a grid into a folder."""
 
 import warnings
 from collections.abc import Mapping
@@ -10,15 +10,16 @@ from typing import Any
 from jaxsd.driver import resources
 from jaxsd.driver.pool import local_pool
 from jaxsd.errors import InputError, JaxsdWarning
-from jaxsd.io.files import PathLike, check_disk, check_output, exclusive
-from jaxsd.model.values import positive_number
-from jaxsd.sweep.campaign import Campaign
+from jaxsd.io.files import PathLike, check_output, exclusive
+from jaxsd.job.campaign import Campaign
+from jaxsd.job.job import Job
+from jaxsd.job.ledger import Ledger
+from jaxsd.job.plan import Plan
+from jaxsd.job.start import with_start
+from jaxsd.job.table import read_toml
+from jaxsd.model.settings import Settings
 from jaxsd.sweep.cluster import cluster_pool
 from jaxsd.sweep.grid import MANIFEST, Grid
-from jaxsd.sweep.ledger import Ledger
-from jaxsd.sweep.plan import Plan
-from jaxsd.sweep.point import Point
-from jaxsd.sweep.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,12 @@ def run_sweep(
         progress: Print the plan, and show a progress bar.
         checkpoint_every: Seconds between checkpoints. By default 10, and more as a run grows long.
     """
-    grid, folder = Grid(settings) if isinstance(settings, Mapping) else Grid.from_toml(Path(settings)), Path(out)
+    folder, table = Path(out), with_start(settings if isinstance(settings, Mapping) else read_toml(Path(settings)))
+    grid = Grid(table).on_frames_of(Grid.of_folder(folder)) if (folder / MANIFEST).exists() else Grid(table)
     points = [_checked_point(grid, each) for each in grid.points()]
+    # An option may be idle at some points of a scan, so only what is idle at all of them is worth a word.
+    for message in sorted(set.intersection(*({*job.settings.without_effect(), *job.doubts()} for job in points))):
+        warnings.warn(message, JaxsdWarning, stacklevel=2)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. A sweep needs a folder.")
     with ExitStack() as stack:
@@ -64,39 +69,26 @@ def run_sweep(
         if progress:
             print(plan, flush=True)
         if not dry_run:
-            _check_room(folder, plan, checkpoint_every)
+            plan.check_room(folder)
+            campaign = Campaign(ledgers, checkpoint_every)
             whole.save(folder)
-            Campaign(ledgers, checkpoint_every).run(pool, progress)
+            campaign.run(pool, progress)
 
-    failures = {grid.label(ledger.point.settings): " ".join(ledger.failures) for ledger in ledgers if ledger.failures}
+    failures = {grid.label(ledger.job.settings): " ".join(ledger.failures) for ledger in ledgers if ledger.failures}
     for ledger in ledgers:
         for message in ledger.warnings + ([] if progress else ledger.failures):
-            warnings.warn(f"At {grid.label(ledger.point.settings)}: {message}", JaxsdWarning, stacklevel=2)
+            warnings.warn(f"At {grid.label(ledger.job.settings)}: {message}", JaxsdWarning, stacklevel=2)
     if progress:
         for label, reason in failures.items():
             print(f"Failed at {label}: {reason}")
     return Outcome(plan, [ledger.path for ledger in ledgers], failures)
 
 
-def run_point(settings: Settings, out: Path, replace: bool, progress: bool, checkpoint_every: float | None) -> Ledger:
-    """Start, resume or extend the run in `out`."""
-    point = Point(settings)
-    check_output(out)
-    with exclusive(out.with_name(f".{out.name}.lock"), out), local_pool() as pool:
-        ledger = Ledger(point, out, replace)
-        if ledger.finished and not ledger.checkpoints.pieces():
-            raise InputError(
-                f"{out} already exists, and holds this run. Raise --duration or --ensemble to extend it, "
-                "choose another --out, or replace it with --force."
-            )
-        _check_room(out.parent, Plan.of([ledger], resources.cores()), checkpoint_every)
-        Campaign([ledger], checkpoint_every).run(pool, progress)
-    return ledger
-
-
-def _checked_point(grid: Grid, settings: Settings) -> Point:
+def _checked_point(grid: Grid, settings: Settings) -> Job:
     try:
-        return Point(settings)
+        job = Job(settings)
+        job.check_start()
+        return job
     except InputError as error:
         raise InputError(f"At {grid.label(settings)}: {error}" if grid.swept else str(error)) from None
 
@@ -107,10 +99,3 @@ def _make_folder(folder: Path) -> None:
     except OSError as error:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}. Choose another --out.") from None
     check_output(folder / MANIFEST)
-
-
-def _check_room(folder: Path, plan: Plan, checkpoint_every: float | None) -> None:
-    if checkpoint_every is not None:
-        positive_number("checkpoint_every", checkpoint_every)
-    resources.check_memory(0, plan.host_bytes)
-    check_disk(folder, plan.disk_bytes)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,7 @@ import numpy as np
 
 from jaxsd.errors import InputError
 from jaxsd.io.files import read_record, write_record
-from jaxsd.io.text import decode
-from jaxsd.sweep.settings import EXTENSIBLE, FIELDS, Settings, check_name, checked_value
+from jaxsd.model.settings import EXTENSIBLE, OPTIONS, Settings, check_name, on_stored_frames
 
 MOST_POINTS = 10_000
 MOST_RUNS = 1_000_000
@@ -27,15 +25,15 @@ class Grid:
         self.swept: list[str] = []
         for name, given in table.items():
             if isinstance(given, Mapping):
-                raise InputError(f"[{name}] is a table. A sweep has only top-level keys: remove that heading.")
+                raise InputError(f"[{name}] is a table. Settings are top-level keys: remove that heading.")
             check_name(name)
             given = np.asarray(given).tolist() if hasattr(given, "__array__") else given
             listed = isinstance(given, list | tuple | range)
             if listed and not len(given):
                 raise InputError(f"{name} is an empty list, so there is nothing to run. Give it a value.")
-            if listed and name == "gravity":
+            if listed and OPTIONS[name].is_vector:
                 listed = isinstance(given[0], list | tuple)
-            self.values[name] = [checked_value(name, value) for value in (given if listed else [given])]
+            self.values[name] = [OPTIONS[name].checked(value) for value in (given if listed else [given])]
             if len(set(self.values[name])) < len(self.values[name]):
                 raise InputError(f"{name} lists a value twice: {given}. For repeats, raise ensemble.")
             if listed:
@@ -47,18 +45,6 @@ class Grid:
                 f"This sweep has {points:,} points and {runs:,} runs. The limits are {MOST_POINTS:,} and "
                 f"{MOST_RUNS:,}. Split it into several."
             )
-
-    @classmethod
-    def from_toml(cls, path: Path) -> "Grid":
-        try:
-            table = tomllib.loads(decode(path.read_bytes()).replace("\u00a0", " "))
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{path} is not valid TOML: {error}.") from None
-        if not table:
-            raise InputError(f"{path} has no settings. Give at least one, such as lam = [0.5, 1, 2].")
-        return cls(table)
 
     @classmethod
     def of_folder(cls, folder: Path) -> "Grid":
@@ -78,6 +64,7 @@ class Grid:
     def file_name(self, settings: Settings) -> str:
         """It follows from the point's settings alone, so it stays when the grid grows."""
         shown = {"phi": settings.area_fraction or settings.volume_fraction, "n": settings.n}
+        shown = {name: value for name, value in shown.items() if value is not None}
         shown |= {"lam": settings.lam, "s0": settings.s0}
         shown |= {name: getattr(settings, name) for name in EXTENSIBLE if name in self.swept}
         return "_".join(f"{name}={value:.10g}" for name, value in shown.items()) + f"_{settings.digest().hex()[:10]}.nc"
@@ -85,13 +72,22 @@ class Grid:
     def label(self, settings: Settings) -> str:
         return ", ".join(f"{name} = {getattr(settings, name)}" for name in self.swept) or "the only point"
 
+    def on_frames_of(self, stored: "Grid") -> "Grid":
+        """The default frames depend on the duration. A sweep that grows keeps those that it began with."""
+        if "sample_every" in self.values or {"duration", "sample_every"} & {*self.swept, *stored.swept}:
+            return self
+        (kept,), (own,) = stored._taken("sample_every"), self._taken("sample_every")
+        return self if kept == own else Grid(on_stored_frames({name: self._given(name) for name in self.values}, kept))
+
     def joined(self, stored: "Grid", folder: Path) -> "Grid":
         """What `folder` holds once this grid has run in it too. Each setting must keep a value that it had."""
         table: dict[str, Any] = {}
         for name in dict.fromkeys([*stored.values, *self.values]):
             old, new = stored._taken(name), self._taken(name)
             listed = [name in grid.swept for grid in (stored, self)]
-            if name in EXTENSIBLE and not any(listed):
+            if name == "start":  # the same start may be found by another path
+                table[name] = new[0]
+            elif name in EXTENSIBLE and not any(listed):
                 table[name] = max(old + new)
             elif set(old) & set(new) and (name not in EXTENSIBLE or all(listed)):
                 union = list(dict.fromkeys(old + new))
@@ -110,7 +106,7 @@ class Grid:
         """The values of a setting, also where it was left to its default."""
         if name in self.values:
             return self.values[name]
-        return [FIELDS[name].default if name in EXTENSIBLE else getattr(next(self.points()), name)]
+        return [OPTIONS[name].default if name in EXTENSIBLE else getattr(next(self.points()), name)]
 
     def _given(self, name: str) -> Any:
         return self._taken(name) if name in self.swept else self._taken(name)[0]

@@ -85,7 +85,9 @@ def read_tracks(
             tracks = tracks_of_table(table, calibration)
 
     tracks = dataclasses.replace(tracks, notes=(*tracks.notes, *describe_jumps(tracks)))
-    for note in tracks.notes:
+    idle = {"dimensions": dimensions, "count": count}
+    notes = [f"Warning: --{name} has no effect on tracks, only on speeds." for name, given in idle.items() if given]
+    for note in (*tracks.notes, *notes):
         if note.startswith("Warning: "):
             warnings.warn(note.removeprefix("Warning: "), JaxsdWarning, stacklevel=2)
     tracks = tracks if min_length is None else tracks.without_short(min_length)
@@ -127,6 +129,8 @@ class Reader:
             grid.notes.append(f"Read the sheet {name!r}.")
             return grid, naming
         text = decode(raw)
+        if sheet is not None:
+            warnings.warn("--sheet has no effect on a text file.", JaxsdWarning, stacklevel=4)
         if text[:1000].lstrip().startswith("<"):
             return text
         if listings.is_mtrackj(text):

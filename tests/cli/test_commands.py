@@ -6,7 +6,7 @@ import xarray as xr
 from PIL import Image
 
 from jaxsd.cli.main import main
-from jaxsd.sweep.settings import FIELDS
+from jaxsd.model.settings import OPTIONS
 from tests.support import python
 
 
@@ -25,7 +25,7 @@ def test_help_needs_no_jax_and_names_every_option():
     code = "import sys; from jaxsd.cli.main import main; main(['run', '--help']); print('jax' in sys.modules)"
     text = python(code, COLUMNS="200")
     assert text.endswith("False\n") and "[default: 6000.0]" in text
-    assert all(f"--{name.replace('_', '-')}" in text for name in FIELDS)
+    assert all(f"--{name.replace('_', '-')}" in text for name in OPTIONS if OPTIONS[name].help)
 
 
 def test_run_writes_the_file_the_numbers_and_the_picture(jaxsd):
@@ -34,7 +34,7 @@ def test_run_writes_the_file_the_numbers_and_the_picture(jaxsd):
     run = xr.load_dataset("run.nc")
     assert run.velocity.dims == ("member", "time", "particle", "axis") and run.velocity.shape == (2, 6, 20, 3)
     assert run.velocity.dtype == np.float64 and (run.seed, run.s0, run.dt) == (7, -1, 0.125)
-    assert {*FIELDS, "jaxsd_version", "jax_version", "format_version"} <= set(run.attrs)
+    assert {*OPTIONS, "jaxsd_version", "jax_version", "format_version"} <= set(run.attrs)
     assert np.asarray(Image.open("run.png")).std() > 10
     assert jaxsd("export run.nc --to run.gsd")[0] == 0 and "already exists" in jaxsd("export run.nc --to run.gsd")[2]
 
@@ -82,7 +82,7 @@ def test_a_run_that_breaks_down_says_when_and_keeps_the_rest(jaxsd):
         ("report .", "not the folder of a sweep"),
         ("export missing.nc --to a.gsd", "no file"),
         ("tracks missing.csv", "cannot be read"),
-        ("fit a.csv --radius 1 --area-fraction 0.1", "--puller or a --pusher"),
+        ("fit a.csv --radius 1 --puller --pusher", "both a --puller and a --pusher"),
         ("bench --batch 0", "batch must be"),
     ],
 )

@@ -5,8 +5,8 @@ import pytest
 import jaxsd as sd
 from jaxsd.driver import devices, resources
 from jaxsd.driver.member import Member
-from jaxsd.dynamics.run import begin
 from jaxsd.dynamics.schedule import Schedule
+from jaxsd.dynamics.whole import begin
 from tests.support import PLANE, flat, python
 
 PAIR = sd.State([[0, 0, 0], [4, 1, 0]], [[1, 0, 0], [-1, 0, 0]])
@@ -20,7 +20,7 @@ print(jax.local_device_count(), *run.position.ravel().tolist())
 
 
 def leg_of(lam, steps):
-    system, _, cursor = begin(sd.Model(PLANE, sd.Swimmer(lam)), PAIR, None, None, None, False)
+    system, _, cursor = begin(sd.Model(PLANE, sd.Swimmer(lam)), PAIR, 1.0)[:3]
     return Member(system, Schedule(3, 1.0, steps), cursor).next_leg()
 
 

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxsd as sd
-from jaxsd.model.domain import nearest_image
 from tests.support import DATA, OPEN, PLANE, state_of
 
 HEAD_ON = sd.State([[0, 0, 0], [4, 0, 0]], [[1, 0, 0], [-1, 0, 0]])
@@ -13,9 +12,7 @@ HEAD_ON = sd.State([[0, 0, 0], [4, 0, 0]], [[1, 0, 0], [-1, 0, 0]])
 
 def gaps(run):
     position = np.asarray(run.position, dtype=float)
-    separation = nearest_image(
-        position[..., None, :] - position[..., None, :, :], run.domain.box and np.array(run.domain.box)
-    )
+    separation = run.domain.space().nearest(position[..., None, :] - position[..., None, :, :])
     return np.linalg.norm(separation, axis=-1) + 9 * np.eye(position.shape[-2]) - 2
 
 

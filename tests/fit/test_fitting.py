@@ -3,7 +3,6 @@ import json
 
 import numpy as np
 import pytest
-from jaxsd.fit.units import speed_per_stresslet
 from PIL import Image
 from scipy.signal import lfilter
 
@@ -41,10 +40,6 @@ def wandering(seed, movies, frames):
     random = np.random.default_rng(seed)
     kicks = random.normal(size=(movies, frames + 20, 20, 2)) + 0.5 * random.normal(size=(movies, frames + 20, 1, 2))
     return lfilter([0.5], [1, -0.6], kicks, axis=1)[:, 20:].cumsum(axis=1)
-
-
-def test_physical_units():
-    assert 1.6 * 30 * speed_per_stresslet(5, 1) == pytest.approx(1e6 * 1.6 * 30e-18 / (6 * np.pi * 1e-3 * 25e-12))
 
 
 def test_a_change_of_speed_and_a_turn_are_told_apart():

@@ -11,11 +11,10 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import jaxsd as sd
-from jaxsd.hydro.ewald import EwaldPlan, ewald_sum
-from jaxsd.hydro.matrices import matrices
+from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.pairs import all_pairs
+from jaxsd.hydro.solve.dense import matrices
 from jaxsd.hydro.system import prepare
-from jaxsd.model.domain import nearest_image
 from tests.support import OPEN, directions, flat, relative_error, state_of
 
 N = 4
@@ -30,7 +29,7 @@ def cluster(seed, log_gap, dimensions=3):
     while len(position) < N:
         new = position[-1] + (2 + 10**log_gap) * directions(random, (), dimensions)
         if (
-            np.linalg.norm(nearest_image(np.array(position) - new, np.array(SIDES)), axis=1).min()
+            np.linalg.norm(sd.Domain(SIDES).space().nearest(np.array(position) - new), axis=1).min()
             > 2 + 0.99 * 10**log_gap
         ):
             position.append(new)
@@ -46,7 +45,9 @@ def moved(domain, swimmer, position, orientation, force, **options):
 def test_the_mobility_is_symmetric_and_positive_definite(seed, log_gap, domain):
     _, position, orientation, _ = cluster(seed, log_gap)
     system, state = prepare(sd.Model(domain), sd.State(position, orientation))
-    parts = jax.jit(lambda s, x: matrices(s, all_pairs(x, s.geometry.box, None), None))(system, state.position)
+    parts = jax.jit(lambda s, x: matrices(s, s.space, all_pairs(s.space, s.model.shape, x, 0 * x)))(
+        system, state.position
+    )
     for matrix in parts[:2]:
         np.testing.assert_array_equal(matrix, matrix.T)
     assert np.linalg.eigvalsh(sd.grand_mobility(sd.Model(domain), state)).min() > 0
@@ -92,7 +93,8 @@ def test_the_ewald_parameter_does_not_matter(seed, scale, strain):
     separation = np.c_[np.zeros(3), 3 * cluster(seed, 0)[2].T]
     plan = EwaldPlan.for_box(SIDES, planar=False, sheared=strain is not None)
     sums = [
-        ewald_sum(dataclasses.replace(plan, cutoff_scale=s), np.array(SIDES), strain, separation) for s in (1, scale)
+        ewald_sum(dataclasses.replace(plan, cutoff_scale=s), sd.Domain(SIDES).space(strain), separation)
+        for s in (1, scale)
     ]
     np.testing.assert_allclose(*sums, atol=1e-7)  # the cutoffs leave 10⁻⁹, times powers of k
 

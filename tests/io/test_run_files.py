@@ -21,8 +21,8 @@ def test_a_saved_run_comes_back_and_is_not_overwritten(ensemble, tmp_path):
 def test_newer_and_damaged_files_are_refused(ensemble, tmp_path):
     sd.save_run(ensemble, path := tmp_path / "run.nc")
     with h5py.File(path, "a") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(sd.InputError, match="format version 2.*Upgrade"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(sd.InputError, match="format version 99.*Upgrade"):
         sd.open_run(path)
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(sd.InputError, match="damaged"):

@@ -5,7 +5,6 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import jaxsd as sd
-from jaxsd.model.domain import nearest_image
 from tests.support import OPEN, PLANE, python, shear, state_of
 
 APART = state_of([[0, 0, 0], [5, 0, 0]])
@@ -60,7 +59,7 @@ def test_bad_input_names_its_cause(make, message):
 def test_random_states_reach_high_fractions(domain, n):
     states = sd.random_state(jax.random.key(1), domain, n, members=5)
     position = np.asarray(states.position)
-    separation = nearest_image(position[:, :, None] - position[:, None], np.array(domain.box))
+    separation = domain.space().nearest(position[:, :, None] - position[:, None])
     assert (np.linalg.norm(separation, axis=-1) + 9 * np.eye(n)).min() > 2
     np.testing.assert_allclose(np.linalg.norm(states.orientation, axis=-1), 1)
     assert position[..., 2].any() != domain.planar

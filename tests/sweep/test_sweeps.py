@@ -6,7 +6,7 @@ import xarray as xr
 
 import jaxsd as sd
 from jaxsd.io.files import exclusive
-from jaxsd.sweep.settings import Settings
+from jaxsd.model.settings import Settings
 from tests.support import same_frames
 
 TABLE = {"lam": [1, 2], "area_fraction": [0.1, 0.2], "duration": 4, "ensemble": 2}

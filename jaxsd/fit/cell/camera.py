@@ -48,8 +48,8 @@ class Errors(NamedTuple):
 def film(
     life: Life,
     camera: Camera,
-    path: Float[Array, "frame cell axis"],
-    axes: Float[Array, "frame cell axis axis"],
+    path: Float[Array | np.ndarray, "frame cell axis"],
+    axes: Float[Array | np.ndarray, "frame cell axis axis"],
     traits: Traits,
     errors: Errors,
     interval: Any,

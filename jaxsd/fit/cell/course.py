@@ -114,16 +114,23 @@ def _shares(index: int, value: Any, scales: Scales) -> Any:
 
 
 def simulated_features(
-    seen: Float[Array, "frame cell axis"], stay: Float[Array, " cell"], scales: Scales
+    seen: Float[Array, "frame cell axis"],
+    stay: Float[Array, " cell"],
+    height: Float[Array, "frame cell"],
+    scales: Scales,
 ) -> Float[Array, " feature"]:
-    """Of paths of `SPAN` frames, each of which stands for a track whose length has the normal score `stay`."""
+    """Of paths of `SPAN` frames, each of which stands for a track whose length has the normal score `stay`.
+
+    `height` is in depths of the layer that is in focus. A window counts by its chance to stay in that layer.
+    """
     parts = []
     for index, probe in enumerate(PROBES):
         room = SPAN - probe.frames[-1]
         stride = max(room // (_WINDOWS_IN_PATH - 1), min(probe.frames[1], 5))
-        points = [seen[room % stride + frame : room + frame + 1 : stride] for frame in probe.frames]
+        starts = [np.s_[room % stride + frame : room + frame + 1 : stride] for frame in probe.frames]
+        points, climb = [seen[at] for at in starts], jnp.abs(height[starts[-1]] - height[starts[0]])
         value, valid = measure(probe.quantity, points, probe.frames[1] * scales.typical[0])
-        weight = valid * (jnp.interp(stay, STAY_SCORES, scales.windows[index]) + 1e-9)
+        weight = valid * (jnp.interp(stay, STAY_SCORES, scales.windows[index]) * jnp.maximum(1 - climb, 0) + 1e-9)
         parts.append(jnp.sum(weight[..., None] * _shares(index, value, scales), axis=(0, 1)) / (weight.sum() + 1e-30))
     return jnp.concatenate(parts)
 

@@ -115,8 +115,8 @@ class Doings(NamedTuple):
 class Disturbance(NamedTuple):
     """What neighbours add in each tick, in a cell's own axes: ahead, to the left and up."""
 
-    shift: Float[np.ndarray, "tick cell axis"]
-    turn: Float[np.ndarray, "tick cell turn"]
+    shift: Float[Array | np.ndarray, "tick cell axis"]
+    turn: Float[Array | np.ndarray, "tick cell turn"]
 
 
 def relative_speeds(life: Life, rank: Float[np.ndarray, " cell"]) -> Float[Array, " cell"]:
@@ -175,11 +175,14 @@ def live(life: Life, traits: Traits, chance: Chance, tick: Any) -> Doings:
 
 
 def swim(
-    doings: Doings, start: Float[Array, "cell axis axis"], tick: Any, disturbance: Disturbance | None = None
+    doings: Doings,
+    start: Float[Array | np.ndarray, "cell axis axis"],
+    tick: Any,
+    disturbance: Disturbance | None = None,
 ) -> tuple[Float[Array, "frame cell axis"], Float[Array, "frame cell axis axis"]]:
     """Each frame's position, from the origin, and the cell's axes as rows. `start` has the first axes."""
     turn = doings.turn if disturbance is None else doings.turn + disturbance.turn
-    axes = jnp.concatenate([start[None], jax.lax.scan(lambda a, t: 2 * (turned(a, t),), start, turn)[1]])
+    axes = jnp.concatenate([start[None], jax.lax.scan(lambda a, t: 2 * (turned(a, t),), jnp.asarray(start), turn)[1]])
     midway = (axes[1:] + axes[:-1]) / 2
     shift = tick * doings.speed[..., None] * midway[:, :, 0]
     if disturbance is not None:

@@ -25,6 +25,7 @@ class Paths(NamedTuple):
     start: Float[np.ndarray, "cell axis axis"]
     disturbance: Disturbance
     errors: Errors
+    depth: float = np.inf  # of the layer that is in focus
     steps: float = np.inf  # how many different ones there are, where they were cut from a few long paths
 
     @classmethod
@@ -54,6 +55,8 @@ def _compiled() -> Any:
         disturbance = Disturbance(*(jnp.exp(life.log_speed) * part for part in paths.disturbance))
         path, axes = swim(live(life, paths.traits, paths.chance, tick), paths.start, tick, disturbance)
         seen = film(life, camera, path, axes, paths.traits, paths.errors, interval, grid)
-        return simulated_features(seen, stay_score(camera, paths.traits.speed, paths.traits.stay), scales)
+        return simulated_features(
+            seen, stay_score(camera, paths.traits.speed, paths.traits.stay), path[..., -1] / paths.depth, scales
+        )
 
     return jax.jit(simulated, compiler_options=quick_compilation())

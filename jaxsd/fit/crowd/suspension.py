@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsd.driver import devices, resources
-from jaxsd.dynamics.run import begin
+from jaxsd.dynamics.cursor import Cursor, frame
 from jaxsd.dynamics.schedule import STEP_LENGTH
-from jaxsd.dynamics.step import Cursor, frame, step
+from jaxsd.dynamics.step import step
 from jaxsd.dynamics.turning import rotate
+from jaxsd.dynamics.whole import begin
 from jaxsd.errors import SimulationError
 from jaxsd.fit.boxes import MEMBERS, domain_for, restarted
 from jaxsd.fit.cell.camera import Camera, Errors, film
@@ -58,14 +59,14 @@ class Recording(NamedTuple):
     flutter: Float[np.ndarray, "tick cell"]
     slope: Float[np.ndarray, "frame cell axis"] | None
 
-    def paths(self, random: np.random.Generator, seen: int) -> Paths:
+    def paths(self, random: np.random.Generator, seen: int, depth: float | None) -> Paths:
         """Evenly spaced pieces of every cell's path, with the random numbers that made them."""
         frames, cells, axes = self.position.shape
         each = max(PATHS // cells, 1)
         first = np.linspace(0, frames - SPAN, each).astype(int)
         ticks = TICKS * first + np.arange(TICKS * SPAN)[:, None]
 
-        def cut(values: np.ndarray) -> np.ndarray:
+        def cut(values: Any) -> np.ndarray:
             return values[ticks].reshape(len(ticks), each * cells, *values.shape[2:])
 
         chance = Chance(*map(cut, self.chance))
@@ -75,13 +76,20 @@ class Recording(NamedTuple):
         traits, start = Traits.deal(random, each * cells)._replace(**own), random_axes(random, each * cells, axes)
         disturbance = Disturbance(*map(cut, self.disturbance))
         return Paths(
-            traits, chance, start, disturbance, Errors.draw(random, SPAN + 1, each * cells, seen), frames * cells
+            traits,
+            chance,
+            start,
+            disturbance,
+            Errors.draw(random, SPAN + 1, each * cells, seen),
+            depth or np.inf,
+            frames * cells,
         )
 
     def filmed(
         self, life: Life, camera: Camera, interval: float, grid: float, memory: int, random: np.random.Generator
     ) -> Float[np.ndarray, "frame cell axis"]:
-        errors = Errors.draw(random, *self.position.shape, memory)
+        frames, cells, axes = self.position.shape
+        errors = Errors.draw(random, frames, cells, axes, memory)
         return np.asarray(film(life, camera, self.position, self.axes, self.traits, errors, interval, grid))
 
 
@@ -91,7 +99,7 @@ def advance(leg: Leg, steps: Int[Array, ""] | int) -> tuple[tuple[Cursor, Array]
     def one_tick(carry: tuple[Cursor, Array], own: tuple[Array, Array]) -> tuple[tuple[Cursor, Array], Any]:
         (start, up), (speed, turn) = carry, own
         swimmer = (1 / jnp.abs(leg.strength), leg.strength * speed)
-        system = eqx.tree_at(lambda whole: (whole.swimmer.lam, whole.swimmer.s0), leg.system, swimmer)
+        system = eqx.tree_at(lambda whole: (whole.model.swimmer.lam, whole.model.swimmer.s0), leg.system, swimmer)
         left = jnp.cross(up, start.orientation)
         own_turn = jnp.sum(turn[..., None] * jnp.stack([up, left][: turn.shape[-1]], axis=1), axis=1) / steps
 
@@ -133,9 +141,7 @@ class Crowd:
         keys = (
             jax.random.wrap_key_data(jax.device_put(key)) for key in seed.generate_state(2 * MEMBERS).reshape(-1, 2)
         )
-        starts = [
-            begin(Model(self.domain), random_state(key, self.domain, self.n), None, None, None, False) for key in keys
-        ]
+        starts = [begin(Model(self.domain), random_state(key, self.domain, self.n), 1.0) for key in keys]
         self.system: System = jax.device_get(starts[0][0])
         self.traits = Traits.deal(np.random.default_rng(seed), self.cells)
         self.state = [(cursor, _any_up(cursor.orientation)) for cursor in jax.device_get([each[2] for each in starts])]

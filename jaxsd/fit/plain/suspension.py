@@ -17,10 +17,10 @@ from jaxsd.driver import resources
 from jaxsd.driver.devices import quick_compilation
 from jaxsd.driver.member import Member
 from jaxsd.driver.pool import Pool, drive
+from jaxsd.dynamics.cursor import Cursor, Frame
 from jaxsd.dynamics.loops import Leg, advance_leg
-from jaxsd.dynamics.run import begin
 from jaxsd.dynamics.schedule import Schedule
-from jaxsd.dynamics.step import Cursor, Frame
+from jaxsd.dynamics.whole import begin
 from jaxsd.errors import SimulationError
 from jaxsd.fit.boxes import MEMBERS, domain_for, restarted
 from jaxsd.hydro.linalg import namespace
@@ -52,9 +52,10 @@ class Suspensions:
         model = Model(self.domain)
         keys = seed.generate_state(2 * MEMBERS).reshape(-1, 2)
         states = [random_state(jax.random.wrap_key_data(jax.device_put(key)), self.domain, self.n) for key in keys]
-        starts = jax.device_get([begin(model, state, None, None, None, False) for state in states])
+        starts = jax.device_get([begin(model, state, 1.0)[:3] for state in states])
         self.system: System = starts[0][0]
-        self.cursors: list[Cursor] = [cursor for *_, cursor in starts]
+        # These cells draw no noise, and stored checkpoints have no place for its count.
+        self.cursors: list[Cursor] = [cursor._replace(first_tick=None) for *_, cursor in starts]  # type: ignore[arg-type]
         self.scores = _normal_scores(self.n)
 
     def advance(
@@ -117,7 +118,7 @@ def _with_cells(system: System, sign: Any, cells: Cells, scores: Any) -> System:
     xp = namespace(scores)
     speed = xp.exp(cells.spread * scores)
     values = (xp.asarray(cells.lam, float), sign * speed / speed.mean() / cells.lam)
-    return eqx.tree_at(lambda whole: (whole.swimmer.lam, whole.swimmer.s0), system, values)
+    return eqx.tree_at(lambda whole: (whole.model.swimmer.lam, whole.model.swimmer.s0), system, values)
 
 
 def _normal_scores(n: int) -> Float[np.ndarray, "member n"]:

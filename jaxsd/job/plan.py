@@ -1,10 +1,12 @@
-"""What a sweep will cost, before it starts."""
+"""What some jobs will cost, before it starts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
-from jaxsd.driver.resources import readable_bytes
-from jaxsd.sweep.ledger import Ledger
+from jaxsd.driver.resources import check_memory, readable_bytes
+from jaxsd.io.files import check_disk
+from jaxsd.job.ledger import Ledger
 
 _PROGRAM_BYTES = 600e6  # Python, JAX and the compiler
 _MEMBER_BYTES = 20e3  # a member's model and cursor, apart from its arrays
@@ -26,22 +28,26 @@ class Plan:
 
     @classmethod
     def of(cls, ledgers: Sequence[Ledger], cores: int) -> "Plan":
-        left = [(ledger.point, 1 - ledger.steps_done / ledger.point.steps) for ledger in ledgers if not ledger.finished]
-        busy = max(1, min(cores, sum(point.settings.ensemble for point, _ in left)))
-        work = sum(share * point.steps * point.step_seconds for point, share in left)
+        left = [(ledger.job, 1 - ledger.steps_done / ledger.job.steps) for ledger in ledgers if not ledger.finished]
+        busy = max(1, min(cores, sum(job.settings.ensemble for job, _ in left)))
+        work = sum(share * job.steps * job.step_seconds for job, share in left)
         members = max((p.settings.ensemble * (_MEMBER_BYTES + 200 * p.settings.n) for p, _ in left), default=0)
         # A point is on disk twice for a moment: as checkpoints, and as the file that is made from them.
-        twice = max((point.disk_bytes for point, _ in left), default=0)
+        twice = max((job.disk_bytes for job, _ in left), default=0)
         return cls(
             points=len(ledgers),
-            runs=sum(ledger.point.settings.ensemble for ledger in ledgers),
+            runs=sum(ledger.job.settings.ensemble for ledger in ledgers),
             finished_points=len(ledgers) - len(left),
             cores=cores,
-            seconds=work / busy + _COMPILE_SECONDS * len({point.size for point, _ in left}),
-            memory_bytes=_PROGRAM_BYTES + members + busy * max((point.solver_bytes for point, _ in left), default=0),
+            seconds=work / busy + _COMPILE_SECONDS * len({job.size for job, _ in left}),
+            memory_bytes=_PROGRAM_BYTES + members + busy * max((job.solver_bytes for job, _ in left), default=0),
             host_bytes=int(members),
-            disk_bytes=twice + sum(share * point.disk_bytes for point, share in left),
+            disk_bytes=twice + sum(share * job.disk_bytes for job, share in left),
         )
+
+    def check_room(self, folder: Path) -> None:
+        check_memory(0, self.host_bytes)
+        check_disk(folder, self.disk_bytes)
 
     def __str__(self) -> str:
         counts = f"{self.runs:,} runs at {self.points:,} points, of which {self.finished_points:,} are finished."

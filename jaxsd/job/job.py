@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import warnings
 from contextlib import AbstractContextManager
 from functools import cached_property
 
@@ -9,23 +10,25 @@ import jax
 import numpy as np
 
 from jaxsd.driver import resources
-from jaxsd.dynamics.run import begin
-from jaxsd.dynamics.schedule import Schedule, plan_schedule
-from jaxsd.dynamics.step import Cursor
-from jaxsd.errors import InputError
-from jaxsd.hydro.system import System, check_loads, loads_of
+from jaxsd.dynamics.cursor import Cursor
+from jaxsd.dynamics.schedule import pace_of, plan_schedule, push_of
+from jaxsd.dynamics.whole import begin
+from jaxsd.errors import InputError, JaxsdWarning
+from jaxsd.hydro.system import System, load_rules
+from jaxsd.job.start import StartFile, read_start
 from jaxsd.model.checks import check_box
-from jaxsd.model.domain import Domain, middle_of
+from jaxsd.model.domain import Domain
 from jaxsd.model.loads import HarmonicTrap, Load
 from jaxsd.model.model import Model
 from jaxsd.model.placement import random_state
 from jaxsd.model.repulsion import Repulsion
+from jaxsd.model.rules import enforce
+from jaxsd.model.settings import OPTIONS, Settings
 from jaxsd.model.state import State
 from jaxsd.model.swimmer import Swimmer
-from jaxsd.sweep.settings import Settings
 
 
-class Point:
+class Job:
     """One set of settings, checked. Making it compiles nothing."""
 
     def __init__(self, settings: Settings):
@@ -36,17 +39,32 @@ class Point:
         self.solver_bytes = resources.solver_bytes(self.size, self.itemsize, bool(settings.shear_rate))
         check_box(self.domain, settings.n, settings.near_field)
         resources.check_memory(self.solver_bytes)
-        with self.precision():
+        # The settings say what has no effect, in their own words.
+        with self.precision(), warnings.catch_warnings(action="ignore", category=JaxsdWarning):
             self.model = _model(settings, self.domain)
             # The step must not depend on a member's start, so it is planned with every sphere at the box's corner.
             probe = State(np.tile([0.0, 0, 0], (settings.n, 1)), np.tile([1.0, 0, 0], (settings.n, 1)))
-            loads = loads_of(self.model)
-            if settings.load is not None:
+            loads = self.model.all_loads()
+            if settings.load is not None or (settings.trap_stiffness and settings.open_space):
                 probe = random_state(jax.random.key(0), self.domain, settings.n)
-                check_loads(loads, probe, self.domain)
-            self.schedule: Schedule = plan_schedule(
-                self.model, loads, probe, settings.duration, settings.sample_every, settings.dt
-            )
+                enforce(load_rules(loads, probe, self.domain))
+            pace = pace_of(self.model, loads, push_of(self.model.swimmer, loads, probe))
+            self.schedule = plan_schedule(pace, settings.duration, settings.sample_every, settings.dt)
+
+    @cached_property
+    def start_file(self) -> StartFile:
+        assert self.settings.start is not None
+        return read_start(self.settings.start, self.settings.start_digest)
+
+    def check_start(self) -> None:
+        if self.settings.start is not None:
+            self.start_file.check(self.settings.start, self.domain, self.settings.n)
+
+    def doubts(self) -> list[str]:
+        settings = self.settings
+        if settings.start and settings.ensemble > len(self.start_file.position) and not self.model.swimmer.noisy:
+            return [f"The start has {len(self.start_file.position)} members, and without noise the rest repeat them."]
+        return []
 
     def precision(self) -> AbstractContextManager:
         return jax.enable_x64(self.settings.precision == "float64")
@@ -63,7 +81,8 @@ class Point:
     @property
     def disk_bytes(self) -> int:
         frames = self.settings.ensemble * (self.schedule.intervals + 1)
-        return 30_000 + frames * resources.frame_bytes(self.settings.n, self.itemsize)
+        share = 4 / 3 if self.settings.shear_rate else 1  # for the displacements
+        return 30_000 + int(share * frames * resources.frame_bytes(self.settings.n, self.itemsize))
 
     def start(self, member: int) -> tuple[System, Cursor]:
         """A member's seed follows from the settings, with their seed, and from its index alone."""
@@ -72,40 +91,37 @@ class Point:
             jax.random.wrap_key_data(jax.device_put(words)) for words in entropy.generate_state(4).reshape(2, 2)
         )
         with self.precision():
-            state = random_state(placing, self.domain, self.settings.n)
-            stress = self.settings.stress or bool(self.settings.shear_rate)
-            system, _, cursor = begin(self.model, state, noise, None, None, stress)
-        return system, cursor
+            if self.settings.start is None:
+                state = random_state(placing, self.domain, self.settings.n)
+            else:
+                position, orientation, strain = (part[member % len(part)] for part in self.start_file[:3])
+                state = State(position, orientation, strain=strain or None)
+            stress = self.settings.stress or bool(self.settings.shear_rate and self.domain.box)
+            start = begin(self.model, state, 1.0, 1.0, 1.0, noise, stress=stress)
+        return start.system, start.cursor
 
 
 def _domain(settings: Settings) -> Domain:
     if settings.volume_fraction is not None:
         return Domain.bulk(settings.n, settings.volume_fraction)
-    assert settings.area_fraction is not None
-    return Domain.monolayer(settings.n, settings.area_fraction, settings.depth)
+    if settings.area_fraction is not None:
+        return Domain.monolayer(settings.n, settings.area_fraction, settings.depth)
+    return Domain(settings.box, settings.planar)
 
 
 def _model(settings: Settings, domain: Domain) -> Model:
-    swims = np.arange(settings.n) < settings.n - settings.passive
-
-    def of_swimmers(value: float) -> float | np.ndarray:
-        return value * swims if settings.passive and value else value
-
-    swimmer = Swimmer(
-        settings.lam,
-        of_swimmers(settings.s0),
-        weight=settings.weight,
-        bottom_heaviness=of_swimmers(settings.bottom_heaviness),
-        tumble_rate=of_swimmers(settings.tumble_rate),
-        rotational_diffusion=of_swimmers(settings.rotational_diffusion),
-    )
+    swims, parameters = np.arange(settings.n) < settings.n - settings.passive, {}
+    for name, option in OPTIONS.items():
+        if option.of is not None:
+            value = getattr(settings, name)
+            parameters[name] = value * swims if option.of == "swimmer" and settings.passive and value else value
     loads: list[Load] = [] if settings.load is None else [_import_load(settings.load)]
     if settings.trap_stiffness:
-        loads.append(HarmonicTrap(settings.trap_stiffness, middle_of(domain)))
+        loads.append(HarmonicTrap(settings.trap_stiffness, domain.middle))
     reach = settings.repulsion_range
     return Model(
         domain,
-        swimmer,
+        Swimmer(**parameters),
         near_field=settings.near_field,
         own_images=settings.own_images,
         repulsion=Repulsion(settings.repulsion_strength, 1 / reach) if reach else None,

@@ -1,4 +1,4 @@
-"""Bringing a set of points to their end, through checkpoints, signals and failures."""
+"""Bringing a set of jobs to their end, through checkpoints, signals and failures."""
 
 import signal
 import threading
@@ -10,10 +10,11 @@ from typing import Any
 from jaxsd.driver.member import Member
 from jaxsd.driver.pool import Pool, drive
 from jaxsd.driver.progress import progress_bar
-from jaxsd.dynamics.step import Frame
-from jaxsd.errors import InputError, Interrupted
+from jaxsd.dynamics.cursor import Frame
+from jaxsd.errors import InputError, Interrupted, JaxsdError
 from jaxsd.io.checkpoint import checkpointer
-from jaxsd.sweep.ledger import Ledger
+from jaxsd.job.ledger import Ledger
+from jaxsd.model.values import positive_number
 
 _MOST_UNSAVED_BYTES = 64e6
 _WORK_PER_SAVE = 60  # a save waits until it would be under a sixtieth of the time
@@ -21,10 +22,13 @@ _LONGEST_WAIT = 300
 
 
 class Campaign:
-    """A point that fails gets its reason in `Ledger.failures`, and the rest go on."""
+    """A job that fails gets its reason in `Ledger.failures`, and the rest go on."""
 
     def __init__(self, ledgers: Sequence[Ledger], checkpoint_every: float | None):
-        self._ledgers, self._checkpoint_every = ledgers, checkpoint_every
+        self._ledgers = ledgers
+        self._checkpoint_every = (
+            None if checkpoint_every is None else positive_number("checkpoint_every", checkpoint_every)
+        )
         self._owner: dict[Member, Ledger] = {}
         self._unfinished: dict[Ledger, int] = {}  # how many members each has left
         self._started = self._saved_at = time.monotonic()
@@ -33,8 +37,10 @@ class Campaign:
         self._importing = threading.Thread(target=checkpointer)
 
     def run(self, pool: Pool, progress: bool) -> None:
-        total = sum(ledger.point.steps * ledger.point.step_seconds for ledger in self._ledgers)
-        done = sum(ledger.steps_done * ledger.point.step_seconds for ledger in self._ledgers)
+        total = sum(ledger.job.steps * ledger.job.step_seconds for ledger in self._ledgers)
+        for ledger in self._ledgers:
+            ledger.backends = pool.backends
+        done = sum(ledger.steps_done * ledger.job.step_seconds for ledger in self._ledgers)
         with (
             _deferred_signals() as signals,
             progress_bar("Simulating", total, progress and done < total, done) as self._advance,
@@ -68,7 +74,7 @@ class Campaign:
     def _receive(self, member: Member, frames: Frame, steps: int) -> None:
         ledger = self._owner[member]
         ledger.receive(member, frames)
-        self._advance(steps * ledger.point.step_seconds)
+        self._advance(steps * ledger.job.step_seconds)
         if not member.steps_left:
             del self._owner[member]
             self._unfinished[ledger] -= 1
@@ -84,7 +90,8 @@ class Campaign:
     def _fail(self, member: Member, error: Exception) -> None:
         ledger = self._owner[member]
         if self._unfinished.pop(ledger, None) is not None:
-            ledger.failures = [f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"]
+            kind = "" if isinstance(error, JaxsdError) else f"{type(error).__name__}: "
+            ledger.failures = [kind + str(error).partition("\n")[0]]
             ledger.checkpoint()
             for sibling in ledger.members:
                 sibling.abandoned = True

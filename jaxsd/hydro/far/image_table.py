@@ -5,6 +5,7 @@ entry is even or odd along each axis: it is a product of its odd coordinates and
 """
 
 import math
+from collections.abc import Sequence
 from functools import cache, reduce
 
 import equinox as eqx
@@ -13,10 +14,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsd.hydro.axisymmetric import blocks, monomials
-from jaxsd.hydro.ewald import EwaldPlan, ewald_sum
-from jaxsd.hydro.far_field import mobility_scalars, open_space
+from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
+from jaxsd.hydro.far.scalars import mobility_scalars, open_space
 from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.modes import Modes
+from jaxsd.model.space.periodic import Periodic
 
 # The series stops where its terms have fallen by about e^(−16).
 _DECAY = 15.8
@@ -37,7 +39,7 @@ class ImageTable(eqx.Module):
         return matmul(self.coefficients, features) * _odd_factor(modes, scaled)
 
 
-def image_table(box: tuple[float, ...], planar: bool) -> ImageTable | None:
+def image_table(box: Sequence[float], planar: bool) -> ImageTable | None:
     """The table in float64, or None for a box so elongated that the Ewald sum itself is cheaper."""
     modes, plan = Modes(planar), EwaldPlan.for_box(box, planar)
     terms = _terms(plan.aspect, modes.dimensions)
@@ -50,11 +52,11 @@ def image_table(box: tuple[float, ...], planar: bool) -> ImageTable | None:
     r = np.linalg.norm(separation, axis=0)
 
     direct = blocks(modes, monomials(separation / r), mobility_scalars(r, open_space(r)))
-    values = (ewald_sum(plan, sides, None, separation) - direct) / _odd_factor(modes, scaled)
+    values = (ewald_sum(plan, Periodic(sides), separation) - direct) / _odd_factor(modes, scaled)
     series = np.reshape(values, (-1, *terms))
     for angle in angles:
         series = np.tensordot(series, np.linalg.inv(np.cos(np.outer(angle, np.arange(len(angle))))), axes=(1, 1))
-    own = ewald_sum(plan, sides, None, np.zeros((3, 1)))[..., 0]
+    own = ewald_sum(plan, Periodic(sides), np.zeros((3, 1)))[..., 0]
     return ImageTable(series.reshape(len(own), -1), own, terms)
 
 

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.drive import Drive, Response
 from jaxsd.hydro.linalg import einsum, inverse, inverse_root_blocks, matmul, solve_by_root
-from jaxsd.hydro.matrices import Matrices
 from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.solve.base import Drive
+from jaxsd.hydro.solve.dense import Dense, Factored, Matrices
 
 
 class _Mobilities(NamedTuple):
@@ -25,22 +25,23 @@ class _Mobilities(NamedTuple):
     own_es: Float[Array, "n strain strain"]
 
 
-def respond(modes: Modes, matrices: Matrices, drive: Drive) -> Response:
-    rigid, n = drive.force.shape
-    split = rigid * n
-    resistance = inverse(matrices.far_mobility) + matrices.near_resistance
-    root, translation, own_uf, own_es = _mobilities(resistance, modes)
+class Fast(Dense):
+    def factor(self, modes: Modes, matrices: Matrices, drive: Drive) -> Factored:
+        rigid, n = drive.force.shape
+        split = rigid * n
+        resistance = inverse(matrices.far_mobility) + matrices.near_resistance
+        root, translation, own_uf, own_es = _mobilities(resistance, modes)
 
-    swimming = jnp.sum((own_uf - matrices.excluded[:rigid, :rigid]) * drive.force.T[:, None], axis=-1).T
-    own_strain = jnp.sum((own_es - matrices.excluded[rigid:, rigid:]) * drive.stresslet.T[:, None], axis=-1).T
-    from_strain = matmul(resistance[:, split:], (own_strain - drive.strain_rate).ravel())
+        swimming = jnp.sum((own_uf - matrices.excluded[:rigid, :rigid]) * drive.force.T[:, None], axis=-1).T
+        own_strain = jnp.sum((own_es - matrices.excluded[rigid:, rigid:]) * drive.stresslet.T[:, None], axis=-1).T
+        from_strain = matmul(resistance[:, split:], (own_strain - drive.strain_rate).ravel())
 
-    def solve(external: Float[Array, "rigid n"]) -> tuple[Array, Array]:
-        disturbance = solve_by_root(resistance[:split, :split], root, external.ravel() - from_strain[:split])
-        stresslet = matmul(resistance[split:, :split], disturbance) + from_strain[split:]
-        return swimming + disturbance.reshape(-1, n), stresslet.reshape(-1, n) - drive.stresslet
+        def solve(external: Float[Array, "rigid n"]) -> tuple[Array, Array]:
+            disturbance = solve_by_root(resistance[:split, :split], root, external.ravel() - from_strain[:split])
+            stresslet = matmul(resistance[split:, :split], disturbance) + from_strain[split:]
+            return swimming + disturbance.reshape(-1, n), stresslet.reshape(-1, n) - drive.stresslet
 
-    return Response(translation, solve)
+        return translation, solve
 
 
 def _own_blocks(left: Float[Array, "mode*n k"], right: Float[Array, "mode*n k"], n: int) -> Float[Array, "n mode mode"]:

@@ -1,12 +1,13 @@
-"""What one point has on disk, and how it grows.
+"""What one job has on disk, and how it grows.
 
-A point's truth is its NetCDF file, if there is one, plus the checkpoints beside it. Each checkpoint holds the frames
+A job's truth is its NetCDF file, if there is one, plus the checkpoints beside it. Each checkpoint holds the frames
 made since the one before, and the cursors that follow them. At the end all are joined into a new file, which
 replaces the old in one step; only then do the checkpoints go.
 """
 
 import dataclasses
 import json
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,14 @@ from typing import Any
 import numpy as np
 
 from jaxsd.driver.member import Member
+from jaxsd.dynamics.cursor import Cursor, Frame
 from jaxsd.dynamics.run import describe_failure, describe_shortening
-from jaxsd.dynamics.step import Cursor, Frame
 from jaxsd.errors import InputError
 from jaxsd.io.checkpoint import Arrays, Checkpoints
-from jaxsd.io.files import check_disk
-from jaxsd.sweep.point import Point
-from jaxsd.sweep.settings import Settings
+from jaxsd.io.files import beside, check_disk
+from jaxsd.job.job import Job
+from jaxsd.job.table import recorded
+from jaxsd.model.settings import Settings
 
 # jaxsd.io.run_file is imported where it is used: xarray would delay a new run's first step by a second.
 
@@ -28,12 +30,13 @@ from jaxsd.sweep.settings import Settings
 class Ledger:
     """Reads what is there, and refuses what belongs to another run. Nothing is written until frames arrive."""
 
-    def __init__(self, point: Point, path: Path, replace: bool = False):
-        self.point, self.path = point, path
-        self.checkpoints = Checkpoints(path.with_name(path.name + ".checkpoint"))
+    def __init__(self, job: Job, path: Path, replace: bool = False):
+        self.job, self.path = job, path
+        self.checkpoints = _checkpoints_of(path)
         self.members: list[Member] = []
         self.failures: list[str] = []
         self.warnings: list[str] = []
+        self.backends: set[str] = set()
         self.finished = False
         self.unsaved_bytes = 0
         self._unsaved: dict[int, list[tuple[int, Frame]]] = {}
@@ -41,6 +44,8 @@ class Ledger:
         self._stored_frames = 0
         self._stored_settings: Settings | None = None
         self._spent = False
+        if self.checkpoints.is_foreign() and not replace:
+            raise InputError(f"{self.checkpoints.folder} is in the way. Move it, or choose another --out.")
         if path.exists() and not replace:
             self._read_file()
         try:
@@ -54,16 +59,16 @@ class Ledger:
     @property
     def steps_done(self) -> int:
         if self.finished:
-            return self.point.steps
+            return self.job.steps
         return sum(int(cursor["steps"]) + 1 for cursor in self._cursors.values())
 
     def open(self) -> list[Member]:
         """The members, each where it stopped."""
-        for index in range(self.point.settings.ensemble):
-            system, cursor = self.point.start(index)
+        for index in range(self.job.settings.ensemble):
+            system, cursor = self.job.start(index)
             stored: dict[str, Any] = self._cursors.get(index, {})
             cursor = cursor._replace(**{name: stored[name].astype(getattr(cursor, name).dtype) for name in stored})
-            self.members.append(Member(system, self.point.schedule, cursor, index=index))
+            self.members.append(Member(system, self.job.schedule, cursor, index=index))
         return self.members
 
     def receive(self, member: Member, frames: Frame) -> None:
@@ -72,12 +77,12 @@ class Ledger:
 
     def checkpoint(self) -> None:
         if self._unsaved:
-            self.checkpoints.append({"settings": self.point.settings.record()}, self._piece())
+            self.checkpoints.append({"settings": self.job.settings.record()}, self._piece())
             self._unsaved, self.unsaved_bytes = {}, 0
 
     def finish(self) -> None:
         cursors = [member.cursor for member in self.members]
-        self._write(self.point.schedule.intervals + 1, _stacked(cursors))
+        self._write(self.job.schedule.intervals + 1, _stacked(cursors))
         self.checkpoints.remove()
         self.finished, self.members, self._unsaved, self._cursors, self.unsaved_bytes = True, [], {}, {}, 0
 
@@ -93,7 +98,7 @@ class Ledger:
             self._write(frames, None)
 
     def _read_file(self) -> None:
-        from jaxsd.io.run_file import open_run, read_restart
+        from jaxsd.io.run_file import open_run, read_group
 
         def taken(by: str) -> InputError:
             return InputError(
@@ -107,10 +112,10 @@ class Ledger:
             raise InputError(f"{error} It was left alone: choose another --out, or replace it with --force.") from None
         if "settings" not in attributes:
             raise taken("a run that was saved from Python")
-        stored, wanted = Settings.from_record(json.loads(attributes["settings"])), self.point.settings
+        stored, wanted = Settings.from_record(json.loads(attributes["settings"])), self.job.settings
         if differences := wanted.differences(stored):
             raise taken(f"another run ({differences})")
-        self._stored_settings, restart = stored, read_restart(self.path)
+        self._stored_settings, restart = stored, read_group(self.path, "restart")
         self._cursors = dict(enumerate(_unstacked(restart)))
         self.finished = bool(restart) and stored.duration >= wanted.duration and stored.ensemble >= wanted.ensemble
         if self.finished:
@@ -125,12 +130,12 @@ class Ledger:
         if self.finished:
             self._spent = Settings.from_record(record["settings"]) == self._stored_settings
             return
-        if differences := self.point.settings.differences(Settings.from_record(record["settings"])):
+        if differences := self.job.settings.differences(Settings.from_record(record["settings"])):
             raise InputError(
                 f"{self.checkpoints.folder} holds another, unfinished run ({differences}). "
                 "Finish that one, choose another --out, or discard it with --force."
             )
-        every = int(self.point.schedule.steps)
+        every = int(self.job.schedule.steps)
         for piece in self.checkpoints.pieces():
             arrays = self.checkpoints.read(piece)
             cursors = _unstacked({name: arrays[name] for name in Cursor._fields if name in arrays})
@@ -141,14 +146,14 @@ class Ledger:
                 if cursor["steps"] > steps:
                     self._cursors[member] = cursor
         intervals = -(-max(int(cursor["steps"]) for cursor in self._cursors.values()) // every)
-        self._grow_to(max(self._cursors) + 1, intervals * self.point.schedule.sample_every)
+        self._grow_to(max(self._cursors) + 1, intervals * self.job.schedule.sample_every)
 
     def _grow_to(self, ensemble: int, duration: float) -> None:
         """What is stored already stays, even if less is now asked for."""
-        wanted = self.point.settings
+        wanted = self.job.settings
         if ensemble > wanted.ensemble or duration > wanted.duration * (1 + 1e-9):
             grown = {"ensemble": max(ensemble, wanted.ensemble), "duration": max(duration, wanted.duration)}
-            self.point = Point(dataclasses.replace(wanted, **grown))  # type: ignore[arg-type]
+            self.job = Job(dataclasses.replace(wanted, **grown))  # type: ignore[arg-type]
 
     def _piece(self) -> Arrays:
         members = sorted(self._unsaved)
@@ -186,9 +191,9 @@ class Ledger:
         from jaxsd.analysis.dataset import skeleton
         from jaxsd.io.run_file import write_run
 
-        point, settings, swimmer = self.point, self.point.settings, self.point.model.swimmer
-        dt, shortened = point.schedule.dt, sum(int(member.cursor.shortened_steps) for member in self.members)
-        self.warnings = describe_shortening(shortened, point.steps)
+        job, settings, swimmer = self.job, self.job.settings, self.job.model.swimmer
+        dt, shortened = job.schedule.dt, sum(int(member.cursor.shortened_steps) for member in self.members)
+        self.warnings = describe_shortening(shortened, job.steps)
         self.failures = [
             describe_failure(int(member.cursor.finite_steps) * dt, bool(member.cursor.overlapped), member.index)
             for member in self.members
@@ -197,11 +202,26 @@ class Ledger:
         attributes = {name: _attribute(value) for name, value in settings.record().items()}
         attributes |= {"dt": dt, "shortened_steps": shortened, "failures": "\n".join(self.failures)}
         attributes |= {"complete": int(restart is not None), "settings": json.dumps(settings.record())}
+        attributes |= {"backend": ", ".join(sorted(self.backends))} if self.backends else {}
         lam, s0 = (np.broadcast_to(value, (settings.ensemble, settings.n)) for value in (swimmer.lam, swimmer.s0))
-        flow = None if point.model.flow is None else np.broadcast_to(point.model.flow, (settings.ensemble, 3, 3))
-        time = point.schedule.sample_every * np.arange(frames)
-        check_disk(self.path.parent, point.disk_bytes * frames / (point.schedule.intervals + 1))
-        write_run(self.path, skeleton(point.domain, time, lam, s0, flow, attributes), self._slabs(), restart)
+        flow = None if job.model.flow is None else np.broadcast_to(job.model.flow, (settings.ensemble, 3, 3))
+        time = job.schedule.sample_every * np.arange(frames)
+        check_disk(self.path.parent, job.disk_bytes * frames / (job.schedule.intervals + 1))
+        groups = ({"restart": restart} if restart else {}) | (
+            {"start": job.start_file.arrays} if settings.start else {}
+        )
+        write_run(self.path, skeleton(job.domain, time, lam, s0, flow, attributes), self._slabs(), groups)
+
+
+def stored_settings(path: Path) -> Settings | None:
+    """Those of the run that `path` or its checkpoints hold."""
+    if record := _checkpoints_of(path).record():
+        return Settings.from_record(record.get("settings", {}))
+    return Settings.from_record(recorded(path)) if os.path.exists(path) else None
+
+
+def _checkpoints_of(path: Path) -> Checkpoints:
+    return Checkpoints(beside(path, "", ".checkpoint"))
 
 
 def _attribute(value: object) -> object:

@@ -1,6 +1,6 @@
 """The exact resistance of two equal spheres, and the table that is made from it.
 
-    python -m jaxsd.hydro.two_sphere      # writes near_field.npy again, in about a minute
+    python -m jaxsd.hydro.near.two_sphere      # writes table.npy again, in about a minute
 
 Each sphere's flow is expanded in Lamb's singular solutions, for azimuthal orders 0, 1 and 2, and the no-slip
 condition is imposed by Galerkin's method. Sphere 1 is at the origin and sphere 2 on +z. A field of order m is
@@ -12,10 +12,10 @@ from jaxtyping import Float
 from scipy.interpolate import CubicSpline
 from scipy.special import roots_legendre, sph_legendre_p_all
 
-from jaxsd.hydro import near_field
 from jaxsd.hydro.axisymmetric import SCALARS
-from jaxsd.hydro.far_field import mobility_scalars, open_space
+from jaxsd.hydro.far.scalars import mobility_scalars, open_space
 from jaxsd.hydro.modes import FORCE, LONE_MOBILITY, STRESSLET, TORQUE
+from jaxsd.hydro.near import resistance as near_field
 
 SMALLEST_SOLVED_GAP = 0.002
 

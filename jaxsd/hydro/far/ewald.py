@@ -5,6 +5,7 @@ parameter ξ. The wave k = 0 is left out: a mean pressure gradient bears any net
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA, blocks, monomials
-from jaxsd.hydro.far_field import FAXEN, mobility_scalars, screened, smooth_at_origin
+from jaxsd.hydro.far.scalars import FAXEN, mobility_scalars, screened, smooth_at_origin
 from jaxsd.hydro.linalg import einsum, matmul, namespace
 from jaxsd.hydro.modes import FORCE, TRACELESS_BASIS, Modes
-from jaxsd.model.domain import lattice_vector
+from jaxsd.model.space.base import Space
 
 # Both sums stop where their Gaussian has fallen to e^(−4.6²) ≈ 10⁻⁹.
 _DECAY = 4.6
@@ -40,7 +41,7 @@ class EwaldPlan:
     cutoff_scale: float = 1.0
 
     @classmethod
-    def for_box(cls, box: tuple[float, ...], planar: bool, sheared: bool = False) -> "EwaldPlan":
+    def for_box(cls, box: Sequence[float], planar: bool, sheared: bool = False) -> "EwaldPlan":
         return cls(tuple(round(side / box[0], 9) for side in box), planar, sheared)
 
     @property
@@ -71,27 +72,26 @@ class EwaldPlan:
 
 def ewald_sum(
     plan: EwaldPlan,
-    box: Float[Array | np.ndarray, "3"],
-    strain: Any,
+    space: Space,
     separation: Float[Array | np.ndarray, "3 pair"],
     point_receiver: bool = False,
 ) -> Float[Array, "entry pair"]:
     """The mobility between a sphere and all images of another. At zero separation: its own images' share."""
-    splitting = _DECAY / (plan.cutoff * box[0])
-    arguments: Any = (plan, box, strain, splitting, separation, point_receiver)
+    splitting = _DECAY / (plan.cutoff * space.box[0])
+    arguments: Any = (plan, space, splitting, separation, point_receiver)
     return _real_space(*arguments) + _wave_space(*arguments)
 
 
 def _real_space(
-    plan: EwaldPlan, box: Array, strain: Any, splitting: Array, separation: Array, point_receiver: bool
+    plan: EwaldPlan, space: Space, splitting: Array, separation: Array, point_receiver: bool
 ) -> Float[Array, "entry pair"]:
-    xp = namespace(separation)
+    xp, box = namespace(separation), space.box
     counts = np.array(plan.image_counts, dtype=separation.dtype)
     steps = np.indices(plan.image_counts, dtype=separation.dtype).reshape(3, -1, 1).transpose(1, 2, 0)
     image = separation.T
     for axis in (2, 1, 0):  # x comes last, because a step along y shifts it
         cells = steps[..., axis] - xp.floor(image[..., axis] / box[axis] + counts[axis] / 2)
-        image = image + lattice_vector(cells[..., None] * np.eye(3, dtype=counts.dtype)[axis], box, strain)
+        image = image + space.offset(cells[..., None] * np.eye(3, dtype=counts.dtype)[axis])
     image = image.reshape(-1, 3).T
 
     itself = xp.sum(image**2, axis=0) == 0
@@ -109,12 +109,13 @@ def _real_space(
 
 
 def _wave_space(
-    plan: EwaldPlan, box: Array, strain: Any, splitting: Array, separation: Array, point_receiver: bool
+    plan: EwaldPlan, space: Space, splitting: Array, separation: Array, point_receiver: bool
 ) -> Float[Array, "entry pair"]:
     xp, dtype, modes = namespace(separation), separation.dtype, Modes(plan.planar)
+    box = space.box
     k = 2 * np.pi * plan.waves.astype(dtype) / box
-    if strain is not None:
-        k = k - strain * k[..., :1] * np.array([0, 1, 0], dtype)
+    if plan.sheared:
+        k = k - space.strain * k[..., :1] * np.array([0, 1, 0], dtype)
     is_wave = plan.waves.any(axis=-1)
     k2 = xp.where(is_wave, xp.sum(k**2, axis=-1), 1)
     # Each row stands for ±k, but the first holds both signs already.

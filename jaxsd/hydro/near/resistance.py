@@ -18,7 +18,7 @@ from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.model.checks import NEAR_FIELD_RANGE
 
-TABLE_PATH = Path(__file__).with_name("near_field.npy")
+TABLE_PATH = Path(__file__).with_name("table.npy")
 _TAPER_START = 3.5
 _SPACING = 0.1
 LOG_GAPS = np.log(NEAR_FIELD_RANGE - 2) + _SPACING * np.arange(-192, 2)
@@ -65,7 +65,7 @@ def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
 
 
 def near_resistance(modes: Modes, pairs: Pairs, powers: Monomials) -> Float[Array, "m m"]:
-    scalars = list(taper(pairs.distance) * excess_scalars(pairs.gap))
+    scalars = list(taper(pairs.distance) * excess_scalars(pairs.distance - 2))
     own = pairs.total(blocks(modes, powers, scalars[:11], own=True), modes.parity)
     return pairs.matrix(blocks(modes, powers, scalars[11:]), own, modes.entry_index, modes.parity)
 

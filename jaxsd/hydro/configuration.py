@@ -1,0 +1,128 @@
+"""One configuration, with its hydrodynamics solved: an operator from contact forces to motion."""
+
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsd.hydro.linalg import matmul
+from jaxsd.hydro.near.resistance import resolved_gap
+from jaxsd.hydro.pairs import Pairs
+from jaxsd.hydro.solve.base import Drive, Response
+from jaxsd.hydro.system import System
+from jaxsd.model.checks import OVERLAP_TOLERANCE
+from jaxsd.model.loads import total_load
+from jaxsd.model.space.base import Space
+from jaxsd.model.state import State
+from jaxsd.model.swimming import Propulsion
+from jaxsd.model.values import length, replaced, unit
+
+Result = TypeVar("Result")
+
+
+class Motion(eqx.Module):
+    """Velocities in the laboratory frame, and induced stresslets with Batchelor's sign."""
+
+    velocity: Float[Array, "n 3"]
+    angular_velocity: Float[Array, "n 3"]
+    stresslet: Float[Array, "n 3 3"]
+
+
+class Configuration(NamedTuple):
+    """All is known but the contact forces."""
+
+    system: System
+    space: Space
+    pairs: Pairs
+    propulsion: Propulsion
+    response: Response
+    force: Float[Array, "n 3"]
+    torque: Float[Array, "n 3"]
+
+    @property
+    def repulsion_strength(self) -> Float[Array, ""]:
+        """F₀: the user's, or half the strongest drive on any sphere."""
+        model = self.system.model
+        if model.repulsion is not None and model.repulsion.strength is not None:
+            return model.repulsion.strength
+        push = model.swimmer.speed + jnp.abs(model.swimmer.s0) + length(self.force) + length(self.torque)
+        if model.flow is not None:
+            # A strain rate E presses a touching pair together with a force of about 4|E|.
+            push += 4 * length(((model.flow + model.flow.T) / 2).ravel())
+        # A weighted mean stands in for the maximum, which has no derivative where spheres are alike.
+        strongest = push.max()
+        weight = jnp.where(strongest > 0, push / jnp.where(strongest > 0, strongest, 1), 1) ** 8
+        return jnp.sum(weight * push) / jnp.sum(weight) / 2
+
+    def repulsion(self) -> Float[Array, " pair"]:
+        """The contact forces at the present gaps."""
+        if (repulsion := self.system.model.repulsion) is None:
+            return jnp.zeros_like(self.pairs.gap)
+        return repulsion.force(resolved_gap(self.pairs.gap), self.repulsion_strength)
+
+    def total_force(self, contact: Float[Array, " pair"] | None) -> Float[Array, "n 3"]:
+        if contact is None or self.system.model.repulsion is None:
+            return self.force
+        return self.force + self.pairs.total(contact * self.pairs.direction).T
+
+    def relative_motion(self, contact: Float[Array, " pair"] | None) -> Motion:
+        """The motion under the given contact forces, less the imposed flow's."""
+        modes, spin = self.system.modes, self.propulsion.spin
+        relative, induced = self.response.solve(modes.pack_rigid(self.total_force(contact), self.torque))
+        if spin is not None:
+            relative += modes.pack_rigid(jnp.zeros_like(spin), spin)
+        return Motion(*modes.unpack_rigid(relative), -modes.unpack_tensor(induced))
+
+    def or_nan(self, result: Result) -> Result:
+        """Under a transformation nothing can be raised, so what a plain call refuses gives NaN."""
+        return jax.tree.map(lambda part: jnp.where(is_sound(self.system, self.pairs), part, jnp.nan), result)
+
+
+def configure(system: System, space: Space, state: State, pairs: Pairs) -> Configuration:
+    """Solve the hydrodynamics for `pairs`, which a time step takes from the middle of the step."""
+    model, modes = system.model, system.modes
+    state = replaced(state, orientation=unit(state.orientation))
+    own = model.swimmer.propulsion(state.orientation)
+    # Users' stresslets have Batchelor's sign, and those in the mobility act on the fluid.
+    stresslet = -modes.pack_tensor(own.stresslet)
+    strain_rate = jnp.zeros_like(stresslet)
+    if model.flow is not None:
+        strain_rate += modes.pack_tensor(model.flow)[:, None]
+    drive = Drive(modes.pack_rigid(own.force, jnp.zeros_like(own.force)), stresslet, strain_rate)
+    response = system.solver.respond(system, space, pairs, drive)
+    return Configuration(system, space, pairs, own, response, *total_load(model.loads, state))
+
+
+def placed(system: System, state: State) -> tuple[Space, Float[Array, "n 3"], Int[Array, "n 3"]]:
+    """The state's space with its least tilt, and its positions as wrapped parts and whole cells."""
+    space, wrapped, cells = system.space.tilted(state.strain).wrap(
+        state.position, jnp.zeros(state.position.shape, "i4")
+    )
+    return space, wrapped + state.residue, cells
+
+
+def configure_now(system: System, state: State) -> Configuration:
+    space, wrapped, cells = placed(system, state)
+    return configure(system, space, state, system.solver.pairs(system, space, wrapped, cells))
+
+
+def are_apart(pairs: Pairs) -> Bool[Array, ""]:
+    return jnp.all(pairs.gap >= -OVERLAP_TOLERANCE)
+
+
+def is_sound(system: System, pairs: Pairs) -> Bool[Array, ""]:
+    return are_apart(pairs) if system.valid is None else are_apart(pairs) & system.valid
+
+
+def in_laboratory(relative: Motion, flow: Float[Array, "3 3"] | None, position: Float[Array, "n 3"]) -> Motion:
+    """Add the imposed flow's velocity and rotation."""
+    if flow is None:
+        return relative
+    spin = (flow - flow.T) / 2
+    return Motion(
+        relative.velocity + matmul(position, flow.T),
+        relative.angular_velocity + jnp.stack([spin[2, 1], spin[0, 2], spin[1, 0]]),
+        relative.stresslet,
+    )

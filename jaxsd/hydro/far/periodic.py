@@ -1,0 +1,50 @@
+"""The far field in a periodic box: from a table where the box is upright and compact, and else by Ewald's sum."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.hydro.axisymmetric import Monomials
+from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
+from jaxsd.hydro.far.field import FarField, far_field
+from jaxsd.hydro.far.image_table import ImageTable, image_table
+from jaxsd.hydro.far.open import Direct
+from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.pairs import Pairs
+from jaxsd.model.space.base import Space
+from jaxsd.model.space.periodic import Periodic
+from jaxsd.model.space.sheared import Sheared
+
+Blocks = tuple[Float[Array, "entry pair"], Float[Array, " entry"]]
+
+
+class Summed(FarField):
+    plan: EwaldPlan = eqx.field(static=True)
+
+    def between(self, space: Space, modes: Modes, pairs: Pairs, powers: Monomials) -> Blocks:
+        summed = ewald_sum(self.plan, space, jnp.pad(pairs.separation, ((0, 0), (0, 1))))
+        return summed[..., :-1], summed[..., -1]
+
+    def at_points(self, space: Space, separation: Float[Array, "3 pair"]) -> Float[Array, "entry pair"]:
+        return ewald_sum(dataclasses.replace(self.plan, planar=False), space, separation, point_receiver=True)
+
+
+class Tabulated(Summed):
+    table: ImageTable
+
+    def between(self, space: Space, modes: Modes, pairs: Pairs, powers: Monomials) -> Blocks:
+        scaled = (2 * pairs.separation / space.box[:, None])[: modes.dimensions]
+        return Direct().between(space, modes, pairs, powers)[0] + self.table.between(modes, scaled), self.table.own
+
+
+@far_field.register
+def _(space: Periodic, modes: Modes) -> FarField:
+    plan, table = EwaldPlan.for_box(space.box.tolist(), modes.planar), image_table(space.box.tolist(), modes.planar)
+    return Summed(plan) if table is None else Tabulated(plan, table)
+
+
+@far_field.register
+def _(space: Sheared, modes: Modes) -> FarField:
+    return Summed(EwaldPlan.for_box(space.box.tolist(), modes.planar, sheared=True))

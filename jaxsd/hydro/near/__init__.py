@@ -1,0 +1,1 @@
+"""Exact two-sphere hydrodynamics, with lubrication, and the generator of its table."""

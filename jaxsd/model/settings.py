@@ -1,0 +1,181 @@
+"""Every option of a run, declared once. No JAX is imported here.
+
+Seeds and file names follow from the values that are not defaults. So an option may be added, but no default changed.
+"""
+
+import dataclasses
+import difflib
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from jaxsd.errors import InputError
+from jaxsd.model.options import PER_TIME, default_sample_every, option, options_of
+
+Vector = tuple[float, float, float]
+SPACES = ("area_fraction", "volume_fraction", "box", "open_space")  # a run has one of these
+_ALWAYS_NAMED = ("area_fraction", "volume_fraction", "n", "lam", "s0")
+_TIME = "time units"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Lengths are in radii. In one time unit a lone swimmer covers λ|S₀| radii."""
+
+    area_fraction: float | None = option(
+        None, "φₐ = Nπ/L² of a periodic monolayer; 0.1 unless another space is given.", sign="positive"
+    )
+    volume_fraction: float | None = option(None, "φ of a periodic cube, in three dimensions.", sign="positive")
+    box: Vector | None = option(None, "The three sides of a periodic box.", "radii", "positive")
+    open_space: bool = option(False, "Unbounded fluid, in place of a box.")
+    planar: bool = option(
+        False, "Keep the spheres on the plane z = 0, in a box or in open space.", needs=("box", "open_space")
+    )
+    depth: float | None = option(
+        None,
+        "The period along z of a monolayer with an area_fraction. By default the cell is a cube.",
+        "radii",
+        "positive",
+    )
+    n: int = option(20, "The number of spheres. With a start, by default as many as it has.", sign="positive")
+    start: str | None = option(
+        None,
+        "Start from the last frame of a run or a GSD file, or from a table of x, y, z, px, py, pz.",
+        identifies=False,
+    )
+    start_digest: str | None = option(None, "")  # of the start's content, which is what tells runs apart
+    lam: float = option(1.0, "λ, the propulsion force over |S₀|.", of="sphere", needs=("s0",))
+    s0: float = option(1.0, "The stresslet S₀. Positive pulls, negative pushes.", sign="any", of="swimmer")
+    duration: float = option(6000.0, "Simulated time.", _TIME, "positive", identifies=False)
+    ensemble: int = option(1, "The number of independent members.", sign="positive", identifies=False)
+    seed: int = option(0, "The source of starting states and noise.")
+    sample_every: float | None = option(
+        None, "The time between saved frames; 1 if that divides the duration.", _TIME, "positive"
+    )
+    dt: float | None = option(
+        None, "The longest step. By default the fastest sphere covers an eighth of a radius in one.", _TIME, "positive"
+    )
+    near_field: bool = option(True, "Add exact two-sphere resistances, with lubrication, to the far field.")
+    own_images: bool = option(False, "Let a swimmer's periodic images feel its virtual force.", unless="open_space")
+    repulsion_range: float = option(0.001, "1/τ of the contact force; 0 for no repulsion.", "radii")
+    repulsion_strength: float | None = option(
+        None, "F₀ of the contact force. By default it follows the strongest drive.", needs=("repulsion_range",)
+    )
+    passive_fraction: float = option(0.0, "The share of the spheres that do not swim. They come last.")
+    gravity: Vector | None = option(
+        None, "The unit vector that points down, such as 0 -1 0.", sign="any", needs=("weight", "bottom_heaviness")
+    )
+    weight: float = option(0.0, "Each sphere's buoyant weight: its settling speed when alone.", sign="any", of="sphere")
+    bottom_heaviness: float = option(0.0, "G, in a swimmer's righting torque G p × (−g).", sign="any", of="swimmer")
+    tumble_rate: float = option(0.0, "α, the rate of jumps to a random direction.", PER_TIME, of="swimmer")
+    rotational_diffusion: float = option(0.0, "Dᵣ, in rad².", PER_TIME, of="swimmer")
+    shear_rate: float = option(0.0, "γ of the imposed flow uₓ = γ y.", PER_TIME, "any")
+    trap_stiffness: float = option(0.0, "k of a force −k x towards the middle of the box, or the origin.", PER_TIME)
+    load: str | None = option(
+        None, "Your own forces and torques, as MODULE:NAME of a function of the state. The module is imported and run."
+    )
+    stress: bool = option(False, "Record the bulk stress. A sheared box always does.")
+    solver: Literal["fast", "paper"] = option("fast", "The tuned form, or the paper's two equations as written.")
+    precision: Literal["float64", "float32"] = option("float64", "The floating-point type.")
+
+    def __post_init__(self) -> None:
+        for name, declared in OPTIONS.items():
+            object.__setattr__(self, name, declared.checked(getattr(self, name)))
+        spaces = [name for name in SPACES if getattr(self, name)]
+        if not spaces:
+            object.__setattr__(self, "area_fraction", 0.1)
+        if len(spaces) > 1:
+            raise InputError(f"{spaces[0]} and {spaces[1]} each say what the space is. Pick one.")
+        for name, fits in (("depth", self.area_fraction), ("planar", not self.volume_fraction)):
+            if getattr(self, name) and not fits:
+                raise InputError(
+                    f"{name} is for a monolayer with an area_fraction, and does not go with {spaces[0]}. Pick one."
+                )
+        if self.sample_every is None:
+            object.__setattr__(self, "sample_every", default_sample_every(self.duration))
+        if self.passive_fraction > 1:
+            raise InputError(f"passive_fraction must lie between 0 and 1, not {self.passive_fraction:g}.")
+        if self.passive_fraction and not self.passive:
+            raise InputError(
+                f"passive_fraction = {self.passive_fraction:g} of n = {self.n} is no sphere. Raise either."
+            )
+
+    @property
+    def passive(self) -> int:
+        """The number of passive spheres."""
+        return round(self.passive_fraction * self.n)
+
+    def without_effect(self) -> list[str]:
+        """A sentence for each option that is set, and can change nothing."""
+        idle = {}
+        for name, declared in OPTIONS.items():
+            if getattr(self, name) == declared.default:
+                continue
+            if declared.needs and not any(getattr(self, other) for other in declared.needs):
+                idle[name] = f"without {' or '.join(declared.needs)}"
+            elif declared.unless and getattr(self, declared.unless):
+                idle[name] = f"with {declared.unless}"
+            elif declared.of == "swimmer" and self.passive == self.n:
+                idle[name] = "where all spheres are passive"
+        if self.start and self.seed and not (self.tumble_rate or self.rotational_diffusion):
+            idle["seed"] = "with a start and no noise"
+        if self.dt and self.sample_every and self.dt > self.sample_every * (1 + 1e-9):
+            idle["dt"] = "beyond sample_every, since no step is longer than that"
+        return [f"{name} has no effect {reason}." for name, reason in idle.items()]
+
+    def identity(self) -> dict[str, Any]:
+        """What makes this run the one it is."""
+        return {
+            name: value
+            for name, declared in OPTIONS.items()
+            if declared.identifies and (value := getattr(self, name)) is not None
+            if name in _ALWAYS_NAMED or value != declared.default
+        }
+
+    def digest(self) -> bytes:
+        return hashlib.sha256(json.dumps(self.identity(), sort_keys=True).encode()).digest()
+
+    def differences(self, other: "Settings") -> str:
+        """The settings that make `other` another run, in words; empty if there are none."""
+        pairs = {name: (getattr(other, name), getattr(self, name)) for name in OPTIONS if OPTIONS[name].identifies}
+        return ", ".join(f"{name} = {old}, not {new}" for name, (old, new) in pairs.items() if old != new)
+
+    def record(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Settings":
+        for name in record:
+            check_name(name)
+        return cls(**record)
+
+
+OPTIONS = options_of(Settings)
+EXTENSIBLE = ("duration", "ensemble")
+
+
+def check_name(name: str) -> None:
+    if name not in OPTIONS:
+        nearest = difflib.get_close_matches(str(name).lower().replace("-", "_"), OPTIONS, n=1, cutoff=0.5)
+        hint = f"Did you mean {nearest[0]!r}?" if nearest else f"The settings are {', '.join(OPTIONS)}."
+        raise InputError(f"There is no setting {name!r}. {hint}")
+
+
+def overruled(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`table` with `changes`. Another space, or another start, takes with it what described the old one."""
+    dropped = {"start_digest"} if "start" in changes else set()
+    if any(changes.get(name) for name in SPACES):
+        dropped |= {*SPACES, *["depth"] * ("area_fraction" not in changes)}
+        dropped |= {"planar"} if changes.keys() & {"area_fraction", "volume_fraction"} else set()
+    return {name: value for name, value in table.items() if name not in dropped} | dict(changes)
+
+
+def on_stored_frames(table: Mapping[str, Any], sample_every: float) -> dict[str, Any]:
+    """`table` as the extension of a run with these frames. Its duration goes up to the next of them."""
+    duration = OPTIONS["duration"].checked(table.get("duration", OPTIONS["duration"].default))
+    frames = duration / sample_every
+    reached = duration if math.isclose(frames, round(frames), rel_tol=1e-9) else math.ceil(frames) * sample_every
+    return {**table, "sample_every": sample_every, "duration": reached}

@@ -1,0 +1,71 @@
+"""What every space answers. The methods take NumPy and JAX arrays alike, with the three axes last.
+
+A position is held as a small `wrapped` part and a whole number of `cells`, so that it keeps its digits however far a
+sphere swims.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsd.model.rules import Rule
+
+Vectors = Float[Array | np.ndarray, "... 3"]
+Cells = Int[Array | np.ndarray, "n 3"]
+
+
+class Space(eqx.Module):
+    """`box` has the sides, or is None. `strain` is the tilt, or None for a space that cannot tilt."""
+
+    box: eqx.AbstractVar[Any]
+    strain: eqx.AbstractVar[Any]
+
+    @abstractmethod
+    def nearest(self, separation: Vectors) -> Any:
+        """The separation from the nearest image."""
+
+    @abstractmethod
+    def offset(self, cells: Any) -> Any:
+        """From a wrapped position to the true one."""
+
+    @abstractmethod
+    def wrap(self, wrapped: Vectors, cells: Cells) -> tuple[Self, Any, Any]:
+        """The same space and positions, with the wrapped parts as small as they can be."""
+
+    @abstractmethod
+    def separations(self, wrapped: Vectors, cells: Cells, difference: Callable[[Any], Any]) -> Any:
+        """Between nearest images, for the pairs whose `difference` of values on spheres is given."""
+
+    @abstractmethod
+    def in_flow(self, wrapped: Vectors, cells: Cells) -> Any:
+        """Where the imposed flow moves the wrapped part. Cells that move with the flow do the rest."""
+
+    @abstractmethod
+    def images(self, position: Float[np.ndarray, "n 3"], middle: Float[np.ndarray, "3"]) -> Any:
+        """Copies of the spheres, on a first axis, that fill a view from above. The first lies around `middle`."""
+
+    def fold(self, separation: Float[np.ndarray, "axis ..."]) -> None:
+        """`nearest` in place, for the many frames of a statistic. Axes come first, and z may be left out."""
+        vectors = np.moveaxis(np.pad(separation, [(0, 3 - len(separation)), *(separation.ndim - 1) * [(0, 0)]]), 0, -1)
+        separation[:] = np.moveaxis(self.nearest(vectors), -1, 0)[: len(separation)]
+
+    @property
+    def edges(self) -> Float[np.ndarray, "3 3"] | None:
+        """The cell's edges as rows, where there is a cell."""
+        return None
+
+    def tilted(self, strain: Any) -> Self:
+        """This space at another moment of a run."""
+        return self
+
+    def tilting(self, flow: Any) -> Any:
+        """The rate at which the flow changes `strain`."""
+        return 0.0
+
+    def flow_rules(self, flow: Any) -> Iterator[Rule]:
+        """What a flow must meet for a run to follow it."""
+        return iter(())
