@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs test-newest test-oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsd run --area-fraction 0.1 --n 20 --duration 6000 --out run.nc --picture run.png --force
@@ -16,6 +16,17 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/python -m docs.options
+	$(BIN)/sphinx-build --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/site
+
+# The tests at each end of the declared versions. The newest JAX needs Python 3.12 or later: PYTHON=python3.13.
+test-newest test-oldest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(PYTHON) build/$@
+	$(BIN)/uv pip install --quiet --python build/$@ -e '.[dev]' \
+		--resolution $(if $(filter test-oldest,$@),lowest-direct,highest)
+	build/$@/bin/python -m pytest --numprocesses 2 --dist worksteal
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

@@ -22,7 +22,7 @@ RADIUS, SPEED = 2.0, 20.0
 DATA_SETS, EFFORT = 40, 0.5
 
 
-def data_set(index: int, series: int = 2027) -> tuple[sd.Tracks, dict[str, Any]]:
+def data_set(index: int, series: int = 2028) -> tuple[sd.Tracks, dict[str, Any]]:
     random, units = np.random.default_rng([series, index]), sd.Units(RADIUS, SPEED)
     # A projection shows far less, so it gets stronger swimmers.
     projected = index % 9 == 8

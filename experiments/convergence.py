@@ -11,8 +11,8 @@ import xarray as xr
 from experiments.paper_runs import FRACTIONS
 from experiments.study import HERE, Study, cell
 from jaxsd import analysis
-from jaxsd.analysis.summary import with_error
 from jaxsd.analysis.dataset import domain_of
+from jaxsd.analysis.summary import with_error
 
 KINDS = {"pullers": 1, "pushers": -1}
 

@@ -82,12 +82,13 @@ def _curve(sample: Sample, interval: float) -> Float[np.ndarray, " lag"]:
 
 def _warn_of_coarse_frames(samples: Samples) -> None:
     data = samples.data
-    if "flow" in data and (strain := float(abs(data["flow"]).max()) * samples.interval) > _COARSEST_STRAIN:
-        if "displacement" not in data or data["displacement"].isel(particle=0, axis=0).isnull().any():
-            warnings.warn(
-                f"This run did not record displacements relative to its flow, which strains by {strain:.2g} between "
-                "frames. That is too coarse to work them out: the mean square displacement and the diffusivity may be "
-                "far off. Simulate it again.",
-                JaxsdWarning,
-                stacklevel=3,
-            )
+    strain = float(abs(data["flow"]).max()) * samples.interval if "flow" in data else 0.0
+    recorded = "displacement" in data and data["displacement"].isel(particle=0, axis=0).notnull().all()
+    if strain > _COARSEST_STRAIN and not recorded:
+        warnings.warn(
+            f"This run did not record displacements relative to its flow, which strains by {strain:.2g} between "
+            "frames. That is too coarse to work them out: the mean square displacement and the diffusivity may be "
+            "far off. Simulate it again.",
+            JaxsdWarning,
+            stacklevel=3,
+        )

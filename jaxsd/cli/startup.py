@@ -29,7 +29,7 @@ def start_jax() -> None:
 
 
 def discard_if_damaged_cache(warning: str) -> bool:
-    """Whether this is JAX's warning of an unreadable entry. JAX never replaces one, but writes it anew once it is gone."""
+    """Whether this is JAX's warning of an unreadable entry. JAX writes one anew only once it is gone."""
     if not (found := re.match(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'", warning)):
         return False
     import jax

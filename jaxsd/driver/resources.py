@@ -45,7 +45,7 @@ def host_memory() -> int:
 
 
 def _memory_limits() -> Iterator[int]:
-    """Of this process's cgroup and of all above it. Dask's `memory_limit` reads only the root's, and Slurm's are deeper."""
+    """Of this process's cgroup and of all above it. Dask reads only the root's, and Slurm's lie deeper."""
     groups = {"": "/", "memory": "/"}
     with suppress(OSError, ValueError):
         for line in OWN_CGROUPS.read_text().splitlines():

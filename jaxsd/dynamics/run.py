@@ -86,7 +86,7 @@ def describe_failure(time: float, overlapped: bool, member: int) -> str:
     cause = (
         "spheres overlapped. Keep the repulsion on, or use a smaller dt"
         if overlapped
-        else "the motion was not finite, or an input was not valid. Check the model and the start, or use a smaller dt or float64"
+        else "the motion was not finite. Check the model's values and the start, or use a smaller dt or float64"
     )
     return f"Member {member} failed by t = {time:g}: {cause}. Its earlier frames are kept."
 

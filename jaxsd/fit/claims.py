@@ -84,7 +84,7 @@ def _lam(found: Findings) -> tuple[float, np.ndarray, bool]:
     """λ, its interval, and whether that is of use. Without a sign the interval runs to the end of the range."""
     size, margin = abs(found.strength.value), found.strength.margin
     lowest = max(1 / (size + margin), 1e-3)
-    if not found.sign:
+    if not (found.sign and found.strength.sign):
         highest = max(LAM_RANGE[1], 10 * lowest)
         return float(np.clip(1 / max(size, 1e-9), lowest, highest)), np.array([lowest, highest]), False
     return 1 / size, np.array([lowest, 1 / (size - margin)]), size + margin < WIDEST_USEFUL * (size - margin)
@@ -191,8 +191,8 @@ def _how_to_do_better(scenes: Sequence[Scene], strength: Strength, sign: int, bo
     cause = "the cells' response to their neighbours is " + ("too uncertain" if sign else "zero within its error")
     if not np.isfinite(strength.error):
         return (
-            "λ is not identifiable: the movie shows too little of how cells move each other. It would help to give S₀ (--s0), or to film a denser "
-            "suspension: at an area fraction of 0.05, ten thousand points show a λ of up to 2."
+            "λ is not identifiable: the movie shows too little of how cells move each other. It would help to give S₀ "
+            "(--s0), or to film a denser monolayer: at an area fraction of 0.05, 10,000 points show a λ of up to 2."
         )
     wanted = max(2, 2 * bound)
     more, fraction = (5 * wanted * strength.error) ** 2, max(scene.view.fraction for scene in scenes)

@@ -20,7 +20,9 @@ def with_comparisons(fit: Fit, scenes: Mapping[int, Scene], seed: int) -> Fit:
     for index, scene in scenes.items():
         subject = fit.subjects[index]
         simulated = simulate_tracks(subject, scene.radius, _TRACKS, seed, _FRAMES)
-        response = respond(encounters_of(simulated, scene.radius, scene.stride, scene.reach), scene.response.scales)
+        response = respond(
+            encounters_of(simulated, scene.radius, scene.stride, scene.reach).apart(), scene.response.scales
+        )
         comparisons.append(Comparison(index, (scene.tracks, simulated), (scene.response, response)))
         for quantity in ("speed", "along", "across"):
             curves.append(Curve(index, quantity, _values(scene.tracks, quantity), None, _values(simulated, quantity)))

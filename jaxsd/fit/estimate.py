@@ -54,7 +54,7 @@ def fit_swimmer(
     checkpoint_folder: PathLike | None = None,
     progress: bool = False,
 ) -> Fit:
-    """Fit λ, the sign of S₀ and the cell's own life to what `read_tracks` read. It always works in float64.
+    """Fit λ, the sign of S₀ and the cell's own life to what `read_tracks` read.
 
     Args:
         data: One data set, or several of the same cells.
@@ -123,7 +123,8 @@ def _concentration(
         raise InputError(f"There are {len(data)} data sets and {len(fractions)} values of {name}. Give one for each.")
     if max(fractions) > DENSEST[planar]:
         raise InputError(
-            f"{name} = {max(fractions):g} is too dense: a fit reaches {DENSEST[planar]}. It is a fraction, not per cent."
+            f"{name} = {max(fractions):g} is too dense: a fit reaches {DENSEST[planar]}. "
+            "It is a fraction, not per cent."
         )
     if planar and any(deep):
         raise InputError("The data is three-dimensional. Give --volume-fraction, not --area-fraction.")
@@ -171,9 +172,7 @@ def _plain(
     journals: Journals,
     name: tuple,
 ) -> Fit:
-    # Collisions alone give a slope like that of weak pullers, so only a strong one tells the sign here.
-    rough = rough_strength(list(scenes.values()))
-    seen_sign, doubts = rough.sign * (abs(rough.value) > 0.4), []
+    seen_sign, doubts = rough_strength(list(scenes.values())).plain_sign, []
     if seen_sign and request.sign != seen_sign:
         doubts += [contradiction(seen_sign)] * abs(request.sign)
         request, name = dataclasses.replace(request, sign=seen_sign), (*name, seen_sign)

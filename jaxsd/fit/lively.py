@@ -74,9 +74,9 @@ class Inquiry:
         self.advance(1)
 
         strength, converged = self._measure(learned.vector, rough, centre)
-        sign = rough.sign if strength.sign == rough.sign else 0
+        sign = rough.sign if strength.sign == rough.sign else rough.plain_sign
         self.advance(1)
-        strengths = self._strengths(learned.vector, strength.value * abs(rough.sign), sign)
+        strengths = self._strengths(learned.vector, strength.value if strength.sign and sign else centre, sign)
         if any(self._crowded):
             learned = self._relearn(learned.vector, learned.free, strengths)
         self.advance(1)

@@ -26,7 +26,7 @@ Track = tuple[Int[np.ndarray, " frame"], Float[np.ndarray, "frame axis"]]
 
 
 class Subject(NamedTuple):
-    """The cells of one data set, and its camera. `strength` is κ, for each member of a suspension, and unless `crowded` it is not used."""
+    """One data set's cells and camera. `strength` is κ for each member of a suspension, used if `crowded`."""
 
     life: Life
     strength: Float[np.ndarray, " member"]

@@ -39,5 +39,6 @@ def describe_jumps(tracks: Tracks) -> list[str]:
     return [
         f"Warning: {wild.sum()} steps are over {_WILD} times as long as is usual on their track, up to "
         f"{speed.max() * tracks.frame_interval:.3g} µm from ({place}). They may be jumps between cells or between "
-        f"movies (--columns movie=TITLE). They were kept; without them the mean speed is {speed[~wild].mean():.5g} µm/s."
+        "movies (--columns movie=TITLE). They were kept; without them the mean speed is "
+        f"{speed[~wild].mean():.5g} µm/s."
     ]

@@ -5,20 +5,8 @@ import pytest
 import xarray as xr
 from PIL import Image
 
-from jaxsd.cli.main import main
 from jaxsd.model.settings import OPTIONS
 from tests.support import python
-
-
-@pytest.fixture
-def jaxsd(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line):
-        status = main(line.split())
-        return status, *capsys.readouterr()
-
-    return call
 
 
 def test_help_needs_no_jax_and_names_every_option():

@@ -1,12 +1,9 @@
-import shutil
-
 import imageio_ffmpeg
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from PIL import Image
-from playwright.sync_api import sync_playwright
 
 import jaxsd as sd
 from jaxsd.io.spreadsheet import write_csv
@@ -16,22 +13,18 @@ HOSTILE = "<script>document.title='changed'</script><img src=x>"
 
 
 @pytest.fixture
-def browse():
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser is None:
-        pytest.skip("no Chromium or Chrome is installed")
-    with sync_playwright() as playwright:
-        page, fetched = playwright.chromium.launch(executable_path=browser).new_page(), []
-        page.on("request", lambda request: fetched.append(request.url))
+def browse(browser_page):
+    page, fetched = browser_page, []
+    page.on("request", lambda request: fetched.append(request.url))
 
-        def visit(path):
-            page.goto(path.as_uri())
-            assert [url for url in fetched if not url.startswith("data:")] == [path.as_uri()]
-            assert page.evaluate("[...document.images].every(image => image.naturalWidth > 300)")
-            assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
-            return page
+    def visit(path):
+        page.goto(path.as_uri())
+        assert [url for url in fetched if not url.startswith("data:")] == [path.as_uri()]
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 300)")
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+        return page
 
-        yield visit
+    return visit
 
 
 def test_a_runs_report_in_a_browser(browse, ensemble, tmp_path):

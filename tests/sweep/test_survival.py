@@ -92,7 +92,7 @@ def test_the_work_of_a_killed_worker_is_done_again(uninterrupted, tmp_path):
 
 @pytest.fixture
 def first_format(tmp_path):
-    return shutil.copytree(DATA / "format_1", tmp_path / "stored")
+    return shutil.copytree(DATA / "format_1", tmp_path / "stored [1]")
 
 
 def test_format_1_opens_whole(first_format):
@@ -110,6 +110,26 @@ def test_format_1_is_continued(first_format, name):
     assert longer.sizes["time"] == 10 and np.isfinite(longer.velocity).all()
     # The checkpoint holds the first four frames of the finished run.
     assert longer.isel(time=slice(4)).equals(stored.isel(time=slice(4)))
+
+
+def test_a_sheared_run_of_format_1_is_continued_with_its_displacements(first_format):
+    stored, path = xr.load_dataset(first_format / "sheared.nc"), first_format / "sheared.nc"
+    assert main(["run", "--like", str(path), "--duration", "8", "--out", str(path), "--quiet"]) == 0
+    longer = xr.load_dataset(path)
+    assert longer[list(stored.data_vars)].isel(time=slice(5)).equals(stored)
+    assert (
+        np.isfinite(longer.displacement[:, 5:]).all()
+        and np.isfinite(sd.analysis.mean_square_displacement(longer).msd).all()
+    )
+
+
+def test_format_2_is_continued(tmp_path):
+    path = shutil.copy(DATA / "format_2" / "finished.nc", tmp_path)
+    assert main(["run", "--like", path, "--duration", "4", "--out", path, "--quiet"]) == 0
+    longer = xr.load_dataset(path)
+    assert np.isfinite(longer.displacement).all() and longer.isel(time=slice(3)).equals(
+        xr.load_dataset(DATA / "format_2" / "finished.nc")
+    )
 
 
 def test_a_damaged_checkpoint_is_named_and_left_alone(first_format, capsys):

@@ -42,9 +42,9 @@ class Paths(NamedTuple):
 
 def features(life: Life, camera: Camera, paths: Paths, course: Course) -> Float[np.ndarray, " feature"]:
     parameters = jax.tree.map(lambda leaf: np.asarray(leaf, float), (life, camera))
-    with jax.enable_x64(True):
+    with jax.enable_x64(False):  # twice as fast, and features need few digits
         return np.asarray(
-            _compiled()(*parameters, paths._replace(steps=0.0), course.scales, course.interval, course.grid)
+            _compiled()(*parameters, paths._replace(steps=0.0), course.scales, course.interval, course.grid), float
         )
 
 

@@ -22,6 +22,7 @@ STEPS = 16
 _STRIDES_IN_FILM = 4
 _STEEPEST = 1.0  # radii; a near collision can give one cell any derivative at all
 _NUDGE = 1e-3
+_STRONGEST_PULLER = 3.0  # past it cells are nearly always in clusters, and the response hardly grows
 
 
 def descend(
@@ -35,13 +36,14 @@ def descend(
     """The loss and κ at each step. The sign of `start` stays."""
     optimiser = optax.adam(optax.cosine_decay_schedule(0.45, STEPS, alpha=0.1), b1=0.3, b2=0.7)
     log_size, history = math.log(abs(start)), []
+    strongest = _STRONGEST_PULLER if start > 0 else 1 / LAM_RANGE[0]
     moments = optimiser.init(np.float64(log_size))
     for _ in range(STEPS):
         strength = math.copysign(math.exp(log_size), start)
         parts = [_loss(*own, life, strength, random) for own in zip(scenes, cameras, strict=True)]
         loss, gradient = np.sum(parts, axis=0)
         update, moments = optimiser.update(gradient, moments)
-        log_size = float(np.clip(log_size + update, *-np.log(LAM_RANGE[::-1])))
+        log_size = float(np.clip(log_size + update, -math.log(LAM_RANGE[1]), math.log(strongest)))
         history.append((loss, strength))
         advance(1 / STEPS)
     return np.array(history)

@@ -4,8 +4,9 @@ A neighbour that swims at U along p, a distance r away, carries a cell at u = �
 is three points of a track. Its change of speed is regressed on the change of u that the measured positions and
 headings predict for κ = 1. A cell's own noise does not depend on where its neighbours are, so it adds no slope.
 
-Collisions change speeds too, whatever κ is. Two more regressors take up most of that. Turning is left out: it is
-noisier, and depends more on a cell's shape. The slope comes to about 0.4 κ, and simulated movies give the factor.
+Cells that touch another are left out: they change speed whatever κ is, and strong pullers stick together. Two more
+regressors take up near misses. Turning is left out too, since it is noisier and depends more on a cell's shape. The
+slope comes to about 0.55 κ, and simulated movies give the factor.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,8 @@ from scipy.spatial import KDTree
 
 from jaxsd.tracks.data import Tracks
 
-TYPICAL_FACTOR = 0.4
+TYPICAL_FACTOR = 0.55
+_TOUCHING = 2.2
 _STRIDE = 1.0  # radii that a cell swims between two points of a window
 _MOST_WINDOWS = 200_000
 _MOST_BLOCKS = 100
@@ -31,6 +33,18 @@ class Encounters(NamedTuple):
     own: Int[np.ndarray, " pair"]
     other: Int[np.ndarray, " pair"]
     shift: Float[np.ndarray, "pair axis"]
+
+    def separation(self) -> Float[np.ndarray, "pair 2 axis"]:
+        """In the middle of each of a window's two steps."""
+        middle = (self.path[:, 1:] + self.path[:, :-1]) / 2
+        return middle[self.own] - middle[self.other] - self.shift[:, None]
+
+    def apart(self) -> "Encounters":
+        """Without the cells that touch another."""
+        touches = np.zeros(len(self.path), bool)
+        touches[self.own[np.linalg.norm(self.separation(), axis=-1).min(axis=1) < _TOUCHING]] = True
+        kept = ~touches[self.own] & ~touches[self.other]
+        return self._replace(own=self.own[kept], other=self.other[kept], shift=self.shift[kept])
 
 
 class Response(NamedTuple):
@@ -109,12 +123,11 @@ def respond(encounters: Encounters, scales: tuple[float, float] | None = None) -
 
 def _regressors(encounters: Encounters) -> tuple[Float[np.ndarray, "window 3"], Float[np.ndarray, " window"]]:
     """The changes of speed that the stresslets and the two kinds of push predict, and the change that was seen."""
-    path, _, own, other, shift = encounters
-    velocity, middle = np.diff(path, axis=1), (path[:, 1:] + path[:, :-1]) / 2
+    path, _, own, other, _ = encounters
+    velocity, separation = np.diff(path, axis=1), encounters.separation()
     mean_velocity = velocity.mean(axis=1)
     heading = mean_velocity / (np.linalg.norm(mean_velocity, axis=-1, keepdims=True) + 1e-12)
 
-    separation = middle[own] - middle[other] - shift[:, None]
     distance = np.linalg.norm(separation, axis=-1) + 1e-12
     direction, distance = separation / distance[..., None], np.maximum(distance, 2)
     speed = np.linalg.norm(velocity, axis=-1)[other] + 1e-12

@@ -34,7 +34,7 @@ class Scene:
         self.side, self.stride = box[0], stride_of(self.tracks, self.radius)
         self.reach = min(_REACH, self.side / 2)
         encounters = encounters_of(self.tracks, self.radius, self.stride, self.reach)
-        self.response, self.pairs = respond(encounters), len(encounters.own)
+        self.response, self.pairs = respond(encounters.apart()), len(encounters.own)
         self.neighbours = self.pairs / max(len(encounters.path), 1)
         apart = np.linalg.norm(encounters.path[encounters.own, 1] - encounters.path[encounters.other, 1], axis=-1)
         self.overlapping = np.sum(apart < 1.5) / max(len(encounters.path), 1)
@@ -83,4 +83,8 @@ class Scene:
         own, other, shift = (np.concatenate(parts) for parts in zip(*pairs, strict=True))
         kept = in_focus[own] & in_focus[other]
         block = MEMBERS * stretches(index[0, :, 0], stride) + index[1, :, 0] // group
-        return Encounters(path, block, own[kept], other[kept], shift[kept]), index, min(stacked / self.layers, 1)
+        return (
+            Encounters(path, block, own[kept], other[kept], shift[kept]).apart(),
+            index,
+            min(stacked / self.layers, 1),
+        )

@@ -35,6 +35,11 @@ class Strength(NamedTuple):
         sure = abs(self.value) > stats.t.ppf(1 - _CHANCE_OF_FALSE_SIGN, max(self.freedom, 1)) * self.error
         return int(np.sign(self.value)) * bool(sure)
 
+    @property
+    def plain_sign(self) -> int:
+        """Of a rough strength. Collisions alone give a slope like that of weak pullers, so only a strong one counts."""
+        return self.sign * (abs(self.value) > 0.4)
+
 
 def combined(parts: Sequence[Strength]) -> Strength:
     parts = [part for part in parts if np.isfinite(part.error)]

@@ -49,7 +49,7 @@ class Leg(NamedTuple):
 
 
 class Recording(NamedTuple):
-    """Cells are numbered through all members. `slope` is the derivative of `position` in ln |κ|, if it was asked for."""
+    """Cells are numbered through all members. `slope` is the derivative of `position` in ln |κ|, if asked for."""
 
     position: Float[np.ndarray, "frame cell axis"]
     axes: Float[np.ndarray, "frame cell axis axis"]

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -8,13 +9,14 @@ from scipy.signal import lfilter
 
 import jaxsd as sd
 from jaxsd.cli.main import main
-from jaxsd.fit import estimate
 from jaxsd.fit.journal import Journal
+from jaxsd.fit.plain import fitting
 from jaxsd.fit.plain.features import features, squared
 from jaxsd.fit.plain.observation import observe
 from jaxsd.fit.plain.recording import Recording
+from jaxsd.fit.plain.suspension import Suspensions
 from jaxsd.fit.plain.weights import expected_covariance
-from tests.support import directions, public_tracks
+from tests.support import DATA, directions, public_tracks
 
 
 def straight_tracks(seed=0, movies=50, noise=0.0, shared=0.0, dimensions=2):
@@ -96,7 +98,11 @@ def test_a_journal_gives_back_finished_stages(tmp_path):
         ({"radius": 0}, "radius must be"),
         ({"radius": 1e-4}, "Check --radius"),
         ({"kind": "swimmer"}, "kind must be"),
-        ({"area_fraction": None}, "Give either"),
+        ({"volume_fraction": 0.1}, "either --area-fraction or"),
+        (
+            {"area_fraction": None, "data": sd.Velocities(np.ones(200), np.full(200, 0.005), 2, "list", 200)},
+            "Give either",
+        ),
         ({"area_fraction": 19}, "not per cent"),
         ({"area_fraction": [0.1, 0.2]}, "one for each"),
         ({"s0": -1}, "a magnitude"),
@@ -125,7 +131,7 @@ def test_the_command_finds_lam_in_noisy_tracks_and_resumes(tmp_path, monkeypatch
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(estimate, "refine", interrupt)
+        patch.setattr(fitting, "refine", interrupt)
         assert main(command) == 130
     monkeypatch.setattr("jaxsd.fit.plain.suspension.Suspensions.film", lambda *_: pytest.fail("the descent ran again"))
     assert main(command) == 0
@@ -154,3 +160,13 @@ def test_two_projected_suspensions_share_one_fit():
     fit = sd.fit_swimmer(data, volume_fraction=fractions, spread=0, noise=0, effort=0.2, **cells)
     # A fit that ignored the projection would be low by a factor of π/4.
     assert fit.lam == pytest.approx(1.4, rel=0.05) and fit.identifiable and fit.good_fit
+
+
+def test_an_interrupted_fit_of_format_1_goes_on(jaxsd, tmp_path, monkeypatch):
+    shutil.copytree(DATA / "format_1" / "fit", tmp_path, dirs_exist_ok=True)
+    film, films = Suspensions.film, []
+    monkeypatch.setattr(Suspensions, "film", lambda *arguments: films.append(1) or film(*arguments))
+    status, out, _ = jaxsd("fit speeds.csv --radius 2 --area-fraction 0.05 --puller --s0 1 --effort 0.1 --json")
+    # The checkpoint holds ten of the descent's twenty steps.
+    assert status == 0 and len(films) == 10 and len(list(tmp_path.glob("*.checkpoint"))) == 1
+    assert json.loads(out)["lam"] == pytest.approx(1.05 * 20.4 * 6e-3 * np.pi * 4, rel=0.05)

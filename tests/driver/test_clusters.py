@@ -1,0 +1,124 @@
+"""What GPUs, batch jobs and clusters need, with mocks and with a scheduler on this machine."""
+
+import sys
+import threading
+from concurrent.futures import Future
+
+import jax
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import jaxsd as sd
+from jaxsd.driver import devices, resources
+from jaxsd.driver.member import Member
+from jaxsd.driver.pool import Pool, drive
+from jaxsd.dynamics.whole import begin
+from jaxsd.sweep import cluster
+from tests.support import PLANE, state_of
+
+
+class FourGpus(Pool):
+    """Legs only count their steps."""
+
+    tasks_for_worker = 2
+
+    def __init__(self):
+        super().__init__()
+        self.sizes = []
+
+    def submit(self, legs):
+        self.sizes.append(len(legs))
+        (future := Future()).set_result(
+            [(leg.cursor._replace(steps=leg.cursor.steps + leg.length), None) for leg in legs]
+        )
+        return future
+
+    def result(self, future):
+        return future.result()
+
+    def workers(self, leg):
+        return 4
+
+    def batch_limit(self, leg):
+        return 4096
+
+
+def test_members_are_shared_among_the_workers():
+    start, pool = begin(sd.Model(PLANE), state_of([0, 0, 0]), 200), FourGpus()
+    groups = [[Member(*start[:3]) for _ in range(25)] for _ in range(8)]
+    drive(groups, pool, lambda *_: None)
+    assert set(pool.sizes) == {50} and not any(member.steps_left for group in groups for member in group)
+
+
+def test_a_batch_that_shrinks_is_compiled_in_few_sizes():
+    compiled = set()
+    sizes = [(devices._padded_size(8 * points, compiled), 8 * points) for points in range(12, 0, -1)]
+    assert compiled == {96, 16} and all(wanted <= padded <= 4 * wanted for padded, wanted in sizes)
+
+
+@pytest.mark.parametrize(
+    ("own", "limit"),
+    [
+        ("0::/slurm/job_7/step_0/task_0", "slurm/job_7/memory.max"),
+        ("4:cpu,memory:/slurm/job_7/a", "memory/slurm/job_7/memory.limit_in_bytes"),
+    ],
+)
+def test_a_batch_jobs_limits_are_heeded(tmp_path, monkeypatch, own, limit):
+    (tmp_path / limit).parent.mkdir(parents=True)
+    for name, text in ((limit, "123456789\n"), ("memory.max", "max\n"), ("own", own)):
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(resources, "CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr("dask.system._try_extract_cgroup_cpu_quota", lambda: (50_000, 100_000))
+    assert (resources.host_memory(), resources.cores()) == (123456789, 1)
+
+
+def test_a_full_device_is_explained(monkeypatch):
+    def full(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8 bytes.")
+
+    monkeypatch.setattr(devices, "_single", full)
+    with pytest.raises(sd.SimulationError, match="Another process may hold it"):
+        sd.simulate(sd.Model(PLANE), state_of([0, 0, 0]), 1)
+
+
+@pytest.fixture
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 1, "threads_per_worker": 1}
+    with LocalCluster(processes=False, protocol="tcp", **options) as local, Client(local, timeout=3) as client:
+        yield client
+
+
+def test_the_file_records_the_workers_backend(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        cluster.ClusterPool, "submit", lambda self, legs: self._executor.submit(cluster.Errand(on_a_gpu, legs))
+    )
+    (path,) = sd.run_sweep({"n": 4, "duration": 1}, tmp_path, scheduler=client).files
+    assert xr.load_dataset(path).backend == "gpu"
+
+
+def on_a_gpu(legs):
+    return "gpu", devices.run_legs(legs)
+
+
+def test_a_load_that_a_worker_lacks_is_named(tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text("def push(state):\n    return None, None\n")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 1, "threads_per_worker": 1}
+    with LocalCluster(**options) as local, Client(local) as client, pytest.warns(sd.JaxsdWarning):
+        monkeypatch.syspath_prepend(tmp_path)
+        outcome = sd.run_sweep({"n": 4, "duration": 1, "load": "only_here:push"}, tmp_path / "out", scheduler=client)
+    del sys.modules["only_here"]
+    assert "No module named 'only_here'. Put the module of the load" in outcome.failures["the only point"]
+
+
+def test_a_lost_scheduler_is_named_and_the_work_is_kept(client, tmp_path):
+    def lose_it():
+        while not any(tmp_path.glob("*.checkpoint/00000000")):
+            threading.Event().wait(0.02)
+        client.cluster.sync(client.cluster.scheduler.close)
+
+    threading.Thread(target=lose_it, daemon=True).start()
+    with pytest.raises(sd.SimulationError, match="connection to the Dask scheduler was lost"):
+        sd.run_sweep({"n": 4, "duration": 1e5}, tmp_path, scheduler=client, checkpoint_every=0.1)
+    assert any(tmp_path.glob("*.checkpoint/00000000"))
