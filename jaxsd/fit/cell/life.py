@@ -164,7 +164,12 @@ def live(life: Life, traits: Traits, chance: Chance, tick: Any) -> Doings:
 
     first = (jnp.asarray(chance.flutter[0]), lasting ** (traits.since_tumble / (odds + 1e-9)))
     flutter, halted = jax.lax.scan(remember, first, (jnp.roll(chance.flutter, -1, axis=0), tumble))[1]
-    speed = jnp.exp(life.log_speed) * _swing(life, flutter) / _swing(life, _SCORES).mean() * (1 - lasting * halted)
+    speed = (
+        jnp.exp(life.log_speed)
+        * _swing(life, flutter)
+        / _swing(life, _SCORES.astype(flutter.dtype)).mean()
+        * (1 - lasting * halted)
+    )
 
     log_share = life.turning_spread * traits.turning - life.slow_turning * traits.speed
     turning = life.turning * jnp.exp(log_share / 2 - (life.turning_spread**2 + life.slow_turning**2) / 4)
