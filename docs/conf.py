@@ -36,8 +36,8 @@ def add_contents(app: Any, page: str, source: list[str]) -> None:
 
 
 def keep_bars(app: Any, what: str, name: str, thing: Any, options: Any, lines: list[str]) -> None:
-    """In reStructuredText, |S₀| would be a substitution."""
-    lines[:] = [re.sub(r"(`[^`]*`)(?=\w)", r"\1\\ ", line).replace("|", r"\|") for line in lines]
+    """In reStructuredText, |S₀| would be a substitution, and the star of an array's shape emphasis."""
+    lines[:] = [re.sub(r"(`[^`]*`)(?=\w)", r"\1\\ ", line).replace("|", r"\|").replace("'*", r"'\*") for line in lines]
 
 
 def typeset(display: str) -> Any:

@@ -72,10 +72,10 @@ def begin(
 
 def _warn_of_another_step(state: State, schedule: Schedule, usual: Any) -> None:
     """Noise belongs to steps, so a duration that is no whole number of the usual ones leaves a longer run's path."""
-    memory, steps = known(state.memory), known(usual)
-    if memory is None or steps is None or not (last := Memory(*memory).dt):
+    memory, steps, time = known(state.memory), known(usual), known(state.time)
+    if memory is None or steps is None or time is None or not (last := Memory(*memory).dt):
         return
-    if abs(1 / last - round(1 / last)) > 1e-4 or abs(schedule.dt * steps - 1) > 1e-6:
+    if not np.isclose(time * steps, np.round(time * steps), rtol=1e-6) or abs(schedule.dt * steps - 1) > 1e-6:
         warnings.warn(
             f"This run goes on in steps of {schedule.dt:.4g} after steps of {last:.4g}, where one longer run may take "
             f"steps of {1 / steps:.4g}. Its noise is as good, but differs. For equal runs, give them one sample_every.",
