@@ -62,7 +62,8 @@ def column_that_parts(table: Table, rows: np.ndarray, track: np.ndarray, ticks: 
 
 
 def _labels(table: Table, column: Column) -> Int[np.ndarray, " row"]:
-    return pd.factorize(table.cells[column.place])[0]
+    cells = table.cells[column.place]
+    return pd.factorize(cells if pd.api.types.is_numeric_dtype(cells) else table.text(column))[0]
 
 
 def _groups(*labels: Sequence | np.ndarray) -> Int[np.ndarray, " row"]:

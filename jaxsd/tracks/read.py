@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ from jaxsd.tracks.sheet import Grid, Rows, grid_of
 from jaxsd.tracks.speeds import velocities_of_table
 from jaxsd.tracks.units import Calibration
 
-Source = PathLike | pd.DataFrame | np.ndarray
+Source: TypeAlias = PathLike | pd.DataFrame | np.ndarray
 LARGEST_FILE = 500_000_000  # bytes, once unpacked
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 

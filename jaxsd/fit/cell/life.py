@@ -81,7 +81,7 @@ class Traits(NamedTuple):
         """Evenly spread, since chance among a few cells would be an error that no length of run averages out."""
         points = qmc.Sobol(8, rng=random).random_base2(max(cells - 1, 1).bit_length())[:cells].T
         shares = (points.argsort(axis=1).argsort(axis=1) + 0.5) / cells
-        return cls(shares[0], *ndtri(shares[:6]), 2 * np.pi * shares[6], -np.log(shares[7]))
+        return cls._make([shares[0], *ndtri(shares[:6]), 2 * np.pi * shares[6], -np.log(shares[7])])
 
 
 class Chance(NamedTuple):

@@ -1,7 +1,7 @@
 """Unbounded fluid. Its cells are unit cubes, which only keep count."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -12,8 +12,8 @@ _FURTHEST = 2.0**30  # cells; past that their count would overflow
 
 
 class Open(Space):
-    box: ClassVar[None] = None
-    strain: ClassVar[None] = None
+    box: None = None
+    strain: None = None
 
     def nearest(self, separation: Vectors) -> Any:
         return separation
@@ -21,7 +21,7 @@ class Open(Space):
     def offset(self, cells: Any) -> Any:
         return cells
 
-    def wrap(self, wrapped: Vectors, cells: Cells) -> tuple[Self, Any, Any]:
+    def wrap(self, wrapped: Any, cells: Cells) -> tuple[Self, Any, Any]:
         crossed = wrapped.round() * (abs(wrapped + cells.astype(wrapped.dtype)) < _FURTHEST)
         return self, wrapped - crossed, cells + crossed.astype(cells.dtype)
 

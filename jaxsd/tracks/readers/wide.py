@@ -35,11 +35,11 @@ def as_long(grid: Grid, naming: Naming) -> tuple[Grid, Naming]:
             grid.notes.append(
                 f"Only one of {len(cells)} pairs of x and y is read. For all, leave x and y out of --columns."
             )
-        if not (len(cells) > 1 or _is_deeplabcut(grid)) or naming.keys() & {"x", "y"}:
+        if not (len(cells) > 1 or _deeplabcuts_frames(grid)) or naming.keys() & {"x", "y"}:
             return grid, naming
     clocks = {role: found[role][0] for role in ("frame", "time") if found.get(role)}
-    if _is_deeplabcut(grid):
-        cells, clocks = _one_for_each_animal(grid, cells), {"frame": grid.columns[0]}
+    if frames := _deeplabcuts_frames(grid):
+        cells, clocks = _one_for_each_animal(grid, cells), {"frame": frames}
     elif not clocks:
         _check_no_clock(grid, cells)
 
@@ -102,8 +102,8 @@ def _check_no_clock(grid: Grid, cells: list[Cell]) -> None:
     grid.notes.append("No column gives the frame, so each row is taken to be the next one.")
 
 
-def _is_deeplabcut(grid: Grid) -> bool:
-    return bool(grid.columns) and grid.columns[0].title == "coords"
+def _deeplabcuts_frames(grid: Grid) -> Column | None:
+    return next((column for column in grid.columns[:2] if column.title == "coords"), None)
 
 
 def _one_for_each_animal(grid: Grid, cells: list[Cell]) -> list[Cell]:
