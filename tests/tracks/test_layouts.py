@@ -239,3 +239,8 @@ def test_wild_steps_and_unread_cells_are_reported(load):
     spots.loc[3, "x"] += 300
     with pytest.warns(sd.JaxsdWarning, match="2 steps are over 12 times as long"):
         load(spots.to_csv())
+
+
+def test_a_column_that_holds_its_own_title_is_no_repeated_header(load):
+    spots = random_spots(0)
+    assert len(load(spots.assign(checked="checked").to_csv()).position) == len(load(spots.to_csv()).position)
