@@ -6,6 +6,7 @@ its standard error beside it as `x_error`. All take `burn_in`, the time to disca
 """
 
 from jaxsd.analysis.clusters import clusters
+from jaxsd.analysis.collective import energy_spectrum, number_fluctuations, structure_factor, velocity_correlation
 from jaxsd.analysis.diffusion import diffusivity, mean_square_displacement
 from jaxsd.analysis.order import autocorrelation, order
 from jaxsd.analysis.rheology import rheology
@@ -18,10 +19,14 @@ __all__ = [
     "autocorrelation",
     "clusters",
     "diffusivity",
+    "energy_spectrum",
     "mean_square_displacement",
+    "number_fluctuations",
     "order",
     "pair_correlation",
     "rheology",
+    "structure_factor",
     "summary",
+    "velocity_correlation",
     "velocity_distribution",
 ]

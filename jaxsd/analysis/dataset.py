@@ -52,7 +52,7 @@ def to_dataset(run: RunLike) -> xr.Dataset:
     for name, values in frames.items():
         if values is not None:
             dataset[name] = (FRAME_VARIABLES[name][0], values, FRAME_VARIABLES[name][1])
-    return dataset.assign_attrs(dt=float(np.max(run.dt)))
+    return dataset.assign_attrs({"dt": float(np.max(run.dt))} | ({"solver": run.solver} if run.solver else {}))
 
 
 def _clock(time: Float[np.ndarray, " frame"], sample_every: float | None) -> Float[np.ndarray, " frame"]:

@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsd.analysis.samples import Sample
+from jaxsd.model.cells import close_pairs
 from jaxsd.model.domain import Domain
 
 _PAIRS_AT_ONCE = 2**16  # small enough to stay in the processor's cache
+_FEW = 200  # spheres, for which trying every pair is quicker than a tree
 
 
 class Neighbours(NamedTuple):
@@ -22,15 +24,26 @@ class Neighbours(NamedTuple):
     distance: Float[np.ndarray, " pair"]
 
 
-def neighbours(sample: Sample, domain: Domain, reach: float) -> Iterator[Neighbours]:
-    position = np.ascontiguousarray(sample.position.transpose(2, 1, 0))
-    strain = sample.data["strain"].values if "strain" in sample.data else None
-    first, second = np.triu_indices(position.shape[1], 1)
+def neighbours(sample: Sample, domain: Domain, reach: float, most: int | None = None) -> Iterator[Neighbours]:
+    """Where a frame has more than `most` pairs in all, so many are drawn at random and only they are tried."""
+    frames, n, axes = sample.position.shape
+    strain = np.nan_to_num(sample.data["strain"].values) if "strain" in sample.data else None
+    if most is None and n > _FEW:
+        for frame, position in enumerate(np.pad(sample.position, ((0, 0), (0, 0), (0, 3 - axes)))):
+            first, second, apart = close_pairs(domain.space(None if strain is None else strain[frame]), position, reach)
+            yield Neighbours(np.full(len(first), frame), first, second, -apart[:, :axes], np.linalg.norm(apart, axis=1))
+        return
+    position, random = np.ascontiguousarray(sample.position.transpose(2, 1, 0)), np.random.default_rng(0)
+    drawn = most is not None and n * (n - 1) // 2 > most
+    first, second = np.zeros((2, most or 0), int) if drawn else np.triu_indices(n, 1)
     stride = max(1, _PAIRS_AT_ONCE // max(len(first), 1))
-    for start in range(0, position.shape[2], stride):
+    for start in range(0, frames, stride):
+        if drawn:
+            first = random.integers(n, size=most)
+            second = (first + random.integers(1, n, size=most)) % n
         part = position[:, :, start : start + stride]
         separation = part[:, second] - part[:, first]
-        domain.space(None if strain is None else np.nan_to_num(strain[start : start + stride])).fold(separation)
+        domain.space(None if strain is None else strain[start : start + stride]).fold(separation)
         square = np.einsum("apt,apt->pt", separation, separation)
         pair, frame = np.nonzero(square <= reach**2)
         yield Neighbours(

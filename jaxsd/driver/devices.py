@@ -17,8 +17,8 @@ from jaxsd.driver import resources
 from jaxsd.dynamics.cursor import Cursor, Frame
 from jaxsd.dynamics.loops import Leg, advance_leg
 from jaxsd.errors import SimulationError
-from jaxsd.hydro.far.open import Direct
-from jaxsd.hydro.far.periodic import Tabulated
+from jaxsd.hydro.far.periodic import Summed
+from jaxsd.hydro.solve.base import Work
 
 _LEG_SECONDS = 0.3  # how long Ctrl-C and the progress bar may have to wait
 _MOST_LEG_STEPS = 256
@@ -31,16 +31,16 @@ def is_batched() -> bool:
 
 def leg_capacity(leg: Leg) -> int:
     """The most steps in one leg. It follows from shapes alone, so it adds no compilation."""
-    size = resources.matrix_size(len(leg.cursor.wrapped), leg.system.modes.planar)
-    seconds = resources.step_seconds(size, leg.cursor.strain is not None)
-    return int(np.clip(_LEG_SECONDS / seconds, 2, _MOST_LEG_STEPS))
+    return int(np.clip(_LEG_SECONDS / _work(leg).seconds, 1, _MOST_LEG_STEPS))
 
 
 def leg_bytes(leg: Leg) -> int:
     n, itemsize = len(leg.cursor.wrapped), leg.cursor.wrapped.dtype.itemsize
-    size = resources.matrix_size(n, leg.system.modes.planar)
-    solver = resources.solver_bytes(size, itemsize, not isinstance(leg.system.far, Direct | Tabulated))
-    return solver + 2 * leg_capacity(leg) * resources.frame_bytes(n, itemsize)
+    return int(itemsize * _work(leg).numbers) + 2 * leg_capacity(leg) * resources.frame_bytes(n, itemsize)
+
+
+def _work(leg: Leg) -> Work:
+    return leg.system.solver.work(leg.system.modes, len(leg.cursor.wrapped), type(leg.system.far) is Summed)
 
 
 def batch_limit(leg: Leg) -> int:

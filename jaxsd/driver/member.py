@@ -11,7 +11,9 @@ from jaxsd.driver.devices import leg_capacity, shape_of
 from jaxsd.dynamics.cursor import Cursor
 from jaxsd.dynamics.loops import Leg
 from jaxsd.dynamics.schedule import Schedule
+from jaxsd.hydro.solve.base import GROWTH
 from jaxsd.hydro.system import System
+from jaxsd.model.values import replaced
 
 
 @dataclass(eq=False)
@@ -26,6 +28,17 @@ class Member:
 
     def __post_init__(self) -> None:
         self.system, self.cursor = jax.device_get((self.system, self.cursor))
+        self.reach(self.cursor)
+
+    def reach(self, cursor: Cursor) -> None:
+        """Lists that overflowed grow here. The cursor keeps their size, so that a resumed run is the same run."""
+        if cursor.crowded:
+            assert cursor.room is not None
+            cursor = cursor._replace(room=(GROWTH * cursor.room).astype(cursor.room.dtype), crowded=~cursor.crowded)
+        self.cursor = cursor
+        if cursor.room is not None and cursor.room != self.system.solver.room:
+            self.system = replaced(self.system, solver=self.system.solver.with_room(float(cursor.room)))
+            vars(self).pop("shape", None)
 
     @cached_property
     def shape(self) -> Hashable:

@@ -152,7 +152,8 @@ def drive(
         for member, (cursor, frames) in zip(batch, results, strict=True):
             if member.abandoned:
                 continue
-            before, member.cursor = member.steps_left, cursor
+            before = member.steps_left
+            member.reach(cursor)
             receive(member, frames, before - member.steps_left)
             if member.steps_left:
                 ready.append(member)

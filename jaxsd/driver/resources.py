@@ -11,23 +11,16 @@ from dask.system import cpu_count
 
 from jaxsd.errors import InputError
 from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.solve.base import Work
+from jaxsd.hydro.solve.choice import usual_solver
+from jaxsd.model.model import Model
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-_MATRICES_AT_ONCE = 8
 
 
-def matrix_size(n: int, planar: bool) -> int:
-    return n * Modes(planar).count
-
-
-def step_seconds(size: int, sheared: bool = False) -> float:
-    """A rough cost of one step on one core, fitted to `jaxsd bench`."""
-    return (1e-4 + 5e-8 * size**2 + 1.1e-10 * size**3) + (4e-7 * size**2 if sheared else 0)
-
-
-def solver_bytes(size: int, itemsize: int, sheared: bool = False) -> int:
-    """The working memory of one suspension's step."""
-    return (8 if sheared else 1) * _MATRICES_AT_ONCE * size**2 * itemsize
+def step_work(model: Model, n: int) -> Work:
+    tilts = model.flow is not None and model.domain.box is not None
+    return usual_solver(model, n, tilts).work(Modes(model.domain.planar), n, tilts and not model.domain.planar)
 
 
 def frame_bytes(n: int, itemsize: int) -> int:
@@ -67,12 +60,12 @@ def device_memory() -> int:
     return host_memory() // len(devices)
 
 
-def check_memory(solver: int, saved: int = 0) -> None:
+def check_memory(solver: float, saved: int = 0) -> None:
     """Refuse a run whose matrices, or whose saved frames, cannot fit."""
     if solver > (free := device_memory()):
         raise InputError(
             f"One step needs about {readable_bytes(solver)} of memory, and {readable_bytes(free)} is free. "
-            "Use fewer spheres (n), or float32."
+            "Use fewer spheres (n), float32, or solver='iterative'."
         )
     if saved > (free := host_memory()):
         raise InputError(

@@ -107,7 +107,7 @@ def _check_fits(model: Model, state: State, members: int, duration: float, sampl
     if isinstance(model, Model) and isinstance(state, State):
         itemsize = jnp.result_type(float).itemsize
         frames = members * (sample_times(duration, sample_every)[0] + 1)
-        solver = resources.solver_bytes(resources.matrix_size(state.n, model.domain.planar), itemsize)
+        solver = itemsize * resources.step_work(model, state.n).numbers
         resources.check_memory(solver, 3 * frames * resources.frame_bytes(state.n, itemsize))
 
 

@@ -7,7 +7,7 @@ With the mobility frozen over a step, the pair forces f and the new gaps ε′ s
 F is too steep for Newton's method in ε′ or in f. The unknown here is z = ε′ − a f, with a the diagonal of dt A: the
 gap that a pair would reach without its own force. Both ε′ and f are gentle functions of z. Each round solves every
 pair alone for its z, then couples them in one linear solve over the spheres. The number of rounds is fixed, so a
-step has no data-dependent loop.
+dense step has no data-dependent loop.
 """
 
 from collections.abc import Callable
@@ -20,17 +20,35 @@ from jaxsd.hydro.configuration import Configuration
 from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.near.resistance import resolved_gap
 from jaxsd.hydro.pairs import Pairs
+from jaxsd.hydro.solve.base import OnPairs
 
 _ROUNDS_WITH_LUBRICATION = 2
 _ROUNDS_WITHOUT = 6
+_ROUNDS_AMONG_MANY = 4  # one pair that falls short would shorten the step of thousands
 _OUT_OF_RANGE = 50.0  # in ranges of the repulsion; e⁻⁵⁰ is still a normal float32
 
 
-def contact_forces(configuration: Configuration, start: Pairs, dt: Float[Array, ""]) -> Float[Array, " pair"]:
-    """The repulsion at the end of a step of length `dt` from `start`. It acts along the pairs of `configuration`."""
-    model, pairs = configuration.system.model, configuration.pairs
-    if model.repulsion is None or pairs.n == 1:
-        return jnp.zeros_like(pairs.gap)
+def contact_forces(configuration: Configuration, start: Pairs, dt: Float[Array, ""]) -> tuple[Configuration, OnPairs]:
+    """The repulsion at the end of a step of length `dt` from `start`. It acts along the pairs of `configuration`.
+
+    A response that is only a guess finds the forces roughly, is settled for them, and then finds them again.
+    """
+    if configuration.system.model.repulsion is None or start.n == 1:
+        none = jnp.zeros_like(start.gap)
+        return configuration.settled(none), none
+    if configuration.response.settle is None:
+        rounds = _ROUNDS_WITH_LUBRICATION if configuration.system.model.near_field else _ROUNDS_WITHOUT
+        return configuration, _newton(configuration, start, dt, rounds)[0]
+    rounds = _ROUNDS_AMONG_MANY if configuration.system.model.near_field else 2 * _ROUNDS_WITHOUT
+    force, stiffness = _newton(configuration, start, dt, rounds // 2)
+    configuration = configuration.settled(force, dt * stiffness)
+    return configuration, _newton(configuration, start, dt, rounds)[0]
+
+
+def _newton(configuration: Configuration, start: Pairs, dt: Float[Array, ""], rounds: int) -> tuple[OnPairs, OnPairs]:
+    """The forces, and their stiffness."""
+    model = configuration.system.model
+    assert model.repulsion is not None
     compliance, opening_under = configuration.response.yielding(dt)
     alone = _pair_solver(compliance, configuration.repulsion_strength, model.repulsion.decay)
     free_velocity = configuration.relative_motion(None).velocity
@@ -42,8 +60,7 @@ def contact_forces(configuration: Configuration, start: Pairs, dt: Float[Array, 
         opening = opening_under(at_free_gap, stiffness)
         return free_gap + opening - compliance * (at_free_gap - stiffness * opening), None
 
-    rounds = _ROUNDS_WITH_LUBRICATION if model.near_field else _ROUNDS_WITHOUT
-    return alone(jax.lax.scan(couple, free_gap, length=rounds)[0])[0]
+    return alone(jax.lax.scan(couple, free_gap, length=rounds)[0])
 
 
 def safe_share(

@@ -38,6 +38,9 @@ class Cursor(NamedTuple):
     wrapped_residue: Float[Array, "n 3"] | None
     strain_residue: Float[Array, ""] | None
     displacement_residue: Float[Array, "n 3"] | None
+    room: Float[Array, ""] | None  # of the solver's lists, if it has any
+    crowded: Bool[Array, ""] | None  # whether they overflowed
+    unsolved: Bool[Array, ""] | None
 
 
 class Frame(NamedTuple):
@@ -55,7 +58,7 @@ class Frame(NamedTuple):
 def first_cursor(system: System, state: State, dt: Float[Array, ""], key: PRNGKeyArray | None, stress: bool) -> Cursor:
     """A cursor from which one step, of no length, solves for the starting velocity."""
     (space, wrapped, cells), zeros = placed(system, state), jnp.zeros_like(state.position)
-    displacement = None if system.model.flow is None else zeros
+    displacement, room = None if system.model.flow is None else zeros, system.solver.room
     memory = Memory(*jax.lax.stop_gradient(state.memory))
     # A state that a run left knows how much noise was drawn. For any other, the clock stands in.
     drawn = memory.many_ticks.astype("u4") * 2**16 + memory.few_ticks.astype("u4")
@@ -84,6 +87,9 @@ def first_cursor(system: System, state: State, dt: Float[Array, ""], key: PRNGKe
         wrapped_residue=residue(wrapped),
         strain_residue=residue(space.strain),
         displacement_residue=residue(displacement),
+        room=None if room is None else jnp.asarray(room, zeros.dtype),
+        crowded=None if room is None else jnp.bool_(False),
+        unsolved=None if room is None else jnp.bool_(False),
     )
 
 

@@ -70,12 +70,16 @@ def advance_bounded(
 def advance_leg(leg: Leg, capacity: int, lockstep: bool = False) -> tuple[Cursor, Frame]:
     """At most `capacity` steps. The frames that they reach come first in the result, and the rest is padding.
 
-    In `lockstep` the loop has a fixed length and idles past `length`, so that a GPU never waits for the host.
+    In `lockstep` the loop has a fixed length and idles past `length`, so that a GPU never waits for the host. A leg
+    stays before a step whose lists overflow, so that it can go on with longer ones.
     """
     skipped = (leg.cursor.steps // leg.every + 1) * leg.every
 
     def one(index: Array, carry: tuple[Cursor, Frame]) -> tuple[Cursor, Frame]:
         cursor = step(leg.system, carry[0], jnp.asarray(leg.dt))
+        if cursor.crowded is not None:
+            stopped = carry[0]._replace(crowded=cursor.crowded)
+            cursor = jax.tree.map(partial(jnp.where, cursor.crowded), stopped, cursor)
         if lockstep:
             cursor = jax.tree.map(partial(jnp.where, index < leg.length), cursor, carry[0])
         return cursor, _save(carry[1], frame(leg.system, cursor), cursor.steps - skipped, leg.every)

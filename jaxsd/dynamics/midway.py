@@ -6,6 +6,8 @@ lubrication does not resist, so the orientations foretell it. The step then need
 step before.
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -21,13 +23,13 @@ _MOST_CLOSING = 0.8  # of the rest of a gap, since a pair that meets within the 
 
 def midway(pairs: Pairs, speed: Float[Array, "*#n"], orientation: Float[Array, "n 3"], dt: Float[Array, ""]) -> Pairs:
     stride = jnp.minimum(_SLOWING * speed * dt, _LONGEST_STRIDE)
-    shift = pairs.difference(stride * orientation.T)
-    overlap = jnp.maximum(-pairs.gap - jnp.sum(pairs.direction * shift, axis=0), 0)
-    shift += pairs.difference(pairs.total(_YIELDING * overlap * pairs.direction))
-    middle, end = (Pairs.of(pairs.n, pairs.separation + share * shift, pairs.touching) for share in (0.5, 1))
+    shift = stride * orientation.T
+    overlap = jnp.maximum(-pairs.gap - jnp.sum(pairs.direction * pairs.difference(shift), axis=0), 0)
+    shift += pairs.total(_YIELDING * overlap * pairs.direction)
+    middle, end = pairs.moved(shift / 2), pairs.moved(shift)
 
     change = (end.distance - pairs.distance) / 2
     closing = jnp.minimum(change, 0)
     room = _MOST_CLOSING * jnp.maximum(pairs.gap - _TOUCHING, 0)
     distance = pairs.distance + jnp.maximum(change, 0) + closing * room / jnp.sqrt(room**2 + closing**2 + 1e-12)
-    return middle._replace(separation=distance * middle.direction, distance=distance)
+    return replace(middle, separation=distance * middle.direction, distance=distance)

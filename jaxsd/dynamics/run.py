@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsd.errors import SimulationError
+from jaxsd.hydro.solve.base import UNSOLVED
 from jaxsd.hydro.stress import Stress
 from jaxsd.model.domain import Domain
 from jaxsd.model.state import State
@@ -27,6 +28,8 @@ class Run(eqx.Module):
         overlapped: Whether the run failed because spheres overlapped.
         displacement: In an imposed flow, how far each sphere has moved relative to it; else None.
         sample_every: The time between frames, with all its digits.
+        crowded, unsolved: Whether the iterative solver failed for want of room, or of convergence; else None.
+        solver: The name of the solver that made the run.
     """
 
     time: Float[Array, "*member frame"]
@@ -45,6 +48,9 @@ class Run(eqx.Module):
     domain: Domain
     displacement: Float[Array, "*member frame n 3"] | None = None
     sample_every: float | None = eqx.field(static=True, default=None)
+    crowded: Bool[Array, "*member"] | None = None
+    unsolved: Bool[Array, "*member"] | None = None
+    solver: str | None = eqx.field(static=True, default=None)
 
     @property
     def ok(self) -> Bool[Array, "*member"]:
@@ -55,8 +61,11 @@ class Run(eqx.Module):
         """When and why each failed member failed."""
         time: Any = np.atleast_2d(self.time)
         finite: Any = np.isfinite(self.velocity).all(axis=(-2, -1)).reshape(time.shape)
+        flags = [
+            np.resize(False if f is None else f, len(time)) for f in (self.overlapped, self.crowded, self.unsolved)
+        ]
         return [
-            describe_failure(time[member, finite[member].argmin()], np.ravel(self.overlapped)[member], member)
+            describe_failure(time[member, finite[member].argmin()], member, *(flag[member] for flag in flags))
             for member in np.flatnonzero(~finite.all(axis=1)).tolist()
         ]
 
@@ -82,12 +91,14 @@ class Run(eqx.Module):
         return summary_table("Run", rows)
 
 
-def describe_failure(time: float, overlapped: bool, member: int) -> str:
-    cause = (
-        "spheres overlapped. Keep the repulsion on, or use a smaller dt"
-        if overlapped
-        else "the motion was not finite. Check the model's values and the start, or use a smaller dt or float64"
+def describe_failure(time: float, member: int, overlapped: Any, crowded: Any, unsolved: Any) -> str:
+    causes = (
+        (crowded, "the lists of neighbours overflowed, and cannot grow under jit or vmap. Raise the model's room"),
+        (overlapped, "spheres overlapped. Keep the repulsion on, or use a smaller dt"),
+        (unsolved, UNSOLVED),
+        (True, "the motion was not finite. Check the model's values and the start, or use a smaller dt or float64"),
     )
+    cause = next(words for happened, words in causes if happened)
     return f"Member {member} failed by t = {time:g}: {cause}. Its earlier frames are kept."
 
 

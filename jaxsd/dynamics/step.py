@@ -57,7 +57,7 @@ def _solve(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
     # After a step that was cut short, the full lubrication of the narrowed gap is what gets the run going again.
     foreseen = jnp.where((cursor.share < 1) & (cursor.steps > 0), 0, dt)
     configuration = configure(system, space, state, midway(pairs, model.swimmer.speed, cursor.orientation, foreseen))
-    contact = contact_forces(configuration, pairs, dt)
+    configuration, contact = contact_forces(configuration, pairs, dt)
     relative = configuration.relative_motion(contact)
     now = in_laboratory(relative, model.flow, space.in_flow(cursor.wrapped, cursor.cells))
 
@@ -78,4 +78,6 @@ def _solve(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
         shortened_steps=cursor.shortened_steps + (share < 1),
         overlapped=cursor.overlapped | (~are_apart(pairs) & jnp.isfinite(pairs.gap).all()),
         stress=stress,
+        crowded=None if cursor.crowded is None else cursor.crowded | ~pairs.complete,
+        unsolved=None if cursor.unsolved is None else cursor.unsolved | configuration.response.unsolved,
     )

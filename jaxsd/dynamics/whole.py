@@ -120,6 +120,9 @@ def as_run(domain: Domain, start: Start, cursor: Cursor, frames: Frame) -> Run:
         domain=domain,
         displacement=frames.displacement,
         sample_every=float(f"{every:.14g}"),
+        crowded=cursor.crowded,
+        unsolved=cursor.unsolved,
+        solver=type(start.system.solver).__name__.lower(),
     )
 
 

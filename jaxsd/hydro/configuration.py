@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.near.resistance import resolved_gap
 from jaxsd.hydro.pairs import Pairs
-from jaxsd.hydro.solve.base import Drive, Response
+from jaxsd.hydro.solve.base import Drive, OnPairs, Response, Rigid
 from jaxsd.hydro.system import System
 from jaxsd.model.checks import OVERLAP_TOLERANCE
 from jaxsd.model.loads import total_load
@@ -62,15 +62,19 @@ class Configuration(NamedTuple):
             return jnp.zeros_like(self.pairs.gap)
         return repulsion.force(resolved_gap(self.pairs.gap), self.repulsion_strength)
 
-    def total_force(self, contact: Float[Array, " pair"] | None) -> Float[Array, "n 3"]:
-        if contact is None or self.system.model.repulsion is None:
-            return self.force
-        return self.force + self.pairs.total(contact * self.pairs.direction).T
+    @property
+    def external(self) -> Rigid:
+        return self.system.modes.pack_rigid(self.force, self.torque)
 
-    def relative_motion(self, contact: Float[Array, " pair"] | None) -> Motion:
+    def settled(self, contact: OnPairs, springs: OnPairs | None = None) -> "Configuration":
+        """With a response that is exact near these contact forces. See `Response.settle`."""
+        settle = self.response.settle
+        return self if settle is None else self._replace(response=settle(self.external, contact, springs))
+
+    def relative_motion(self, contact: OnPairs | None) -> Motion:
         """The motion under the given contact forces, less the imposed flow's."""
         modes, spin = self.system.modes, self.propulsion.spin
-        relative, induced = self.response.solve(modes.pack_rigid(self.total_force(contact), self.torque))
+        relative, induced = self.response.solve(self.external, None if self.system.model.repulsion is None else contact)
         if spin is not None:
             relative += modes.pack_rigid(jnp.zeros_like(spin), spin)
         return Motion(*modes.unpack_rigid(relative), -modes.unpack_tensor(induced))
@@ -105,7 +109,8 @@ def placed(system: System, state: State) -> tuple[Space, Float[Array, "n 3"], In
 
 def configure_now(system: System, state: State) -> Configuration:
     space, wrapped, cells = placed(system, state)
-    return configure(system, space, state, system.solver.pairs(system, space, wrapped, cells))
+    configuration = configure(system, space, state, system.solver.pairs(system, space, wrapped, cells))
+    return configuration.settled(configuration.repulsion())
 
 
 def are_apart(pairs: Pairs) -> Bool[Array, ""]:
@@ -113,7 +118,7 @@ def are_apart(pairs: Pairs) -> Bool[Array, ""]:
 
 
 def is_sound(system: System, pairs: Pairs) -> Bool[Array, ""]:
-    return are_apart(pairs) if system.valid is None else are_apart(pairs) & system.valid
+    return are_apart(pairs) & pairs.complete & (True if system.valid is None else system.valid)
 
 
 def in_laboratory(relative: Motion, flow: Float[Array, "3 3"] | None, position: Float[Array, "n 3"]) -> Motion:

@@ -13,7 +13,8 @@ from jaxsd.errors import InputError
 from jaxsd.hydro.configuration import Configuration, configure_now
 from jaxsd.hydro.linalg import einsum, matmul
 from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.system import System, prepare
+from jaxsd.hydro.solve.base import with_contact
+from jaxsd.hydro.system import System, prepare, solved
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
 from jaxsd.model.values import real_array
@@ -29,7 +30,8 @@ def fluid_velocity(
     points = real_array("points", points)
     if points.shape[-1:] != (3,):
         raise InputError(f"points must have shape (..., 3), not {points.shape}.")
-    return _fluid_velocity(*prepare(model, state, force, torque), points.reshape(-1, 3)).reshape(points.shape)
+    system, state = prepare(model, state, force, torque)
+    return solved(_fluid_velocity(system, state, points.reshape(-1, 3)), system).reshape(points.shape)
 
 
 @eqx.filter_jit
@@ -62,6 +64,7 @@ def _far_field_moments(
     """
     modes = configuration.system.modes
     stresslet = -modes.pack_tensor(configuration.propulsion.stresslet + induced)
-    whole = jnp.concatenate([modes.pack_rigid(configuration.total_force(contact), configuration.torque), stresslet])
+    rigid = with_contact(configuration.pairs, modes.dimensions, configuration.external, contact)
+    whole = jnp.concatenate([rigid, stresslet])
     share = configuration.response.far_share(whole)
     return jnp.zeros((_ALL_MODES.count, share.shape[1]), share.dtype).at[modes.kept].set(share)

@@ -1,15 +1,19 @@
 """The velocities and stresslets of one configuration."""
 
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.hydro.configuration import Motion, configure_now, in_laboratory, is_sound, placed
 from jaxsd.hydro.pairs import all_pairs
 from jaxsd.hydro.solve.dense import matrices
 from jaxsd.hydro.solve.paper import full_mobility
-from jaxsd.hydro.system import System, prepare
+from jaxsd.hydro.system import Recent, System, prepare, solved
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
+from jaxsd.model.values import known
+
+_RECENT = Recent()
 
 
 def motion(model: Model, state: State, force: ArrayLike | None = None, torque: ArrayLike | None = None) -> Motion:
@@ -20,7 +24,14 @@ def motion(model: Model, state: State, force: ArrayLike | None = None, torque: A
 
     Bad input, such as spheres that overlap, is refused; under `jit` or `vmap` the result is NaN instead.
     """
-    return _motion(*prepare(model, state, force, torque))
+    # Checking costs as much as a small solve. Spheres that overlap give NaN, and only then need be named.
+    if force is None and torque is None and (system := _RECENT.recall(model, state)) is not None:
+        result = _motion(system, state)
+        if (velocity := known(result.velocity)) is not None and np.isfinite(velocity).all():
+            return result
+    system, state = prepare(model, state, force, torque)
+    _RECENT.keep(model, state, system)
+    return solved(_motion(system, state), system)
 
 
 @jax.jit

@@ -1,17 +1,20 @@
-"""Every pair of spheres, once, and the way from values on pairs back to spheres and matrices.
+"""Pairs of spheres, and the way from values on pairs back to spheres and matrices.
 
-There is no neighbour list, so none can overflow: all n(n − 1)/2 pairs cost little beside an O(n³) solve. The pair
-axis comes last, where the processor vectorises. Nothing is scattered, so sums keep their order on a GPU too.
+The pair axis comes last, where the processor vectorises. The dense solvers take all n(n − 1)/2 pairs, which cost
+little beside an O(n³) solve. Nothing is scattered there, so sums keep their order on a GPU too.
 """
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsd.hydro.linalg import matmul
+from jaxsd.model.cells import ends
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Cells, Space, Vectors
 
@@ -20,8 +23,9 @@ _LARGEST_INCIDENCE = 30
 _LARGEST_CONSTANT = 2**19
 
 
-class Pairs(NamedTuple):
-    """The geometry of the pairs (i, j) with i < j. Vectors point from the nearest image of j to i."""
+@dataclass(frozen=True)
+class Pairs(ABC):
+    """The geometry of some pairs (i, j), each once. Vectors point from the nearest image of j to i."""
 
     n: int
     separation: Float[Array, "3 pair"]
@@ -30,16 +34,37 @@ class Pairs(NamedTuple):
     touching: Float[Array, " pair"] | float  # the distance at contact
 
     @classmethod
-    def of(cls, n: int, separation: Float[Array, "3 pair"], touching: Any) -> "Pairs":
+    def of(cls, n: int, separation: Float[Array, "3 pair"], touching: Any, *more: Any) -> Self:
         distance = jnp.sqrt(jnp.sum(separation**2, axis=0))
-        return cls(n, separation, distance, separation / distance, touching)
+        return cls(n, separation, distance, separation / distance, touching, *more)
 
     @property
     def gap(self) -> Float[Array, " pair"]:
         return self.distance - self.touching
 
+    @property
+    def complete(self) -> Any:
+        """Whether no pair was left out for want of room."""
+        return True
+
+    @abstractmethod
     def difference(self, values: Float[Array, "... n"]) -> Float[Array, "... pair"]:
         """The value at i less that at j."""
+
+    @abstractmethod
+    def total(self, values: Float[Array, "k pair"]) -> Float[Array, "k n"]:
+        """The transpose of `difference`."""
+
+    def moved(self, shift: Float[Array, "3 n"]) -> Self:
+        separation = self.separation + self.difference(shift)
+        distance = jnp.sqrt(jnp.sum(separation**2, axis=0))
+        return replace(self, separation=separation, distance=distance, direction=separation / distance)
+
+
+class AllPairs(Pairs):
+    """Those with i < j."""
+
+    def difference(self, values: Float[Array, "... n"]) -> Float[Array, "... pair"]:
         first, second = ends(self.n)
         return take(values, first) - take(values, second)
 
@@ -75,20 +100,14 @@ class Pairs(NamedTuple):
         return matrix.reshape(size * self.n, size * self.n)
 
 
-def all_pairs(space: Space, shape: Shape, wrapped: Vectors, cells: Cells) -> Pairs:
+def all_pairs(space: Space, shape: Shape, wrapped: Vectors, cells: Cells) -> AllPairs:
     first, second = ends(len(wrapped))
     separation = space.separations(wrapped, cells, lambda values: values[first] - values[second])
-    return Pairs.of(len(wrapped), separation.T, shape.touching(first, second))
+    return AllPairs.of(len(wrapped), separation.T, shape.touching(first, second))
 
 
 def take(values: Float[Array, "... m"], index: Int[np.ndarray | Array, "..."]) -> Float[Array, "..."]:
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-@cache
-def ends(n: int) -> tuple[Int[np.ndarray, " pair"], Int[np.ndarray, " pair"]]:
-    first, second = np.triu_indices(n, 1)
-    return first.astype(np.int32), second.astype(np.int32)
 
 
 def _element(values: Float[Array, "row column"], row: np.ndarray, column: np.ndarray) -> Float[Array, "..."]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsd.errors import InputError
 from jaxsd.hydro.configuration import Configuration, configure_now
 from jaxsd.hydro.linalg import einsum
-from jaxsd.hydro.system import System, prepare
+from jaxsd.hydro.system import System, prepare, solved
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
 
@@ -48,7 +48,7 @@ def bulk_stress(model: Model, state: State, force: ArrayLike | None = None, torq
     """The stress at this instant. Along a run use `simulate(..., stress=True)`, which has the step's contact forces."""
     system, state = prepare(model, state, force, torque)
     check_has_volume(system)
-    return _bulk_stress(system, state)
+    return solved(_bulk_stress(system, state), system)
 
 
 def check_has_volume(system: System) -> None:

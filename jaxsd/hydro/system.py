@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -9,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
+from jaxsd.errors import SimulationError
 from jaxsd.hydro.far.field import FarField, far_field
 from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.solve import SOLVERS, Solver
+from jaxsd.hydro.solve.base import UNSOLVED, Solver
+from jaxsd.hydro.solve.choice import solver_for, solver_rules
 from jaxsd.model.checks import check_configuration, in_plane, state_rules
 from jaxsd.model.domain import Domain
 from jaxsd.model.loads import Constant, Load, total_load
@@ -19,8 +22,9 @@ from jaxsd.model.model import Model
 from jaxsd.model.rules import Rule, at_least, enforce
 from jaxsd.model.space.base import Space
 from jaxsd.model.state import State
-from jaxsd.model.values import is_traced, real_array, replaced, unit
+from jaxsd.model.values import is_traced, known, real_array, replaced, unit
 
+Result = TypeVar("Result")
 _UNBOUNDED = {planar: Domain(None, planar) for planar in (False, True)}
 
 
@@ -28,22 +32,19 @@ class System(eqx.Module):
     """Models that differ only in concentration, or in values such as λ, give systems that share one compilation.
 
     Attributes:
-        model: With its box taken out into `space`, and with gravity and constant forces among its loads.
+        model: With its box and its solver taken out, and with gravity and constant forces among its loads.
         valid: Whether the inputs that could not be checked at once meet their rules; None if all could be.
     """
 
     model: Model
     space: Space
     far: FarField
+    solver: Solver = eqx.field(static=True)
     valid: Bool[Array, ""] | None = None
 
     @property
     def modes(self) -> Modes:
         return Modes(self.model.domain.planar)
-
-    @property
-    def solver(self) -> Solver:
-        return SOLVERS[chosen] if isinstance(chosen := self.model.solver, str) else chosen
 
 
 def prepare(
@@ -60,11 +61,14 @@ def prepare(
         force = None if force is None else real_array("force", force)
         loads += (Constant(force, None if torque is None else real_array("torque", torque)),)
     rules = [*rules, *state_rules(model.domain, state), *load_rules(loads, state, model.domain)]
+    rules += solver_rules(model, state.n)
     valid = enforce([*rules, *(model.rules() if is_traced(model) else ())])
 
     dtype = jnp.result_type(float)
-    bare = replaced(model, domain=_UNBOUNDED[model.domain.planar], gravity=None, loads=loads)
-    system = System(bare, *_surroundings(model.domain, state.strain is not None, dtype), valid)
+    bare = replaced(model, domain=_UNBOUNDED[model.domain.planar], gravity=None, loads=loads, solver=None)
+    system = System(
+        bare, *_surroundings(model.domain, state.strain is not None, dtype), solver_for(model, state), valid
+    )
 
     def differs(leaf: Array) -> bool:
         return getattr(leaf, "dtype", dtype) != dtype and eqx.is_inexact_array(leaf)
@@ -72,6 +76,35 @@ def prepare(
     if not any(map(differs, jax.tree.leaves((system, state)))):
         return system, state
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if differs(leaf) else leaf, (system, state))
+
+
+class Recent:
+    """The last system that was prepared, where no more than a state's form went into it."""
+
+    _kept: tuple[Model, object, System] | None = None
+
+    def keep(self, model: Model, state: State, system: System) -> None:
+        if not (system.model.loads or system.solver.room or is_traced(system)):
+            self._kept = (model, self._form(state), system)
+
+    def recall(self, model: Model, state: State) -> System | None:
+        """With every check made but that for overlaps."""
+        kept = self._kept
+        if kept is None or kept[0] is not model or not isinstance(state, State) or is_traced(state):
+            return None
+        return kept[2] if kept[1] == self._form(state) and enforce(state_rules(model.domain, state)) is None else None
+
+    @staticmethod
+    def _form(state: State) -> object:
+        return jax.config.jax_enable_x64, state.position.shape, state.position.dtype, state.strain is None
+
+
+def solved(result: Result, system: System) -> Result:
+    """What an iteration could not find is refused, where that is known."""
+    if system.solver.room is not None and system.valid is None:
+        if any(part is not None and not np.isfinite(part).all() for part in map(known, jax.tree.leaves(result))):
+            raise SimulationError(f"There is no result: {UNSOLVED}.")
+    return result
 
 
 def applied(loads: tuple[Load, ...], state: State) -> tuple[Array, Array]:

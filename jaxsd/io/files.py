@@ -138,7 +138,7 @@ def read_record(path: Path) -> dict[str, Any]:
         record = dict(json.loads(path.read_text(encoding="utf-8")))
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it, or move its folder away to start again.") from None
-    check_version(record.pop("format_version", None), path)
+    check_version(record.get("format_version"), path)
     return record
 
 

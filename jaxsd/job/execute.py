@@ -25,6 +25,10 @@ def settings_for(table: Mapping[str, Any], out: Path, replace: bool) -> Settings
             raise InputError(f"{name} is a list, and one run has one value. To run them all, use jaxsd sweep.")
     table = with_start(table)
     settings = Settings.from_record(table)
+    if settings.solver == "iterative" and "solver" not in table and not replace:
+        with suppress(InputError):  # a run from before that solver goes on with its own
+            if (stored := stored_settings(out)) and stored.solver == "fast" and stored.n == settings.n:
+                return settings_for({**table, "solver": "fast"}, out, replace)
     if "sample_every" not in table and not replace:
         with suppress(InputError):  # the ledger says what is wrong with a file
             if stored := stored_settings(out):

@@ -27,6 +27,8 @@ from jaxsd.model.settings import OPTIONS, Settings
 from jaxsd.model.state import State
 from jaxsd.model.swimmer import Swimmer
 
+_LEAST_BYTES = 2000  # for each sphere, with any solver
+
 
 class Job:
     """One set of settings, checked. Making it compiles nothing."""
@@ -35,13 +37,14 @@ class Job:
         self.settings = settings
         self.domain = _domain(settings)
         self.itemsize = np.dtype(settings.precision).itemsize
-        self.size = resources.matrix_size(settings.n, self.domain.planar)
-        self.solver_bytes = resources.solver_bytes(self.size, self.itemsize, bool(settings.shear_rate))
         check_box(self.domain, settings.n, settings.near_field)
-        resources.check_memory(self.solver_bytes)
+        resources.check_memory(_LEAST_BYTES * settings.n)
         # The settings say what has no effect, in their own words.
         with self.precision(), warnings.catch_warnings(action="ignore", category=JaxsdWarning):
             self.model = _model(settings, self.domain)
+            self.step_seconds, numbers = resources.step_work(self.model, settings.n)
+            self.solver_bytes = self.itemsize * numbers
+            resources.check_memory(self.solver_bytes)
             # The step must not depend on a member's start, so it is planned with every sphere at the box's corner.
             probe = State(np.tile([0.0, 0, 0], (settings.n, 1)), np.tile([1.0, 0, 0], (settings.n, 1)))
             loads = self.model.all_loads()
@@ -73,10 +76,6 @@ class Job:
     def steps(self) -> int:
         """Of all members."""
         return self.settings.ensemble * (self.schedule.intervals * int(self.schedule.steps) + 1)
-
-    @property
-    def step_seconds(self) -> float:
-        return resources.step_seconds(self.size, bool(self.settings.shear_rate))
 
     @property
     def disk_bytes(self) -> int:
@@ -129,6 +128,7 @@ def _model(settings: Settings, domain: Domain) -> Model:
         gravity=settings.gravity,
         loads=loads,
         solver=settings.solver,
+        tolerance=settings.tolerance,
     )
 
 

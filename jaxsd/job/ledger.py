@@ -195,7 +195,13 @@ class Ledger:
         dt, shortened = job.schedule.dt, sum(int(member.cursor.shortened_steps) for member in self.members)
         self.warnings = describe_shortening(shortened, job.steps)
         self.failures = [
-            describe_failure(int(member.cursor.finite_steps) * dt, bool(member.cursor.overlapped), member.index)
+            describe_failure(
+                int(member.cursor.finite_steps) * dt,
+                member.index,
+                member.cursor.overlapped,
+                None,
+                member.cursor.unsolved,
+            )
             for member in self.members
             if member.failed
         ]

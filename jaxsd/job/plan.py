@@ -39,7 +39,7 @@ class Plan:
             runs=sum(ledger.job.settings.ensemble for ledger in ledgers),
             finished_points=len(ledgers) - len(left),
             cores=cores,
-            seconds=work / busy + _COMPILE_SECONDS * len({job.size for job, _ in left}),
+            seconds=work / busy + _COMPILE_SECONDS * len({job.settings.n for job, _ in left}),
             memory_bytes=_PROGRAM_BYTES + members + busy * max((job.solver_bytes for job, _ in left), default=0),
             host_bytes=int(members),
             disk_bytes=twice + sum(share * job.disk_bytes for job, share in left),

@@ -54,8 +54,7 @@ class StartFile(NamedTuple):
             for fault, found in faults.items():
                 if found.any():
                     raise InputError(f"In {path}, {found.sum()} spheres, such as {self.name(found.argmax())}, {fault}.")
-            lots = overlaps(domain.space(strain if strain else None), Sphere(), position)
-            if pairs := [pair for lot in lots for pair in zip(*lot, strict=True)]:
+            if pairs := list(zip(*overlaps(domain.space(strain if strain else None), Sphere(), position), strict=True)):
                 named = "; ".join(f"{self.name(*ends)} are {apart:.4g} apart" for *ends, apart in pairs[:5])
                 raise InputError(
                     f"In {path}, {len(pairs)} pairs of spheres overlap: {named}. Centres must be 2 radii apart"

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsd.errors import InputError
+from jaxsd.model.cells import close_pairs
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.rules import Rule, at_least, seen
@@ -19,7 +20,7 @@ from jaxsd.model.values import is_traced, known
 NEAR_FIELD_RANGE = 4.0
 # Rounding may leave spheres that touch this far inside each other.
 OVERLAP_TOLERANCE = 1e-6
-_ROWS_AT_ONCE = 256
+_FEW = 500
 
 
 def check_configuration(model: Model, state: State) -> None:
@@ -42,7 +43,8 @@ def check_configuration(model: Model, state: State) -> None:
     if not is_traced(shape):
         # Far from the origin, a position is known only to its last digit.
         slack = 4 * np.finfo(state.position.dtype).eps * np.abs(position).max()
-        for first, second, distance in overlaps(model.domain.space(strain), shape, position, slack):
+        first, second, distance = overlaps(model.domain.space(strain), shape, position, slack)
+        if len(first):
             raise InputError(
                 f"Spheres {first[0]} and {second[0]} overlap: their centres are {distance[0]:.6g} radii apart. "
                 f"Move them at least {np.max(shape.touching(first[0], second[0])):g} apart, or use random_state."
@@ -87,15 +89,16 @@ def in_plane(name: str, vectors: Float[Array, "n 3"], axes: list[int]) -> Rule:
 
 def overlaps(
     space: Space, shape: Shape, position: Float[np.ndarray, "n 3"], slack: Any = 0.0
-) -> Iterator[tuple[Int[np.ndarray, " pair"], Int[np.ndarray, " pair"], Float[np.ndarray, " pair"]]]:
-    """The pairs that overlap, with their distances, a few rows at a time. The worst of each lot comes first."""
+) -> tuple[Int[np.ndarray, " pair"], Int[np.ndarray, " pair"], Float[np.ndarray, " pair"]]:
+    """The pairs that overlap, with their distances. The worst comes first."""
     every = np.arange(len(position))
-    for start in range(0, len(position), _ROWS_AT_ONCE):
-        rows = every[start : start + _ROWS_AT_ONCE, None]
-        separation = space.nearest(position[rows] - position)
-        square = np.einsum("ijk,ijk->ij", separation, separation)
-        closest = np.maximum(shape.touching(rows, every) - OVERLAP_TOLERANCE - slack, 0)
-        if (inside := (square < closest**2) & (rows < every)).any():
-            order = np.argsort(square[inside], kind="stable")
-            first, second = np.nonzero(inside)
-            yield start + first[order], second[order], np.sqrt(square[inside][order])
+    if len(position) > _FEW:
+        # All pairs of a heap of spheres at one place would not fit in memory.
+        _, kept, place = np.unique(position, axis=0, return_index=True, return_inverse=True)
+        if (twins := kept[place] != every).any():
+            return kept[place][twins], every[twins], np.zeros(twins.sum())
+    first, second, separation = close_pairs(space, position, float(np.max(shape.touching(every, every))))
+    distance = np.linalg.norm(separation, axis=1)
+    inside = np.flatnonzero(distance < shape.touching(first, second) - OVERLAP_TOLERANCE - slack)
+    inside = inside[np.argsort(distance[inside], kind="stable")]
+    return first[inside], second[inside], distance[inside]

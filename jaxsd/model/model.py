@@ -13,12 +13,12 @@ from jaxsd.model.domain import Domain
 from jaxsd.model.loads import Function, Gravity, Load
 from jaxsd.model.repulsion import Repulsion
 from jaxsd.model.rules import Rule, enforce, seen
-from jaxsd.model.settings import OPTIONS
+from jaxsd.model.settings import OPTIONS, checked_tolerance
 from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.summary import summary_table
 from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.swimming import Swimming
-from jaxsd.model.values import real_array
+from jaxsd.model.values import positive_number, real_array
 
 Part = TypeVar("Part")
 
@@ -36,6 +36,9 @@ class Model(eqx.Module):
         gravity: The unit vector g that points down.
         loads: Functions from a `State` to a (force, torque) pair.
         solver: "fast", or "paper" for the paper's two equations as written. They agree to rounding.
+            "iterative" is matrix-free, for large systems, and "auto" takes it for more than 500 spheres.
+        tolerance: The iterative solver's relative error.
+        room: Scales the iterative solver's lists of neighbours. They grow by themselves, except under `jit` or `vmap`.
         shape: The bodies, as contact sees them. By default, unit spheres.
     """
 
@@ -49,6 +52,8 @@ class Model(eqx.Module):
     loads: tuple[Load, ...]
     solver: Any = eqx.field(static=True)
     shape: Shape
+    tolerance: float = eqx.field(static=True)
+    room: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -62,8 +67,10 @@ class Model(eqx.Module):
         flow: ArrayLike | Sequence[Sequence[float]] | None = None,
         gravity: ArrayLike | Sequence[float] | None = None,
         loads: Load | Sequence[Load] = (),
-        solver: Any = "fast",
+        solver: Any = "auto",
         shape: Shape | None = None,
+        tolerance: float = 1e-3,
+        room: float = 1.0,
     ):
         self.domain = _instance("domain", domain, Domain)
         self.swimmer = Swimmer() if swimmer is None else _instance("swimmer", swimmer, Swimming)  # type: ignore[type-abstract]
@@ -77,6 +84,10 @@ class Model(eqx.Module):
         self.loads = tuple(_as_load(load) for load in (loads if isinstance(loads, Sequence) else [loads]))
         self.solver = solver if hasattr(solver, "respond") else OPTIONS["solver"].checked(solver)
         self.shape = Sphere() if shape is None else _instance("shape", shape, Shape)  # type: ignore[type-abstract]
+        self.tolerance = checked_tolerance(positive_number("tolerance", tolerance))
+        self.room = positive_number("room", room)
+        if solver in ("fast", "paper") and (self.tolerance, self.room) != (OPTIONS["tolerance"].default, 1):
+            warnings.warn("tolerance and room have no effect with a dense solver.", JaxsdWarning, stacklevel=3)
         enforce(self.rules())
         for name in ("weight", "bottom_heaviness"):
             if gravity is None and self.swimmer.may_use(name):

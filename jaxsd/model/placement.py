@@ -1,6 +1,7 @@
 """Random starting states without overlaps."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsd.errors import InputError
+from jaxsd.model.cells import CellGrid
 from jaxsd.model.domain import DENSEST_AREA_FRACTION, DENSEST_VOLUME_FRACTION, Domain, sphere_measure
 from jaxsd.model.space.periodic import Periodic
 from jaxsd.model.state import State
@@ -18,6 +20,7 @@ _PUSHED_TO = 2.03  # aiming past the limit ends the relaxation in finitely many 
 _REDRAWS = 30
 _MOST_ROUNDS = 20_000
 _OPEN_FRACTION = 0.1
+_FEW = 500  # spheres, for which every pair is tried
 
 
 def random_state(key: PRNGKeyArray | int, domain: Domain, n: int, *, members: int | None = None) -> State:
@@ -46,44 +49,61 @@ def random_state(key: PRNGKeyArray | int, domain: Domain, n: int, *, members: in
     if fraction >= (DENSEST_AREA_FRACTION if domain.planar else DENSEST_VOLUME_FRACTION):
         raise too_full
     open_side = (n * sphere_measure(domain.dimensions) / _OPEN_FRACTION) ** (1 / domain.dimensions)
-    place = partial(_place, box=np.array(domain.box or 3 * [open_side]), n=n, dimensions=domain.dimensions)
+    box = np.array(domain.box or 3 * [open_side])
+    grid = CellGrid.of(Periodic(box), n, domain.dimensions, 1.01 * _PUSHED_TO) if n > _FEW else None
+    place = partial(_place, box=box, n=n, dimensions=domain.dimensions, grid=grid)
     position, orientation = jax.lax.map(place, keys) if keys.shape else place(keys)
     if not is_traced(position) and np.isnan(position).any():
         raise too_full
     return State(position, orientation)
 
 
-@partial(jax.jit, static_argnames=("n", "dimensions"))
+class _Survey(NamedTuple):
+    hits_earlier: Bool[Array, " n"]
+    push: Float[Array, "n 3"]
+
+
+@partial(jax.jit, static_argnames=("n", "dimensions", "grid"))
 def _place(
-    key: PRNGKeyArray, box: Float[Array, "3"], n: int, dimensions: int
+    key: PRNGKeyArray, box: Float[Array, "3"], n: int, dimensions: int, grid: CellGrid | None
 ) -> tuple[Float[Array, "n 3"], Float[Array, "n 3"]]:
     movable = np.arange(3) < dimensions
     # One draw serves for everything, because each use of the generator is slow to compile.
     uniform = jax.random.uniform(key, (_REDRAWS + 2, n, 3))
     candidates = uniform[1:] * box * movable
 
-    def separations(position: Array) -> tuple[Float[Array, "n n 3"], Float[Array, "n n"]]:
-        separation = Periodic(box).nearest(position[:, None] - position)
-        return separation, jnp.sqrt(jnp.sum(separation**2, axis=-1) + 9 * jnp.eye(n))
+    every = np.arange(n, dtype=np.int32)
+
+    def survey(position: Array) -> _Survey:
+        def visit(so_far: _Survey, other: Array, there: Array) -> _Survey:
+            separation = Periodic(box).nearest(position - position[other])
+            distance = jnp.sqrt(jnp.where(there, jnp.sum(separation**2, axis=-1), 9))
+            close, overlap = distance < _CLOSEST, jnp.maximum(_PUSHED_TO - distance, 0)
+            return _Survey(
+                so_far.hits_earlier | (close & (other < every)).any(axis=0),
+                so_far.push + jnp.sum((overlap / distance)[..., None] * separation, axis=0),
+            )
+
+        nothing = _Survey(jnp.zeros(n, bool), jnp.zeros_like(position))
+        if grid is None:
+            return visit(nothing, every[:, None], every[:, None] != every)  # type: ignore[arg-type]
+        return grid.fold(position, visit, nothing, once=False)
 
     def redraw(position: Array, fresh: Array) -> tuple[Array, None]:
-        hits_earlier = jnp.tril(separations(position)[1] < _CLOSEST).any(axis=1)
-        return jnp.where(hits_earlier[:, None], fresh, position), None
+        return jnp.where(survey(position).hits_earlier[:, None], fresh, position), None
 
-    def crowded(position: Array) -> Bool[Array, ""]:
-        return separations(position)[1].min() < _CLOSEST
-
-    def push_apart(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        position, rounds = carry
-        separation, distance = separations(position)
-        overlap = jnp.maximum(_PUSHED_TO - distance, 0)
-        return position + 0.4 * jnp.sum((overlap / distance)[..., None] * separation, axis=1), rounds + 1
+    def push_apart(carry: tuple[Array, _Survey, Array]) -> tuple[Array, _Survey, Array]:
+        position = carry[0] + 0.4 * carry[1].push
+        return position, survey(position), carry[2] + 1
 
     position, _ = jax.lax.scan(redraw, candidates[0], candidates[1:])
-    position, _ = jax.lax.while_loop(
-        lambda carry: crowded(carry[0]) & (carry[1] < _MOST_ROUNDS), push_apart, (position, jnp.int32(0))
+    unknown = _Survey(jnp.ones(n, bool), jnp.zeros_like(position))
+    position, last, _ = jax.lax.while_loop(
+        lambda carry: carry[1].hits_earlier.any() & (carry[2] <= _MOST_ROUNDS),
+        push_apart,
+        (position, unknown, jnp.int32(0)),
     )
-    return jnp.where(crowded(position), jnp.nan, position % box), uniform_direction(uniform[0], dimensions)
+    return jnp.where(last.hits_earlier.any(), jnp.nan, position % box), uniform_direction(uniform[0], dimensions)
 
 
 def uniform_direction(uniform: Float[Array, "n draws"], dimensions: int) -> Float[Array, "n 3"]:

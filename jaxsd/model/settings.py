@@ -19,6 +19,7 @@ Vector = tuple[float, float, float]
 SPACES = ("area_fraction", "volume_fraction", "box", "open_space")  # a run has one of these
 _ALWAYS_NAMED = ("area_fraction", "volume_fraction", "n", "lam", "s0")
 _TIME = "time units"
+LARGEST_DENSE = 500  # that "auto" chooses
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +79,11 @@ class Settings:
         None, "Your own forces and torques, as MODULE:NAME of a function of the state. The module is imported and run."
     )
     stress: bool = option(False, "Record the bulk stress. A sheared box always does.")
-    solver: Literal["fast", "paper"] = option("fast", "The tuned form, or the paper's two equations as written.")
+    solver: Literal["auto", "fast", "paper", "iterative"] = option(
+        "auto",
+        f"fast and paper are dense, and iterative is matrix-free. auto is fast up to {LARGEST_DENSE} spheres.",
+    )
+    tolerance: float = option(1e-3, "The iterative solver's relative error.", sign="positive")
     precision: Literal["float64", "float32"] = option("float64", "The floating-point type.")
 
     def __post_init__(self) -> None:
@@ -96,6 +101,8 @@ class Settings:
                 )
         if self.sample_every is None:
             object.__setattr__(self, "sample_every", default_sample_every(self.duration))
+        object.__setattr__(self, "solver", solver_name(self.solver, self.n))
+        checked_tolerance(self.tolerance)
         if self.passive_fraction > 1:
             raise InputError(f"passive_fraction must lie between 0 and 1, not {self.passive_fraction:g}.")
         if self.passive_fraction and not self.passive:
@@ -122,6 +129,8 @@ class Settings:
                 idle[name] = "where all spheres are passive"
         if self.start and self.seed and not (self.tumble_rate or self.rotational_diffusion):
             idle["seed"] = "with a start and no noise"
+        if self.solver != "iterative" and self.tolerance != OPTIONS["tolerance"].default:
+            idle["tolerance"] = "with a dense solver"
         if self.dt and self.sample_every and self.dt > self.sample_every * (1 + 1e-9):
             idle["dt"] = "beyond sample_every, since no step is longer than that"
         return [f"{name} has no effect {reason}." for name, reason in idle.items()]
@@ -132,7 +141,7 @@ class Settings:
             name: value
             for name, declared in OPTIONS.items()
             if declared.identifies and (value := getattr(self, name)) is not None
-            if name in _ALWAYS_NAMED or value != declared.default
+            if name in _ALWAYS_NAMED or value != ("fast" if name == "solver" else declared.default)
         }
 
     def digest(self) -> bytes:
@@ -155,6 +164,16 @@ class Settings:
 
 OPTIONS = options_of(Settings)
 EXTENSIBLE = ("duration", "ensemble")
+
+
+def solver_name(chosen: Any, n: int) -> Any:
+    return ("fast" if n <= LARGEST_DENSE else "iterative") if chosen == "auto" else chosen
+
+
+def checked_tolerance(value: Any) -> float:
+    if not 1e-14 <= (tolerance := OPTIONS["tolerance"].checked(value)) <= 0.1:
+        raise InputError(f"tolerance must lie between 1e-14 and 0.1, not {tolerance:g}.")
+    return tolerance
 
 
 def check_name(name: str) -> None:

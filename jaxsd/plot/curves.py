@@ -107,3 +107,37 @@ def autocorrelation(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         band(ax, shown[[name, f"{name}_error"]] / (shown[name].values[0] or 1), name, name)
     ax.axhline(0, color=GUIDE, linewidth=0.6)
     return finish(ax, f"lag ({TIME})", "autocorrelation")
+
+
+def velocity_correlation(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    ax = axes(ax)
+    band(ax, result, "velocity", label, marker=".", markersize=3)
+    ax.axhline(0, color=GUIDE, linewidth=0.6)
+    return finish(ax, "r (radii)", "⟨u₁·u₂⟩ / ⟨u²⟩")
+
+
+def structure_factor(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    ax = axes(ax)
+    band(ax, result, "structure", label, marker=".", markersize=3)
+    ax.axhline(1, color=GUIDE, linewidth=0.6)
+    return finish(ax, "k (per radius)", "S(k)")
+
+
+def energy_spectrum(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """Beside that of spheres which move independently."""
+    return finish(_beside_uncorrelated(result, axes(ax), "energy", label), "k (per radius)", "E(k) (radii³ / time²)")
+
+
+def number_fluctuations(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """Beside those of spheres which are placed independently."""
+    ax = _beside_uncorrelated(result, axes(ax), "deviation", label)
+    return finish(ax, "mean number in a part of the box", "its standard deviation")
+
+
+def _beside_uncorrelated(result: xr.Dataset, ax: Axes, name: str, label: str | None) -> Axes:
+    guide, first = result["uncorrelated"], not ax.lines
+    band(ax, result, name, label, marker=".", markersize=3)
+    ax.plot(guide[guide.dims[0]], guide, "--", color=GUIDE, linewidth=1, label="uncorrelated" if first else None)
+    ax.set_xscale("log")
+    log_scale(ax, result[name])
+    return ax

@@ -23,6 +23,13 @@ from jaxsd.plot.style import panels
 from jaxsd.plot.swept import against_setting
 
 Drawing = tuple[str, Callable[[Axes], object]]  # a caption, and what draws it
+_COLLECTIVE = 50  # spheres, from which a report shows the large scales
+_LARGE_SCALES = {
+    "velocity_correlation": "How far velocities stay correlated.",
+    "energy_spectrum": "The spheres' motion by wave number.",
+    "structure_factor": "Their density by wave number, against an ideal gas.",
+    "number_fluctuations": "How their number varies in a part of the box.",
+}
 
 
 def overview(data: xr.Dataset, burn_in: float) -> Figure:
@@ -41,6 +48,10 @@ def run_statistics(samples: Samples) -> dict[str, xr.Dataset]:
         functions += [analysis.mean_square_displacement, analysis.autocorrelation]
     if samples.domain.box is not None and samples.n > 1:
         functions += [analysis.pair_correlation, analysis.angular_correlation]
+    if samples.n >= _COLLECTIVE:
+        functions += [analysis.velocity_correlation]
+        if samples.domain.box is not None:
+            functions += [analysis.energy_spectrum, analysis.structure_factor, analysis.number_fluctuations]
     results = {each.__name__: each(samples.data, species="swimmers" if mixture else "all") for each in functions}
     results = main_curves(samples) | results
     if mixture and samples.frames > 1:
@@ -71,6 +82,9 @@ def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[D
     yield "Clusters, joined by gaps under 0.1 radii.", partial(curves.cluster_sizes, clusters)
     yield "How long a cluster stays the same.", partial(curves.cluster_lifetimes, clusters)
     yield "Polar and nematic order.", partial(curves.order, results["order"])
+    for name, caption in _LARGE_SCALES.items():
+        if name in results:
+            yield caption, partial(getattr(curves, name), results[name])
 
 
 def flow_drawing(data: xr.Dataset) -> Drawing:

@@ -23,6 +23,8 @@ from jaxsd.plot.style import COLOURS, GUIDE, PASSIVE, PULLER, PUSHER, SPEED, axe
 Extent = tuple[float, float, float, float]
 _SHADES = LinearSegmentedColormap.from_list("speed", ["white", "0.5"])
 _SQUARE = (4.6, 4.4)
+_MOST_IN_DEPTH, _SLAB = 500, 8.0  # more spheres would hide each other, so a slab of them is drawn
+_WIDEST_DETAIL = 80.0  # radii across a picture; past it outlines thin, and then arrows go
 
 
 class Scene(NamedTuple):
@@ -57,6 +59,11 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True) -> N
     if scene.domain.box is not None:
         ax.add_patch(Rectangle((0, 0), *scene.domain.box[:2], fill=False, edgecolor=GUIDE, linewidth=0.8))
     seen = ((position[:, :2] > np.array(extent[::2]) - 1) & (position[:, :2] < np.array(extent[1::2]) + 1)).all(axis=1)
+    if count > _MOST_IN_DEPTH and not scene.domain.planar:
+        middle = np.median(position[:count, 2])
+        seen &= np.abs(position[:, 2] - middle) < _SLAB / 2
+        ax.set_title(f"{_SLAB:g} radii of depth", fontsize="small", loc="right")
+    size = min(1, _WIDEST_DETAIL / (extent[1] - extent[0]))
     order = np.flatnonzero(seen)[np.argsort(position[seen, 2], kind="stable")]
     position, spheres, opacity = position[order], spheres[order], np.where(own[order], 1, 0.3)
 
@@ -64,9 +71,9 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True) -> N
     faces = to_rgba_array([PULLER if value > 0 else PUSHER if value < 0 else PASSIVE for value in s0], opacity)
     lines = to_rgba_array(["black"] * len(s0), opacity)
     discs = EllipseCollection(2, 2, 0, units="xy", offsets=position[:, :2], offset_transform=ax.transData, zorder=3)
-    discs.set(facecolor=faces, edgecolor=lines, linewidth=0.6)
+    discs.set(facecolor=faces, edgecolor=lines, linewidth=0.6 * size**2)
     ax.add_collection(discs)
-    if (swims := s0 != 0).any():
+    if (swims := s0 != 0).any() and (size > 0.5 or count <= _MOST_IN_DEPTH):
         arrows: dict[str, Any] = {
             "pivot": "middle",
             "angles": "xy",

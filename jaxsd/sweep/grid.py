@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsd.errors import InputError
 from jaxsd.io.files import read_record, write_record
-from jaxsd.model.settings import EXTENSIBLE, OPTIONS, Settings, check_name, on_stored_frames
+from jaxsd.model.settings import EXTENSIBLE, LARGEST_DENSE, OPTIONS, Settings, check_name, on_stored_frames
 
 MOST_POINTS = 10_000
 MOST_RUNS = 1_000_000
@@ -50,7 +50,14 @@ class Grid:
     def of_folder(cls, folder: Path) -> "Grid":
         if not (folder / MANIFEST).is_file():
             raise InputError(f"{folder} is not the folder of a sweep: it has no {MANIFEST}.")
-        return cls(read_record(folder / MANIFEST).get("settings", {}))
+        record = read_record(folder / MANIFEST)
+        grid = cls(record.get("settings", {}))
+        # Format 1 knew only the dense solvers.
+        dense = record.get("format_version") == 1 and "solver" not in grid.values and grid._is_large()
+        return cls(record["settings"] | {"solver": "fast"}) if dense else grid
+
+    def _is_large(self) -> bool:
+        return max(self.values.get("n", [0])) > LARGEST_DENSE
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,7 +80,9 @@ class Grid:
         return ", ".join(f"{name} = {getattr(settings, name)}" for name in self.swept) or "the only point"
 
     def on_frames_of(self, stored: "Grid") -> "Grid":
-        """The default frames depend on the duration. A sweep that grows keeps those that it began with."""
+        """The default frames depend on the duration. A sweep that grows keeps those that it began with, and its solver."""
+        if "solver" not in self.values and stored.values.get("solver") == ["fast"] and stored._is_large():
+            return Grid({name: self._given(name) for name in self.values} | {"solver": "fast"}).on_frames_of(stored)
         if "sample_every" in self.values or {"duration", "sample_every"} & {*self.swept, *stored.swept}:
             return self
         (kept,), (own,) = stored._taken("sample_every"), self._taken("sample_every")

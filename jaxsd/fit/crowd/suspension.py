@@ -137,7 +137,7 @@ class Crowd:
     def __init__(self, fraction: float, planar: bool, seed: np.random.SeedSequence):
         self.domain, self.n = domain_for(fraction, planar)
         self.cells, self.dimensions = MEMBERS * self.n, self.domain.dimensions
-        self.step_seconds = resources.step_seconds(resources.matrix_size(self.n, planar))
+        self.step_seconds = resources.step_work(Model(self.domain), self.n).seconds
         keys = (
             jax.random.wrap_key_data(jax.device_put(key)) for key in seed.generate_state(2 * MEMBERS).reshape(-1, 2)
         )

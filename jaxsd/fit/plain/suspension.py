@@ -48,7 +48,7 @@ class Suspensions:
     def __init__(self, fraction: float, planar: bool, sign: int, seed: np.random.SeedSequence, pool: Pool):
         self.domain, self.n = domain_for(fraction, planar)
         self.sign, self.pool = sign, pool
-        self.step_seconds = resources.step_seconds(resources.matrix_size(self.n, planar))
+        self.step_seconds = resources.step_work(Model(self.domain), self.n).seconds
         model = Model(self.domain)
         keys = seed.generate_state(2 * MEMBERS).reshape(-1, 2)
         states = [random_state(jax.random.wrap_key_data(jax.device_put(key)), self.domain, self.n) for key in keys]

@@ -19,10 +19,13 @@ from jaxsd.hydro.far.scalars import mobility_scalars, open_space
 from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.modes import Modes
 from jaxsd.model.space.periodic import Periodic
+from jaxsd.model.space.sheared import Sheared
 
 # The series stops where its terms have fallen by about e^(−16).
 _DECAY = 15.8
 _MOST_TERMS = 3000
+_MOST_TILTED_TERMS = 1000
+_PLANAR = Modes(planar=True)
 
 
 class ImageTable(eqx.Module):
@@ -49,15 +52,68 @@ def image_table(box: Sequence[float], planar: bool) -> ImageTable | None:
     scaled = np.array(np.meshgrid(*(np.cos(angle / 2) for angle in angles), indexing="ij")).reshape(len(terms), -1)
     sides = np.array(box)
     separation = np.pad(scaled, ((0, 3 - len(terms)), (0, 0))) * sides[:, None] / 2
-    r = np.linalg.norm(separation, axis=0)
-
-    direct = blocks(modes, monomials(separation / r), mobility_scalars(r, open_space(r)))
-    values = (ewald_sum(plan, Periodic(sides), separation) - direct) / _odd_factor(modes, scaled)
-    series = np.reshape(values, (-1, *terms))
-    for angle in angles:
-        series = np.tensordot(series, np.linalg.inv(np.cos(np.outer(angle, np.arange(len(angle))))), axes=(1, 1))
+    series = _series(_of_images(plan, Periodic(sides), separation) / _odd_factor(modes, scaled), angles)
     own = ewald_sum(plan, Periodic(sides), np.zeros((3, 1)))[..., 0]
     return ImageTable(series.reshape(len(own), -1), own, terms)
+
+
+class TiltTable(eqx.Module):
+    """The series of a sheared monolayer, in the tilt, x and y. Only turning a pair end for end is a symmetry there."""
+
+    even: Float[Array | np.ndarray, "tilt entry term"]
+    odd: Float[Array | np.ndarray, "tilt entry term"]
+    terms: tuple[int, int] = eqx.field(static=True)
+
+    def between(self, tilt: Float[Array, ""], scaled: Float[Array, "2 pair"]) -> Float[Array, "entry pair"]:
+        """For a tilt and separations in units of half a side. A separation of zero gives a sphere's own images."""
+        at_tilt = _chebyshev(tilt, len(self.even))
+        x, y = (_chebyshev(along, count) for along, count in zip(scaled, self.terms, strict=True))
+        parts = []
+        for table, (a, b) in zip((self.even, self.odd), _degrees(self.terms), strict=True):
+            features = jnp.concatenate([x[a[b == degree]] * y[degree] for degree in np.unique(b)])
+            parts.append(matmul(matmul(at_tilt, table.reshape(len(table), -1)).reshape(table.shape[1:]), features))
+        return jnp.concatenate(parts)[np.argsort(np.argsort(-_PLANAR.parity, kind="stable"))]
+
+
+def tilt_table(box: Sequence[float]) -> TiltTable | None:
+    """The same for a sheared monolayer."""
+    plan, sides = EwaldPlan.for_box(box, planar=True, sheared=True), np.array(box)
+    along_x, along_y = (2 * count for count in _terms(plan.aspect, 2))
+    if along_x * along_y > _MOST_TILTED_TERMS:
+        return None
+    angles = [np.pi * (np.arange(count) + 0.5) / count for count in (along_x, along_x, along_y)]
+    scaled = np.array(np.meshgrid(*map(np.cos, angles[1:]), indexing="ij")).reshape(2, -1)
+    separation = np.pad(scaled, ((0, 1), (0, 0))) * sides[:, None] / 2
+    spaces = (Sheared(sides, np.array(tilt * box[0] / box[1] / 2)) for tilt in np.cos(angles[0]))
+    values = np.stack([_of_images(plan, space, separation) for space in spaces], axis=1)
+    series = _series(values, angles).swapaxes(0, 1)
+    even, odd = (
+        series[:, _PLANAR.parity == sign][..., a, b]
+        for sign, (a, b) in zip((1, -1), _degrees((along_x, along_y)), strict=True)
+    )
+    return TiltTable(even, odd, (along_x, along_y))
+
+
+def _degrees(terms: tuple[int, int]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """In x and y, of the even terms and of the odd. Those that are high in both are negligible."""
+    b, a = np.indices(terms[::-1]).reshape(2, -1)
+    kept = np.hypot(a / terms[0], b / terms[1]) < 1.05
+    return [(a[own], b[own]) for own in (kept & ((a + b) % 2 == odd) for odd in (0, 1))]
+
+
+def _of_images(
+    plan: EwaldPlan, space: Periodic, separation: Float[np.ndarray, "3 pair"]
+) -> Float[np.ndarray, "entry pair"]:
+    r = np.linalg.norm(separation, axis=0)
+    direct = blocks(Modes(plan.planar), monomials(separation / r), mobility_scalars(r, open_space(r)))
+    return ewald_sum(plan, space, separation) - direct
+
+
+def _series(values: Float[np.ndarray, "entry ..."], angles: list[np.ndarray]) -> Float[np.ndarray, "entry ..."]:
+    series = np.reshape(values, (-1, *map(len, angles)))
+    for angle in angles:
+        series = np.tensordot(series, np.linalg.inv(np.cos(np.outer(angle, np.arange(len(angle))))), axes=(1, 1))
+    return series
 
 
 def _terms(aspect: tuple[float, ...], dimensions: int) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""The far field in a periodic box: from a table where the box is upright and compact, and else by Ewald's sum."""
+"""The far field in a periodic box: from a table where the box is compact, and else by Ewald's sum."""
 
 import dataclasses
 
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxsd.hydro.axisymmetric import Monomials
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.far.field import FarField, far_field
-from jaxsd.hydro.far.image_table import ImageTable, image_table
+from jaxsd.hydro.far.image_table import ImageTable, TiltTable, image_table, tilt_table
 from jaxsd.hydro.far.open import Direct
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import Pairs
@@ -39,6 +39,15 @@ class Tabulated(Summed):
         return Direct().between(space, modes, pairs, powers)[0] + self.table.between(modes, scaled), self.table.own
 
 
+class Tilted(Summed):
+    table: TiltTable
+
+    def between(self, space: Space, modes: Modes, pairs: Pairs, powers: Monomials) -> Blocks:
+        scaled = jnp.pad(2 * pairs.separation[:2] / space.box[:2, None], ((0, 0), (0, 1)))
+        images = self.table.between(2 * space.strain * space.box[1] / space.box[0], scaled)
+        return Direct().between(space, modes, pairs, powers)[0] + images[:, :-1], images[:, -1]
+
+
 @far_field.register
 def _(space: Periodic, modes: Modes) -> FarField:
     plan, table = EwaldPlan.for_box(space.box.tolist(), modes.planar), image_table(space.box.tolist(), modes.planar)
@@ -47,4 +56,7 @@ def _(space: Periodic, modes: Modes) -> FarField:
 
 @far_field.register
 def _(space: Sheared, modes: Modes) -> FarField:
-    return Summed(EwaldPlan.for_box(space.box.tolist(), modes.planar, sheared=True))
+    # In three dimensions the table would have four variables, and cost more than the sum.
+    plan = EwaldPlan.for_box(space.box.tolist(), modes.planar, sheared=True)
+    table = tilt_table(space.box.tolist()) if modes.planar else None
+    return Summed(plan) if table is None else Tilted(plan, table)

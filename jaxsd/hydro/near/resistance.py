@@ -6,6 +6,7 @@ that moves as one body, however small its gap ε. The bounded remainder is a cub
 
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxsd.hydro.axisymmetric import Monomials, blocks
 from jaxsd.hydro.linalg import einsum
 from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.pairs import Pairs
+from jaxsd.hydro.pairs import AllPairs
 from jaxsd.model.checks import NEAR_FIELD_RANGE
 
 TABLE_PATH = Path(__file__).with_name("table.npy")
@@ -46,16 +47,34 @@ def resolved_gap(gap: Float[Array, " pair"]) -> Float[Array, " pair"]:
 
 def excess_scalars(gap: Float[Array, " pair"]) -> Float[Array, "22 pair"]:
     """The scalars of R₂ − M_ff,2⁻¹, for gaps up to the near field's range."""
-    gap = jnp.minimum(resolved_gap(gap), NEAR_FIELD_RANGE - 2)
-    log_gap = jnp.log(gap)
-    place = (log_gap - float(LOG_GAPS[0])) / _SPACING
+    return interpolate(_table(), gap) + _singular(_in_range(gap), jnp.log(_in_range(gap)))
+
+
+def tabulated_excess() -> Float[np.ndarray, "22 gap"]:
+    """The same at `LOG_GAPS`, in float64."""
+    remainder = np.concatenate([_table()[:, 0], _table()[-1:].sum(axis=1)])
+    return remainder.T + _singular(np.exp(LOG_GAPS), LOG_GAPS)
+
+
+def interpolate(
+    table: Float[np.ndarray, "interval 4 scalar"], gap: Float[Array, " pair"]
+) -> Float[Array, "scalar pair"]:
+    """From cubics between `LOG_GAPS`."""
+    place = (jnp.log(_in_range(gap)) - float(LOG_GAPS[0])) / _SPACING
     interval = jnp.floor(jax.lax.stop_gradient(place))
     t = place - interval
-    cubics = jnp.take(_table().astype(gap.dtype), interval.astype(jnp.int32), axis=0, mode="clip")
+    cubics = jnp.take(table.astype(gap.dtype), interval.astype(jnp.int32), axis=0, mode="clip")
     # As a product this is worked out once. XLA would repeat Horner's rule in everything that uses it.
-    remainder = einsum("pk,pks->sp", jnp.stack([jnp.ones_like(t), t, t**2, t**3], axis=1), cubics)
+    return einsum("pk,pks->sp", jnp.stack([jnp.ones_like(t), t, t**2, t**3], axis=1), cubics)
+
+
+def _in_range(gap: Float[Array, " pair"]) -> Float[Array, " pair"]:
+    return jnp.minimum(resolved_gap(gap), NEAR_FIELD_RANGE - 2)
+
+
+def _singular(gap: Any, log_gap: Any) -> Any:
     inverse_term, log_term = (term.astype(gap.dtype)[:, None] for term in (INVERSE_GAP_TERM, LOG_GAP_TERM))
-    return remainder + inverse_term / gap - log_term * log_gap
+    return inverse_term / gap - log_term * log_gap
 
 
 def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
@@ -64,7 +83,7 @@ def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
     return t**3 * (10 - 15 * t + 6 * t**2)
 
 
-def near_resistance(modes: Modes, pairs: Pairs, powers: Monomials) -> Float[Array, "m m"]:
+def near_resistance(modes: Modes, pairs: AllPairs, powers: Monomials) -> Float[Array, "m m"]:
     scalars = list(taper(pairs.distance) * excess_scalars(pairs.distance - 2))
     own = pairs.total(blocks(modes, powers, scalars[:11], own=True), modes.parity)
     return pairs.matrix(blocks(modes, powers, scalars[11:]), own, modes.entry_index, modes.parity)

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.model.space.base import Cells, Space, Vectors
 
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
 Rigid = Float[Array, "rigid n"]
 Strain = Float[Array, "strain n"]
 OnPairs = Float[Array, " pair"]
+GROWTH = 1.5  # of a solver's lists, each time that they overflow
+UNSOLVED = "the iterative solver did not converge. Use a wider tolerance, float64 or a dense solver"
 
 
 class Drive(NamedTuple):
@@ -38,21 +42,51 @@ class Yielding(NamedTuple):
 
 
 class Response(NamedTuple):
-    """A configuration's hydrodynamics, ready for any external force.
+    """A configuration's hydrodynamics, ready for any contact forces.
 
     Attributes:
-        solve: From F_ext to the velocity u − u∞, and the induced stresslet s_i on the fluid.
+        solve: From F_ext and the contact forces to the velocity u − u∞, and the induced stresslet s_i on the fluid.
         yielding: From the length of a step to `Yielding`.
         far_share: From the spheres' whole moments to those that give the same motion through the far field alone.
+        settle: None where the response is exact. Else it is a guess, and this gives one that is exact for F_ext and
+            contact forces near the given ones. Those may come with springs: how they fall as each pair parts faster.
+        unsolved: Whether an iteration failed to converge.
     """
 
-    solve: Callable[[Rigid], tuple[Rigid, Strain]]
+    solve: Callable[[Rigid, OnPairs | None], tuple[Rigid, Strain]]
     yielding: Callable[[Float[Array, ""]], Yielding]
     far_share: Callable[[Float[Array, "mode n"]], Float[Array, "mode n"]]
+    settle: "Callable[[Rigid, OnPairs, OnPairs | None], Response] | None" = None
+    unsolved: Any = False
+
+
+def with_contact(pairs: Pairs, dimensions: int, external: Rigid, contact: OnPairs | None) -> Rigid:
+    if contact is None:
+        return external
+    pushed = pairs.total(contact * pairs.direction[:dimensions])
+    return jnp.concatenate([external[:dimensions] + pushed, external[dimensions:]])
+
+
+class Work(NamedTuple):
+    """Of one step, roughly: its time on one core, fitted to `jaxsd bench`, and how many numbers it holds at once."""
+
+    seconds: float
+    numbers: float
 
 
 class Solver(ABC):
-    """It holds no arrays. Solvers that are equal share their compiled code."""
+    """It holds no arrays. Solvers that are equal share their compiled code. `room` scales lists that can fill."""
+
+    room: float | None = None
+
+    def work(self, modes: Modes, n: int, summed: bool = False) -> Work:
+        """That of dense matrices. `summed` says that the far field has no table."""
+        size = n * modes.count
+        seconds = 1e-4 + (5e-8 + 4e-7 * summed) * size**2 + 1.1e-10 * size**3
+        return Work(seconds, (64 if summed else 8) * size**2)
+
+    def with_room(self, room: float) -> Self:
+        return self
 
     @abstractmethod
     def pairs(self, system: "System", space: Space, wrapped: Vectors, cells: Cells) -> Pairs:

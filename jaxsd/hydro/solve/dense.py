@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +13,15 @@ from jaxsd.hydro.axisymmetric import monomials
 from jaxsd.hydro.linalg import inverse_root, matmul, solve
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.near.resistance import near_resistance
-from jaxsd.hydro.pairs import Pairs, all_pairs, ends, take
-from jaxsd.hydro.solve.base import Drive, OnPairs, Response, Rigid, Solver, Strain, Yielding
+from jaxsd.hydro.pairs import AllPairs, all_pairs, take
+from jaxsd.hydro.solve.base import Drive, OnPairs, Response, Rigid, Solver, Strain, Yielding, with_contact
+from jaxsd.model.cells import ends
 from jaxsd.model.space.base import Cells, Space, Vectors
 
 if TYPE_CHECKING:
     from jaxsd.hydro.system import System
 
-# The block of R_FU⁻¹ that gives velocities from forces, and `Response.solve`.
+# The block of R_FU⁻¹ that gives velocities from forces, and the solve for all external forces.
 Factored = tuple[Float[Array, "axis*n axis*n"], Callable[[Rigid], tuple[Rigid, Strain]]]
 
 
@@ -33,19 +34,23 @@ class Matrices(NamedTuple):
 
 
 class Dense(Solver):
-    def pairs(self, system: "System", space: Space, wrapped: Vectors, cells: Cells) -> Pairs:
+    def pairs(self, system: "System", space: Space, wrapped: Vectors, cells: Cells) -> AllPairs:
         return all_pairs(space, system.model.shape, wrapped, cells)
 
-    def respond(self, system: "System", space: Space, pairs: Pairs, drive: Drive) -> Response:
+    def respond(self, system: "System", space: Space, pairs: Any, drive: Drive) -> Response:
         parts = matrices(system, space, pairs)
         mobility, solve = self.factor(system.modes, parts, drive)
-        return Response(solve, partial(_yielding, pairs, mobility), partial(_far_share, parts))
+
+        def loaded(external: Rigid, contact: OnPairs | None) -> tuple[Rigid, Strain]:
+            return solve(with_contact(pairs, system.modes.dimensions, external, contact))
+
+        return Response(loaded, partial(_yielding, pairs, mobility), partial(_far_share, parts))
 
     @abstractmethod
     def factor(self, modes: Modes, matrices: Matrices, drive: Drive) -> Factored: ...
 
 
-def matrices(system: "System", space: Space, pairs: Pairs) -> Matrices:
+def matrices(system: "System", space: Space, pairs: AllPairs) -> Matrices:
     modes, model = system.modes, system.model
     powers = monomials(pairs.direction[: modes.dimensions])
     between, own_images = system.far.between(space, modes, pairs, powers)
@@ -60,7 +65,7 @@ def _far_share(parts: Matrices, whole: Float[Array, "mode n"]) -> Float[Array, "
     return jnp.linalg.solve(jnp.eye(len(far), dtype=far.dtype) + matmul(near, far), whole.ravel()).reshape(whole.shape)
 
 
-def _yielding(pairs: Pairs, mobility: Float[Array, "m m"], dt: Float[Array, ""]) -> Yielding:
+def _yielding(pairs: AllPairs, mobility: Float[Array, "m m"], dt: Float[Array, ""]) -> Yielding:
     dimensions = len(mobility) // pairs.n
     direction, mobility = pairs.direction[:dimensions], dt * mobility
     root = inverse_root(mobility)
@@ -73,7 +78,7 @@ def _yielding(pairs: Pairs, mobility: Float[Array, "m m"], dt: Float[Array, ""])
     return Yielding(_pair_compliance(pairs, mobility, direction), opening)
 
 
-def _pair_compliance(pairs: Pairs, mobility: Float[Array, "m m"], direction: Array) -> Float[Array, " pair"]:
+def _pair_compliance(pairs: AllPairs, mobility: Float[Array, "m m"], direction: Array) -> Float[Array, " pair"]:
     """How far a unit force opens its own pair: the diagonal of Dᵀ mobility D."""
     dimensions, n = len(direction), pairs.n
     first, second = ends(n)
@@ -86,7 +91,7 @@ def _pair_compliance(pairs: Pairs, mobility: Float[Array, "m m"], direction: Arr
     return jnp.maximum(jnp.sum(direction[:, None] * direction * relative, axis=(0, 1)), 1e-12)
 
 
-def _springs(pairs: Pairs, stiffness: Float[Array, " pair"], direction: Array) -> Float[Array, "m m"]:
+def _springs(pairs: AllPairs, stiffness: Float[Array, " pair"], direction: Array) -> Float[Array, "m m"]:
     """D K Dᵀ."""
     axes = len(direction)
     spring = (stiffness * direction[:, None] * direction).reshape(axes**2, -1)

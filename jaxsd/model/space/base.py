@@ -21,6 +21,9 @@ Cells = Int[Array | np.ndarray, "n 3"]
 class Space(eqx.Module):
     """`box` has the sides, or is None. `strain` is the tilt, or None for a space that cannot tilt."""
 
+    # Equinox would make a module of each method as it is looked up, which doubles the time of the input checks.
+    __getattribute__ = object.__getattribute__
+
     box: eqx.AbstractVar[Any]
     strain: eqx.AbstractVar[Any]
 
@@ -57,6 +60,14 @@ class Space(eqx.Module):
     def edges(self) -> Float[np.ndarray, "3 3"] | None:
         """The cell's edges as rows, where there is a cell."""
         return None
+
+    def upright(self, position: Vectors) -> Any:
+        """Coordinates in which the images lie on an upright lattice."""
+        return position
+
+    def stretch(self) -> Float[np.ndarray, "3"]:
+        """How far apart along each axis of `upright` two points a unit apart can lie, at any tilt."""
+        return np.ones(3)
 
     def tilted(self, strain: Any) -> Self:
         """This space at another moment of a run."""

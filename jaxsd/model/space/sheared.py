@@ -32,6 +32,12 @@ class Sheared(Periodic):
         separation[0] -= self.strain * self.box[1] * np.rint(separation[1] / self.box[1])
         super().fold(separation)
 
+    def upright(self, position: Vectors) -> Any:
+        return position - _along_x(self.strain * position[..., 1])
+
+    def stretch(self) -> Float[np.ndarray, "3"]:
+        return np.array([np.hypot(1, self.box[0] / self.box[1] / 2), 1, 1])
+
     def tilted(self, strain: Any) -> Self:
         return type(self)(self.box, strain)
 

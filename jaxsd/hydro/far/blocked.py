@@ -1,0 +1,60 @@
+"""The far field's product in open space: a direct sum, a few rows at a time. Its cost grows as n², its memory as n."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.hydro.far.product import FarProduct, Moments, Product, far_product, over_links
+from jaxsd.hydro.far.scalars import mobility_scalars, open_space
+from jaxsd.hydro.modes import LONE_MOBILITY, Modes
+from jaxsd.hydro.near.resistance import taper
+from jaxsd.hydro.orders import couple
+from jaxsd.hydro.pair_list import PairList
+from jaxsd.model.checks import NEAR_FIELD_RANGE
+from jaxsd.model.space.base import Space
+from jaxsd.model.space.open import Open
+
+_PAIRS_AT_ONCE = 8192
+
+
+@dataclass(frozen=True)
+class Blocked(FarProduct):
+    """Close pairs come from their list, where their separations keep all digits. The taper hands them over."""
+
+    cutoff: float = NEAR_FIELD_RANGE
+
+    def at(self, space: Space, modes: Modes, pairs: PairList) -> Product:
+        close, position = over_links(modes, pairs.links, open_space, taper), pairs.position
+        lone = LONE_MOBILITY[modes.kind, None].astype(position.dtype)
+
+        def product(moments: Moments) -> Moments:
+            @jax.checkpoint
+            def at_sphere(place: Float[Array, "3"]) -> Float[Array, " mode"]:
+                separation = place[:, None] - position.T
+                distance = jnp.sqrt(jnp.maximum(jnp.sum(separation**2, axis=0), 4))
+                scalars = jnp.stack(mobility_scalars(distance, open_space(distance))) * (1 - taper(distance))
+                direction, scalars = jax.lax.optimization_barrier((separation / distance, scalars))
+                return couple(modes, direction, list(scalars), list(moments)).sum(axis=1)
+
+            distant = jax.lax.map(at_sphere, position, batch_size=_rows_at_once(pairs.n))
+            return lone * moments + close(moments) + distant.T
+
+        return product
+
+    def own_images(self, space: Space, modes: Modes) -> Float[Array, "mode mode"]:
+        return jnp.zeros((modes.count, modes.count))
+
+    def work(self, n: int) -> tuple[float, float]:
+        return 6e-8 * n**2, 60 * max(n, _PAIRS_AT_ONCE)
+
+
+def _rows_at_once(n: int) -> int:
+    """A divisor of n, since a remainder would be compiled apart."""
+    return max(rows for rows in range(1, max(_PAIRS_AT_ONCE // n, 1) + 1) if n % rows == 0)
+
+
+@far_product.register
+def _(space: Open, modes: Modes, n: int, tolerance: float) -> FarProduct:
+    return Blocked()

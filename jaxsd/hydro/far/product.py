@@ -1,0 +1,65 @@
+"""The far field as a product M_ff g, without the matrix. Each kind of space registers its own with `far_product`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.errors import InputError
+from jaxsd.hydro.far.scalars import Derivatives, mobility_scalars
+from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.orders import couple
+from jaxsd.hydro.pair_list import Links, PairList
+from jaxsd.hydro.pairs import take
+from jaxsd.model.space.base import Space
+
+Moments = Float[Array, "mode n"]
+Product = Callable[[Moments], Moments]
+
+
+class FarProduct(ABC):
+    """A plan, which holds no arrays. What is short-ranged is summed over the pairs within `cutoff`."""
+
+    cutoff: float
+
+    @abstractmethod
+    def at(self, space: Space, modes: Modes, pairs: PairList) -> Product:
+        """The product for one configuration."""
+
+    @abstractmethod
+    def own_images(self, space: Space, modes: Modes) -> Float[Array, "mode mode"]:
+        """What a sphere's own images add to its diagonal block."""
+
+    @abstractmethod
+    def work(self, n: int) -> tuple[float, float]:
+        """Beyond the sum over pairs: roughly the seconds of one product on one core, and the numbers that it holds."""
+
+
+@singledispatch
+def far_product(space: Space, modes: Modes, n: int, tolerance: float) -> FarProduct:
+    """From a space whose arrays are NumPy's."""
+    raise InputError(f"The iterative solver has no far field for the space {type(space).__name__}. Use solver='fast'.")
+
+
+def over_links(
+    modes: Modes, links: Links, potential: Callable[[Any], Derivatives], weight: Callable[[Any], Any]
+) -> Product:
+    """The part of the product that listed pairs give."""
+    distance = jnp.sqrt(jnp.sum(links.separation**2, axis=0))
+    scalars = jnp.stack(mobility_scalars(distance, potential(distance))) * (links.filled * weight(distance))
+    direction = links.separation / distance
+
+    def product(moments: Moments) -> Moments:
+        # XLA would otherwise fetch a sphere's moments again for each sum that they enter.
+        at_first, at_second = jax.lax.optimization_barrier((take(moments, links.first), take(moments, links.second)))
+        return links.gather(
+            moments.shape[1],
+            couple(modes, direction, list(scalars), list(at_second)),
+            couple(modes, -direction, list(scalars), list(at_first)),
+        )
+
+    return product

@@ -1,0 +1,204 @@
+"""The far field's product in a periodic box, by the spectral Ewald method (Lindbo and Tornberg 2010).
+
+It is the sum of `ewald`, with a short cutoff. Each mode is spread on a grid with a Kaiser–Bessel window, and all
+derivatives are taken in wave space. The grid follows the lattice, so shear changes only the wave vectors. A monolayer
+has a flat grid, and its sum over k_z is done once for each configuration.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.fft import next_fast_len
+
+from jaxsd.hydro.axisymmetric import LEVI_CIVITA
+from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
+from jaxsd.hydro.far.product import FarProduct, Moments, Product, far_product, over_links
+from jaxsd.hydro.far.scalars import FAXEN, mobility_scalars, screened, smooth_at_origin
+from jaxsd.hydro.modes import FORCE, LONE_MOBILITY, TRACELESS_BASIS, Modes
+from jaxsd.hydro.orders import dot
+from jaxsd.hydro.pair_list import PairList, add_at
+from jaxsd.hydro.pairs import take
+from jaxsd.model.space.base import Space
+from jaxsd.model.space.periodic import Periodic
+
+_NEIGHBOURS = {2: 10, 3: 24}  # within the cutoff, by dimensions; that balances the two sums
+_SHORTEST_CUTOFF = 5.0
+_SHARPNESS = 2.4  # of the window, for each point of its width
+_FINEST = 1e-12
+
+
+class _Kernel(NamedTuple):
+    """For each wave, u = (`whole` I − `along` k k) f. Each comes plain, and times k² for the Faxén terms."""
+
+    whole: Float[Array, "2 *wave"]
+    along: Float[Array, "2 *wave"]
+
+
+@dataclass(frozen=True)
+class Spectral(FarProduct):
+    """`splitting` is ξ, `width` that of the window in points, and `layers` counts a monolayer's k_z above 0."""
+
+    cutoff: float
+    splitting: float
+    grid: tuple[int, ...]
+    width: int
+    layers: int
+    plan: EwaldPlan
+
+    def at(self, space: Space, modes: Modes, pairs: PairList) -> Product:
+        splitting, dtype = self.splitting, pairs.position.dtype
+
+        def potential(r: Array) -> Any:
+            return screened(r, splitting, jax.lax.erfc(splitting * r), jnp.exp(-((splitting * r) ** 2)))
+
+        close = over_links(modes, pairs.within_cutoff, potential, lambda r: r < self.cutoff)
+        # The waves include a sphere's smooth field at its own centre.
+        smooth = np.array(mobility_scalars(0.0, smooth_at_origin(splitting)))[[0, 3, 10]]
+        own = (LONE_MOBILITY - smooth)[modes.kind, None].astype(dtype)
+        points, window = self._window(space.upright(pairs.position) / space.box)
+        k = self._wave_vectors(space)
+        kernel = self._kernel(space, k)
+
+        def spread(moment: Float[Array, " n"]) -> Array:
+            on_grid = add_at(jnp.zeros(math.prod(self.grid), dtype), points, moment[:, None] * window)
+            return jnp.fft.rfftn(on_grid.reshape(self.grid))
+
+        def read(waves: Array) -> Float[Array, " n"]:
+            return jnp.sum(take(jnp.fft.irfftn(waves, self.grid).ravel(), points) * window, axis=1)
+
+        def product(moments: Moments) -> Moments:
+            # One mode at a time stays in the processor's cache.
+            distant = jax.lax.map(read, _flow(modes, k, kernel, jax.lax.map(spread, moments)))
+            return own * moments + close(moments) + distant
+
+        return product
+
+    def own_images(self, space: Space, modes: Modes) -> Float[Array, "mode mode"]:
+        return ewald_sum(self.plan, space, jnp.zeros((3, 1), space.box.dtype))[modes.entry_index, 0]
+
+    def work(self, n: int) -> tuple[float, float]:
+        points, window = math.prod(self.grid), n * self.width ** len(self.grid)
+        return Modes(len(self.grid) == 2).count * (1.5e-8 * points + 4e-9 * window), 40 * points + 4 * window
+
+    def _window(self, fractions: Float[Array, "n 3"]) -> tuple[Int[Array, "n point"], Float[Array, "n point"]]:
+        """The grid points around each sphere, and their weights."""
+        points, weights, steps = [], [], np.arange(self.width, dtype=np.int32)
+        for axis, size in enumerate(self.grid):
+            place = size * jnp.nan_to_num(fractions[:, axis, None])
+            nearby = jnp.ceil(place - self.width / 2).astype(jnp.int32) + steps
+            points.append(nearby % size * math.prod(self.grid[axis + 1 :]))
+            weights.append(_kaiser_bessel(2 * (nearby - place) / self.width, _SHARPNESS * self.width))
+
+        def outer(join: Any, parts: list[Array]) -> Array:
+            return reduce(lambda a, b: join(a[:, :, None], b[:, None]).reshape(len(a), -1), parts)
+
+        return outer(jnp.add, points), outer(jnp.multiply, jax.lax.optimization_barrier(weights))
+
+    def _numbers(self) -> list[Float[np.ndarray, "..."]]:
+        """The whole wave numbers along each axis, ready to broadcast."""
+        numbers = [np.fft.fftfreq(size, 1 / size) for size in self.grid[:-1]] + [np.arange(self.grid[-1] // 2 + 1.0)]
+        return list(np.meshgrid(*numbers, indexing="ij", sparse=True))
+
+    def _wave_vectors(self, space: Space) -> list[Float[Array, "..."]]:
+        k = [
+            2 * np.pi / side * number.astype(side.dtype)
+            for number, side in zip(self._numbers(), space.box, strict=False)
+        ]
+        return k if space.strain is None else [k[0], k[1] - space.strain * k[0], *k[2:]]
+
+    def _kernel(self, space: Space, k: list[Array]) -> _Kernel:
+        in_plane, dtype = dot(k, k), space.box.dtype
+
+        def layer(height: Any) -> Float[Array, "3 *wave"]:
+            square = in_plane + height**2
+            inverse = jnp.where(square > 0, 1 / jnp.where(square > 0, square, 1), 0)
+            screening = square / (4 * self.splitting**2)
+            gaussian = jnp.exp(-in_plane / (4 * self.splitting**2)) * jnp.exp(-(height**2) / (4 * self.splitting**2))
+            weight = (1 + screening) * gaussian * inverse
+            return jnp.stack([weight * inverse, weight, weight * square])
+
+        def add(index: Array, sums: Array) -> Array:
+            return sums + 2 * layer(2 * np.pi / space.box[2] * (index + 1))
+
+        sums = layer(jnp.zeros((), dtype))
+        sums = jax.lax.fori_loop(0, self.layers, add, sums) if self.layers else sums
+        sums *= 6 * np.pi * math.prod(self.grid) / jnp.prod(space.box)
+        for number, size in zip(self._numbers(), self.grid, strict=True):
+            transform = _window_transform(2 * np.pi * number / size, self.width, _SHARPNESS * self.width)
+            # The shortest wave has no sign, and so no derivative.
+            sums *= ((2 * np.abs(number) < size) / transform**2).astype(dtype)
+        return _Kernel(sums[1:], sums[:2])
+
+
+def _flow(modes: Modes, k: list[Array], kernel: _Kernel, sources: Array) -> Array:
+    """What each mode reads from the flow of all modes, wave by wave."""
+    axes = range(len(k))
+    # An isotropic stresslet makes no flow, so a monolayer's can be given no zz part, and then push only in its plane.
+    strain = TRACELESS_BASIS - modes.planar * TRACELESS_BASIS[:, 2:, 2:] * np.eye(3)
+    linear = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA / 2, strain])
+    reads = [
+        [float(axis == mode) if kind == FORCE else dot(linear[mode, : len(k), axis].tolist(), k) for axis in axes]
+        for mode, kind in zip(modes.kept, modes.kind, strict=True)
+    ]
+    faxen = np.array(FAXEN)[modes.kind].tolist()
+
+    # Real and imaginary parts lie along a first axis. XLA vectorises no complex arithmetic.
+    def parts(waves: Array, turned: bool) -> Array:
+        return jnp.stack([waves.imag, -waves.real] if turned else [waves.real, waves.imag])
+
+    pushes = [parts(source, kind != FORCE) for source, kind in zip(sources, modes.kind, strict=True)]
+    plain = [dot(axis, pushes) for axis in zip(*reads, strict=True)]
+    curved = [
+        dot([dot([c], [r]) for c, r in zip(faxen, axis, strict=True)], pushes) for axis in zip(*reads, strict=True)
+    ]
+
+    def flow(force: list[Array], term: int) -> list[Array]:
+        along = kernel.along[term] * dot(k, force)
+        return [kernel.whole[term] * part - along * axis for part, axis in zip(force, k, strict=True)]
+
+    velocity = [a - b for a, b in zip(flow(plain, 0), flow(curved, 1), strict=True)]
+    velocity, curvature = jax.lax.optimization_barrier((velocity, flow(plain, 1)))
+    seen = [dot([1.0, -c], [dot(read, velocity), dot(read, curvature)]) for read, c in zip(reads, faxen, strict=True)]
+    return jnp.stack(
+        [
+            jax.lax.complex(real, imaginary) if kind == FORCE else jax.lax.complex(-imaginary, real)
+            for (real, imaginary), kind in zip(seen, modes.kind, strict=True)
+        ]
+    )
+
+
+def _kaiser_bessel(x: Float[Array, "..."], sharpness: float) -> Float[Array, "..."]:
+    """I₀(β √(1 − x²)) / e^β, as its series in 1 − x², which has a derivative everywhere."""
+    square, total = sharpness**2 / 4 * (1 - x**2), jnp.ones_like(x)
+    for order in range(math.ceil(sharpness) + 8, 0, -1):
+        total = 1 + total * square / order**2
+    return total * math.exp(-sharpness)
+
+
+def _window_transform(wave: Float[np.ndarray, "..."], width: int, sharpness: float) -> Float[np.ndarray, "..."]:
+    root = np.sqrt(sharpness**2 - (wave * width / 2) ** 2)
+    return width * np.sinh(root) / root * math.exp(-sharpness)
+
+
+@far_product.register
+def _(space: Periodic, modes: Modes, n: int, tolerance: float) -> FarProduct:
+    box, axes = space.box, modes.dimensions
+    digits = -math.log(max(tolerance, _FINEST))
+    ball = math.pi if modes.planar else 4 * math.pi / 3
+    balanced = (_NEIGHBOURS[axes] * math.prod(box[:axes]) / (n * ball)) ** (1 / axes)
+    # Within the cutoff a sphere meets one image of another, at most, and none of its own.
+    cutoff = float(min(max(balanced, _SHORTEST_CUTOFF), *box[:axes] / 2, box[2]))
+    decay = math.sqrt(digits + 1)
+    splitting = decay / cutoff
+    shortest = 2 * splitting * decay
+    stretch = space.stretch()[[1, 0, 2]]  # what shear stretches along x, it sharpens along y
+    grid = tuple(next_fast_len(math.ceil(size), real=True) for size in (shortest * box * stretch / np.pi)[:axes])
+    layers = math.ceil(shortest * box[2] / (2 * np.pi)) if modes.planar else 0
+    plan = EwaldPlan.for_box(box.tolist(), modes.planar, space.strain is not None)
+    return Spectral(cutoff, splitting, grid, math.ceil(digits / 2.2 + 0.8), layers, plan)

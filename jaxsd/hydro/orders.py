@@ -1,0 +1,108 @@
+"""The blocks of `axisymmetric` as products, without the blocks.
+
+A sphere's modes are projected on a pair's line of centres n, each order is multiplied by its scalars, and the result
+is taken back. Vectors are lists of their components, each with one value for each pair, so that the many zeros of the
+bases cost nothing.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsd.hydro.axisymmetric import LEVI_CIVITA, SCALARS
+from jaxsd.hydro.modes import FORCE, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
+
+# The sign that each kind of projection takes when n is turned round, for the orders 0 and 1.
+TURNED = ((-1, -1, 1), (1, -1, -1))
+_LINEAR = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA, math.sqrt(2) * TRACELESS_BASIS])  # mode, n's axis, axis
+
+
+class Projection(NamedTuple):
+    """By kind of mode: the order 0, and the vector of order 1."""
+
+    along: Sequence[Any]
+    across: Sequence[Sequence[Any]]
+
+
+def dot(left: Iterable[Any], right: Iterable[Any]) -> Any:
+    """It leaves out the factors that are a plain 0."""
+    terms = [a * b for a, b in zip(left, right, strict=True) if not (_is_zero(a) or _is_zero(b))]
+    return sum(terms[1:], terms[0]) if terms else 0.0
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, int | float) and value == 0
+
+
+def _readings(modes: Modes, n: Sequence[Any]) -> tuple[list[Any], list[list[Any]]]:
+    """What each mode adds to the order 0 of its kind, and to the vector whose part across n is the order 1."""
+    axes, along, vectors = range(len(n)), [], []
+    for mode, kind in zip(modes.kept, modes.kind, strict=True):
+        if kind == FORCE:
+            vectors.append([float(axis == mode) for axis in axes])
+        else:
+            vectors.append([dot(_LINEAR[mode, : len(n), axis].tolist(), n) for axis in axes])
+        if kind == STRESSLET:
+            along.append(math.sqrt(3) / 2 * dot(vectors[-1], n))
+        else:
+            along.append(n[mode % 3] if mode % 3 < len(n) else 0.0)
+    return along, vectors
+
+
+def _across(vector: Sequence[Any], n: Sequence[Any]) -> list[Any]:
+    along = dot(vector, n)
+    return [part - along * axis for part, axis in zip(vector, n, strict=True)]
+
+
+def project(modes: Modes, direction: Float[Array, "3 pair"], values: Sequence[Any]) -> Projection:
+    n = list(direction[: modes.dimensions])
+    along, vectors = _readings(modes, n)
+    of_kind = [
+        [value if own == kind else 0.0 for value, own in zip(values, modes.kind, strict=True)] for kind in range(3)
+    ]
+    whole = [[dot(axis, own) for axis in zip(*vectors, strict=True)] for own in of_kind]
+    return Projection(
+        [dot(along, own) for own in of_kind],
+        [vector if kind == TORQUE else _across(vector, n) for kind, vector in enumerate(whole)],
+    )
+
+
+def unproject(modes: Modes, direction: Float[Array, "3 pair"], parts: Projection) -> list[Any]:
+    """The transpose of `project`, for vectors that lie across n."""
+    along, vectors = _readings(modes, list(direction[: modes.dimensions]))
+    return [
+        dot([own, *vector], [parts.along[kind], *parts.across[kind]])
+        for own, vector, kind in zip(along, vectors, modes.kind, strict=True)
+    ]
+
+
+def by_order(scalars: Sequence[Any], own: bool) -> list[list[list[Any]]]:
+    """The symmetric 3 × 3 matrices of the orders 0 and 1, where each sphere's n points away from its partner."""
+    matrices: list[list[list[Any]]] = [[[0.0] * 3 for _ in range(3)] for _ in range(2)]
+    for scalar, (order, receiver, source) in zip(scalars, SCALARS.values(), strict=True):
+        if order < 2:
+            value = scalar if own or TURNED[order][source] > 0 else -scalar
+            matrices[order][receiver][source] = matrices[order][source][receiver] = value
+    return matrices
+
+
+def couple(
+    modes: Modes, direction: Float[Array, "3 pair"], scalars: Sequence[Any], values: Sequence[Any], own: bool = False
+) -> Float[Array, "mode pair"]:
+    """The product of `axisymmetric.blocks` with `values`. `direction` points from the partner to the receiver."""
+    # The order 2 is the whole stresslet less its other orders.
+    rest = scalars[10]
+    along, across = by_order([*scalars[:8], scalars[8] - rest, scalars[9] - rest, rest], own)
+    parts = project(modes, direction if own else -direction, values)
+    mixed = Projection(
+        [dot(row, parts.along) for row in along],
+        [[dot(row, axis) for axis in zip(*parts.across, strict=True)] for row in across],
+    )
+    result = unproject(modes, direction, mixed)
+    return jnp.stack(
+        [r + rest * v if kind == STRESSLET else r for r, v, kind in zip(result, values, modes.kind, strict=True)]
+    )
