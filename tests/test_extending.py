@@ -9,7 +9,7 @@ import jaxsd as sd
 from jaxsd.hydro.far.field import far_field
 from jaxsd.hydro.far.open import Direct
 from jaxsd.hydro.pairs import all_pairs
-from jaxsd.hydro.solve.base import Response, Solver, Yielding
+from jaxsd.hydro.solve.base import Response, Solver, Yielding, with_contact
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.periodic import Periodic
 from tests.support import PLANE, relative_error, state_of
@@ -84,7 +84,10 @@ class Dry(Solver):
         def yielding(dt):
             return Yielding(2 * dt + 0 * pairs.gap, lambda force, stiffness: 2 * dt * force / (1 + 2 * dt * stiffness))
 
-        return Response(lambda external: (drive.force + external, 0 * drive.stresslet), yielding, lambda whole: whole)
+        def solve(external, contact):
+            return drive.force + with_contact(pairs, 2, external, contact), 0 * drive.stresslet
+
+        return Response(solve, yielding, lambda whole: whole)
 
 
 def test_a_new_solver_moves_spheres_and_keeps_them_apart():

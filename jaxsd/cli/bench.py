@@ -15,6 +15,7 @@ def bench(
     batch: Annotated[list[int] | None, Parameter(negative_iterable="", consume_multiple=True)] = None,
     precision: Literal["float64", "float32"] = "float64",
     quick: Flag = False,
+    large: Flag = False,
 ) -> None:
     """Measure speed on this machine, and print a Markdown table.
 
@@ -22,6 +23,7 @@ def bench(
         batch: Ensemble sizes to time. By default 1, 2, 4 and 8 on a CPU, and up to 4096 on a GPU.
         precision: The floating-point type.
         quick: Time only N = 20, and briefly.
+        large: Also time 10,000 spheres, which takes some minutes.
     """
     start_jax()
     import jax
@@ -39,5 +41,5 @@ def bench(
     )
     print(f"{cores()} {platform.machine()} cores. Y = {1e3 * min(yardstick() for _ in range(5)):.3f} ms.\n")
     print("| What (one core unless stated) | ms | Y | |\n|---|--:|--:|---|")
-    for row in benchmark(sizes, quick):
+    for row in benchmark(sizes, quick, large):
         print(f"| {row.what} | {1e3 * row.seconds:.2f} | {row.yardsticks:.1f} | {row.remark} |", flush=True)

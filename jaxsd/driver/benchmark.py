@@ -11,8 +11,9 @@ import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from jaxsd.driver.pool import one_blas_thread
+from jaxsd.driver.resources import readable_bytes
 from jaxsd.driver.simulate import simulate, simulate_ensemble
 from jaxsd.hydro.motion import motion
 from jaxsd.model.domain import Domain
@@ -31,6 +33,8 @@ from jaxsd.model.swimmer import Swimmer
 
 _MATRIX = np.asfortranarray(np.eye(120) + 0.5)
 _ROUND_SECONDS = 0.05
+_SHEAR_RATE = 0.1  # the fastest that leaves the step as it is
+_STEP, _MEETING_TIME = 0.2, 3.0
 
 
 class Row(NamedTuple):
@@ -46,17 +50,20 @@ def yardstick() -> float:
         return _seconds(lambda: lapack.dpotri(lapack.dpotrf(_MATRIX)[0]), 40)
 
 
-def benchmark(batch_sizes: Sequence[int], quick: bool) -> Iterator[Row]:
-    """Monolayers at an area fraction of 0.1, and a cube at that volume fraction."""
+def benchmark(batch_sizes: Sequence[int], quick: bool, large: bool) -> Iterator[Row]:
+    """Monolayers at an area fraction of 0.1, and cubes at that volume fraction."""
     rounds, duration = (3, 10.0) if quick else (15, 100.0)
     sizes = ((20, True),) if quick else ((20, True), (40, True), (100, True), (200, True), (64, False))
     with _one_core() as alone:
         for n, planar in sizes:
             yield from alone(_evaluation, n, planar, rounds)
-        lone = alone(_time_unit, duration, rounds)
+        lone = alone(_time_unit, duration, rounds, 0.0)
         yield lone
         if not quick:
+            sheared = alone(_time_unit, duration, rounds, _SHEAR_RATE)
+            yield sheared._replace(remark=f"{sheared.yardsticks / lone.yardsticks:.2f} × without")
             yield alone(_gradient, rounds)
+    yield from () if quick else _iterative_steps(large)
     model, state = _suspension(20)
     for members in batch_sizes:
         work = partial(simulate_ensemble, model, members * [state], duration)
@@ -72,8 +79,38 @@ def _evaluation(n: int, planar: bool, rounds: int) -> list[Row]:
     return rows
 
 
-def _time_unit(duration: float, rounds: int) -> Row:
-    return _measure("one time unit, N = 20", partial(simulate, *_suspension(20), duration), rounds, duration)
+def _time_unit(duration: float, rounds: int, shear_rate: float) -> Row:
+    model, state = _suspension(20)
+    model = Model(model.domain, flow=shear_rate * np.outer([1, 0, 0], [0, 1, 0])) if shear_rate else model
+    name = "one time unit, N = 20" + ", in shear" * bool(shear_rate)
+    return _measure(name, partial(simulate, model, state, duration), rounds, duration)
+
+
+def _iterative_steps(large: bool) -> Iterator[Row]:
+    for planar, sizes in ((True, [200, *large * [1000, 10_000]]), (False, [1000, *large * [10_000]])):
+        rows = {}
+        for n in sizes:
+            with _one_core() as alone:  # a process each, for its peak memory
+                row = rows[n] = alone(_iterative_step, n, planar)
+            growth = f"; {row.yardsticks / rows[1000].yardsticks:.1f} × N = 1,000" if n > 1000 else ""
+            yield row._replace(remark=row.remark + growth)
+
+
+def _iterative_step(n: int, planar: bool) -> Row:
+    """Once the swimmers have had time to meet, since contacts cost iterations."""
+    model, state = _suspension(n, planar)
+    run = partial(simulate, Model(model.domain, solver="iterative"), dt=_STEP)
+    first = _seconds(partial(run, state, _STEP), 1)
+    steps = max(2, 2000 // n)
+    work = partial(run, run(state, _MEETING_TIME).final, steps * _STEP)
+    row = _measure(f"one iterative step, N = {n:,}{'' if planar else ' in 3D'}", work, 3 if n > 1000 else 7, steps + 1)
+    return row._replace(remark=f"ready in {first - 2 * row.seconds:.0f} s; {_peak_memory()}")
+
+
+def _peak_memory() -> str:
+    with suppress(OSError, IndexError):
+        return readable_bytes(1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]))
+    return "memory unknown"
 
 
 def _gradient(rounds: int) -> Row:

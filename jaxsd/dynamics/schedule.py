@@ -17,11 +17,32 @@ from jaxsd.model.state import Memory, State
 from jaxsd.model.swimming import Swimming
 from jaxsd.model.values import is_traced, known, positive_number
 
-STEP_LENGTH = 0.125  # radii that the fastest sphere covers in a default step
 _STEP_TURN = 0.02  # radians, or strain, in a default step
 _MOST_STEPS = 2**31 - 1
 _MOST_SAVED_STEPS = 20_000
 _NO_LOAD = (np.zeros(3), np.zeros(3))
+
+
+class Stride(NamedTuple):
+    """The radii that the fastest sphere covers in a default step, and the part of a step that is rounded away.
+
+    That part keeps round speeds, where people take derivatives, away from a change of step.
+    """
+
+    length: float
+    slack: float
+
+
+USUAL = Stride(0.2, 1 / 5)
+# For loads that the step cannot foresee. Checkpoints of format 1 took it always.
+SHORT = Stride(0.125, 1 / 3)
+
+
+class Pace(NamedTuple):
+    """The steps that a unit of time needs, before rounding."""
+
+    steps: Any
+    slack: float
 
 
 class Schedule(NamedTuple):
@@ -40,8 +61,8 @@ class Schedule(NamedTuple):
         return self.sample_every / self.steps
 
 
-def plan_schedule(pace: Any, duration: float, sample_every: float | None, dt: float | None) -> Schedule:
-    """`pace` is the greatest speed to expect, and counts only without a `dt`."""
+def plan_schedule(pace: Pace, duration: float, sample_every: float | None, dt: float | None) -> Schedule:
+    """`pace` counts only without a `dt`."""
     intervals, every = sample_times(duration, sample_every)
     steps = steps_in(every, pace, dt)
     if not isinstance(steps, int):
@@ -60,11 +81,10 @@ def plan_schedule(pace: Any, duration: float, sample_every: float | None, dt: fl
     return Schedule(intervals, every, steps)
 
 
-def steps_in(interval: float, pace: Any, dt: float | None) -> Any:
+def steps_in(interval: float, pace: Pace, dt: float | None) -> Any:
     if dt is not None:
         return max(1, math.ceil(interval / positive_number("dt", dt) - 1e-9))
-    # Rounding up from a third keeps round speeds, where people take derivatives, away from a change of step.
-    wanted = interval * pace / STEP_LENGTH - 1 / 3
+    wanted = interval * pace.steps - pace.slack
     return (
         jnp.maximum(jnp.ceil(wanted), 1).astype(jnp.int32)
         if isinstance(wanted, jax.Array)
@@ -104,15 +124,17 @@ def first_push(swimmer: Swimming, loads: tuple[Load, ...], state: State) -> Any:
     return xp.where(abs(now - memory.last_push) < 1e-5 * now, memory.first_push, now)
 
 
-def pace_of(model: Model, loads: tuple[Load, ...], push: Any) -> Any:
-    """The greatest speed to expect, with rates of turning counted as the speed that asks for the same step."""
+def pace_of(model: Model, loads: tuple[Load, ...], push: Any, stride: Stride = USUAL) -> Pace:
+    """From the greatest speed to expect, and the rates of turning."""
     rates = [model.flow, *model.swimmer.rates(), *(getattr(load, "rate", None) for load in loads)]
     xp, (speed, *rates) = _values([push, *(rate for rate in rates if rate is not None)])
-    for rate in rates:
-        speed = xp.maximum(speed, xp.max(xp.abs(rate)) * STEP_LENGTH / _STEP_TURN)
     # What a user's load does later cannot be seen from the start.
-    steady = all(isinstance(load, Constant | Gravity) for load in loads)
-    return speed if steady else xp.maximum(speed, 1)
+    if not all(isinstance(load, Constant | Gravity) for load in loads):
+        speed, stride = xp.maximum(speed, 1), SHORT
+    steps = speed / stride.length
+    for rate in rates:
+        steps = xp.maximum(steps, xp.max(xp.abs(rate)) / _STEP_TURN)
+    return Pace(steps, stride.slack)
 
 
 def _values(values: list[Any]) -> tuple[Any, list[Any]]:

@@ -27,13 +27,17 @@ def _move(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
     if cursor.key is not None:
         key = jax.random.fold_in(jax.random.wrap_key_data(cursor.key), cursor.first_tick + cursor.steps.astype("u4"))
         orientation = jostle(key, model.swimmer, orientation, (cursor.steps >= 0) * dt, system.modes.dimensions)
+    relative = cursor.velocity
     if model.flow is not None:
-        carried = matmul(system.space.in_flow(cursor.wrapped, cursor.cells), model.flow.T)
-        cursor = _add(cursor, "displacement", taken * (cursor.velocity - carried))
+        relative -= matmul(system.space.in_flow(cursor.wrapped, cursor.cells), model.flow.T)
+        cursor = _add(cursor, "displacement", taken * relative)
         cursor = _add(cursor, "strain", taken * system.space.tilting(model.flow))
     cursor = _add(cursor, "wrapped", taken * cursor.velocity)
     space, wrapped, cells = system.space.tilted(cursor.strain).wrap(cursor.wrapped, cursor.cells)
     moved: dict[str, Any] = {"wrapped": wrapped, "cells": cells, "strain": space.strain, "orientation": orientation}
+    if cursor.trend is not None:
+        trend = jnp.stack([relative - model.swimmer.speed[..., None] * cursor.orientation, cursor.angular_velocity])
+        moved["trend"] = jnp.where(cursor.steps < 0, cursor.trend, trend)
     return cursor._replace(steps=cursor.steps + 1, **moved)
 
 
@@ -56,7 +60,9 @@ def _solve(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
     pairs = system.solver.pairs(system, space, cursor.wrapped, cursor.cells)
     # After a step that was cut short, the full lubrication of the narrowed gap is what gets the run going again.
     foreseen = jnp.where((cursor.share < 1) & (cursor.steps > 0), 0, dt)
-    configuration = configure(system, space, state, midway(pairs, model.swimmer.speed, cursor.orientation, foreseen))
+    configuration = configure(
+        system, space, state, *midway(pairs, model.swimmer.speed, cursor.orientation, cursor.trend, foreseen)
+    )
     configuration, contact = contact_forces(configuration, pairs, dt)
     relative = configuration.relative_motion(contact)
     now = in_laboratory(relative, model.flow, space.in_flow(cursor.wrapped, cursor.cells))

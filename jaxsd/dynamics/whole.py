@@ -135,7 +135,14 @@ def _final(system: System, start: Start, cursor: Cursor, last: Frame, duration: 
     time = barrier(start.state.time + elapsed)
     offset = barrier(system.space.tilted(cursor.strain).offset(cursor.cells.astype(dtype)))
     residue = constant(cursor.wrapped - (barrier(last.position) - offset))
-    state = replaced(start.state, position=last.position, orientation=last.orientation, time=time, strain=last.strain)
+    state = replaced(
+        start.state,
+        position=last.position,
+        orientation=last.orientation,
+        time=time,
+        strain=last.strain,
+        trend=cursor.trend,
+    )
 
     ticks = xp.add(cursor.first_tick, cursor.steps.astype("u4"))
     push = push_of(system.model.swimmer, system.model.loads, state) if system.model.loads and _is_finite(last) else 0

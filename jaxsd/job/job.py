@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsd.driver import resources
 from jaxsd.dynamics.cursor import Cursor
-from jaxsd.dynamics.schedule import pace_of, plan_schedule, push_of
+from jaxsd.dynamics.schedule import USUAL, Stride, pace_of, plan_schedule, push_of
 from jaxsd.dynamics.whole import begin
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.hydro.system import System, load_rules
@@ -31,9 +31,9 @@ _LEAST_BYTES = 2000  # for each sphere, with any solver
 
 
 class Job:
-    """One set of settings, checked. Making it compiles nothing."""
+    """One set of settings, checked. Making it compiles nothing. A run that goes on gives the step that it has."""
 
-    def __init__(self, settings: Settings):
+    def __init__(self, settings: Settings, dt: float | None = None, stride: Stride = USUAL):
         self.settings = settings
         self.domain = _domain(settings)
         self.itemsize = np.dtype(settings.precision).itemsize
@@ -51,8 +51,8 @@ class Job:
             if settings.load is not None or (settings.trap_stiffness and settings.open_space):
                 probe = random_state(jax.random.key(0), self.domain, settings.n)
                 enforce(load_rules(loads, probe, self.domain))
-            pace = pace_of(self.model, loads, push_of(self.model.swimmer, loads, probe))
-            self.schedule = plan_schedule(pace, settings.duration, settings.sample_every, settings.dt)
+            pace = pace_of(self.model, loads, push_of(self.model.swimmer, loads, probe), stride)
+            self.schedule = plan_schedule(pace, settings.duration, settings.sample_every, dt or settings.dt)
 
     @cached_property
     def start_file(self) -> StartFile:

@@ -17,6 +17,7 @@ import numpy as np
 from jaxsd.driver.member import Member
 from jaxsd.dynamics.cursor import Cursor, Frame
 from jaxsd.dynamics.run import describe_failure, describe_shortening
+from jaxsd.dynamics.schedule import SHORT
 from jaxsd.errors import InputError
 from jaxsd.io.checkpoint import Arrays, Checkpoints
 from jaxsd.io.files import beside, check_disk
@@ -53,6 +54,7 @@ class Ledger:
         except InputError:
             if not replace:
                 raise
+            self.job = job
             self._cursors.clear()
             self.checkpoints.remove()
 
@@ -77,7 +79,7 @@ class Ledger:
 
     def checkpoint(self) -> None:
         if self._unsaved:
-            self.checkpoints.append({"settings": self.job.settings.record()}, self._piece())
+            self.checkpoints.append({"settings": self.job.settings.record(), "dt": self.job.schedule.dt}, self._piece())
             self._unsaved, self.unsaved_bytes = {}, 0
 
     def finish(self) -> None:
@@ -121,6 +123,7 @@ class Ledger:
         if self.finished:
             self.failures = attributes["failures"].splitlines()
         else:
+            self._keep_step(float(attributes["dt"]))
             self._grow_to(stored.ensemble, (self._stored_frames - 1) * attributes["sample_every"])
 
     def _read_checkpoints(self) -> None:
@@ -135,6 +138,7 @@ class Ledger:
                 f"{self.checkpoints.folder} holds another, unfinished run ({differences}). "
                 "Finish that one, choose another --out, or discard it with --force."
             )
+        self._keep_step(record.get("dt") or Job(self.job.settings, stride=SHORT).schedule.dt)
         every = int(self.job.schedule.steps)
         for piece in self.checkpoints.pieces():
             arrays = self.checkpoints.read(piece)
@@ -148,12 +152,17 @@ class Ledger:
         intervals = -(-max(int(cursor["steps"]) for cursor in self._cursors.values()) // every)
         self._grow_to(max(self._cursors) + 1, intervals * self.job.schedule.sample_every)
 
+    def _keep_step(self, dt: float) -> None:
+        """The default step differs between releases, and what is stored counts in its own."""
+        if dt != self.job.schedule.dt:
+            self.job = Job(self.job.settings, dt * (1 + 1e-12))
+
     def _grow_to(self, ensemble: int, duration: float) -> None:
         """What is stored already stays, even if less is now asked for."""
         wanted = self.job.settings
         if ensemble > wanted.ensemble or duration > wanted.duration * (1 + 1e-9):
             grown = {"ensemble": max(ensemble, wanted.ensemble), "duration": max(duration, wanted.duration)}
-            self.job = Job(dataclasses.replace(wanted, **grown))  # type: ignore[arg-type]
+            self.job = Job(dataclasses.replace(wanted, **grown), self.job.schedule.dt * (1 + 1e-12))  # type: ignore[arg-type]
 
     def _piece(self) -> Arrays:
         members = sorted(self._unsaved)

@@ -39,7 +39,8 @@ class State(eqx.Module):
         strain: How far shear has tilted a periodic box (x offset per unit y); None for an upright one.
 
     The final state of a run also carries what lets another go on exactly: the `residue` that rounding took from each
-    position, and a `memory` of the clock, the noise and the step. Both are zero in a state that you make.
+    position, a `memory` of the clock, the noise and the step, and the `trend` of the last step: how it carried and
+    turned each sphere. All are zero in a state that you make.
     """
 
     position: Float[Array, "*member n 3"]
@@ -48,6 +49,7 @@ class State(eqx.Module):
     strain: Float[Array, "*member"] | None
     residue: Float[Array, "*member n 3"] = eqx.field(repr=False)
     memory: Float[Array, "*member item"] = eqx.field(repr=False)
+    trend: Float[Array, "*member 2 n 3"] = eqx.field(repr=False)
 
     def __init__(
         self, position: ArrayLike, orientation: ArrayLike, time: ArrayLike = 0.0, strain: ArrayLike | None = None
@@ -66,6 +68,7 @@ class State(eqx.Module):
         self.time = _per_member("time", time, shape[:-2])
         self.strain = None if strain is None else _per_member("strain", strain, shape[:-2])
         self.residue, self.memory = _zeros(shape), _zeros((*shape[:-2], len(Memory._fields)))
+        self.trend = _zeros((*shape[:-2], 2, *shape[-2:]))
 
     @property
     def n(self) -> int:

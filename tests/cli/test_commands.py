@@ -21,7 +21,7 @@ def test_run_writes_the_file_the_numbers_and_the_picture(jaxsd):
     assert status == 0 and "mean speed" in out
     run = xr.load_dataset("run.nc")
     assert run.velocity.dims == ("member", "time", "particle", "axis") and run.velocity.shape == (2, 6, 20, 3)
-    assert run.velocity.dtype == np.float64 and (run.seed, run.s0, run.dt) == (7, -1, 0.125)
+    assert run.velocity.dtype == np.float64 and (run.seed, run.s0, run.dt) == (7, -1, 0.2)
     assert {*OPTIONS, "jaxsd_version", "jax_version", "format_version"} <= set(run.attrs)
     assert np.asarray(Image.open("run.png")).std() > 10
     assert jaxsd("export run.nc --to run.gsd")[0] == 0 and "already exists" in jaxsd("export run.nc --to run.gsd")[2]

@@ -11,7 +11,7 @@ LONE = state_of([0, 0, 0])
 NOISY = sd.Swimmer(tumble_rate=0.1, rotational_diffusion=0.1)
 
 
-@pytest.mark.parametrize("parts", [(3, 3), (2.5, 3.5), (0.25, 1.625, 4.125)])
+@pytest.mark.parametrize("parts", [(3, 3), (2.4, 3.6), (0.2, 1.6, 4.2)])
 def test_parts_of_any_whole_number_of_steps_equal_one_run(parts):
     model, state = sd.Model(PLANE, NOISY), LONE
     for duration in parts:
@@ -22,7 +22,7 @@ def test_parts_of_any_whole_number_of_steps_equal_one_run(parts):
 
 
 def test_frames_between_steps_lie_on_the_path():
-    run = sd.simulate(sd.Model(PLANE), LONE, 2.5)
+    run = sd.simulate(sd.Model(PLANE), LONE, 2.6)
     np.testing.assert_allclose(run.position[:, 0, 0], run.time, atol=1e-12)
 
 

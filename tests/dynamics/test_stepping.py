@@ -30,7 +30,7 @@ def test_a_lone_swimmers_speed_does_not_depend_on_the_step(dt):
 @pytest.mark.parametrize(("lam", "s0"), [(1, 1), (20, 1), (1, -30), (1, 0.01)])
 def test_the_default_step_follows_the_speed(lam, s0):
     run = sd.simulate(sd.Model(OPEN, sd.Swimmer(lam, s0)), state_of([0, 0, 0]), 100, sample_every=100)
-    assert run.dt * lam * abs(s0) == pytest.approx(0.125, rel=0.05)
+    assert run.dt * lam * abs(s0) == pytest.approx(0.2, rel=0.05)
 
 
 @pytest.mark.parametrize("near_field", [True, False])

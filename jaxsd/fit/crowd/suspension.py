@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsd.driver import devices, resources
 from jaxsd.dynamics.cursor import Cursor, frame
-from jaxsd.dynamics.schedule import STEP_LENGTH
+from jaxsd.dynamics.schedule import SHORT
 from jaxsd.dynamics.step import step
 from jaxsd.dynamics.turning import rotate
 from jaxsd.dynamics.whole import begin
@@ -144,12 +144,14 @@ class Crowd:
         starts = [begin(Model(self.domain), random_state(key, self.domain, self.n), 1.0) for key in keys]
         self.system: System = jax.device_get(starts[0][0])
         self.traits = Traits.deal(np.random.default_rng(seed), self.cells)
-        self.state = [(cursor, _any_up(cursor.orientation)) for cursor in jax.device_get([each[2] for each in starts])]
+        # These cells change their speed and course between steps, so no trend is kept.
+        cursors = jax.device_get([start.cursor._replace(trend=None) for start in starts])
+        self.state = [(cursor, _any_up(cursor.orientation)) for cursor in cursors]
 
     def steps_in_tick(self, life: Life, strength: Any, tick: float) -> int:
-        """Enough for all but the fastest tenth of the cells to keep to the simulator's default step."""
+        """Enough for all but the fastest tenth of the cells to keep to the simulator's short stride."""
         fast = float(relative_speeds(life, np.array([0.9]))[0]) * max(1, np.abs(strength).max() / 2)
-        return math.ceil(tick * math.exp(life.log_speed) * max(fast, 1) / STEP_LENGTH)
+        return math.ceil(tick * math.exp(life.log_speed) * max(fast, 1) / SHORT.length)
 
     def frames_within(self, seconds: float, life: Life, strength: Any, interval: float) -> int:
         """How many frames take about `seconds` of one core."""
