@@ -22,7 +22,7 @@ RADIUS, SPEED = 2.0, 20.0
 DATA_SETS, EFFORT = 40, 0.5
 
 
-def data_set(index: int, series: int = 2028) -> tuple[sd.Tracks, dict[str, Any]]:
+def data_set(index: int, series: int = 2029) -> tuple[sd.Tracks, dict[str, Any]]:
     random, units = np.random.default_rng([series, index]), sd.Units(RADIUS, SPEED)
     # A projection shows far less, so it gets stronger swimmers.
     projected = index % 9 == 8
@@ -85,7 +85,8 @@ def main() -> None:
             row += [with_error(error.mean(), error.std(ddof=1) / np.sqrt(len(error)))]
             row += [f"{50 * np.median(np.log(high / low)):.0f}"]
         rows.append(row + (9 - len(row)) * [""])
-        ax.errorbar(truth, ratio, [ratio - low, high - ratio], fmt="o", color=colour, markersize=3, lw=0.6, label=view)
+        if claimed:
+            ax.errorbar(truth, ratio, [ratio - low, high - ratio], fmt="o", color=colour, markersize=3, lw=0.6)
     ax.axhline(1, color=GUIDE, linewidth=0.7)
     finish(ax, "true λ", "fitted λ / true λ, with 95% interval")
     header = ["", "λ covered", "Of those identifiable", "Signs right", "Speed covered", "Dᵣ covered", "α covered"]

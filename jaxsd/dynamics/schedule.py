@@ -34,7 +34,7 @@ class Stride(NamedTuple):
 
 
 USUAL = Stride(0.2, 1 / 5)
-# For loads that the step cannot foresee. Checkpoints of format 1 took it always.
+# For a step that keeps no trend, as in checkpoints of format 1.
 SHORT = Stride(0.125, 1 / 3)
 
 
@@ -130,7 +130,7 @@ def pace_of(model: Model, loads: tuple[Load, ...], push: Any, stride: Stride = U
     xp, (speed, *rates) = _values([push, *(rate for rate in rates if rate is not None)])
     # What a user's load does later cannot be seen from the start.
     if not all(isinstance(load, Constant | Gravity) for load in loads):
-        speed, stride = xp.maximum(speed, 1), SHORT
+        speed = xp.maximum(speed, 1)
     steps = speed / stride.length
     for rate in rates:
         steps = xp.maximum(steps, xp.max(xp.abs(rate)) / _STEP_TURN)

@@ -60,9 +60,7 @@ def _solve(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
     pairs = system.solver.pairs(system, space, cursor.wrapped, cursor.cells)
     # After a step that was cut short, the full lubrication of the narrowed gap is what gets the run going again.
     foreseen = jnp.where((cursor.share < 1) & (cursor.steps > 0), 0, dt)
-    configuration = configure(
-        system, space, state, *midway(pairs, model.swimmer.speed, cursor.orientation, cursor.trend, foreseen)
-    )
+    configuration = configure(system, space, *midway(pairs, model.swimmer.speed, state, cursor.trend, foreseen))
     configuration, contact = contact_forces(configuration, pairs, dt)
     relative = configuration.relative_motion(contact)
     now = in_laboratory(relative, model.flow, space.in_flow(cursor.wrapped, cursor.cells))

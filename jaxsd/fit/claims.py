@@ -21,6 +21,11 @@ from jaxsd.model.units import Units
 KINDS: dict[int, Kind | None] = {1: "puller", -1: "pusher", 0: None}
 _POOR_CHI_SQUARE, _POOR_GAP = 3.0, 0.05
 _FEW_TRACKS = 20
+_SATURATING = 1.5  # a strength past which pullers stick, and respond no more than weaker ones
+# Collisions can pass for a cell's own turning. These standard errors come from simulated crowds, and are per
+# collision rate φU/a and per the fitted value.
+_CROWD_ERRORS = {"tumble_rate": (0.25, 0.3), "rotational_diffusion": (0.14, 0.05)}
+_PROJECTED_COLLISIONS, _PROJECTED_SPEED_ERROR = 3.0, 0.04
 _RANKS = (np.arange(400) + 0.5) / 400
 
 
@@ -29,7 +34,9 @@ def claim(inquiry: Inquiry, found: Findings, radius: float, viscosity: float) ->
     units = Units(radius, radius * math.exp(life.log_speed), viscosity)
     clusters = sum(course.clusters for course in inquiry.courses)
     quantile = stats.t.ppf(0.975, max(clusters - 1, 2))
-    speed_margin = quantile * math.sqrt(learned.covariance[0, 0])
+    crowds = [scene.view for scene, crowded in zip(inquiry.scenes, found.crowded, strict=True) if crowded]
+    projected = any(view.depth is not None for view in crowds)
+    speed_margin = quantile * math.sqrt(learned.covariance[0, 0] + projected * _PROJECTED_SPEED_ERROR**2)
     drag = units.to_physical(1, "stresslet")  # λ|S₀|
 
     if inquiry.drive is None:
@@ -40,8 +47,9 @@ def claim(inquiry: Inquiry, found: Findings, radius: float, viscosity: float) ->
         lams, margins = lam * np.exp([-speed_margin, speed_margin]), np.zeros(2)
         identifiable = bool(lams[1] < WIDEST_USEFUL * lams[0])
     cell = _cell(inquiry, found, radius, quantile)
-    nothing = {"value": 0.0, "interval": (0.0, 0.0)}
-    turning, tumbling = cell.get("rotational_diffusion", nothing), cell.get("tumble_rate", nothing)
+    collisions = max((view.fraction for view in crowds), default=0) * math.exp(life.log_speed)
+    collisions *= _PROJECTED_COLLISIONS if projected else 1
+    turning, tumbling = (_among_others(cell, name, collisions) for name in ("rotational_diffusion", "tumble_rate"))
     poor = bool(learned.reduced_chi_square > _POOR_CHI_SQUARE and learned.gap > _POOR_GAP)
     columns = {"loss": found.history[:, 0], "lam": 1 / np.abs(found.history[:, 1])}
     columns |= {"swim_speed": np.full(len(found.history), units.speed)}
@@ -80,11 +88,23 @@ def claim(inquiry: Inquiry, found: Findings, radius: float, viscosity: float) ->
     )
 
 
+def _among_others(cell: dict[str, dict[str, Any]], name: str, collisions: float) -> dict[str, Any]:
+    """The term of that name, with its interval widened for a crowd. A term that was dropped may hide in one too."""
+    term = cell.get(name, {"value": 0.0, "interval": (0.0, 0.0)})
+    if collisions:
+        value, (low, high) = term["value"], term["interval"]
+        margin = 2 * math.hypot(*np.multiply(_CROWD_ERRORS[name], (collisions, value)))
+        low, high = value - math.hypot(value - low, margin), value + math.hypot(high - value, margin)
+        term["interval"] = as_pair([max(low, 0), high])
+    return term
+
+
 def _lam(found: Findings) -> tuple[float, np.ndarray, bool]:
     """λ, its interval, and whether that is of use. Without a sign the interval runs to the end of the range."""
     size, margin = abs(found.strength.value), found.strength.margin
     lowest = max(1 / (size + margin), 1e-3)
     if not (found.sign and found.strength.sign):
+        lowest = lowest if size + margin < _SATURATING else 1e-3
         highest = max(LAM_RANGE[1], 10 * lowest)
         return float(np.clip(1 / max(size, 1e-9), lowest, highest)), np.array([lowest, highest]), False
     return 1 / size, np.array([lowest, 1 / (size - margin)]), size + margin < WIDEST_USEFUL * (size - margin)
@@ -189,7 +209,7 @@ def _overlapping(scene: Scene) -> str | None:
 def _how_to_do_better(scenes: Sequence[Scene], strength: Strength, sign: int, bound: float) -> str:
     """The error of κ falls with the root of the number of encounters."""
     cause = "the cells' response to their neighbours is " + ("too uncertain" if sign else "zero within its error")
-    if not np.isfinite(strength.error):
+    if not np.isfinite(strength.error) or bound <= 1e-3:
         return (
             "λ is not identifiable: the movie shows too little of how cells move each other. It would help to give S₀ "
             "(--s0), or to film a denser monolayer: at an area fraction of 0.05, 10,000 points show a λ of up to 2."

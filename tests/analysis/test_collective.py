@@ -47,7 +47,9 @@ def test_a_lattice_has_no_long_waves_and_a_droplet_has_giant_fluctuations():
     lattice = np.pad(2.0 * np.indices((30, 30)).reshape(2, -1).T, ((0, 0), (0, 1)))[None, None]
     structure = sd.analysis.structure_factor(dataset_of(lattice, domain=domain)).structure
     assert structure[:29].max() < 1e-12 < 1 < structure[29]
-    assert sd.analysis.number_fluctuations(dataset_of(position / 6, orientation, domain=domain)).exponent > 0.9
+    # All in one quarter of the box: the four counts are 900, 0, 0 and 0.
+    numbers = sd.analysis.number_fluctuations(dataset_of(position % SIDE / 2, orientation, domain=domain))
+    assert numbers.deviation[-1] == pytest.approx(225 * np.sqrt(3)) and numbers.exponent > 0.7
     with pytest.raises(sd.InputError, match="periodic box"):
         sd.analysis.structure_factor(dataset_of(lattice))
 

@@ -14,6 +14,7 @@ from jaxsd.fit.crowd.scene import Scene
 
 _CHANCE_OF_FALSE_SIGN = 2e-4
 _TIMES_THE_DATA = 7  # pairs that are simulated, at an effort of 1
+_UNSEEN = 1.25  # the cell's life is uncertain too; in simulated movies κ scatters by this much more than its slope
 _SECONDS = (5.0, 60.0)  # of one core, at least and at most
 
 
@@ -80,7 +81,7 @@ def measure_strength(
         if not high - low > 2 * np.hypot(low_error, high_error):
             continue  # this movie would show nothing, whatever κ is
         share, factor = (data.slope - low) / (high - low), (high - low) / (ends[1] - ends[0])
-        error = np.linalg.norm([data.error, (1 - share) * low_error, share * high_error]) / factor
+        error = _UNSEEN * np.linalg.norm([data.error, (1 - share) * low_error, share * high_error]) / factor
         parts.append(Strength(ends[0] + share * (ends[1] - ends[0]), float(error), data.freedom))
     return combined(parts)
 
