@@ -31,8 +31,9 @@ class Study:
     docs: Path = HERE.parent / "docs"
     duration: float | None = None
 
-    def sweep(self, name: str) -> xr.Dataset:
-        table = tomllib.loads((HERE / "sweeps" / f"{name}.toml").read_text(encoding="utf-8"))
+    def sweep(self, name: str, **changes: float) -> xr.Dataset:
+        table = tomllib.loads((HERE / "sweeps" / f"{name}.toml").read_text(encoding="utf-8")) | changes
+        name = "_".join([name, *map(str, changes.values())])
         table["duration"] = self.duration or table["duration"]
         if failures := sd.run_sweep(table, self.output / name, progress=True).failures:
             raise sd.SimulationError(f"{name}: {failures}")

@@ -184,7 +184,7 @@ def _spectra(
         sums.append(total[:, 1:-1])
         totals.append((len(position), np.mean(np.vecdot(weights, weights)), position.shape[1]))
     power, modes = np.swapaxes(sums, 0, 1)
-    return width * np.arange(1, count + 1), power, modes, tuple(np.transpose(totals))
+    return width * np.arange(1, count + 1), power, modes, tuple(np.array(totals).T)
 
 
 def _transform(

@@ -29,9 +29,9 @@ def neighbours(sample: Sample, domain: Domain, reach: float, most: int | None = 
     frames, n, axes = sample.position.shape
     strain = np.nan_to_num(sample.data["strain"].values) if "strain" in sample.data else None
     if most is None and n > _FEW:
-        for frame, position in enumerate(np.pad(sample.position, ((0, 0), (0, 0), (0, 3 - axes)))):
-            first, second, apart = close_pairs(domain.space(None if strain is None else strain[frame]), position, reach)
-            yield Neighbours(np.full(len(first), frame), first, second, -apart[:, :axes], np.linalg.norm(apart, axis=1))
+        for at, position in enumerate(np.pad(sample.position, ((0, 0), (0, 0), (0, 3 - axes)))):
+            first, second, apart = close_pairs(domain.space(None if strain is None else strain[at]), position, reach)
+            yield Neighbours(np.full(len(first), at), first, second, -apart[:, :axes], np.linalg.norm(apart, axis=1))
         return
     position, random = np.ascontiguousarray(sample.position.transpose(2, 1, 0)), np.random.default_rng(0)
     drawn = most is not None and n * (n - 1) // 2 > most

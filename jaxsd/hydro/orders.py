@@ -7,8 +7,10 @@ bases cost nothing.
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -90,6 +92,7 @@ def by_order(scalars: Sequence[Any], own: bool) -> list[list[list[Any]]]:
     return matrices
 
 
+@partial(jax.jit, static_argnames=("modes", "own"))  # so that its many small terms are traced once
 def couple(
     modes: Modes, direction: Float[Array, "3 pair"], scalars: Sequence[Any], values: Sequence[Any], own: bool = False
 ) -> Float[Array, "mode pair"]:

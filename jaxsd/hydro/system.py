@@ -96,14 +96,14 @@ class Recent:
 
     @staticmethod
     def _form(state: State) -> object:
-        return jax.config.jax_enable_x64, state.position.shape, state.position.dtype, state.strain is None
+        return jax.dtypes.canonicalize_dtype(float), state.position.shape, state.position.dtype, state.strain is None
 
 
 def solved(result: Result, system: System) -> Result:
     """What an iteration could not find is refused, where that is known."""
-    if system.solver.room is not None and system.valid is None:
-        if any(part is not None and not np.isfinite(part).all() for part in map(known, jax.tree.leaves(result))):
-            raise SimulationError(f"There is no result: {UNSOLVED}.")
+    parts = map(known, jax.tree.leaves(result)) if system.solver.room and system.valid is None else ()
+    if any(part is not None and not np.isfinite(part).all() for part in parts):
+        raise SimulationError(f"There is no result: {UNSOLVED}.")
     return result
 
 

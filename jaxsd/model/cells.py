@@ -59,7 +59,7 @@ class CellGrid:
         order = jnp.argsort(around[0]).astype(jnp.int32)
         occupants = jnp.zeros(counts.prod(), jnp.int32).at[around[0]].add(1)
         first, number = (jnp.cumsum(occupants) - occupants)[around], occupants[around]
-        every, elsewhere = np.arange(n, dtype=np.int32), steps.any(axis=1)[:, None]
+        every, elsewhere = np.arange(n, dtype=np.int32), np.any(steps, axis=1, keepdims=True)
 
         def one_rank(rank: Array, carry: Carry) -> Carry:
             other = order.at[first + rank].get(mode="clip")

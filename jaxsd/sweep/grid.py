@@ -80,7 +80,7 @@ class Grid:
         return ", ".join(f"{name} = {getattr(settings, name)}" for name in self.swept) or "the only point"
 
     def on_frames_of(self, stored: "Grid") -> "Grid":
-        """The default frames depend on the duration. A sweep that grows keeps those that it began with, and its solver."""
+        """The default frames depend on the duration. A sweep that grows keeps its frames, and its solver."""
         if "solver" not in self.values and stored.values.get("solver") == ["fast"] and stored._is_large():
             return Grid({name: self._given(name) for name in self.values} | {"solver": "fast"}).on_frames_of(stored)
         if "sample_every" in self.values or {"duration", "sample_every"} & {*self.swept, *stored.swept}:

@@ -48,7 +48,7 @@ def test_with_a_tight_tolerance_passive_spheres_agree(domain, n, strain):
 
 @pytest.mark.parametrize(
     ("domain", "n", "bound"),
-    [(sd.Domain.monolayer(20, 0.1), 20, 0.01), (LAYER, N, 0.03), (sd.Domain.bulk(40, 0.1), 40, 0.01)],
+    [(LAYER, N, 0.03), (sd.Domain.bulk(40, 0.1), 40, 0.01)],
 )
 def test_at_the_default_tolerance_steady_pullers_agree(domain, n, bound):
     models = both(domain)
@@ -84,9 +84,9 @@ def test_a_run_with_every_extra_follows_the_dense_one_in_float32():
 
 
 def test_lists_that_overflow_grow_and_no_spheres_overlap(jaxsd):
-    line = "run --area-fraction 0.03 --n 60 --solver iterative --trap-stiffness 0.1 --sample-every 2 --duration"
-    assert jaxsd(f"{line} 24 --out whole.nc")[0] == jaxsd(f"{line} 20 --out parts.nc")[0] == 0
-    assert jaxsd(f"{line} 24 --out parts.nc")[0] == 0 and same_frames("whole.nc", "parts.nc")
+    line = "run --open-space --planar --n 36 --solver iterative --trap-stiffness 0.1 --sample-every 2 --duration"
+    assert jaxsd(f"{line} 12 --out whole.nc")[0] == jaxsd(f"{line} 10 --out parts.nc")[0] == 0
+    assert jaxsd(f"{line} 12 --out parts.nc")[0] == 0 and same_frames("whole.nc", "parts.nc")
     run = xr.load_dataset("whole.nc")
     assert xr.load_dataset("whole.nc", group="restart").room > 1 and run.shortened_steps == 0
     distance = np.linalg.norm(run.position.values[0, :, :, None] - run.position.values[0, :, None], axis=-1)

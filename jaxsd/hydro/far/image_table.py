@@ -7,6 +7,7 @@ entry is even or odd along each axis: it is a product of its odd coordinates and
 import math
 from collections.abc import Sequence
 from functools import cache, reduce
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -101,9 +102,7 @@ def _degrees(terms: tuple[int, int]) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(a[own], b[own]) for own in (kept & ((a + b) % 2 == odd) for odd in (0, 1))]
 
 
-def _of_images(
-    plan: EwaldPlan, space: Periodic, separation: Float[np.ndarray, "3 pair"]
-) -> Float[np.ndarray, "entry pair"]:
+def _of_images(plan: EwaldPlan, space: Periodic, separation: Float[np.ndarray, "3 pair"]) -> Any:
     r = np.linalg.norm(separation, axis=0)
     direct = blocks(Modes(plan.planar), monomials(separation / r), mobility_scalars(r, open_space(r)))
     return ewald_sum(plan, space, separation) - direct

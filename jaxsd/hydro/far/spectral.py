@@ -7,7 +7,7 @@ has a flat grid, and its sum over k_z is done once for each configuration.
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -136,6 +136,7 @@ class Spectral(FarProduct):
         return _Kernel(sums[1:], sums[:2])
 
 
+@partial(jax.jit, static_argnames="modes")
 def _flow(modes: Modes, k: list[Array], kernel: _Kernel, sources: Array) -> Array:
     """What each mode reads from the flow of all modes, wave by wave."""
     axes = range(len(k))

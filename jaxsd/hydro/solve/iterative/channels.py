@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space
 from jaxsd.hydro.linalg import namespace
-from jaxsd.hydro.modes import LONE_MOBILITY, Modes
+from jaxsd.hydro.modes import FORCE, LONE_MOBILITY, STRESSLET, Modes
 from jaxsd.hydro.near.resistance import excess_scalars, taper
 from jaxsd.hydro.orders import TURNED, Projection, by_order, couple, project, unproject
 from jaxsd.hydro.pair_list import PairList
@@ -31,8 +31,8 @@ Moments = Float[Array, "mode n"]
 _HALF = math.sqrt(0.5)
 
 
-def parity_blocks(own: Sequence[Any], between: Sequence[Any]) -> Blocks:
-    """From the scalars of a sphere's own block, and of its partner's."""
+def parity_blocks(own: Sequence[Any], between: Sequence[Any]) -> Any:
+    """`Blocks`, from the scalars of a sphere's own block, and of its partner's."""
     xp, zeros = namespace(between[0]), 0 * between[0]
     near, far = (
         xp.stack([zeros + value for matrix in by_order(scalars, is_own) for row in matrix for value in row])
@@ -43,15 +43,15 @@ def parity_blocks(own: Sequence[Any], between: Sequence[Any]) -> Blocks:
     return xp.stack([near + far, near - far], axis=2)
 
 
-def pair_mobility(distance: Any) -> Blocks:
-    """The far field of two spheres on their own."""
+def pair_mobility(distance: Any) -> Any:
+    """The `Blocks` of the far field of two spheres on their own."""
     force, torque, stresslet = LONE_MOBILITY.tolist()
     lone = [force, force, 0.0, torque, torque, 0.0, 0.0, 0.0, stresslet, stresslet, stresslet]
     return parity_blocks(lone, mobility_scalars(distance, open_space(distance)))
 
 
 class Lubrication(NamedTuple):
-    """`resistance` is the near field's. `mobility` is a lone pair's far field, where forces bring `induced` stresslets."""
+    """`resistance` is the near field's. `mobility` is a lone pair's far field, with its `induced` stresslets."""
 
     modes: Modes
     pairs: PairList
@@ -73,7 +73,7 @@ class Lubrication(NamedTuple):
         """From the spheres' modes to the pairs' channels."""
         pairs, ends = self.pairs, []
         at_ends = jax.lax.optimization_barrier((take(values, pairs.first), take(values, pairs.second)))
-        for own, turned in zip(at_ends, (np.ones((2, 3)), TURNED), strict=True):
+        for own, turned in zip(at_ends, (np.ones((2, 3)), np.array(TURNED)), strict=True):
             along, across = project(self.modes, pairs.direction, list(own))
             parts = [
                 [float(turned[0][kind]) * along[kind], *(float(turned[1][kind]) * part for part in across[kind])]
@@ -96,11 +96,18 @@ class Lubrication(NamedTuple):
         return self.pairs.links.gather(self.pairs.n, first, second)
 
     def by_part(self, by_order: Any) -> Any:
-        return (
-            namespace(by_order).repeat(by_order, np.array([1, self.modes.dimensions]), axis=-2)
-            if isinstance(by_order, np.ndarray)
-            else jnp.concatenate([by_order, *(self.modes.dimensions - 1) * [by_order[..., 1:, :]]], axis=-2)
+        """The order 1 is repeated for each of its components."""
+        repeats = (self.modes.dimensions - 1) * [by_order[..., 1:, :]]
+        return namespace(by_order).concatenate([by_order, *repeats], axis=-2)
+
+    def squeezing(self, motion: Moments) -> Float[Array, " pair"]:
+        """The force with which lubrication resists each pair's parting."""
+        pairs = self.pairs
+        first, second = (
+            project(self.modes, sign * pairs.direction, list(take(motion, end))).along
+            for sign, end in ((1, pairs.first), (-1, pairs.second))
         )
+        return sum(self.resistance[FORCE, kind, 0, 0] * (first[kind] + second[kind]) for kind in (FORCE, STRESSLET)) / 2  # type: ignore[return-value]
 
     def product(self, motion: Moments) -> Moments:
         """R_near times the spheres' velocities and strain rates."""

@@ -74,7 +74,7 @@ def _in_cluster(
     pairs = AllPairs(pairs.n, distance * pairs.direction, distance, pairs.direction, 2.0)
     powers = monomials(pairs.direction[: modes.dimensions])
     between = blocks(modes, powers, mobility_scalars(distance, open_space(distance)))
-    far = pairs.matrix(between, modes.lone.astype(between.dtype)[:, None], modes.entry_index, modes.parity)
+    far = pairs.matrix(between, jnp.asarray(modes.lone[:, None], between.dtype), modes.entry_index, modes.parity)
     resistance = inverse(far) + near_resistance(modes, pairs, powers)
     is_strain = modes.kind == STRESSLET
     kinds = np.stack([~is_strain, is_strain], axis=1)
@@ -85,7 +85,7 @@ def _in_cluster(
 @cache
 def _two_sphere_table() -> Float[np.ndarray, "interval 4 11"]:
     """Cubics of what one neighbour adds to the scalars of a sphere's own block, without those that mix U and E."""
-    excess, distance = tabulated_excess(), 2 + np.exp(LOG_GAPS)
+    excess, distance = list(tabulated_excess()), 2 + np.exp(LOG_GAPS)
     far, near = (
         np.moveaxis(each, (0, 1), (-2, -1))
         for each in (pair_mobility(distance), parity_blocks(excess[:11], excess[11:]))

@@ -12,8 +12,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxsd.hydro.far.product import FarProduct, Product
 from jaxsd.hydro.linalg import matmul
@@ -113,7 +112,7 @@ class _Problem(NamedTuple):
                 return known
             lone = LONE_MOBILITY[self.modes.kind, None].astype(external.dtype)
             velocity, moments = lone[:rigid] * external, jnp.concatenate([external, self.strain / lone[rigid:]])
-            return _Solution(velocity, moments, self._radial_resistance(velocity), False)
+            return _Solution(velocity, moments, self._squeezing(velocity), False)
 
         def disturbance(external: Rigid, contact: OnPairs | None) -> Rigid:
             base = start(external)
@@ -137,13 +136,8 @@ class _Problem(NamedTuple):
 
         return Response(solve, self.network.yielding, far_share, settle, known is not None and known.ran_out)
 
-    def _radial_resistance(self, velocity: Rigid) -> OnPairs:
-        """The force with which lubrication resists each pair's parting."""
-        near = self.near
-        return (
-            times(near.resistance[:1, :, 0, 0], near.read(jnp.concatenate([velocity, self.strain]))[:, 0, 0])[0]
-            / _ROOT_2
-        )
+    def _squeezing(self, velocity: Rigid) -> OnPairs:
+        return self.near.squeezing(jnp.concatenate([velocity, self.strain]))
 
     def solved(self, external: Rigid, push: OnPairs, springs: OnPairs) -> _Solution:
         """With the contact forces `push` − `springs` × the rate of parting."""
@@ -179,6 +173,4 @@ class _Problem(NamedTuple):
         forces, own = unpack(unknowns)
         whole = moments(forces, first + own)
         velocity = self.far(whole)[:rigid]
-        return _Solution(
-            velocity, whole, (alone + forces)[0, 0, 0] / _ROOT_2 + self._radial_resistance(velocity), ran_out
-        )
+        return _Solution(velocity, whole, (alone + forces)[0, 0, 0] / _ROOT_2 + self._squeezing(velocity), ran_out)
