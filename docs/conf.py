@@ -21,7 +21,7 @@ nb_execution_in_temp, nb_output_stderr = True, "remove"
 default_role, autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "code", "none", "bysource", True
 
 CONTENTS = {
-    "Guide": ["api", "extensions", "sweeps", "fitting", "tracks"],
+    "Guide": ["api", "extensions", "sweeps", "large", "fitting", "tracks"],
     "Lessons": ["../notebooks/*"],
     "Background": ["model", "paper", "studies", "performance", "../experiments/README"],
     "Reference": ["options", "reference", "../CONTRIBUTING"],

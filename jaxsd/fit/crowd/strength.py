@@ -13,7 +13,7 @@ from jaxsd.fit.crowd.response import TYPICAL_FACTOR, respond
 from jaxsd.fit.crowd.scene import Scene
 
 _CHANCE_OF_FALSE_SIGN = 2e-4
-_TIMES_THE_DATA = 7  # pairs that are simulated, at an effort of 1
+_TIMES_THE_DATA = 7  # pairs that are simulated, at a length of 1
 _UNSEEN = 1.25  # the cell's life is uncertain too; in simulated movies κ scatters by this much more than its slope
 _SECONDS = (5.0, 60.0)  # of one core, at least and at most
 
@@ -67,13 +67,14 @@ def measure_strength(
 ) -> Strength:
     """Half of the members run at each of `ends`."""
     parts, strength = [], np.repeat(ends, MEMBERS // 2)
+    length = effort * np.clip(2 * effort, 1, 2)  # a full effort makes the simulation's error small beside the data's
     for scene, camera in zip(scenes, cameras, strict=True):
         data, crowd, interval = scene.response, scene.crowd, scene.view.interval
         if not data.freedom:
             continue
         least, most = (crowd.frames_within(each / len(scenes), life, strength, interval) for each in _SECONDS)
         pairs_in_frame = crowd.cells * scene.fraction * scene.reach**crowd.dimensions * min(scene.layers, 1) ** 2
-        frames = int(effort * np.clip(_TIMES_THE_DATA * scene.pairs / pairs_in_frame, least, most))
+        frames = int(length * np.clip(_TIMES_THE_DATA * scene.pairs / pairs_in_frame, least, most))
         crowd.settle(life, strength, 8, random)
         recording = crowd.record(life, strength, interval, frames + 8 * scene.stride, random)
         halves = np.split(recording.filmed(life, camera, interval, 0, 2 * scene.stride, random), 2, axis=1)
