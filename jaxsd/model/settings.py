@@ -1,6 +1,6 @@
 """Every option of a run, declared once. No JAX is imported here.
 
-Seeds and file names follow from the values that are not defaults. So an option may be added, but no default's meaning changed.
+Seeds and file names follow from the values that are not defaults. So options may be added, but defaults must stay.
 """
 
 import dataclasses

@@ -17,6 +17,7 @@ from jaxsd.model.space.base import Space
 
 CLOSE_REACH = NEAR_FIELD_RANGE + 0.3  # pairs move less than the margin in the half of a step that is foreseen
 _OPEN_FRACTION = 0.1
+_HEADROOM = 1.1
 
 
 def plan(space: Space, modes: Modes, n: int, tolerance: float, reach: float) -> Iterative:
@@ -39,7 +40,8 @@ def fitted(solver: Iterative, space: Space, position: Float[np.ndarray, "n 3"]) 
     """With room for the pairs of this configuration."""
     n, search = len(position), solver.search
     distance = np.linalg.norm(close_pairs(space, position, 1.001 * search.wider_reach)[2], axis=-1)
-    close = np.sum(distance < 1.001 * search.reach)
-    while close > solver.lists(n).length or len(distance) > solver.lists(n).wider_length:
+    counts = np.array([np.sum(distance < 1.001 * search.reach), len(distance)])
+    close, wider = np.minimum(_HEADROOM * counts, n * (n - 1) // 2)
+    while close > solver.lists(n).length or wider > solver.lists(n).wider_length:
         solver = solver.with_room(GROWTH * solver.room)
     return solver
