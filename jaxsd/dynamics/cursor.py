@@ -39,6 +39,7 @@ class Cursor(NamedTuple):
     strain_residue: Float[Array, ""] | None
     displacement_residue: Float[Array, "n 3"] | None
     trend: Float[Array, "2 n 3"] | None  # what the last solve was foretold from
+    next_trend: Float[Array, "2 n 3"] | None
     room: Float[Array, ""] | None  # of the solver's lists, if it has any
     crowded: Bool[Array, ""] | None  # whether they overflowed
     unsolved: Bool[Array, ""] | None
@@ -89,6 +90,7 @@ def first_cursor(system: System, state: State, dt: Float[Array, ""], key: PRNGKe
         strain_residue=residue(space.strain),
         displacement_residue=residue(displacement),
         trend=state.trend,
+        next_trend=state.trend,
         room=None if room is None else jnp.asarray(room, zeros.dtype),
         crowded=None if room is None else jnp.bool_(False),
         unsolved=None if room is None else jnp.bool_(False),

@@ -1,8 +1,8 @@
-"""The state and its pairs as they will be halfway through a step, which is where the step solves the hydrodynamics.
+"""The pairs and orientations as they will be halfway through a step, which is where the step solves the hydrodynamics.
 
 Solved at the start, a pair that parts would feel its lubrication for a whole step too long, and a swimmer that turns
 would keep its old course. The middle is foretold from the swimming and from the `trend`: how the step before carried
-and turned each sphere. The step then needs no second solve.
+each sphere, and how the others turned it. The step then needs no second solve. A lone sphere takes Euler's steps.
 """
 
 from dataclasses import replace
@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from jaxsd.dynamics.turning import rotate
 from jaxsd.hydro.pairs import Pairs
-from jaxsd.model.state import State
-from jaxsd.model.values import replaced
+
+Vectors = Float[Array, "n 3"]
 
 # Of those tried, these brought trajectories closest to the ones that a step twenty times finer gives.
 _SWIMMING, _CARRYING = 0.95, 0.75
@@ -27,11 +27,11 @@ _MOST_CLOSING = 0.8  # of the rest of a gap, since a pair that meets within the 
 def midway(
     pairs: Pairs,
     speed: Float[Array, "*#n"],
-    state: State,
+    orientation: Vectors,
     trend: Float[Array, "2 n 3"] | None,
     dt: Float[Array, ""],
-) -> tuple[State, Pairs]:
-    swimming = speed * state.orientation.T
+) -> tuple[Pairs, Vectors]:
+    swimming = speed * orientation.T
     shift = dt * (_SLOWING * swimming if trend is None else _SWIMMING * swimming + _CARRYING * trend[0].T)
     shift *= _LONGEST_STRIDE / jnp.sqrt(jnp.maximum(jnp.sum(shift**2, axis=0), _LONGEST_STRIDE**2))
     overlap = jnp.maximum(-pairs.gap - jnp.sum(pairs.direction * pairs.difference(shift), axis=0), 0)
@@ -43,9 +43,4 @@ def midway(
     room = _MOST_CLOSING * jnp.maximum(pairs.gap - _TOUCHING, 0)
     distance = pairs.distance + jnp.maximum(change, 0) + closing * room / jnp.sqrt(room**2 + closing**2 + 1e-12)
     middle = replace(middle, separation=distance * middle.direction, distance=distance)
-    if trend is not None:
-        orientation = rotate(state.orientation, dt / 2 * trend[1])
-        state = replaced(
-            state, position=state.position + shift.T / 2, orientation=orientation, time=state.time + dt / 2
-        )
-    return state, middle
+    return middle, orientation if trend is None else rotate(orientation, dt / 2 * trend[1])

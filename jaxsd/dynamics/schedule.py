@@ -34,7 +34,7 @@ class Stride(NamedTuple):
 
 
 USUAL = Stride(0.2, 1 / 5)
-# For a step that keeps no trend, as in checkpoints of format 1.
+# For what a step does not foresee: loads, and all in a step that keeps no trend. Format 1 took it always.
 SHORT = Stride(0.125, 1 / 3)
 
 
@@ -107,11 +107,13 @@ def sample_times(duration: float, sample_every: float | None) -> tuple[int, floa
     return intervals, sample_every
 
 
-def push_of(swimmer: Swimming, loads: tuple[Load, ...], state: State) -> Any:
-    """The greatest speed that swimming and the loads give now: a number where it is known."""
+def push_of(swimmer: Swimming, loads: tuple[Load, ...], state: State, stride: Stride = USUAL) -> Any:
+    """The greatest speed that swimming and the loads give now, raised under a load to ask for the short stride."""
     xp, (lam, s0, force, torque) = _values([swimmer.lam, swimmer.s0, *(applied(loads, state) if loads else _NO_LOAD)])
+    loaded = xp.linalg.norm(force, axis=-1) + xp.linalg.norm(torque, axis=-1)
+    caution = xp.where(xp.any(loaded > 0), stride.length / SHORT.length, 1)
     # A shaker (λ = 0) still moves its neighbours.
-    return xp.max(abs(s0) * xp.maximum(lam, 0.5) + xp.linalg.norm(force, axis=-1) + xp.linalg.norm(torque, axis=-1))
+    return caution * xp.max(abs(s0) * xp.maximum(lam, 0.5) + loaded)
 
 
 def first_push(swimmer: Swimming, loads: tuple[Load, ...], state: State) -> Any:
@@ -130,7 +132,7 @@ def pace_of(model: Model, loads: tuple[Load, ...], push: Any, stride: Stride = U
     xp, (speed, *rates) = _values([push, *(rate for rate in rates if rate is not None)])
     # What a user's load does later cannot be seen from the start.
     if not all(isinstance(load, Constant | Gravity) for load in loads):
-        speed = xp.maximum(speed, 1)
+        speed = xp.maximum(speed, stride.length / SHORT.length)
     steps = speed / stride.length
     for rate in rates:
         steps = xp.maximum(steps, xp.max(xp.abs(rate)) / _STEP_TURN)

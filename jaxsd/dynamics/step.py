@@ -10,8 +10,9 @@ from jaxsd.dynamics.contact import contact_forces, safe_share
 from jaxsd.dynamics.cursor import Cursor, position_of
 from jaxsd.dynamics.midway import midway
 from jaxsd.dynamics.turning import jostle, rotate
-from jaxsd.hydro.configuration import are_apart, configure, in_laboratory, is_sound
+from jaxsd.hydro.configuration import Configuration, Motion, are_apart, configure, in_laboratory, is_sound
 from jaxsd.hydro.linalg import matmul
+from jaxsd.hydro.modes import LONE_MOBILITY, TORQUE
 from jaxsd.hydro.stress import stress_of
 from jaxsd.hydro.system import System
 from jaxsd.model.state import State
@@ -27,17 +28,15 @@ def _move(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
     if cursor.key is not None:
         key = jax.random.fold_in(jax.random.wrap_key_data(cursor.key), cursor.first_tick + cursor.steps.astype("u4"))
         orientation = jostle(key, model.swimmer, orientation, (cursor.steps >= 0) * dt, system.modes.dimensions)
-    relative = cursor.velocity
     if model.flow is not None:
-        relative -= matmul(system.space.in_flow(cursor.wrapped, cursor.cells), model.flow.T)
-        cursor = _add(cursor, "displacement", taken * relative)
+        carried = matmul(system.space.in_flow(cursor.wrapped, cursor.cells), model.flow.T)
+        cursor = _add(cursor, "displacement", taken * (cursor.velocity - carried))
         cursor = _add(cursor, "strain", taken * system.space.tilting(model.flow))
     cursor = _add(cursor, "wrapped", taken * cursor.velocity)
     space, wrapped, cells = system.space.tilted(cursor.strain).wrap(cursor.wrapped, cursor.cells)
     moved: dict[str, Any] = {"wrapped": wrapped, "cells": cells, "strain": space.strain, "orientation": orientation}
     if cursor.trend is not None:
-        trend = jnp.stack([relative - model.swimmer.speed[..., None] * cursor.orientation, cursor.angular_velocity])
-        moved["trend"] = jnp.where(cursor.steps < 0, cursor.trend, trend)
+        moved["trend"] = jnp.where(cursor.steps < 0, cursor.trend, cursor.next_trend)  # type: ignore[arg-type]
     return cursor._replace(steps=cursor.steps + 1, **moved)
 
 
@@ -60,7 +59,8 @@ def _solve(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
     pairs = system.solver.pairs(system, space, cursor.wrapped, cursor.cells)
     # After a step that was cut short, the full lubrication of the narrowed gap is what gets the run going again.
     foreseen = jnp.where((cursor.share < 1) & (cursor.steps > 0), 0, dt)
-    configuration = configure(system, space, *midway(pairs, model.swimmer.speed, state, cursor.trend, foreseen))
+    middle = midway(pairs, model.swimmer.speed, cursor.orientation, cursor.trend, foreseen)
+    configuration = configure(system, space, state, *middle)
     configuration, contact = contact_forces(configuration, pairs, dt)
     relative = configuration.relative_motion(contact)
     now = in_laboratory(relative, model.flow, space.in_flow(cursor.wrapped, cursor.cells))
@@ -82,6 +82,13 @@ def _solve(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
         shortened_steps=cursor.shortened_steps + (share < 1),
         overlapped=cursor.overlapped | (~are_apart(pairs) & jnp.isfinite(pairs.gap).all()),
         stress=stress,
+        next_trend=None if cursor.trend is None else _trend(configuration, relative, cursor.orientation),
         crowded=None if cursor.crowded is None else cursor.crowded | ~pairs.complete,
         unsolved=None if cursor.unsolved is None else cursor.unsolved | configuration.response.unsolved,
     )
+
+
+def _trend(configuration: Configuration, relative: Motion, orientation: Float[Array, "n 3"]) -> Float[Array, "2 n 3"]:
+    swimming, spin = configuration.system.model.swimmer.speed[..., None] * orientation, configuration.propulsion.spin
+    turning = float(LONE_MOBILITY[TORQUE]) * configuration.torque + (0 if spin is None else spin)
+    return jnp.stack([relative.velocity - swimming, relative.angular_velocity - turning])

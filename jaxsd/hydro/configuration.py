@@ -84,11 +84,13 @@ class Configuration(NamedTuple):
         return jax.tree.map(lambda part: jnp.where(is_sound(self.system, self.pairs), part, jnp.nan), result)
 
 
-def configure(system: System, space: Space, state: State, pairs: Pairs) -> Configuration:
-    """Solve the hydrodynamics. A time step takes `state` and `pairs` from its middle."""
+def configure(
+    system: System, space: Space, state: State, pairs: Pairs, course: Float[Array, "n 3"] | None = None
+) -> Configuration:
+    """Solve the hydrodynamics for `pairs` and the swimmers' `course`, which a time step takes from its middle."""
     model, modes = system.model, system.modes
     state = replaced(state, orientation=unit(state.orientation))
-    own = model.swimmer.propulsion(state.orientation)
+    own = model.swimmer.propulsion(state.orientation if course is None else course)
     # Users' stresslets have Batchelor's sign, and those in the mobility act on the fluid.
     stresslet = -modes.pack_tensor(own.stresslet)
     strain_rate = jnp.zeros_like(stresslet)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsd as sd
+from jaxsd.dynamics.whole import begin, integrate
 from tests.support import DATA, OPEN, PLANE, state_of
 
 HEAD_ON = sd.State([[0, 0, 0], [4, 0, 0]], [[1, 0, 0], [-1, 0, 0]])
@@ -110,3 +111,18 @@ def test_dense_statistics_match_the_reference(kind, s0, precision):
     assert found.sel(statistic="variance") == pytest.approx(expected["variance"], rel=0.05)
     assert found.sel(statistic="g_contact") == pytest.approx(expected["g_contact"], rel=0.08)
     assert smallest_gap(run) > 1e-4
+
+
+@pytest.mark.parametrize("s0", [1, -1])
+def test_the_default_step_is_closer_to_a_fine_one_than_a_short_step_without_a_trend(s0):
+    domain = sd.Domain.monolayer(20, 0.3)
+    model = sd.Model(domain, sd.Swimmer(s0=s0))
+    steady = sd.simulate_ensemble(model, sd.random_state(0, domain, 20, members=16), 30).final
+    starts = [sd.State(*own) for own in zip(steady.position, steady.orientation, strict=True)]
+    usual, fine = (sd.simulate_ensemble(model, starts, 2, dt=dt).final.position for dt in (None, 0.01))
+    short = []
+    for start in (begin(model, state, 2, dt=0.125) for state in starts):
+        forgetful = start.cursor._replace(trend=None, next_trend=None)
+        short.append(integrate(start._replace(cursor=forgetful))[1].position[-1])
+    errors = [np.linalg.norm(np.array(found) - fine, axis=-1).mean() for found in (usual, short)]
+    assert errors[0] < errors[1]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import jaxsd as sd
 from tests.support import same_frames
 
 TABLE = "x,y,z,px,py,pz\n0,0,0,2,0,0\n3.5,1,0,0,1,0\n5,5,0,0,-1,0\n-1,6,0,1,0,0\n"
@@ -44,7 +45,9 @@ def test_a_start_from_a_table_a_run_and_a_gsd_file(jaxsd):
     for name in ("run.nc", "run.gsd"):
         assert jaxsd(f"run --start {name} --duration 1 --out next.nc --force --quiet")[0] == 0
         found = first_frame("next.nc")
-        np.testing.assert_allclose(found.velocity, last.velocity, atol=1e-5)
+        np.testing.assert_allclose(found.orientation, last.orientation, atol=1e-5)
+        moved = (found.position - last.position).values  # GSD's box has its middle at the origin
+        np.testing.assert_allclose(sd.Domain((11, 13, 9)).space().nearest(moved - moved[0]), 0, atol=1e-5)
         assert found.planar and found.box.values.tolist() == [11, 13, 9]
     assert "which this command needs" in jaxsd("run --start run.nc --force")[2]
 

@@ -145,7 +145,7 @@ class Crowd:
         self.system: System = jax.device_get(starts[0][0])
         self.traits = Traits.deal(np.random.default_rng(seed), self.cells)
         # These cells change their speed and course between steps, so no trend is kept.
-        cursors = jax.device_get([start.cursor._replace(trend=None) for start in starts])
+        cursors = jax.device_get([start.cursor._replace(trend=None, next_trend=None) for start in starts])
         self.state = [(cursor, _any_up(cursor.orientation)) for cursor in cursors]
 
     def steps_in_tick(self, life: Life, strength: Any, tick: float) -> int:

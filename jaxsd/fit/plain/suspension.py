@@ -55,7 +55,9 @@ class Suspensions:
         starts = jax.device_get([begin(model, state, 1.0)[:3] for state in states])
         self.system: System = starts[0][0]
         # These cells draw no noise, and stored checkpoints have no place for its count.
-        self.cursors: list[Cursor] = [cursor._replace(first_tick=None, trend=None) for *_, cursor in starts]  # type: ignore[arg-type]
+        self.cursors: list[Cursor] = [
+            cursor._replace(first_tick=None, trend=None, next_trend=None) for *_, cursor in starts
+        ]  # type: ignore[arg-type]
         self.scores = _normal_scores(self.n)
 
     def advance(
