@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.axisymmetric import monomials
-from jaxsd.hydro.linalg import inverse_root, matmul, solve
+from jaxsd.hydro.linalg import matmul, solve
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.near.resistance import near_resistance
 from jaxsd.hydro.pairs import AllPairs, all_pairs, take
@@ -21,8 +21,13 @@ from jaxsd.model.space.base import Cells, Space, Vectors
 if TYPE_CHECKING:
     from jaxsd.hydro.system import System
 
-# The block of R_FU⁻¹ that gives velocities from forces, and the solve for all external forces.
-Factored = tuple[Float[Array, "axis*n axis*n"], Callable[[Rigid], tuple[Rigid, Strain]]]
+
+class Factored(NamedTuple):
+    """The block of R_FU⁻¹ that gives velocities from forces, its inverse, and the solve for all external forces."""
+
+    mobility: Float[Array, "axis*n axis*n"]
+    resistance: Float[Array, "axis*n axis*n"]
+    solve: Callable[[Rigid], tuple[Rigid, Strain]]
 
 
 class Matrices(NamedTuple):
@@ -39,12 +44,12 @@ class Dense(Solver):
 
     def respond(self, system: "System", space: Space, pairs: Any, drive: Drive) -> Response:
         parts = matrices(system, space, pairs)
-        mobility, solve = self.factor(system.modes, parts, drive)
+        factored = self.factor(system.modes, parts, drive)
 
         def loaded(external: Rigid, contact: OnPairs | None) -> tuple[Rigid, Strain]:
-            return solve(with_contact(pairs, system.modes.dimensions, external, contact))
+            return factored.solve(with_contact(pairs, system.modes.dimensions, external, contact))
 
-        return Response(loaded, partial(_yielding, pairs, mobility), partial(_far_share, parts))
+        return Response(loaded, partial(_yielding, pairs, factored), partial(_far_share, parts))
 
     @abstractmethod
     def factor(self, modes: Modes, matrices: Matrices, drive: Drive) -> Factored: ...
@@ -65,11 +70,9 @@ def _far_share(parts: Matrices, whole: Float[Array, "mode n"]) -> Float[Array, "
     return jnp.linalg.solve(jnp.eye(len(far), dtype=far.dtype) + matmul(near, far), whole.ravel()).reshape(whole.shape)
 
 
-def _yielding(pairs: AllPairs, mobility: Float[Array, "m m"], dt: Float[Array, ""]) -> Yielding:
-    dimensions = len(mobility) // pairs.n
-    direction, mobility = pairs.direction[:dimensions], dt * mobility
-    root = inverse_root(mobility)
-    resistance = matmul(root, root.T)
+def _yielding(pairs: AllPairs, factored: Factored, dt: Float[Array, ""]) -> Yielding:
+    dimensions = len(factored.mobility) // pairs.n
+    direction, mobility, resistance = pairs.direction[:dimensions], dt * factored.mobility, factored.resistance / dt
 
     def opening(force: OnPairs, stiffness: OnPairs) -> OnPairs:
         shift = solve(resistance + _springs(pairs, stiffness, direction), pairs.total(force * direction).ravel())

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.linalg import einsum, inverse, inverse_root_blocks, matmul, solve_by_root
+from jaxsd.hydro.linalg import einsum, inverse, inverse_root, inverse_root_blocks, matmul, solve_by_root
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import Drive
 from jaxsd.hydro.solve.dense import Dense, Factored, Matrices
@@ -41,7 +41,9 @@ class Fast(Dense):
             stresslet = matmul(resistance[split:, :split], disturbance) + from_strain[split:]
             return swimming + disturbance.reshape(-1, n), stresslet.reshape(-1, n) - drive.stresslet
 
-        return translation, solve
+        moving = len(translation)
+        turning = matmul(resistance[:moving, moving:split], inverse_root(resistance[moving:split, moving:split]))
+        return Factored(translation, resistance[:moving, :moving] - matmul(turning, turning.T), solve)
 
 
 def _own_blocks(left: Float[Array, "mode*n k"], right: Float[Array, "mode*n k"], n: int) -> Float[Array, "n mode mode"]:

@@ -36,4 +36,5 @@ class Paper(Dense):
             return velocity.reshape(-1, n), s_i.reshape(-1, n)
 
         v = slice(modes.dimensions * n)
-        return M[v, v] - matmul(M[v, e], jnp.linalg.solve(M[e, e], M[e, v])), solve
+        mobility = M[v, v] - matmul(M[v, e], jnp.linalg.solve(M[e, e], M[e, v]))
+        return Factored(mobility, jnp.linalg.inv(mobility), solve)
