@@ -17,6 +17,7 @@ from jaxsd.model.state import Memory, State
 from jaxsd.model.swimming import Swimming
 from jaxsd.model.values import is_traced, known, positive_number
 
+_CROWDED = 0.15  # of area or volume
 _STEP_TURN = 0.02  # radians, or strain, in a default step
 _MOST_STEPS = 2**31 - 1
 _MOST_SAVED_STEPS = 20_000
@@ -34,7 +35,7 @@ class Stride(NamedTuple):
 
 
 USUAL = Stride(0.2, 1 / 5)
-# For what a step does not foresee: loads, and all in a step that keeps no trend. Format 1 took it always.
+# For what a step does not foresee: loads, a crowd's collisions, or all if it keeps no trend. Format 1 always took it.
 SHORT = Stride(0.125, 1 / 3)
 
 
@@ -112,8 +113,12 @@ def push_of(swimmer: Swimming, loads: tuple[Load, ...], state: State, stride: St
     xp, (lam, s0, force, torque) = _values([swimmer.lam, swimmer.s0, *(applied(loads, state) if loads else _NO_LOAD)])
     loaded = xp.linalg.norm(force, axis=-1) + xp.linalg.norm(torque, axis=-1)
     caution = xp.where(xp.any(loaded > 0), stride.length / SHORT.length, 1)
-    # A shaker (λ = 0) still moves its neighbours.
-    return caution * xp.max(abs(s0) * xp.maximum(lam, 0.5) + loaded)
+    return caution * xp.max(_swimming(xp, lam, s0) + loaded)
+
+
+def _swimming(xp: Any, lam: Any, s0: Any) -> Any:
+    """A shaker (λ = 0) still moves its neighbours."""
+    return abs(s0) * xp.maximum(lam, 0.5)
 
 
 def first_push(swimmer: Swimming, loads: tuple[Load, ...], state: State) -> Any:
@@ -126,10 +131,14 @@ def first_push(swimmer: Swimming, loads: tuple[Load, ...], state: State) -> Any:
     return xp.where(abs(now - memory.last_push) < 1e-5 * now, memory.first_push, now)
 
 
-def pace_of(model: Model, loads: tuple[Load, ...], push: Any, stride: Stride = USUAL) -> Pace:
-    """From the greatest speed to expect, and the rates of turning."""
+def pace_of(model: Model, loads: tuple[Load, ...], push: Any, fraction: float, stride: Stride = USUAL) -> Pace:
+    """From the greatest speed to expect, the concentration, and the rates of turning."""
     rates = [model.flow, *model.swimmer.rates(), *(getattr(load, "rate", None) for load in loads)]
-    xp, (speed, *rates) = _values([push, *(rate for rate in rates if rate is not None)])
+    xp, (speed, lam, s0, *rates) = _values(
+        [push, model.swimmer.lam, model.swimmer.s0, *(r for r in rates if r is not None)]
+    )
+    if fraction > _CROWDED:
+        speed = xp.maximum(speed, xp.max(_swimming(xp, lam, s0)) * stride.length / SHORT.length)
     # What a user's load does later cannot be seen from the start.
     if not all(isinstance(load, Constant | Gravity) for load in loads):
         speed = xp.maximum(speed, stride.length / SHORT.length)

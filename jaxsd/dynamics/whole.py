@@ -62,7 +62,7 @@ def begin(
         raise InputError(f"One run takes one key, not {key.size}. For one for each member, use simulate_ensemble.")
 
     push = first_push(swimmer, loads, state)
-    pace = pace_of(system.model, loads, push)
+    pace = pace_of(system.model, loads, push, model.domain.fraction(state.n))
     schedule = plan_schedule(pace, duration, sample_every, dt)
     if swimmer.noisy and sample_every is None and dt is None:
         _warn_of_another_step(state, schedule, steps_in(1.0, pace, None))

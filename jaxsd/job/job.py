@@ -51,7 +51,8 @@ class Job:
             if settings.load is not None or (settings.trap_stiffness and settings.open_space):
                 probe = random_state(jax.random.key(0), self.domain, settings.n)
                 enforce(load_rules(loads, probe, self.domain))
-            pace = pace_of(self.model, loads, push_of(self.model.swimmer, loads, probe, stride), stride)
+            push = push_of(self.model.swimmer, loads, probe, stride)
+            pace = pace_of(self.model, loads, push, self.domain.fraction(settings.n), stride)
             self.schedule = plan_schedule(pace, settings.duration, settings.sample_every, dt or settings.dt)
 
     @cached_property

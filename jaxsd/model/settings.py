@@ -57,7 +57,7 @@ class Settings:
         None, "The time between saved frames; 1 if that divides the duration.", _TIME, "positive"
     )
     dt: float | None = option(
-        None, "The longest step. By default the fastest sphere covers a fifth of a radius in one.", _TIME, "positive"
+        None, "The longest step. By default the fastest sphere covers at most a fifth of a radius.", _TIME, "positive"
     )
     near_field: bool = option(True, "Add exact two-sphere resistances, with lubrication, to the far field.")
     own_images: bool = option(False, "Let a swimmer's periodic images feel its virtual force.", unless="open_space")

@@ -115,7 +115,7 @@ def test_dense_statistics_match_the_reference(kind, s0, precision):
 
 @pytest.mark.parametrize("s0", [1, -1])
 def test_the_default_step_is_closer_to_a_fine_one_than_a_short_step_without_a_trend(s0):
-    domain = sd.Domain.monolayer(20, 0.3)
+    domain = sd.Domain.monolayer(20, 0.14)
     model = sd.Model(domain, sd.Swimmer(s0=s0))
     steady = sd.simulate_ensemble(model, sd.random_state(0, domain, 20, members=16), 30).final
     starts = [sd.State(*own) for own in zip(steady.position, steady.orientation, strict=True)]
@@ -126,3 +126,11 @@ def test_the_default_step_is_closer_to_a_fine_one_than_a_short_step_without_a_tr
         short.append(integrate(start._replace(cursor=forgetful))[1].position[-1])
     errors = [np.linalg.norm(np.array(found) - fine, axis=-1).mean() for found in (usual, short)]
     assert errors[0] < errors[1]
+
+
+def test_a_crowd_or_a_load_takes_the_short_stride():
+    def step(fraction, **options):
+        domain = sd.Domain.monolayer(20, fraction)
+        return begin(sd.Model(domain), sd.random_state(0, domain, 20), 1, **options).schedule.dt
+
+    assert [step(0.1), step(0.1, force=[0, 0, 0]), step(0.1, force=[0.01, 0, 0]), step(0.2)] == [0.2, 0.2, 0.125, 0.125]
