@@ -33,7 +33,7 @@ def sizes(study: Study) -> None:
             rows.append([f"{s0:+d}", f"{n:,}", DURATIONS[n]])
             rows[-1] += [cell(summary, name) for name in ("mean_speed", "variance", "kurtosis", "g_contact")]
             rows[-1] += [measured(energy.isel(k=0), "excess")]
-            rows[-1] += [f"{analysis.number_fluctuations(run, BURN_IN)['exponent'].item():.2f}"]
+            rows[-1] += [f"{analysis.number_fluctuations(run, BURN_IN)['exponent'].item():.2f}".replace("nan", "")]
         spectrum.set_title(title, fontsize="medium")
     header = ["s0", "N", "Duration", "Mean speed", "Variance", "Kurtosis", "g at contact", "Longest wave", "Exponent"]
     study.write_table("large.md", "sizes", header, rows)

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from jaxsd.plot.style import GUIDE, SPEED, TIME, axes, band, finish, log_scale
 
@@ -139,5 +139,6 @@ def _beside_uncorrelated(result: xr.Dataset, ax: Axes, name: str, label: str | N
     band(ax, result, name, label, marker=".", markersize=3)
     ax.plot(guide[guide.dims[0]], guide, "--", color=GUIDE, linewidth=1, label="uncorrelated" if first else None)
     ax.set_xscale("log")
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter=NullFormatter())
     log_scale(ax, result[name])
     return ax
