@@ -18,6 +18,7 @@ from jaxsd.model.swimming import Swimming
 from jaxsd.model.values import is_traced, known, positive_number
 
 _CROWDED = 0.15  # of area or volume
+_SOFT = 500.0  # τ of a repulsion whose gaps a long step would widen
 _STEP_TURN = 0.02  # radians, or strain, in a default step
 _MOST_STEPS = 2**31 - 1
 _MOST_SAVED_STEPS = 20_000
@@ -137,7 +138,8 @@ def pace_of(model: Model, loads: tuple[Load, ...], push: Any, fraction: float, s
     xp, (speed, lam, s0, *rates) = _values(
         [push, model.swimmer.lam, model.swimmer.s0, *(r for r in rates if r is not None)]
     )
-    if fraction > _CROWDED:
+    decay = None if model.repulsion is None else known(model.repulsion.decay)
+    if fraction > _CROWDED or (decay is not None and decay.min() < _SOFT):
         speed = xp.maximum(speed, xp.max(_swimming(xp, lam, s0)) * stride.length / SHORT.length)
     # What a user's load does later cannot be seen from the start.
     if not all(isinstance(load, Constant | Gravity) for load in loads):

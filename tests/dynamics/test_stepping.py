@@ -134,3 +134,4 @@ def test_a_crowd_or_a_load_takes_the_short_stride():
         return begin(sd.Model(domain), sd.random_state(0, domain, 20), 1, **options).schedule.dt
 
     assert [step(0.1), step(0.1, force=[0, 0, 0]), step(0.1, force=[0.01, 0, 0]), step(0.2)] == [0.2, 0.2, 0.125, 0.125]
+    assert begin(sd.Model(PLANE, repulsion=sd.Repulsion(decay=100)), HEAD_ON, 1).schedule.dt == 0.125
