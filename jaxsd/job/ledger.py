@@ -155,14 +155,14 @@ class Ledger:
     def _keep_step(self, dt: float) -> None:
         """The default step differs between releases, and what is stored counts in its own."""
         if dt != self.job.schedule.dt:
-            self.job = Job(self.job.settings, dt * (1 + 1e-12))
+            self.job = Job(self.job.settings, dt)
 
     def _grow_to(self, ensemble: int, duration: float) -> None:
         """What is stored already stays, even if less is now asked for."""
         wanted = self.job.settings
         if ensemble > wanted.ensemble or duration > wanted.duration * (1 + 1e-9):
             grown = {"ensemble": max(ensemble, wanted.ensemble), "duration": max(duration, wanted.duration)}
-            self.job = Job(dataclasses.replace(wanted, **grown), self.job.schedule.dt * (1 + 1e-12))  # type: ignore[arg-type]
+            self.job = Job(dataclasses.replace(wanted, **grown), self.job.schedule.dt)  # type: ignore[arg-type]
 
     def _piece(self) -> Arrays:
         members = sorted(self._unsaved)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsd.hydro.far.product import Moments
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space
 from jaxsd.hydro.linalg import namespace
 from jaxsd.hydro.modes import FORCE, LONE_MOBILITY, STRESSLET, Modes
@@ -26,8 +27,6 @@ from jaxsd.model.values import safe_sqrt
 
 Blocks = Float[Array, "kind kind parity order pair"]
 Channels = Float[Array, "kind parity part pair"]
-Rigid = Float[Array, "2 parity part pair"]  # force and torque alone
-Moments = Float[Array, "mode n"]
 _HALF = math.sqrt(0.5)
 
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy.interpolate import CubicSpline
 
 from jaxsd.hydro.axisymmetric import SCALARS, blocks, monomials
+from jaxsd.hydro.far.product import Moments
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space
 from jaxsd.hydro.linalg import inverse, solve
 from jaxsd.hydro.modes import LONE_MOBILITY, STRESSLET, Modes
@@ -20,7 +20,7 @@ from jaxsd.hydro.near.resistance import LOG_GAPS, interpolate, near_resistance, 
 from jaxsd.hydro.orders import couple
 from jaxsd.hydro.pair_list import FAR_AWAY, PairList
 from jaxsd.hydro.pairs import AllPairs, take
-from jaxsd.hydro.solve.iterative.channels import Moments, pair_mobility, parity_blocks
+from jaxsd.hydro.solve.iterative.channels import pair_mobility, parity_blocks
 from jaxsd.model.cells import ends
 
 _NUMBERS_AT_ONCE = 200_000
@@ -85,6 +85,8 @@ def _in_cluster(
 @cache
 def _two_sphere_table() -> Float[np.ndarray, "interval 4 11"]:
     """Cubics of what one neighbour adds to the scalars of a sphere's own block, without those that mix U and E."""
+    from scipy.interpolate import CubicSpline  # only large systems pay for loading it
+
     excess, distance = list(tabulated_excess()), 2 + np.exp(LOG_GAPS)
     far, near = (
         np.moveaxis(each, (0, 1), (-2, -1))

@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsd.hydro.far.product import FarProduct, Product
+from jaxsd.hydro.far.product import FarProduct, Moments, Product
 from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.modes import LONE_MOBILITY, STRESSLET, Modes
 from jaxsd.hydro.pair_list import PairList, Search, list_pairs
 from jaxsd.hydro.solve.base import Drive, OnPairs, Response, Rigid, Solver, Strain, Work
-from jaxsd.hydro.solve.iterative.channels import Lubrication, Moments, root, softening, times
+from jaxsd.hydro.solve.iterative.channels import Lubrication, root, softening, times
 from jaxsd.hydro.solve.iterative.krylov import solve
 from jaxsd.hydro.solve.iterative.network import Network
 from jaxsd.hydro.solve.iterative.own import own_product
