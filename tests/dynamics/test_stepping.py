@@ -54,11 +54,11 @@ def test_a_step_longer_than_the_gap_takes_no_sphere_through_another():
     assert run.ok and (np.diff(run.position[..., 0]) > 2).all()
 
 
-def at_the_default_and_a_fine_step(measure, **options):
+def at_the_default_and_a_fine_step(measure, duration=120, **options):
     """Both steps start from the same states, and stop before chaos parts them, so the noise cancels."""
     domain = sd.Domain.monolayer(20, 0.3)
     model = sd.Model(domain, **options)
-    long = sd.simulate(model, sd.random_state(jax.random.key(0), domain, 20), 120, 3, dt=0.05)
+    long = sd.simulate(model, sd.random_state(jax.random.key(0), domain, 20), duration, 3, dt=0.05)
     states = [sd.State(*pair) for pair in zip(long.position[10:], long.orientation[10:], strict=True)]
     return [np.mean([measure(sd.simulate(model, state, 2, 2, dt=dt)) for state in states]) for dt in (None, 1 / 64)]
 
@@ -70,7 +70,7 @@ def test_the_default_step_does_not_slow_dense_pullers():
 
 def test_the_default_step_does_not_widen_the_gaps_that_a_soft_repulsion_holds():
     coarse, fine = at_the_default_and_a_fine_step(
-        lambda run: gaps(run)[-1] < 0.025, swimmer=sd.Swimmer(s0=-1), repulsion=sd.Repulsion(decay=100)
+        lambda run: gaps(run)[-1] < 0.025, 750, swimmer=sd.Swimmer(s0=-1), repulsion=sd.Repulsion(decay=100)
     )
     assert coarse == pytest.approx(fine, rel=0.1)
 
