@@ -25,6 +25,9 @@ from .model.loads import HarmonicTrap as HarmonicTrap
 from .model.model import Model as Model
 from .model.placement import random_state as random_state
 from .model.repulsion import Repulsion as Repulsion
+from .model.rod import Rod as Rod
+from .model.shape import Sphere as Sphere
+from .model.squirmer import Squirmer as Squirmer
 from .model.state import State as State
 from .model.swimmer import Swimmer as Swimmer
 from .model.swimming import Propulsion as Propulsion

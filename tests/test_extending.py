@@ -60,7 +60,7 @@ class NearestImage(Periodic):
     """A box in which only the nearest image counts."""
 
 
-far_field.register(NearestImage, lambda space, modes: Direct())
+far_field.register(NearestImage, lambda space, modes, reading: Direct(reading=reading))
 
 
 class NearestImageDomain(sd.Domain):
@@ -80,14 +80,14 @@ class Dry(Solver):
     def pairs(self, system, space, wrapped, cells):
         return all_pairs(space, system.model.shape, wrapped, cells)
 
-    def respond(self, system, space, pairs, drive):
+    def respond(self, system, space, pairs, beads, drive):
         def yielding(dt):
             return Yielding(2 * dt + 0 * pairs.gap, lambda force, stiffness: 2 * dt * force / (1 + 2 * dt * stiffness))
 
         def solve(external, contact):
-            return drive.force + with_contact(pairs, 2, external, contact), 0 * drive.stresslet
+            return drive.force + with_contact(pairs, beads, external, contact), 0 * drive.stresslet
 
-        return Response(solve, yielding, lambda whole: whole)
+        return Response(solve, yielding, lambda external, contact: external)
 
 
 def test_a_new_solver_moves_spheres_and_keeps_them_apart():

@@ -8,6 +8,7 @@ its standard error beside it as `x_error`. All take `burn_in`, the time to disca
 from jaxsd.analysis.clusters import clusters
 from jaxsd.analysis.collective import energy_spectrum, number_fluctuations, structure_factor, velocity_correlation
 from jaxsd.analysis.diffusion import diffusivity, mean_square_displacement
+from jaxsd.analysis.heights import height_profile
 from jaxsd.analysis.order import autocorrelation, order
 from jaxsd.analysis.rheology import rheology
 from jaxsd.analysis.structure import angular_correlation, pair_correlation
@@ -20,6 +21,7 @@ __all__ = [
     "clusters",
     "diffusivity",
     "energy_spectrum",
+    "height_profile",
     "mean_square_displacement",
     "number_fluctuations",
     "order",

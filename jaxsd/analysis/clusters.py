@@ -7,13 +7,13 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from jaxsd.analysis.dataset import RunLike
-from jaxsd.analysis.neighbours import neighbours
+from jaxsd.analysis.neighbours import in_mean_radii
 from jaxsd.analysis.samples import Sample, Samples, ratio_and_error
 from jaxsd.model.values import positive_number
 
 
 def clusters(run: RunLike, burn_in: float = 0.0, *, gap: float = 0.1) -> xr.Dataset:
-    """Sizes and lifetimes of the clusters that surface gaps of up to `gap` join.
+    """Sizes and lifetimes of the clusters that surface gaps of up to `gap` mean radii join.
 
     A cluster lives, in whole frames, until it gains or loses a sphere. Those that are cut off by the start or the end
     of a sample are left out of the lifetimes.
@@ -46,7 +46,8 @@ def _labels(samples: Samples, sample: Sample, reach: float) -> Int[np.ndarray, "
     """Each sphere's cluster. All frames form one graph, so no two of them share a label."""
     frames, n, _ = sample.position.shape
     links = [
-        pairs.frame * n + np.array([pairs.first, pairs.second]) for pairs in neighbours(sample, samples.domain, reach)
+        pairs.frame * n + np.array([pairs.first, pairs.second])
+        for pairs in in_mean_radii(sample, samples.domain, reach, beads=True)
     ]
     first, second = np.concatenate(links, axis=1)
     graph = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(frames * n, frames * n))

@@ -101,7 +101,7 @@ def number_fluctuations(run: RunLike, burn_in: float = 0.0, *, species: Species 
     allowing for the fixed total: ½ as a rule, and up to 1 for giant fluctuations.
     """
     samples = Samples(run, burn_in, species)
-    box, axes = _box(samples), samples.dimensions
+    box, axes = samples.sides("number fluctuations"), samples.dimensions
     n = int(next(iter(samples)).chosen.sum())
     cuts = np.unique(np.geomspace(2, max((2 * n) ** (1 / axes), 2), 14).round().astype(int))[::-1]
     mean, squares, frames = n / cuts**axes, [], []
@@ -135,14 +135,12 @@ def _velocity(sample: Sample, swimming: bool) -> Float[np.ndarray, "frame n axis
     return sample.velocity if swimming else sample.velocity - sample.free_speed[:, None] * sample.orientation
 
 
-def _box(samples: Samples) -> Float[np.ndarray, " axis"]:
-    if samples.domain.box is None:
-        raise InputError("Open space has no mean density and no set of waves. Use a periodic box.")
-    return np.array(samples.domain.box[: samples.dimensions])
-
-
 def _shells(samples: Samples, shells: ArrayLike | None) -> Float[np.ndarray, " edge"]:
-    half = math.inf if samples.domain.box is None else _box(samples).min() / 2
+    half = (
+        math.inf
+        if samples.domain.box is None
+        else min(samples.domain.box[: 2 if samples.domain.wall else samples.dimensions]) / 2
+    )
     if shells is None:
         reach = half if half < math.inf else np.ptp(next(iter(samples)).position[0], axis=0).max() / 2
         return np.geomspace(2, max(reach, 2.1), 25)
@@ -163,7 +161,7 @@ def _spectra(
     samples: Samples, waves: int | None, swimming: bool | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple]:
     """Each shell's k, and for each sample its sum of |Σ w e^(−ik·x)|²/N and its count of waves. w is u, or 1."""
-    box = _box(samples)
+    box = samples.sides("set of waves")
     usual = min(_WAVES[samples.dimensions], math.ceil(box.max() / _SHORTEST_WAVE))
     count, width = usual if waves is None else whole_number("waves", waves), 2 * np.pi / box.max()
     # A tilted lattice needs more whole numbers along y to fill the same shells.

@@ -3,16 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsd.dynamics.run import Run
 from jaxsd.errors import InputError
 from jaxsd.model.domain import Domain
+from jaxsd.model.rod import Rod
+from jaxsd.model.shape import Shape, Sphere
+from jaxsd.model.values import replaced
 from jaxsd.version import __version__
 
 RunLike = Run | xr.Dataset
+KINDS = ("passive", "puller", "pusher", "neutral")
 
 _VECTORS = ("member", "time", "particle", "axis")
 # name: (dimensions, attributes)
@@ -43,9 +48,8 @@ def to_dataset(run: RunLike) -> xr.Dataset:
     time = by_member(run.time)
     if not np.allclose(time, time[0]):
         raise InputError("The members of this run have different clocks. Start them all at one time.")
-    dataset = skeleton(
-        run.domain, _clock(time[0], run.sample_every), by_member(run.lam), by_member(run.s0), by_member(run.flow)
-    )
+    lam, s0, flow, shape, speed = jax.tree.map(by_member, (run.lam, run.s0, run.flow, run.shape, run.speed))
+    dataset = skeleton(run.domain, _clock(time[0], run.sample_every), lam, s0, flow, shape=shape, speed=speed)
     frames = {name: by_member(getattr(run, name)) for name in FRAME_VARIABLES if name != "stress"}
     if run.stress is not None:
         frames["stress"] = np.stack([by_member(getattr(run.stress, part)) for part in dataset.part.values], axis=2)
@@ -70,8 +74,10 @@ def skeleton(
     s0: Float[np.ndarray, "member n"],
     flow: Float[np.ndarray, "member 3 3"] | None,
     attributes: Mapping[str, object] | None = None,
+    shape: Shape | None = None,
+    speed: Float[np.ndarray, "member n"] | None = None,
 ) -> xr.Dataset:
-    """Everything but the frames."""
+    """Everything but the frames. The arrays of `shape` have a member axis too."""
     members, n = s0.shape
     dataset = xr.Dataset(
         {"particle_lam": (("member", "particle"), lam), "particle_s0": (("member", "particle"), s0)},
@@ -94,8 +100,44 @@ def skeleton(
         dataset.attrs["box"] = np.array(domain.box)
     if flow is not None:
         dataset["flow"] = (("member", "axis", "column"), flow, {"long_name": "gradient of the imposed flow"})
+    if domain.wall:
+        dataset.attrs["wall"] = 1
+    if speed is not None:
+        dataset["particle_speed"] = (("member", "particle"), speed, {"long_name": "speed along p when alone"})
+    if shape is not None and shape.size is not None:
+        dataset["particle_radius"] = (("member", "particle"), shape.size.reshape(members, -1) + np.zeros(n))
+    if isinstance(shape, Rod):
+        dataset["bead_spacing"] = ("member", shape.spacing, {"units": "bead radii"})
+        dataset["bead_activity"] = (("member", "bead"), shape.activity)
+        dataset.coords["bead"] = np.arange(shape.beads)
     return dataset
 
 
+def shape_of(member: xr.Dataset) -> Shape:
+    """Of one member, in NumPy's arrays. A sweep pads what a point does not have with NaN."""
+    radius = member["particle_radius"].values if "particle_radius" in member else np.array(np.nan)
+    radius = None if np.isnan(radius).all() else radius
+    activity = member["bead_activity"].values if "bead_activity" in member else np.zeros(0)
+    if not len(activity := activity[np.isfinite(activity)]):
+        return replaced(Sphere(), radius=radius)
+    return replaced(Rod(len(activity)), spacing=member["bead_spacing"].values, activity=activity, radius=radius)
+
+
+def lone_speeds(dataset: xr.Dataset) -> Float[np.ndarray, "*member n"]:
+    with np.errstate(invalid="ignore"):
+        usual = np.abs(dataset["particle_lam"].values * dataset["particle_s0"].values)
+    speed = dataset["particle_speed"].values if "particle_speed" in dataset else usual
+    return np.where(np.isnan(speed), usual, speed)
+
+
+def kinds_of(dataset: xr.Dataset) -> Int[np.ndarray, "*member n"]:
+    """Each body's place in `KINDS`."""
+    s0 = dataset["particle_s0"].values
+    return np.select([s0 > 0, s0 < 0, np.abs(lone_speeds(dataset)) > 0], [1, 2, 3])
+
+
 def domain_of(dataset: xr.Dataset) -> Domain:
-    return Domain(dataset["box"].values.tolist() if "box" in dataset else None, bool(dataset.attrs.get("planar", 0)))
+    box = dataset["box"].values.tolist() if "box" in dataset else None
+    # Where a sweep's points differ, these are coordinates.
+    planar, wall = (bool(dataset.attrs.get(name, dataset.get(name, 0))) for name in ("planar", "wall"))
+    return Domain(box, planar and not wall, wall)

@@ -24,16 +24,35 @@ class Neighbours(NamedTuple):
     distance: Float[np.ndarray, " pair"]
 
 
-def neighbours(sample: Sample, domain: Domain, reach: float, most: int | None = None) -> Iterator[Neighbours]:
+def in_mean_radii(sample: Sample, domain: Domain, reach: float, beads: bool = False) -> Iterator[Neighbours]:
+    """With each distance over the mean of its two radii. With `beads`, two rods are as close as two of their beads."""
+    count = sample.shape.count if beads else 1
+    if count == 1 and sample.shape.size is None:
+        yield from neighbours(sample, domain, reach)
+        return
+    centres, axes = sample.position, sample.dimensions
+    if count > 1:
+        centres = (centres[:, :, None] + sample.shape.arms(sample.orientation)).reshape(len(centres), -1, axes)
+    for pairs in neighbours(sample, domain, reach * sample.radius.max(), centres=centres):
+        first, second = pairs.first // count, pairs.second // count
+        mean = (sample.radius[first] + sample.radius[second]) / 2
+        scaled = (pairs.frame, first, second, pairs.separation / mean[:, None], pairs.distance / mean)
+        yield Neighbours(*(part[(pairs.distance <= reach * mean) & (first != second)] for part in scaled))
+
+
+def neighbours(
+    sample: Sample, domain: Domain, reach: float, most: int | None = None, centres: np.ndarray | None = None
+) -> Iterator[Neighbours]:
     """Where a frame has more than `most` pairs in all, so many are drawn at random and only they are tried."""
-    frames, n, axes = sample.position.shape
+    centres = sample.position if centres is None else centres
+    frames, n, axes = centres.shape
     strain = np.nan_to_num(sample.data["strain"].values) if "strain" in sample.data else None
     if most is None and n > _FEW:
-        for at, position in enumerate(np.pad(sample.position, ((0, 0), (0, 0), (0, 3 - axes)))):
+        for at, position in enumerate(np.pad(centres, ((0, 0), (0, 0), (0, 3 - axes)))):
             first, second, apart = close_pairs(domain.space(None if strain is None else strain[at]), position, reach)
             yield Neighbours(np.full(len(first), at), first, second, -apart[:, :axes], np.linalg.norm(apart, axis=1))
         return
-    position, random = np.ascontiguousarray(sample.position.transpose(2, 1, 0)), np.random.default_rng(0)
+    position, random = np.ascontiguousarray(centres.transpose(2, 1, 0)), np.random.default_rng(0)
     drawn = most is not None and n * (n - 1) // 2 > most
     first, second = np.zeros((2, most or 0), int) if drawn else np.triu_indices(n, 1)
     stride = max(1, _PAIRS_AT_ONCE // max(len(first), 1))

@@ -14,8 +14,9 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from jaxsd.analysis.dataset import RunLike, domain_of, to_dataset
+from jaxsd.analysis.dataset import RunLike, domain_of, kinds_of, lone_speeds, shape_of, to_dataset
 from jaxsd.errors import InputError, JaxsdWarning
+from jaxsd.model.shape import Shape
 
 Species = Literal["all", "swimmers", "passive"]
 _ENOUGH_MEMBERS = 4
@@ -60,17 +61,25 @@ class Sample:
 
     @cached_property
     def free_speed(self) -> Float[np.ndarray, " n"]:
-        """λ|S₀|, or NaN where the dataset does not say."""
+        """Along p when alone, or NaN where the dataset does not say."""
         if "particle_s0" not in self.data:
             return np.full(self.data.sizes["particle"], np.nan)
-        return np.abs(self.data["particle_lam"].values * self.data["particle_s0"].values)
+        return lone_speeds(self.data)
+
+    @cached_property
+    def shape(self) -> Shape:
+        return shape_of(self.data)
+
+    @cached_property
+    def radius(self) -> Float[np.ndarray, " n"]:
+        return np.ones(self.data.sizes["particle"]) * (1 if self.shape.size is None else self.shape.size)
 
     @cached_property
     def chosen(self) -> Bool[np.ndarray, " n"]:
         """The spheres of the species that was asked for."""
         if self.species == "all":
             return np.ones(self.data.sizes["particle"], dtype=bool)
-        chosen = (self.data["particle_s0"].values == 0) == (self.species == "passive")
+        chosen = (kinds_of(self.data) == 0) == (self.species == "passive")
         if not chosen.any():
             raise InputError(f"This run has no {self.species!r} spheres. Use another species.")
         return chosen
@@ -104,6 +113,13 @@ class Samples:
         if np.ptp(steps) > min(0.01 * steps.mean() + 3e-7 * np.abs(self.data["time"].values).max(), 0.9 * steps.mean()):
             raise InputError("This statistic needs frames that are evenly spaced in time.")
         return float(steps.mean())
+
+    def sides(self, statistic: str) -> Float[np.ndarray, " axis"]:
+        """Of the cell, for a statistic that needs a mean density."""
+        if self.domain.box is None or self.domain.wall:
+            where = "The fluid above a wall" if self.domain.wall else "Open space"
+            raise InputError(f"{where} has no mean density, and so no {statistic}. Use a periodic box.")
+        return np.array(self.domain.box[: self.dimensions])
 
     def __iter__(self) -> Iterator[Sample]:
         return self._cut(self.blocks)

@@ -1,4 +1,7 @@
-"""Where a sphere's neighbours are, and which way they point. Shells include their outer edge: 2 < r ≤ 2.025."""
+"""Where a sphere's neighbours are, and which way they point. Shells include their outer edge: 2 < r ≤ 2.025.
+
+r is the distance of two centres over the mean of their radii, so spheres of any sizes touch at 2.
+"""
 
 import math
 
@@ -8,10 +11,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsd.analysis.dataset import RunLike
-from jaxsd.analysis.neighbours import Neighbours, neighbours
+from jaxsd.analysis.neighbours import Neighbours, in_mean_radii
 from jaxsd.analysis.samples import Sample, Samples, Species, bin_coordinates, checked_edges, ratio_and_error
 from jaxsd.errors import InputError
-from jaxsd.model.domain import sphere_measure
+from jaxsd.model.shape import sphere_measure
 from jaxsd.model.values import whole_number
 
 SHELL = 0.025
@@ -31,7 +34,7 @@ def pair_correlation(
     counts, ideal = [], []
     for sample in samples:
         count = np.zeros(len(edges) + 1)
-        for pairs in neighbours(sample, samples.domain, edges[-1]):
+        for pairs in in_mean_radii(sample, samples.domain, edges[-1]):
             centres = sample.chosen[pairs.first].astype(float) + sample.chosen[pairs.second]
             count += np.bincount(np.searchsorted(edges, pairs.distance), centres, len(count))
         counts.append(count[1:-1])
@@ -55,7 +58,7 @@ def angular_correlation(
     counts, aligned, ideal = [], [], []
     for sample in samples:
         sums = np.zeros((2, len(edges) + 1, sectors))
-        for pairs in neighbours(sample, samples.domain, edges[-1]):
+        for pairs in in_mean_radii(sample, samples.domain, edges[-1]):
             sums += _by_shell_and_sector(sample, pairs, edges, sectors)
         counts.append(sums[0, 1:-1])
         aligned.append(sums[1, 1:-1])
@@ -87,15 +90,19 @@ def _g(dimensions: str | tuple[str, ...], counts: list[np.ndarray], ideal: list[
 
 def _ideal_count(samples: Samples, sample: Sample, edges: np.ndarray) -> Float[np.ndarray, " shell"]:
     assert samples.domain.box is not None
-    density = (samples.n - 1) / math.prod(samples.domain.box[: samples.dimensions])
+    sizes, counts = np.unique(sample.radius, return_counts=True)
+    around = (
+        np.array([counts @ ((size + sizes) / 2) ** samples.dimensions for size in sizes]) - sizes**samples.dimensions
+    )
+    pairs = around[np.searchsorted(sizes, sample.radius[sample.chosen])].sum()
     shells = sphere_measure(samples.dimensions) * np.diff(edges**samples.dimensions)
-    return len(sample.position) * sample.chosen.sum() * density * shells
+    return len(sample.position) * pairs * shells / math.prod(samples.domain.box[: samples.dimensions])
 
 
 def _edges(samples: Samples, shells: ArrayLike | None, reach: float) -> Float[np.ndarray, " edge"]:
-    if samples.domain.box is None:
-        raise InputError("Open space has no mean density, and so no pair correlation. Use a periodic box.")
-    half_box = min(samples.domain.box[: samples.dimensions]) / 2
+    half_box = samples.sides("pair correlation").min() / max(
+        np.sort(s.radius)[-2:].sum() * 2 / min(samples.n, 2) for s in samples.members()
+    )
     if shells is None:
         edges = np.concatenate([2 + SHELL * np.arange(40), 3 + 0.1 * np.arange(round(10 * (reach - 3)) + 1)])
         shells = edges[edges <= max(half_box, edges[1])]

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from jaxsd.analysis.clusters import clusters
-from jaxsd.analysis.dataset import RunLike, to_dataset
+from jaxsd.analysis.dataset import RunLike, kinds_of, to_dataset
 from jaxsd.analysis.diffusion import NotDiffusive, diffusivity
+from jaxsd.analysis.heights import height_profile
 from jaxsd.analysis.order import order
 from jaxsd.analysis.rheology import rheology
 from jaxsd.analysis.samples import Samples, Species, sound_frames
@@ -18,11 +19,13 @@ from jaxsd.errors import JaxsdWarning
 
 # name: (label with units, meaning)
 STATISTICS = {
-    "mean_speed": ("mean speed (a per time)", "A lone swimmer has λ|S₀|"),
+    "mean_speed": ("mean speed (a per time)", "A lone swimmer has λ|S₀|, and a squirmer 2B₁/3"),
     "variance": ("velocity variance (a² per time²)", "Of one component; free swimmers have speed²/dimensions"),
     "kurtosis": ("velocity kurtosis", "3 for a normal law; free swimmers have 1.5 in a plane, 1.8 in space"),
     "diffusivity": ("diffusivity (a² per time)", "The late slope of the mean square displacement"),
     "g_contact": ("g at contact", "Neighbours within 2.025 radii, against an ideal gas"),
+    "mean_gap": ("mean gap to the wall (a)", "Of a body's lowest point"),
+    "at_wall": ("share at the wall", "Of the bodies, within half their radius of it"),
     "polar_order": ("polar order", "1 if all swim one way; about 0.9/√N at random"),
     "nematic_order": ("nematic order", "1 if all swim along one axis"),
     "cluster_size": ("cluster size", "Spheres in a sphere's cluster, joined by gaps under 0.1"),
@@ -45,7 +48,7 @@ def default_burn_in(run: RunLike) -> float:
 def is_mixture(data: xr.Dataset) -> bool:
     if "particle_s0" not in data:
         return False
-    passive = data["particle_s0"].values == 0
+    passive = kinds_of(data) == 0
     return bool(passive.any(axis=-1).all() and not passive.all(axis=-1).any())
 
 
@@ -66,7 +69,7 @@ def main_curves(samples: Samples) -> dict[str, xr.Dataset]:
 
 
 def summary_of(samples: Samples, curves: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    data, box = samples.data, samples.domain.box
+    data = samples.data
     species: Species = "swimmers" if is_mixture(data) else "all"
     rows: dict[str, tuple[float, float]] = {}
     remarks: dict[str, str] = {}
@@ -84,7 +87,9 @@ def summary_of(samples: Samples, curves: Mapping[str, xr.Dataset]) -> xr.Dataset
 
     take(curves["velocity_distribution"], mean_speed="mean_speed", variance="variance", kurtosis="kurtosis")
     take_diffusivity("diffusivity", species)
-    if box is not None and samples.n > 1:
+    if samples.domain.wall:
+        take(height_profile(data, species=species), mean_gap="mean_gap", at_wall="at_wall")
+    if samples.domain.has_volume and samples.n > 1 and next(iter(samples)).shape.count == 1:
         take(pair_correlation(data, shells=[2, 2 + SHELL], species=species), g_contact="g")
     take(curves["order"], polar_order="polar", nematic_order="nematic")
     take(curves["clusters"], cluster_size="mean_size", cluster_lifetime="mean_lifetime")

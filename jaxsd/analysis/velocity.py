@@ -37,7 +37,7 @@ def velocity_distribution(
         speeds.append(np.histogram(speed, speed_edges)[0] / np.diff(speed_edges))
         powers.append([part.sum(axis=0) for part in (velocity, square, square * velocity, square**2)])
         travelled.append(speed.sum())
-        free.append(_non_interacting(edges, sample.free_speed[sample.chosen], samples.dimensions))
+        free.append(_non_interacting(edges, np.abs(sample.free_speed[sample.chosen]), samples.dimensions))
 
     mean, variance, kurtosis = _moments(np.array(powers), np.array(counts))
     spread = np.sqrt(max(variance[0], 1e-300))
@@ -65,7 +65,7 @@ def velocity_distribution(
 def _default_edges(samples: Samples) -> Float[np.ndarray, " edge"]:
     """Out to twice the free speed, or further if the spheres go faster."""
     first = next(iter(samples))
-    free = np.nan_to_num(first.free_speed[first.chosen].max())
+    free = np.nan_to_num(np.abs(first.free_speed[first.chosen]).max())
     fast = np.quantile(np.linalg.norm(first.velocity[:, first.chosen], axis=-1), 0.999)
     reach = 2 * free if fast < 2 * free else (float(f"{1.5 * fast:.2g}") or 1.0)
     return np.linspace(-reach, reach, 2 * _BINS + 1)

@@ -4,7 +4,7 @@ import itertools
 import json as json_format
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
@@ -25,6 +25,7 @@ def fit(
     volume_fraction: Fractions = None,
     puller: Flag = False,
     pusher: Flag = False,
+    swimmer: Literal["stresslet", "squirmer"] = "stresslet",
     s0: float | None = None,
     viscosity: float = 1.0,
     spread: float | None = None,
@@ -49,6 +50,7 @@ def fit(
         volume_fraction: For three dimensions, in place of area_fraction. Data in a plane is then a projection.
         puller: The cells pull, as Chlamydomonas does. It counts only where the data cannot tell.
         pusher: The cells push, as E. coli does.
+        swimmer: The paper's swimmer, or a squirmer, for which the fit also gives B₁ and β = B₂/B₁.
         s0: The mean magnitude of S₀, in pN·µm. By default it is fitted.
         viscosity: In mPa·s.
         spread: The coefficient of variation of S₀ between cells. By default it is fitted.
@@ -80,6 +82,7 @@ def fit(
         kind="puller" if puller else "pusher" if pusher else None,
         area_fraction=area_fraction,
         volume_fraction=volume_fraction,
+        swimmer=swimmer,
         s0=s0,
         viscosity=viscosity,
         spread=spread,

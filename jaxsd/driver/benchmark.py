@@ -28,6 +28,9 @@ from jaxsd.hydro.motion import motion
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.placement import random_state
+from jaxsd.model.rod import Rod
+from jaxsd.model.shape import Sphere
+from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.state import State
 from jaxsd.model.swimmer import Swimmer
 
@@ -35,6 +38,14 @@ _MATRIX = np.asfortranarray(np.eye(120) + 0.5)
 _ROUND_SECONDS = 0.05
 _SHEAR_RATE = 0.1  # the fastest that leaves the step as it is
 _STEP, _MEETING_TIME = 0.2, 3.0
+_BEADS, _FINE_STEPS, _FINE_STEP = 24, 100, 0.01
+_VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
+    "squirmers": lambda: {"swimmer": Squirmer(1.5, 1.5)},
+    "rods of three": lambda: {"shape": Rod(3)},
+    "unequal sizes": lambda: {"shape": Sphere(np.linspace(0.5, 1.4, _BEADS))},
+    "heat": lambda: {"thermal_energy": 0.1},
+    "a wall, open in 3D": lambda: {"domain": Domain(None, wall=True)},
+}
 
 
 class Row(NamedTuple):
@@ -63,6 +74,7 @@ def benchmark(batch_sizes: Sequence[int], quick: bool, large: bool) -> Iterator[
             sheared = alone(_time_unit, duration, rounds, _SHEAR_RATE)
             yield sheared._replace(remark=f"{sheared.yardsticks / lone.yardsticks:.2f} × without")
             yield alone(_gradient, rounds)
+            yield from (alone(_other_bodies, name, rounds) for name in _VARIANTS)
     yield from () if quick else _iterative_steps(large)
     model, state = _suspension(20)
     for members in batch_sizes:
@@ -84,6 +96,21 @@ def _time_unit(duration: float, rounds: int, shear_rate: float) -> Row:
     model = Model(model.domain, flow=shear_rate * np.outer([1, 0, 0], [0, 1, 0])) if shear_rate else model
     name = "one time unit, N = 20" + ", in shear" * bool(shear_rate)
     return _measure(name, partial(simulate, model, state, duration), rounds, duration)
+
+
+def _other_bodies(name: str, rounds: int) -> Row:
+    """Against as many plain spheres, in turn within each round."""
+    variant, works = _VARIANTS[name](), []
+    domain = Domain(None) if "domain" in variant else Domain.monolayer(_BEADS, 0.1)
+    for model in (Model(**({"domain": domain} | variant)), Model(domain)):
+        state = random_state(0, model.domain, _BEADS // model.shape.count, shape=model.shape)
+        works.append(
+            partial(simulate, model, state, _FINE_STEPS * _FINE_STEP, _FINE_STEPS * _FINE_STEP, _FINE_STEP, key=0)
+        )
+        works[-1]()
+    times = np.array([[*(_seconds(work, 1) / _FINE_STEPS for work in works), yardstick()] for _ in range(rounds)])
+    seconds, over_plain, yardsticks = np.median(times[:, :1] / np.c_[np.ones(rounds), times[:, 1:]], axis=0)
+    return Row(f"one step of {_BEADS} beads, {name}", seconds, yardsticks, f"{over_plain:.2f} × plain spheres")
 
 
 def _iterative_steps(large: bool) -> Iterator[Row]:

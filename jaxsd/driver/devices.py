@@ -17,7 +17,6 @@ from jaxsd.driver import resources
 from jaxsd.dynamics.cursor import Cursor, Frame
 from jaxsd.dynamics.loops import Leg, advance_leg
 from jaxsd.errors import SimulationError
-from jaxsd.hydro.far.periodic import Summed
 from jaxsd.hydro.solve.base import Work
 
 _LEG_SECONDS = 0.3  # how long Ctrl-C and the progress bar may have to wait
@@ -40,7 +39,7 @@ def leg_bytes(leg: Leg) -> int:
 
 
 def _work(leg: Leg) -> Work:
-    return leg.system.solver.work(leg.system.modes, len(leg.cursor.wrapped), type(leg.system.far) is Summed)
+    return resources.work_of(leg.system.model, leg.system.solver, len(leg.cursor.wrapped), leg.system.far.summed)
 
 
 def batch_limit(leg: Leg) -> int:

@@ -27,10 +27,11 @@ def members_of(model: Model | Sequence[Model], state: State | Sequence[State]) -
         if not all(isinstance(part, kind) for part in parts):
             raise InputError(f"An ensemble's {name} must each be a jaxsd.{kind.__name__}.")
     swimmers = _alike([model.swimmer for model in models], {name for m in models for name in m.swimmer.parameters()})
+    shapes = _alike([model.shape for model in models], {"radius"}, off=1.0)
     down = next((model.gravity for model in models if model.gravity is not None), None)
     models = [
-        replaced(model, swimmer=swimmer, gravity=down if model.gravity is None else model.gravity)
-        for model, swimmer in zip(_alike(models, {"flow"}), swimmers, strict=True)
+        replaced(model, swimmer=swimmer, shape=shape, gravity=down if model.gravity is None else model.gravity)
+        for model, swimmer, shape in zip(_alike(models, {"flow", "thermal_energy"}), swimmers, shapes, strict=True)
     ]
     states = _alike(states, {"strain"})
     for name, parts in (("models", models), ("states", states)):
@@ -48,13 +49,13 @@ def keys_of(key: Any, count: int) -> list[PRNGKeyArray] | list[None]:
     return [keys[index] if keys.shape else jax.random.fold_in(keys, index) for index in range(count)]
 
 
-def _alike(parts: list[Any], names: set[str]) -> list[Any]:
-    """What one member has switched on, the others get as zeros. A scalar is spread to match one value for each."""
+def _alike(parts: list[Any], names: set[str], off: float = 0.0) -> list[Any]:
+    """What one member has switched on, the others get as `off`. A scalar is spread to match one value for each."""
     for name in names:
         values = [getattr(part, name, None) for part in parts]
         shapes = {None if value is None else value.shape for value in values}
         if len(shapes) > 1 and len(sizes := shapes - {None, (), (1,)}) <= 1:
             zeros = real_array(name, np.zeros(max(sizes or shapes - {None}, key=lambda shape: len(shape or ()))))
-            filled = (zeros if value is None else zeros + value for value in values)
+            filled = (zeros + off if value is None else zeros + value for value in values)
             parts = [replaced(part, **{name: value}) for part, value in zip(parts, filled, strict=True)]
     return parts

@@ -11,7 +11,7 @@ from dask.system import cpu_count
 
 from jaxsd.errors import InputError
 from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.solve.base import Work
+from jaxsd.hydro.solve.base import Solver, Work
 from jaxsd.hydro.solve.choice import usual_solver
 from jaxsd.model.model import Model
 
@@ -19,8 +19,14 @@ CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def step_work(model: Model, n: int) -> Work:
-    tilts = model.flow is not None and model.domain.box is not None
-    return usual_solver(model, n, tilts).work(Modes(model.domain.planar), n, tilts and not model.domain.planar)
+    domain, tilts = model.domain, model.flow is not None and model.domain.has_volume
+    summed = domain.box is not None and (domain.wall or (tilts and not domain.planar))
+    return work_of(model, usual_solver(model, n, tilts), n, summed)
+
+
+def work_of(model: Model, solver: Solver, n: int, summed: bool) -> Work:
+    work = solver.work(Modes(model.domain.planar), n * model.shape.count, summed)
+    return work if model.thermal_energy is None else Work(2 * work.seconds, 2 * work.numbers)
 
 
 def frame_bytes(n: int, itemsize: int) -> int:

@@ -16,9 +16,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.configuration import Configuration
+from jaxsd.dynamics.turning import rotate
+from jaxsd.hydro.configuration import Configuration, Motion, in_laboratory
 from jaxsd.hydro.linalg import matmul
-from jaxsd.hydro.near.resistance import resolved_gap
+from jaxsd.hydro.near.equal import resolved_gap
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.hydro.solve.base import OnPairs
 
@@ -33,13 +34,15 @@ def contact_forces(configuration: Configuration, start: Pairs, dt: Float[Array, 
 
     A response that is only a guess finds the forces roughly, is settled for them, and then finds them again.
     """
-    if configuration.system.model.repulsion is None or start.n == 1:
+    model = configuration.system.model
+    if model.repulsion is None or not start.distance.size:
         none = jnp.zeros_like(start.gap)
         return configuration.settled(none), none
     if configuration.response.settle is None:
-        rounds = _ROUNDS_WITH_LUBRICATION if configuration.system.model.near_field else _ROUNDS_WITHOUT
-        return configuration, _newton(configuration, start, dt, rounds)[0]
-    rounds = _ROUNDS_AMONG_MANY if configuration.system.model.near_field else 2 * _ROUNDS_WITHOUT
+        rounds = _ROUNDS_WITH_LUBRICATION if model.near_field else _ROUNDS_WITHOUT
+        harder = model.shape.count > 1 or model.thermal_energy is not None
+        return configuration, _newton(configuration, start, dt, rounds + harder)[0]
+    rounds = _ROUNDS_AMONG_MANY if model.near_field else 2 * _ROUNDS_WITHOUT
     force, stiffness = _newton(configuration, start, dt, rounds // 2)
     configuration = configuration.settled(force, dt * stiffness)
     return configuration, _newton(configuration, start, dt, rounds)[0]
@@ -47,40 +50,51 @@ def contact_forces(configuration: Configuration, start: Pairs, dt: Float[Array, 
 
 def _newton(configuration: Configuration, start: Pairs, dt: Float[Array, ""], rounds: int) -> tuple[OnPairs, OnPairs]:
     """The forces, and their stiffness."""
-    model = configuration.system.model
+    model, beads = configuration.system.model, configuration.beads
     assert model.repulsion is not None
     compliance, opening_under = configuration.response.yielding(dt)
-    alone = _pair_solver(compliance, configuration.repulsion_strength, model.repulsion.decay)
-    free_velocity = configuration.relative_motion(None).velocity
-    free_gap = _end_gap(configuration, start, dt * _parting(configuration, start, free_velocity))
+    size = beads.mean_radius(start)
+    alone = _pair_solver(compliance, configuration.repulsion_strength * size, model.repulsion.decay / size)
 
-    def couple(unforced_gap: Float[Array, " pair"], _: None) -> tuple[Array, None]:
+    def end_gap(contact: OnPairs | None) -> OnPairs:
+        return _end_gap(configuration, start, _shift(configuration, start, configuration.relative_motion(contact), dt))
+
+    def couple(gaps: tuple[OnPairs, OnPairs], _: None) -> tuple[tuple[OnPairs, OnPairs], None]:
+        unforced_gap, free_gap = gaps
         force, stiffness = alone(unforced_gap)
         at_free_gap = force + stiffness * (unforced_gap + compliance * force - free_gap)
         opening = opening_under(at_free_gap, stiffness)
-        return free_gap + opening - compliance * (at_free_gap - stiffness * opening), None
+        force = at_free_gap - stiffness * opening
+        if beads.count > 1:  # a rod's beads swing on arcs, which depend on the forces
+            free_gap = end_gap(force) - opening
+        return (free_gap + opening - compliance * force, free_gap), None
 
-    return alone(jax.lax.scan(couple, free_gap, length=rounds)[0])
+    return alone(jax.lax.scan(couple, 2 * (end_gap(None),), length=rounds)[0][0])
 
 
-def safe_share(
-    configuration: Configuration, start: Pairs, relative_velocity: Float[Array, "n 3"], dt: Float[Array, ""]
-) -> Float[Array, ""]:
+def safe_share(configuration: Configuration, start: Pairs, relative: Motion, dt: Float[Array, ""]) -> Float[Array, ""]:
     """How much of a step can be taken before some gap all but closes: 1, unless the contact solve fell short."""
-    shift = dt * _parting(configuration, start, relative_velocity)
-    floor = resolved_gap(jnp.zeros_like(start.gap))
+    shift = _shift(configuration, start, relative, dt)
+    floor = resolved_gap(jnp.zeros_like(start.gap)) * configuration.beads.mean_radius(start)
     room, approach = jnp.maximum(start.gap - floor, 0), -jnp.sum(start.direction * shift, axis=0)
+    falls_short = jnp.any((approach > room) & (_end_gap(configuration, start, shift) < floor))
+    if configuration.beads.count > 1:  # an arc may come closer than its chord
+        early = _shift(configuration, start, relative, dt / 8)
+        approach = jnp.maximum(approach, -8 * jnp.sum(start.direction * early, axis=0))
     # A pair that slides to a safe end may overlap on the way, so a shortened step must allow for every pair.
-    closes = (approach > room) & jnp.any((approach > room) & (_end_gap(configuration, start, shift) < floor))
+    closes = (approach > room) & falls_short
     return jnp.min(jnp.where(closes, room / jnp.where(closes, 2 * approach, 1), 1), initial=1)
 
 
-def _parting(
-    configuration: Configuration, start: Pairs, relative_velocity: Float[Array, "n 3"]
-) -> Float[Array, "3 pair"]:
-    """The rate of change of each separation."""
-    parting, flow = start.difference(relative_velocity.T), configuration.system.model.flow
-    return parting if flow is None else parting + matmul(flow, start.separation)
+def _shift(configuration: Configuration, start: Pairs, relative: Motion, dt: Array) -> Float[Array, "3 pair"]:
+    """The change of each separation."""
+    model, shift = configuration.system.model, dt * relative.velocity
+    if configuration.beads.count > 1:
+        before = configuration.state.orientation
+        swing = rotate(before, dt * in_laboratory(relative, model.flow, before).angular_velocity) - before
+        shift = model.shape.centres(shift, swing if model.flow is None else swing - dt * matmul(before, model.flow.T))
+    shift = start.difference(shift.T)
+    return shift if model.flow is None else shift + dt * matmul(model.flow, start.separation)
 
 
 def _end_gap(configuration: Configuration, start: Pairs, shift: Float[Array, "3 pair"]) -> Float[Array, " pair"]:

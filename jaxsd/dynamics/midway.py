@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxsd.dynamics.turning import rotate
 from jaxsd.hydro.pairs import Pairs
+from jaxsd.model.shape import Shape
 
 Vectors = Float[Array, "n 3"]
 
@@ -26,6 +27,7 @@ _MOST_CLOSING = 0.8  # of the rest of a gap, since a pair that meets within the 
 
 def midway(
     pairs: Pairs,
+    shape: Shape,
     speed: Float[Array, "*#n"],
     orientation: Vectors,
     trend: Float[Array, "2 n 3"] | None,
@@ -33,7 +35,10 @@ def midway(
 ) -> tuple[Pairs, Vectors]:
     swimming = speed * orientation.T
     shift = dt * (_SLOWING * swimming if trend is None else _SWIMMING * swimming + _CARRYING * trend[0].T)
-    shift *= _LONGEST_STRIDE / jnp.sqrt(jnp.maximum(jnp.sum(shift**2, axis=0), _LONGEST_STRIDE**2))
+    course = orientation if trend is None else rotate(orientation, dt / 2 * trend[1])
+    shift, radii = shape.centres(shift.T, 2 * (course - orientation)).T, shape.radii(len(orientation))
+    longest = _LONGEST_STRIDE * (1 if radii is None else radii)
+    shift *= longest / jnp.sqrt(jnp.maximum(jnp.sum(shift**2, axis=0), longest**2))
     overlap = jnp.maximum(-pairs.gap - jnp.sum(pairs.direction * pairs.difference(shift), axis=0), 0)
     shift += pairs.total(_YIELDING * overlap * pairs.direction)
     middle, end = pairs.moved(shift / 2), pairs.moved(shift)
@@ -42,5 +47,9 @@ def midway(
     closing = jnp.minimum(change, 0)
     room = _MOST_CLOSING * jnp.maximum(pairs.gap - _TOUCHING, 0)
     distance = pairs.distance + jnp.maximum(change, 0) + closing * room / jnp.sqrt(room**2 + closing**2 + 1e-12)
-    middle = replace(middle, separation=distance * middle.direction, distance=distance)
-    return middle, orientation if trend is None else rotate(orientation, dt / 2 * trend[1])
+    if shape.count > 1:
+        first, second = pairs.ends
+        distance = jnp.where(
+            (first // shape.count == second // shape.count) & (first != second), pairs.distance, distance
+        )
+    return replace(middle, separation=distance * middle.direction, distance=distance), course

@@ -3,14 +3,18 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsd.errors import SimulationError
+from jaxsd.hydro.lone import lone_speed
 from jaxsd.hydro.solve.base import UNSOLVED
 from jaxsd.hydro.stress import Stress
 from jaxsd.model.domain import Domain
+from jaxsd.model.model import Model
+from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.state import State
 from jaxsd.model.summary import summary_table
 
@@ -23,6 +27,7 @@ class Run(eqx.Module):
         velocity: That of the step which starts at the frame, in the laboratory.
         strain: The tilt of a sheared box, or None.
         stress: The bulk stress, if it was asked for.
+        s0: Each body's whole stresslet.
         final: The state from which to go on.
         shortened_steps: How many steps were cut short to keep spheres apart.
         overlapped: Whether the run failed because spheres overlapped.
@@ -30,6 +35,7 @@ class Run(eqx.Module):
         sample_every: The time between frames, with all its digits.
         crowded, unsolved: Whether the iterative solver failed for want of room, or of convergence; else None.
         solver: The name of the solver that made the run.
+        shape, speed: The bodies' shape, and each one's speed when alone; None for the paper's swimmers of unit radius.
     """
 
     time: Float[Array, "*member frame"]
@@ -51,6 +57,8 @@ class Run(eqx.Module):
     crowded: Bool[Array, "*member"] | None = None
     unsolved: Bool[Array, "*member"] | None = None
     solver: str | None = eqx.field(static=True, default=None)
+    shape: Shape | None = None
+    speed: Float[Array, "*member n"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*member"]:
@@ -77,10 +85,11 @@ class Run(eqx.Module):
 
     def _repr_html_(self) -> str:
         *members, frames, n, _ = self.position.shape
+        shape = jax.tree.map(lambda leaf: np.asarray(leaf)[len(members) * (0,)], self.shape or Sphere())
         rows = {
             "members": int(np.prod(members)),
-            "spheres": n,
-            "area fraction" if self.domain.planar else "volume fraction": self.domain.fraction(n),
+            f"{shape.noun}s": n,
+            "area fraction" if self.domain.planar else "volume fraction": self.domain.fraction(n, shape),
             "time": f"{self.time.min():g} to {self.time.max():g}, in {frames} frames",
             "dt": np.unique(self.dt),
             "lam": np.unique(self.lam),
@@ -89,6 +98,17 @@ class Run(eqx.Module):
             "status": " ".join(self.failures()) or "complete",
         }
         return summary_table("Run", rows)
+
+
+def bodies_of(model: Model, n: int, speed: Float[Array, " n"] | None = None) -> dict[str, Any]:
+    """A run's `lam` and `s0`, with its `shape` and `speed` unless they are the paper's."""
+    swimmer, shape, each = model.swimmer, model.shape, np.zeros(n, np.int8)
+    if not swimmer.slips and shape.size is None and shape.weights is None:
+        return {"lam": swimmer.lam + each, "s0": swimmer.s0 + each}
+    s0 = swimmer.s0 * (1 if shape.weights is None else shape.weights.sum())
+    s0 *= shape.size**2 if swimmer.slips and shape.size is not None else 1
+    speed = lone_speed(model, n) if speed is None else speed
+    return {"lam": swimmer.lam + each, "s0": s0 + each, "shape": shape, "speed": speed + each}
 
 
 def describe_failure(time: float, member: int, overlapped: Any, crowded: Any, unsolved: Any) -> str:

@@ -14,12 +14,12 @@ from jaxsd.model.loads import Constant, Gravity, Load
 from jaxsd.model.model import Model
 from jaxsd.model.options import default_sample_every
 from jaxsd.model.state import Memory, State
-from jaxsd.model.swimming import Swimming
 from jaxsd.model.values import is_traced, known, positive_number
 
 _CROWDED = 0.15  # of area or volume
 _SOFT = 500.0  # τ of a repulsion whose gaps a long step would widen
 _STEP_TURN = 0.02  # radians, or strain, in a default step
+_STEP_HEAT = 0.0025  # kT dt/a³ in a default step
 _MOST_STEPS = 2**31 - 1
 _MOST_SAVED_STEPS = 20_000
 _NO_LOAD = (np.zeros(3), np.zeros(3))
@@ -109,22 +109,38 @@ def sample_times(duration: float, sample_every: float | None) -> tuple[int, floa
     return intervals, sample_every
 
 
-def push_of(swimmer: Swimming, loads: tuple[Load, ...], state: State, stride: Stride = USUAL) -> Any:
-    """The greatest speed that swimming and the loads give now, raised under a load to ask for the short stride."""
-    xp, (lam, s0, force, torque) = _values([swimmer.lam, swimmer.s0, *(applied(loads, state) if loads else _NO_LOAD)])
-    loaded = xp.linalg.norm(force, axis=-1) + xp.linalg.norm(torque, axis=-1)
-    caution = xp.where(xp.any(loaded > 0), stride.length / SHORT.length, 1)
-    return caution * xp.max(_swimming(xp, lam, s0) + loaded)
+def push_of(model: Model, loads: tuple[Load, ...], state: State, stride: Stride = USUAL) -> Any:
+    """The greatest speed that swimming and the loads give now, in each body's own radii, and for the `stride`."""
+    size = 1.0 if model.shape.size is None else model.shape.size
+    xp, (size, swimming, force, torque) = _values(
+        [size, _swimming(model), *(applied(loads, state) if loads else _NO_LOAD)]
+    )
+    loaded = xp.linalg.norm(force, axis=-1) / size**2 + xp.linalg.norm(torque, axis=-1) / size**3
+    return xp.where(xp.any(loaded > 0), _for_short(stride), 1) * xp.max(swimming + loaded)
 
 
-def _swimming(xp: Any, lam: Any, s0: Any) -> Any:
-    """A shaker (λ = 0) still moves its neighbours."""
-    return abs(s0) * xp.maximum(lam, 0.5)
+def _for_short(stride: Stride) -> float:
+    """What a speed is multiplied by to ask for the short stride."""
+    return stride.length / SHORT.length
 
 
-def first_push(swimmer: Swimming, loads: tuple[Load, ...], state: State) -> Any:
+def _swimming(model: Model) -> Any:
+    """A bound that needs no solve. A shaker still moves its neighbours."""
+    swimmer, shape = model.swimmer, model.shape
+    with jax.ensure_compile_time_eval():
+        parts = [swimmer.speed, swimmer.s0]
+    parts += [*(np.ones(1) if each is None else each for each in (shape.size, shape.weights))]
+    xp, (speed, s0, size, weights) = _values(parts)
+    if swimmer.slips:
+        return xp.max(abs(weights)) * xp.maximum(abs(speed), abs(s0) / 2) / size
+    # A rod's drag along its axis grows a little faster than the cube root of its length.
+    thrust = xp.sum(abs(weights)) / shape.count ** (1 / 3)
+    return xp.maximum(thrust * speed, xp.max(abs(weights)) * abs(s0) / 2) / size**3
+
+
+def first_push(model: Model, loads: tuple[Load, ...], state: State) -> Any:
     """The push that sets the step. A run that goes on under the same loads keeps the one that it began with."""
-    now = push_of(swimmer, loads, state)
+    now = push_of(model, loads, state)
     if not loads or (is_traced(state.memory) and not is_traced(now)):  # then the push does not depend on the state
         return now
     xp, (now, items) = _values([now, state.memory])
@@ -133,17 +149,18 @@ def first_push(swimmer: Swimming, loads: tuple[Load, ...], state: State) -> Any:
 
 
 def pace_of(model: Model, loads: tuple[Load, ...], push: Any, fraction: float, stride: Stride = USUAL) -> Pace:
-    """From the greatest speed to expect, the concentration, and the rates of turning."""
+    """From the greatest speed to expect, the concentration, the rates of turning, and the heat."""
     rates = [model.flow, *model.swimmer.rates(), *(getattr(load, "rate", None) for load in loads)]
-    xp, (speed, lam, s0, *rates) = _values(
-        [push, model.swimmer.lam, model.swimmer.s0, *(r for r in rates if r is not None)]
-    )
+    if model.thermal_energy is not None:
+        _, (heat, size) = _values([model.thermal_energy, 1.0 if model.shape.size is None else model.shape.size])
+        rates.append(_STEP_TURN / _STEP_HEAT * heat / size**3)
+    xp, (speed, swimming, *rates) = _values([push, _swimming(model), *(r for r in rates if r is not None)])
     decay = None if model.repulsion is None else known(model.repulsion.decay)
-    if fraction > _CROWDED or (decay is not None and decay.min() < _SOFT):
-        speed = xp.maximum(speed, xp.max(_swimming(xp, lam, s0)) * stride.length / SHORT.length)
+    if fraction > _CROWDED or model.thermal_energy is not None or (decay is not None and decay.min() < _SOFT):
+        speed = xp.maximum(speed, xp.max(swimming) * _for_short(stride))
     # What a user's load does later cannot be seen from the start.
     if not all(isinstance(load, Constant | Gravity) for load in loads):
-        speed = xp.maximum(speed, stride.length / SHORT.length)
+        speed = xp.maximum(speed, _for_short(stride))
     steps = speed / stride.length
     for rate in rates:
         steps = xp.maximum(steps, xp.max(xp.abs(rate)) / _STEP_TURN)

@@ -10,12 +10,14 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxsd.dynamics.cursor import Cursor, Frame, first_cursor
 from jaxsd.dynamics.loops import advance_bounded, advance_fixed
-from jaxsd.dynamics.run import Run
+from jaxsd.dynamics.run import Run, bodies_of
 from jaxsd.dynamics.schedule import Schedule, first_push, pace_of, plan_schedule, push_of, steps_in
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.hydro.linalg import namespace
+from jaxsd.hydro.lone import lone_speed
 from jaxsd.hydro.stress import Stress, check_has_volume
 from jaxsd.hydro.system import System, prepare
+from jaxsd.model.checks import check_rods_cannot_cross
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.rules import seen
@@ -53,20 +55,25 @@ def begin(
             () if model.flow is None else space.flow_rules(seen(model.flow)),
         )
     system, state = prepare(model, state, force, torque, rules)
+    check_rods_cannot_cross(model, state.n)
+    if model.shape.count > 1:
+        system = replaced(system, rod_speed=lone_speed(system.model, state.n))
     if stress:
         check_has_volume(system)
     swimmer, loads = system.model.swimmer, system.model.loads
     if key is None and swimmer.may_use("tumble_rate", "rotational_diffusion"):
         raise InputError("Tumbling and rotational diffusion are random. Pass key=jax.random.key(seed).")
+    if key is None and model.thermal_energy is not None and ((heat := known(model.thermal_energy)) is None or heat):
+        raise InputError("Brownian motion (thermal_energy) is random. Pass key=jax.random.key(seed).")
     if (key := None if key is None else as_key(key)) is not None and key.shape:
         raise InputError(f"One run takes one key, not {key.size}. For one for each member, use simulate_ensemble.")
 
-    push = first_push(swimmer, loads, state)
-    pace = pace_of(system.model, loads, push, model.domain.fraction(state.n))
+    push = first_push(system.model, loads, state)
+    pace = pace_of(system.model, loads, push, model.domain.fraction(state.n, model.shape))
     schedule = plan_schedule(pace, duration, sample_every, dt)
-    if swimmer.noisy and sample_every is None and dt is None:
+    if model.noisy and sample_every is None and dt is None:
         _warn_of_another_step(state, schedule, steps_in(1.0, pace, None))
-    cursor = first_cursor(system, state, schedule.dt, key if swimmer.noisy else None, stress)
+    cursor = first_cursor(system, state, schedule.dt, key if model.noisy else None, stress)
     return Start(system, schedule, cursor, state, push)
 
 
@@ -102,7 +109,6 @@ def as_run(domain: Domain, start: Start, cursor: Cursor, frames: Frame) -> Run:
     every = schedule.sample_every if schedule.shown is None else duration / schedule.shown
     elapsed = every * np.arange(len(frames.position))
     final = _final(system, start._replace(state=state), cursor, jax.tree.map(lambda saved: saved[-1], frames), duration)
-    swimmer, n = system.model.swimmer, state.n
     return Run(
         time=state.time + (elapsed.astype(dtype) + Memory(*state.memory).time_residue),
         position=frames.position,
@@ -112,8 +118,6 @@ def as_run(domain: Domain, start: Start, cursor: Cursor, frames: Frame) -> Run:
         stress=None if frames.stress is None else Stress(*(frames.stress[:, part] for part in range(3))),
         final=final,
         dt=xp.asarray(schedule.dt, dtype),
-        lam=xp.broadcast_to(swimmer.lam, (n,)),
-        s0=xp.broadcast_to(swimmer.s0, (n,)),
         flow=system.model.flow,
         shortened_steps=cursor.shortened_steps,
         overlapped=cursor.overlapped,
@@ -123,6 +127,7 @@ def as_run(domain: Domain, start: Start, cursor: Cursor, frames: Frame) -> Run:
         crowded=cursor.crowded,
         unsolved=cursor.unsolved,
         solver=type(start.system.solver).__name__.lower(),
+        **bodies_of(system.model, state.n, system.rod_speed),
     )
 
 
@@ -145,7 +150,7 @@ def _final(system: System, start: Start, cursor: Cursor, last: Frame, duration: 
     )
 
     ticks = xp.add(cursor.first_tick, cursor.steps.astype("u4"))
-    push = push_of(system.model.swimmer, system.model.loads, state) if system.model.loads and _is_finite(last) else 0
+    push = push_of(system.model, system.model.loads, state) if system.model.loads and _is_finite(last) else 0
     memory = Memory(
         elapsed - (time - start.state.time), ticks // 2**16, ticks % 2**16, start.schedule.dt, start.push, push
     )

@@ -7,8 +7,14 @@ import numpy as np
 
 from jaxsd.dynamics.cursor import Cursor
 from jaxsd.errors import InputError
+from jaxsd.hydro.system import System
 from jaxsd.model.checks import NEAR_FIELD_RANGE
-from jaxsd.model.domain import Domain, sphere_measure
+from jaxsd.model.domain import Domain
+from jaxsd.model.model import Model
+from jaxsd.model.shape import sphere_measure
+from jaxsd.model.squirmer import Squirmer
+from jaxsd.model.swimmer import Swimmer
+from jaxsd.model.values import replaced
 
 MEMBERS = 8
 _SPHERES = 20
@@ -35,6 +41,17 @@ def domain_for(fraction: float, planar: bool, n: int | None = None) -> tuple[Dom
     dimensions = 2 if planar else 3
     n = n or max(_SPHERES, math.ceil(fraction * (2.01 * NEAR_FIELD_RANGE) ** dimensions / sphere_measure(dimensions)))
     return (Domain.monolayer(n, fraction) if planar else Domain.bulk(n, fraction)), n
+
+
+def model_for(domain: Domain, squirms: bool) -> Model:
+    return Model(domain, Squirmer() if squirms else Swimmer())
+
+
+def with_drive(system: System, lam: Any, s0: Any) -> System:
+    """Its swimmers get this speed λ|S₀| and stresslet, whichever way they swim."""
+    swimmer = system.model.swimmer
+    values = {"b1": 1.5 * lam * abs(s0), "b2": 1.5 * s0} if swimmer.slips else {"lam": lam, "s0": s0}
+    return replaced(system, model=replaced(system.model, swimmer=replaced(swimmer, **values)))
 
 
 def restarted(cursor: Cursor) -> Cursor:

@@ -54,7 +54,7 @@ def claim(inquiry: Inquiry, found: Findings, radius: float, viscosity: float) ->
     columns = {"loss": found.history[:, 0], "lam": 1 / np.abs(found.history[:, 1])}
     columns |= {"swim_speed": np.full(len(found.history), units.speed)}
     columns |= {"spread": np.full(len(found.history), cell["spread"]["value"])}
-    return Fit(
+    fit = Fit(
         lam=lam,
         lam_interval=as_pair(lams),
         s0=drag / lam,
@@ -80,12 +80,16 @@ def claim(inquiry: Inquiry, found: Findings, radius: float, viscosity: float) ->
         concentration=tuple(float(scene.view.fraction) for scene in inquiry.scenes),
         units=units,
         subjects=tuple(
-            Subject(life, found.strengths, crowded, camera, course.grid, scene.view)
+            Subject(life, found.strengths, crowded, camera, course.grid, scene.view, scene.squirms)
             for crowded, camera, course, scene in zip(
                 found.crowded, cameras, inquiry.courses, inquiry.scenes, strict=True
             )
         ),
     )
+    if not inquiry.squirms:
+        return fit
+    measured = inquiry.drive is None and np.isfinite(found.strength.margin)
+    return fit.as_squirmers((found.strength.value, found.strength.margin) if measured else None)
 
 
 def _among_others(cell: dict[str, dict[str, Any]], name: str, collisions: float) -> dict[str, Any]:

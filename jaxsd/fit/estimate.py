@@ -30,6 +30,7 @@ from jaxsd.fit.request import Request
 from jaxsd.fit.result import Fit
 from jaxsd.fit.view import THINNEST_VIEW, View, view_of
 from jaxsd.io.files import PathLike
+from jaxsd.model.settings import OPTIONS
 from jaxsd.model.units import Units
 from jaxsd.model.values import positive_number
 from jaxsd.tracks.data import Tracks, Velocities
@@ -53,6 +54,7 @@ def fit_swimmer(
     seed: int = 0,
     checkpoint_folder: PathLike | None = None,
     progress: bool = False,
+    swimmer: Literal["stresslet", "squirmer"] = "stresslet",
 ) -> Fit:
     """Fit λ, the sign of S₀ and the cell's own life to what `read_tracks` read.
 
@@ -71,16 +73,20 @@ def fit_swimmer(
         seed: The source of the simulation's randomness.
         checkpoint_folder: Where to keep checkpoints, so that the same call takes up a fit that was interrupted.
         progress: Whether to show a progress bar.
+        swimmer: The paper's swimmer, or a squirmer, for which the fit also gives B₁ and β.
     """
     data = list(data) if isinstance(data, Sequence) and not isinstance(data, str) else [data]
     observations = [observe(each, positive_number("radius", radius)) for each in data]
     fractions, planar = _concentration(area_fraction, volume_fraction, data, observations)
+    squirms = OPTIONS["swimmer"].checked(swimmer) == "squirmer"
     sign = 0 if kind is None else sign_of(kind)
-    request = Request(radius, viscosity, sign, planar, s0, spread, noise, start, effort, seed, progress)
+    request = Request(radius, viscosity, sign, planar, s0, spread, noise, start, effort, seed, progress, squirms)
 
     with jax.enable_x64(True), one_blas_thread(), Journals(checkpoint_folder) as journals:
         scenes = {
-            index: Scene(each, request.radius, view_of(each, request.radius, fraction, planar), request.seeds(index))
+            index: Scene(
+                each, request.radius, view_of(each, request.radius, fraction, planar), request.seeds(index), squirms
+            )
             for index, (each, fraction) in enumerate(zip(data, fractions, strict=True))
             if isinstance(each, Tracks)
         }
@@ -161,7 +167,9 @@ def _plain_name(request: Request, fractions: Sequence[float | None], observation
     per_stresslet = 1e3 / (6 * math.pi * r.viscosity * r.radius**2)
     log_drive = None if r.s0 is None else math.log(r.s0 * per_stresslet / r.radius)
     inputs = ("0.1.0", r.radius, r.sign, fractions, r.planar, log_drive, r.spread, r.noise, r.start, r.effort, r.seed)
-    return inputs, [(each.mean.tolist(), each.interval, each.steps) for each in observations]
+    return inputs + ("squirmer",) * r.squirms, [
+        (each.mean.tolist(), each.interval, each.steps) for each in observations
+    ]
 
 
 def _plain(
@@ -187,7 +195,9 @@ def _plain(
         view = scenes[index].view if index in scenes else small
         if not view.planar and len(view.sides) == 2:
             view = view._replace(depth=10.0, sides=np.full(2, 1e3))
-        subjects.append(Subject(life, strength, fraction >= DILUTE, Camera(noise / request.radius), 0.0, view))
+        subjects.append(
+            Subject(life, strength, fraction >= DILUTE, Camera(noise / request.radius), 0.0, view, request.squirms)
+        )
     if scenes and request.s0 is None:
         doubts.append(
             "The data shows few of the cells' neighbours, so λ comes from how cells turn and change speed. "
@@ -198,4 +208,5 @@ def _plain(
     units = Units(request.radius, fit.swim_speed, request.viscosity)
     extras = {"concentration": tuple(fractions), "units": units, "subjects": tuple(subjects)}
     extras |= {"kind": KINDS[seen_sign]}
-    return dataclasses.replace(fit, warnings=(*doubts, *fit.warnings), **extras)  # type: ignore[arg-type]
+    fit = dataclasses.replace(fit, warnings=(*doubts, *fit.warnings), **extras)  # type: ignore[arg-type]
+    return fit.as_squirmers() if request.squirms else fit

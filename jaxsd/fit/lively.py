@@ -51,6 +51,11 @@ class Inquiry:
     journal: Journal
     advance: Callable[[float], None]
 
+    @property
+    def squirms(self) -> bool:
+        """A squirmer's neighbours respond even at κ = 0, so only the simulated response can give its sign."""
+        return self.scenes[0].squirms
+
     def run(self) -> Findings:
         self._stage = 0
         self._alone = [
@@ -60,7 +65,7 @@ class Inquiry:
         vector = self._remember(lambda _: self._learner(self._alone).first_guess(), np.zeros(0))
         self.advance(1)
         rough, history = rough_strength(self.scenes), np.zeros((0, 2))
-        if rough.sign and self.drive is None:
+        if rough.sign and self.drive is None and not self.squirms:
             history = self._descend(vector, rough.sign / self.start)
             centre = rough.sign * math.exp(np.log(np.abs(history[-5:, 1])).mean())
         else:
@@ -75,6 +80,8 @@ class Inquiry:
 
         strength, converged = self._measure(learned.vector, rough, centre)
         sign = rough.sign if strength.sign == rough.sign else rough.plain_sign
+        if self.squirms and strength is not rough:
+            sign, centre = strength.sign, strength.value
         self.advance(1)
         strengths = self._strengths(learned.vector, strength.value if strength.sign and sign else centre, sign)
         if any(self._crowded):
@@ -114,9 +121,12 @@ class Inquiry:
             return rough, True
         life, cameras = self.parameters.unpack(vector)
         # Without a sign only a bound is wanted, and that needs little precision.
-        effort = self.effort if rough.sign and self.drive is None else min(self.effort, 0.4)
+        seen = rough.sign or self.squirms
+        effort = self.effort if seen and self.drive is None else min(self.effort, 0.4)
         for _ in range(3):
-            reach = float(np.clip(max(0.3 * abs(centre), 2 * rough.error), 0.25 if rough.sign else 1, 3))
+            reach = float(
+                np.clip(max(0.3 * abs(centre), 2 * rough.error), 0.25 if rough.sign and not self.squirms else 1, 3)
+            )
             ends = (centre - reach, centre + reach)
             strength = self._remember(
                 lambda random, ends=ends: measure_strength(self.scenes, life, cameras, ends, effort, random),  # type: ignore[misc]
@@ -124,7 +134,7 @@ class Inquiry:
                 moves=True,
             )
             strength = Strength(*map(float, strength))
-            if not (rough.sign and strength.sign) or abs(strength.value - centre) < reach:
+            if not (seen and strength.sign) or abs(strength.value - centre) < reach:
                 return strength, True
             centre = float(np.clip(strength.value, -_STRONGEST, _STRONGEST))
         return strength, False

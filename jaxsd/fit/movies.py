@@ -17,7 +17,7 @@ from jaxsd.fit.cell.course import SPAN
 from jaxsd.fit.cell.life import TICKS, Chance, Life, Traits, live, random_axes, swim
 from jaxsd.fit.crowd.suspension import Crowd
 from jaxsd.fit.view import View
-from jaxsd.model.domain import sphere_measure
+from jaxsd.model.shape import sphere_measure
 from jaxsd.tracks.data import Tracks
 
 _POINTS_AT_ONCE = 2**19
@@ -34,6 +34,7 @@ class Subject(NamedTuple):
     camera: Camera
     grid: float
     view: View
+    squirms: bool = False
 
 
 def simulate_tracks(subject: Subject, radius: float, count: int, seed: int, longest: int | None = None) -> Tracks:
@@ -49,7 +50,7 @@ def simulate_tracks(subject: Subject, radius: float, count: int, seed: int, long
 
 def _alone(subject: Subject, count: int, longest: int, random: np.random.Generator) -> Iterator[Track]:
     """Each track has the frames of a measured one, and a cell that is as likely as any to last so long."""
-    life, _, _, camera, grid, view = subject
+    life, _, _, camera, grid, view, _ = subject
     measured = sorted(view.tracks, key=len)
     copies = -(-count // len(measured))
     frames = [own[own < longest] for own in measured for _ in range(copies)]
@@ -101,8 +102,10 @@ def _crowded(subject: Subject, count: int, longest: int, random: np.random.Gener
 
     Where the edges do not explain how short the measured tracks are, the tracker has lost cells, and does so here.
     """
-    life, strength, _, camera, grid, view = subject
-    crowd = Crowd(min(view.fraction, DENSEST[view.planar]), view.planar, np.random.SeedSequence(random.integers(2**63)))
+    life, strength, _, camera, grid, view, squirms = subject
+    crowd = Crowd(
+        min(view.fraction, DENSEST[view.planar]), view.planar, np.random.SeedSequence(random.integers(2**63)), squirms
+    )
     crowd.settle(life, strength, 15, random)
     length, tracks, first = min(view.movie_frames, longest, _LONGEST_CROWDED_MOVIE), list[Track](), 0
     lasting = np.mean([min(own[-1] + 1, length) for own in view.tracks])

@@ -27,6 +27,7 @@ class Request:
     effort: float
     seed: int
     progress: bool
+    squirms: bool = False
 
     def __post_init__(self) -> None:
         self.radius, self.effort = positive_number("radius", self.radius), positive_number("effort", self.effort)

@@ -16,6 +16,7 @@ from jaxsd.fit.crowd.response import Response
 from jaxsd.fit.movies import Subject, simulate_tracks
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
+from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.units import Units
 from jaxsd.model.values import whole_number
@@ -59,6 +60,7 @@ class Fit:
         cell: Every term of the cell's own life that was kept, with its `value`, `interval` and `unit`.
         concentration: The area or volume fraction of each data set, as given or as its tracks show it.
         units: From the simulation's units, in which the mean cell has speed 1, to the laboratory's.
+        b1, beta: For squirmers, the mean B₁ in µm/s and β = B₂/B₁ = ±1/λ. β is None if the data does not show it.
     """
 
     lam: float
@@ -87,6 +89,24 @@ class Fit:
     units: Units | None = field(default=None, repr=False)
     subjects: tuple[Subject, ...] = field(default=(), repr=False)
     comparisons: tuple[Comparison, ...] = field(default=(), repr=False)
+    b1: float | None = None
+    b1_interval: tuple[float, float] | None = None
+    beta: float | None = None
+    beta_interval: tuple[float, float] | None = None
+
+    def as_squirmers(self, measured: tuple[float, float] | None = None) -> "Fit":
+        """With B₁ and β, from λ unless β and its margin were `measured`, which they can be even where β is 0."""
+        found: dict[str, Any] = {
+            "b1": 1.5 * self.swim_speed,
+            "b1_interval": as_pair(1.5 * np.array(self.swim_speed_interval)),
+        }
+        signs = np.unique(np.sign(self.subjects[0].strength))
+        if measured is not None:
+            found |= {"beta": measured[0], "beta_interval": as_pair(measured[0] + measured[1] * np.array([-1, 1]))}
+        elif self.identifiable and len(signs) == 1:
+            ends = np.sort(signs / np.array(self.lam_interval))
+            found |= {"beta": float(signs[0] / self.lam), "beta_interval": as_pair(ends)}
+        return dataclasses.replace(self, **found)
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers and the warnings, ready for JSON."""
@@ -106,7 +126,9 @@ class Fit:
         Args:
             kind, lam: In place of the fitted ones. Each is needed where neither the data nor the fit's options gave it.
         """
-        (life, strength, *_, view), units = self._subject(data_set)
+        (life, strength, *_, view, squirms), units = self._subject(data_set)
+        if lam is None and kind is None and self.beta is not None:
+            lam, kind = 1 / max(abs(self.beta), 1e-9), "puller" if self.beta > 0 else "pusher"
         if (lam is None and not self.identifiable) or (kind is None and np.ptp(np.sign(strength))):
             missing = "lam" if lam is None and not self.identifiable else "kind"
             raise InputError(f"The data does not give {missing}. Choose it, as in model(kind='pusher', lam=1).")
@@ -114,9 +136,9 @@ class Fit:
         speeds = np.asarray(relative_speeds(life, (np.arange(whole_number("n", n)) + 0.5) / n))
         share = (np.arange(200) + 0.5) / 200
         forgetting = 1 - np.cos(life.tumble_size * (np.pi * share if view.planar else np.arccos(1 - 2 * share))).mean()
-        swimmer = Swimmer(
-            lam,
-            sign * speeds / speeds.mean() / lam,
+        speeds = speeds / speeds.mean()
+        swimmer = (Squirmer if squirms else Swimmer)(
+            *((1.5 * speeds, 1.5 * sign * speeds / lam) if squirms else (lam, sign * speeds / lam)),
             tumble_rate=units.to_simulation(float(forgetting) * self.tumble_rate, "rate"),
             rotational_diffusion=units.to_simulation(self.rotational_diffusion, "rate"),
         )
@@ -136,6 +158,10 @@ class Fit:
 
         rows = {"Swimming speed": measured(self.swim_speed, self.swim_speed_interval, "µm/s")}
         rows["Kind"] = self.kind or "cannot be told from this data"
+        if self.b1 is not None and self.b1_interval:
+            rows["B₁"], rows["β = B₂/B₁"] = measured(self.b1, self.b1_interval, "µm/s"), "cannot be told from this data"
+        if self.beta is not None and self.beta_interval:
+            rows["β = B₂/B₁"] = measured(self.beta, self.beta_interval, digits=3)
         if self.identifiable:
             rows |= {"λ": measured(self.lam, self.lam_interval), "|S₀|": measured(self.s0, self.s0_interval, "pN·µm")}
         else:

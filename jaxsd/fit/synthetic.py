@@ -17,6 +17,8 @@ from jaxsd.fit.plain.problem import log_spread
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.placement import random_state
+from jaxsd.model.settings import OPTIONS
+from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.units import Units
 from jaxsd.model.values import positive_number, real_array, whole_number
@@ -46,6 +48,7 @@ def synthetic_tracks(
     flutter_time: float = 1.0,
     edges: bool = False,
     depth: float | None = None,
+    swimmer: Literal["stresslet", "squirmer"] = "stresslet",
 ) -> Tracks:
     """Independent movies, seen from above. Units are those of `fit_swimmer`.
 
@@ -58,6 +61,7 @@ def synthetic_tracks(
         edges: Show the box as a field of view, at whose edges tracks end. Otherwise they are unwrapped, and so have
             lost their neighbours.
         depth: In three dimensions, the thickness in µm of the layer that is in focus. It needs `edges`.
+        swimmer: A squirmer has the same speed and stresslet, and so β = ±1/λ.
     """
     lam, interval = positive_number("lam", lam), positive_number("frame_interval", frame_interval)
     units = Units(radius, lam * Units(radius, 1, viscosity).to_simulation(positive_number("s0", s0), "stresslet"))
@@ -78,6 +82,8 @@ def synthetic_tracks(
 
     def models(swing: Float[np.ndarray, "movie n"]) -> list[Model]:
         changed = strengths * np.exp(log_spread(flutter) * swing - log_spread(flutter) ** 2 / 2)
+        if OPTIONS["swimmer"].checked(swimmer) == "squirmer":
+            return [Model(domain, Squirmer(1.5 * lam * abs(own), 1.5 * own, **rates)) for own in changed]
         return [Model(domain, Swimmer(lam, own, **rates)) for own in changed]
 
     with jax.enable_x64(True):

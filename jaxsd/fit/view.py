@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import ConvexHull, QhullError
 
-from jaxsd.model.domain import sphere_measure
+from jaxsd.model.shape import sphere_measure
 from jaxsd.tracks.data import Tracks
 
 THINNEST_VIEW = 2.0

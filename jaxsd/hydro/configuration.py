@@ -7,19 +7,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsd.hydro.beads import Beads
+from jaxsd.hydro.drive import Drive, drive_of
 from jaxsd.hydro.linalg import matmul
-from jaxsd.hydro.near.resistance import resolved_gap
+from jaxsd.hydro.near.equal import resolved_gap
 from jaxsd.hydro.pairs import Pairs
-from jaxsd.hydro.solve.base import Drive, OnPairs, Response, Rigid
+from jaxsd.hydro.solve.base import OnPairs, Response, Rigid, Strain
 from jaxsd.hydro.system import System
 from jaxsd.model.checks import OVERLAP_TOLERANCE
 from jaxsd.model.loads import total_load
+from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Space
 from jaxsd.model.state import State
 from jaxsd.model.swimming import Propulsion
 from jaxsd.model.values import length, replaced, unit
 
 Result = TypeVar("Result")
+_THERMAL_PUSH = 0.2  # of kT/a. The repulsion then keeps Brownian spheres out of only a seventh of its range
 
 
 class Motion(eqx.Module):
@@ -31,26 +35,35 @@ class Motion(eqx.Module):
 
 
 class Configuration(NamedTuple):
-    """All is known but the contact forces."""
+    """All is known but the contact forces. `kick` is a step's Brownian motion, with its share of the stresslets."""
 
     system: System
     space: Space
+    state: State
     pairs: Pairs
+    beads: Beads
     propulsion: Propulsion
+    drive: Drive
     response: Response
     force: Float[Array, "n 3"]
     torque: Float[Array, "n 3"]
+    kick: tuple[Rigid, Strain] | None = None
 
     @property
     def repulsion_strength(self) -> Float[Array, ""]:
-        """F₀: the user's, or half the strongest drive on any sphere."""
+        """F₀: the user's, or half the strongest drive on any body."""
         model = self.system.model
         if model.repulsion is not None and model.repulsion.strength is not None:
             return model.repulsion.strength
-        push = model.swimmer.speed + jnp.abs(model.swimmer.s0) + length(self.force) + length(self.torque)
+        shape, size = model.shape, 1 if model.shape.size is None else model.shape.size
+        own = jnp.abs(model.swimmer.speed) + jnp.abs(model.swimmer.s0)
+        own *= (size if model.swimmer.slips else 1 / size) * (1 if shape.weights is None else abs(shape.weights).sum())
+        push = own + length(self.force) + length(self.torque) / size
         if model.flow is not None:
             # A strain rate E presses a touching pair together with a force of about 4|E|.
-            push += 4 * length(((model.flow + model.flow.T) / 2).ravel())
+            push += 4 * length(((model.flow + model.flow.T) / 2).ravel()) * (shape.count * size) ** 2
+        if model.thermal_energy is not None:
+            push += _THERMAL_PUSH * model.thermal_energy / size
         # A weighted mean stands in for the maximum, which has no derivative where spheres are alike.
         strongest = push.max()
         weight = jnp.where(strongest > 0, push / jnp.where(strongest > 0, strongest, 1), 1) ** 8
@@ -60,7 +73,8 @@ class Configuration(NamedTuple):
         """The contact forces at the present gaps."""
         if (repulsion := self.system.model.repulsion) is None:
             return jnp.zeros_like(self.pairs.gap)
-        return repulsion.force(resolved_gap(self.pairs.gap), self.repulsion_strength)
+        gap = self.pairs.gap / self.beads.mean_radius(self.pairs)
+        return repulsion.force(resolved_gap(gap), self.repulsion_strength)
 
     @property
     def external(self) -> Rigid:
@@ -77,6 +91,8 @@ class Configuration(NamedTuple):
         relative, induced = self.response.solve(self.external, None if self.system.model.repulsion is None else contact)
         if spin is not None:
             relative += modes.pack_rigid(jnp.zeros_like(spin), spin)
+        if self.kick is not None:
+            relative, induced = relative + self.kick[0], induced + self.kick[1]
         return Motion(*modes.unpack_rigid(relative), -modes.unpack_tensor(induced))
 
     def or_nan(self, result: Result) -> Result:
@@ -90,15 +106,18 @@ def configure(
     """Solve the hydrodynamics for `pairs` and the swimmers' `course`, which a time step takes from its middle."""
     model, modes = system.model, system.modes
     state = replaced(state, orientation=unit(state.orientation))
-    own = model.swimmer.propulsion(state.orientation if course is None else course)
-    # Users' stresslets have Batchelor's sign, and those in the mobility act on the fluid.
-    stresslet = -modes.pack_tensor(own.stresslet)
-    strain_rate = jnp.zeros_like(stresslet)
-    if model.flow is not None:
-        strain_rate += modes.pack_tensor(model.flow)[:, None]
-    drive = Drive(modes.pack_rigid(own.force, jnp.zeros_like(own.force)), stresslet, strain_rate)
-    response = system.solver.respond(system, space, pairs, drive)
-    return Configuration(system, space, pairs, own, response, *total_load(model.loads, state))
+    course = state.orientation if course is None else course
+    own, beads = model.swimmer.propulsion(course), Beads.of(modes, model.shape, course)
+    drive = drive_of(model, beads, own)
+    response = system.solver.respond(system, space, pairs, beads, drive)
+    return Configuration(system, space, state, pairs, beads, own, drive, response, *total_load(model.loads, state))
+
+
+def on_beads(shape: Shape, wrapped: Array, cells: Array, orientation: Array) -> tuple[Array, Array]:
+    """The wrapped parts and the cells of every bead."""
+    if shape.count == 1:
+        return wrapped, cells
+    return shape.centres(wrapped, unit(orientation)), jnp.repeat(cells, shape.count, axis=0)
 
 
 def placed(system: System, state: State) -> tuple[Space, Float[Array, "n 3"], Int[Array, "n 3"]]:
@@ -111,7 +130,8 @@ def placed(system: System, state: State) -> tuple[Space, Float[Array, "n 3"], In
 
 def configure_now(system: System, state: State) -> Configuration:
     space, wrapped, cells = placed(system, state)
-    configuration = configure(system, space, state, system.solver.pairs(system, space, wrapped, cells))
+    pairs = system.solver.pairs(system, space, *on_beads(system.model.shape, wrapped, cells, state.orientation))
+    configuration = configure(system, space, state, pairs)
     return configuration.settled(configuration.repulsion())
 
 

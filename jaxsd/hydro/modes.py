@@ -31,6 +31,11 @@ TRACELESS_BASIS = np.stack(
     ]
 )
 LONE_MOBILITY = np.array([1, 3 / 4, 9 / 10])  # by kind of mode
+SIZE_POWER = np.array([1, 3, 3])  # of the radius, by which it falls
+# A sphere averages the flow over its surface: 1 + c a²∇², with c for its force, torque and stresslet.
+FAXEN = (1 / 6, 0.0, 1 / 10)
+# A squirmer's flow is a rigid sphere's stresslet plus the curvature's product with these, times what its slip is worth.
+SLIP_SOURCE = np.array([-1 / 3, 0, -2 / 27])
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,12 @@ from jaxsd.hydro.modes import FORCE, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
 
 # The sign that each kind of projection takes when n is turned round, for the orders 0 and 1.
 TURNED = ((-1, -1, 1), (1, -1, -1))
+MIRROR = ((-1, 1, 1), (1, -1, -1), (1, 1, 1))  # the same in the mirror z → −z, for all three orders
+# The order, receiving kind and source kind of each scalar, where the block is not that of equal, rigid spheres.
+Layout = tuple[tuple[int, int, int], ...]
+_MIXED = [index for index, (_, receiver, source) in enumerate(SCALARS.values()) if receiver != source]
+BOTH_WAYS: Layout = (*SCALARS.values(), *((o, s, r) for o, r, s in SCALARS.values() if r != s))
+SLIP: Layout = tuple(sorted(each for each in BOTH_WAYS if each[2] != TORQUE))
 _LINEAR = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA, math.sqrt(2) * TRACELESS_BASIS])  # mode, n's axis, axis
 
 
@@ -82,24 +88,36 @@ def unproject(modes: Modes, direction: Float[Array, "3 pair"], parts: Projection
     ]
 
 
-def by_order(scalars: Sequence[Any], own: bool) -> list[list[list[Any]]]:
-    """The symmetric 3 × 3 matrices of the orders 0 and 1, where each sphere's n points away from its partner."""
-    matrices: list[list[list[Any]]] = [[[0.0] * 3 for _ in range(3)] for _ in range(2)]
-    for scalar, (order, receiver, source) in zip(scalars, SCALARS.values(), strict=True):
-        if order < 2:
-            value = scalar if own or TURNED[order][source] > 0 else -scalar
-            matrices[order][receiver][source] = matrices[order][source][receiver] = value
+def both_ways(scalars: Sequence[Any], back: Sequence[Any]) -> list[Any]:
+    """The scalars of `BOTH_WAYS`, from those of a block and of the block that goes back to its source."""
+    signs = [MIRROR[order][receiver] * MIRROR[order][source] for order, receiver, source in SCALARS.values()]
+    return [*scalars, *(signs[index] * back[index] for index in _MIXED)]
+
+
+def by_order(scalars: Sequence[Any], own: bool, layout: Layout | None = None) -> list[list[list[Any]]]:
+    """The 3 × 3 matrices of each order, where each sphere's n points away from its partner. By default, symmetric."""
+    matrices: list[list[list[Any]]] = [[[0.0] * 3 for _ in range(3)] for _ in range(3)]
+    for scalar, (order, receiver, source) in zip(scalars, layout or SCALARS.values(), strict=True):
+        matrices[order][receiver][source] = scalar if own or order == 2 or TURNED[order][source] > 0 else -scalar
+        if layout is None:
+            matrices[order][source][receiver] = matrices[order][receiver][source]
     return matrices
 
 
-@partial(jax.jit, static_argnames=("modes", "own"))  # so that its many small terms are traced once
+@partial(jax.jit, static_argnames=("modes", "own", "layout"))  # so that its many small terms are traced once
 def couple(
-    modes: Modes, direction: Float[Array, "3 pair"], scalars: Sequence[Any], values: Sequence[Any], own: bool = False
+    modes: Modes,
+    direction: Float[Array, "3 pair"],
+    scalars: Sequence[Any],
+    values: Sequence[Any],
+    own: bool = False,
+    layout: Layout | None = None,
 ) -> Float[Array, "mode pair"]:
     """The product of `axisymmetric.blocks` with `values`. `direction` points from the partner to the receiver."""
+    along, across, (*_, (*_, rest)) = by_order(scalars, own, layout)
     # The order 2 is the whole stresslet less its other orders.
-    rest = scalars[10]
-    along, across = by_order([*scalars[:8], scalars[8] - rest, scalars[9] - rest, rest], own)
+    along[STRESSLET][STRESSLET] -= rest
+    across[STRESSLET][STRESSLET] -= rest if own else -rest
     parts = project(modes, direction if own else -direction, values)
     mixed = Projection(
         [dot(row, parts.along) for row in along],

@@ -13,7 +13,7 @@ from jaxsd.model.cells import CellGrid
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Cells, Space, Vectors
 
-FAR_AWAY = 100.0  # the distance that an empty place in a list is given
+FAR_AWAY = 25.0  # the distance that an empty place in a list is given, over the list's reach
 
 
 class Links(NamedTuple):
@@ -56,6 +56,13 @@ class PairList(Pairs):
         return Links(self.first, self.second, self.separation)
 
     @property
+    def ends(self) -> tuple[Any, Any]:
+        return self.first, self.second
+
+    def gather(self, at_first: Float[Array, "k pair"], at_second: Float[Array, "k pair"]) -> Float[Array, "k n"]:
+        return self.links.gather(self.n, at_first, at_second)
+
+    @property
     def within_cutoff(self) -> Links:
         return self.wider._replace(
             separation=self.wider.separation.at[:, self.places].set(self.separation, mode="drop")
@@ -65,7 +72,7 @@ class PairList(Pairs):
         return take(values, self.first) - take(values, self.second)
 
     def total(self, values: Float[Array, "k pair"]) -> Float[Array, "k n"]:
-        return self.links.gather(self.n, values, -values)
+        return self.gather(values, -values)
 
     def moved(self, shift: Float[Array, "3 n"]) -> Self:
         first, second, separation = self.wider
@@ -74,7 +81,7 @@ class PairList(Pairs):
 
 
 class Search(NamedTuple):
-    """The range and the length of the list of close pairs, and of the wider one."""
+    """The range and the length of the list of close pairs, and of the wider one. The first is in mean radii."""
 
     grid: CellGrid
     reach: float
@@ -92,11 +99,13 @@ def add_at(
 def list_pairs(search: Search, space: Space, shape: Shape, wrapped: Vectors, cells: Cells) -> PairList:
     n, position = len(wrapped), space.in_flow(wrapped, cells)
     first, second, count = _find(search, *jax.lax.stop_gradient((space, wrapped)), cells)
-    far_away = np.array([[FAR_AWAY], [0], [0]], wrapped.dtype)
+    far_away = np.array([[FAR_AWAY * search.wider_reach], [0], [0]], wrapped.dtype)
     separation = space.separations(wrapped, cells, lambda values: values[first] - values[second]).T
     wider = Links(first, second, jnp.where(first != second, separation, far_away))
 
-    close = wider.filled & (jnp.sum(wider.separation**2, axis=0) < search.reach**2)
+    radii = shape.radii(n // shape.count)
+    reach = search.reach * (1 if radii is None else (radii[first] + radii[second]) / 2)
+    close = wider.filled & (jnp.sum(wider.separation**2, axis=0) < reach**2)
     everywhere = jnp.arange(len(close), dtype=jnp.int32)
     places, closer = _append(jnp.full(search.length, len(close), jnp.int32), jnp.int32(0), everywhere, close)
     first, second = (ends.at[places].get(mode="fill", fill_value=0) for ends in (first, second))

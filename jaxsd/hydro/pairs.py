@@ -21,6 +21,7 @@ from jaxsd.model.space.base import Cells, Space, Vectors
 # Up to this many spheres, a product with the incidence matrix is faster than a gather.
 _LARGEST_INCIDENCE = 30
 _LARGEST_CONSTANT = 2**19
+_UP = np.array([[False], [False], [True]])
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,7 @@ class Pairs(ABC):
 
     @classmethod
     def of(cls, n: int, separation: Float[Array, "3 pair"], touching: Any, *more: Any) -> Self:
-        distance = jnp.sqrt(jnp.sum(separation**2, axis=0))
-        return cls(n, separation, distance, separation / distance, touching, *more)
+        return cls(*(n, *_geometry(separation).values(), touching, *more))
 
     @property
     def gap(self) -> Float[Array, " pair"]:
@@ -47,6 +47,20 @@ class Pairs(ABC):
         """Whether no pair was left out for want of room."""
         return True
 
+    @property
+    def spheres(self) -> "Pairs":
+        """Without the pairs that a sphere makes with a wall."""
+        return self
+
+    @property
+    @abstractmethod
+    def ends(self) -> tuple[Any, Any]:
+        """The numbers i and j."""
+
+    @abstractmethod
+    def gather(self, at_first: Float[Array, "k pair"], at_second: Float[Array, "k pair"]) -> Float[Array, "k n"]:
+        """Each sphere's sum over its pairs."""
+
     @abstractmethod
     def difference(self, values: Float[Array, "... n"]) -> Float[Array, "... pair"]:
         """The value at i less that at j."""
@@ -56,27 +70,42 @@ class Pairs(ABC):
         """The transpose of `difference`."""
 
     def moved(self, shift: Float[Array, "3 n"]) -> Self:
-        separation = self.separation + self.difference(shift)
-        distance = jnp.sqrt(jnp.sum(separation**2, axis=0))
-        return replace(self, separation=separation, distance=distance, direction=separation / distance)
+        return replace(self, **_geometry(self.separation + self.difference(shift)))
+
+
+def _geometry(separation: Float[Array, "3 pair"]) -> dict[str, Any]:
+    distance = jnp.sqrt(jnp.sum(separation**2, axis=0))
+    return {"separation": separation, "distance": distance, "direction": separation / distance}
 
 
 class AllPairs(Pairs):
     """Those with i < j."""
 
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        return ends(self.n)
+
+    def gather(self, at_first: Float[Array, "k pair"], at_second: Float[Array, "k pair"]) -> Float[Array, "k n"]:
+        return self.total(at_first, 1, at_second)
+
     def difference(self, values: Float[Array, "... n"]) -> Float[Array, "... pair"]:
         first, second = ends(self.n)
         return take(values, first) - take(values, second)
 
-    def total(self, values: Float[Array, "k pair"], parity: ArrayLike = -1) -> Float[Array, "k n"]:
-        """Each sphere's sum over its pairs: of the value where it is i, and `parity` times that where it is j."""
+    def total(
+        self, values: Float[Array, "k pair"], parity: ArrayLike = -1, others: Float[Array, "k pair"] | None = None
+    ) -> Float[Array, "k n"]:
+        """Each sphere's sum: of the value where it is i, and `parity` times that, or the other, where it is j."""
         parity = np.reshape(parity, (-1, 1)).astype(values.dtype)
         if self.n <= _LARGEST_INCIDENCE:
-            both = matmul(
-                values, np.eye(self.n, dtype=values.dtype)[np.transpose(ends(self.n))].reshape(-1, 2 * self.n)
-            )
+            incidence = np.eye(self.n, dtype=values.dtype)[np.array(ends(self.n))]
+            if others is not None:
+                return matmul(jnp.concatenate([values, parity * others], axis=1), incidence.reshape(-1, self.n))
+            both = matmul(values, incidence.swapaxes(0, 1).reshape(-1, 2 * self.n))
             return both[:, : self.n] + parity * both[:, self.n :]
         index, order = _square(self.n)
+        if others is not None:
+            values, index = jnp.concatenate([values, others], axis=1), index + (order > 0) * np.int32(values.shape[1])
         sign = jnp.where(order > 0, parity[..., None], -order.astype(values.dtype))
         return jnp.sum(sign * take(values, np.where(order == 0, 0, index)), axis=1)
 
@@ -86,33 +115,77 @@ class AllPairs(Pairs):
         own: Float[Array, "entry #n"],
         entry_index: Int[np.ndarray, "m m"],
         parity: Int[np.ndarray, " entry"] | None = None,
+        back: Float[Array, "entry pair"] | None = None,
     ) -> Float[Array, "m*n m*n"]:
-        """The symmetric matrix with the blocks `between` at (i, j), and `own` on its diagonal. See `Modes.entries`."""
+        """The symmetric matrix with the blocks `between` at (i, j), and `own` on its diagonal. See `Modes.entries`.
+
+        The lower triangle of a block is `parity` times its upper one, or times `back` where its two spheres differ.
+        """
         index, order = _square(self.n)
-        size = len(entry_index)
+        size, rows = len(entry_index), entry_index[:, None, :, None]
         values = jnp.concatenate([between, jnp.broadcast_to(own, (len(own), self.n))], axis=1)
-        matrix = _element(values, entry_index[:, None, :, None], index[:, None])
+        side = np.sign(np.arange(size) - np.arange(size)[:, None]).astype(np.int8)[:, None, :, None]
+        if back is not None:
+            values = jnp.concatenate([values, back], axis=1)
+            xp: Any = np if (size * self.n) ** 2 <= _LARGEST_CONSTANT else jnp
+            columns = index[:, None] + (xp.multiply(side, order[:, None]) < 0) * np.int32(between.shape[1] + self.n)
+        matrix = _element(values, rows, index[:, None] if back is None else columns)
         if parity is not None:
-            flips = np.sign(np.arange(size) - np.arange(size)[:, None]) * (parity[entry_index] < 0)
-            matrix = jnp.where(
-                jnp.multiply(flips.astype(np.int8)[:, None, :, None], order[:, None]) < 0, -matrix, matrix
-            )
+            matrix = jnp.where(jnp.multiply(side * (parity[rows] < 0), order[:, None]) < 0, -matrix, matrix)
         return matrix.reshape(size * self.n, size * self.n)
 
 
-def all_pairs(space: Space, shape: Shape, wrapped: Vectors, cells: Cells) -> AllPairs:
-    first, second = ends(len(wrapped))
-    separation = space.separations(wrapped, cells, lambda values: values[first] - values[second])
-    return AllPairs.of(len(wrapped), separation.T, shape.touching(first, second))
+class WalledPairs(Pairs):
+    """All pairs of spheres, and then each sphere with the point of the wall below it."""
+
+    @property
+    def spheres(self) -> AllPairs:
+        parts = (self.separation, self.distance, self.direction, self.touching)
+        return AllPairs(self.n, *(jnp.asarray(part)[..., : -self.n] for part in parts))
+
+    @property
+    def height(self) -> Float[Array, " n"]:
+        return self.distance[-self.n :]
+
+    @property
+    def normal(self) -> Float[Array, "3 n"]:
+        return self.direction[:, -self.n :]
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        first, second = (np.append(end, np.arange(self.n, dtype=end.dtype)) for end in ends(self.n))
+        return first, second
+
+    def gather(self, at_first: Float[Array, "k pair"], at_second: Float[Array, "k pair"]) -> Float[Array, "k n"]:
+        return self.spheres.gather(at_first[:, : -self.n], at_second[:, : -self.n]) + at_first[:, -self.n :]
+
+    def difference(self, values: Float[Array, "3 n"]) -> Float[Array, "3 pair"]:
+        return jnp.concatenate([self.spheres.difference(values), _UP * values], axis=1)
+
+    def total(self, values: Float[Array, "3 pair"]) -> Float[Array, "3 n"]:
+        return self.spheres.total(values[:, : -self.n]) + _UP * values[:, -self.n :]
+
+
+def all_pairs(space: Space, shape: Shape, wrapped: Vectors, cells: Cells) -> AllPairs | WalledPairs:
+    n, (first, second) = len(wrapped), ends(len(wrapped))
+    separation = space.separations(wrapped, cells, lambda values: values[first] - values[second]).T
+    if not space.wall:
+        return AllPairs.of(n, separation, shape.touching(first, second))
+    every = np.arange(n)
+    between, below = shape.touching(first, second) + 0 * separation[0], shape.touching(every, every) / 2
+    height = _UP * space.in_flow(wrapped, cells).T
+    # A centre below the wall must count as an overlap, and not as a distance.
+    below = jnp.where(height[2] > 0, below, below - 2 * height[2]).astype(between.dtype)
+    return WalledPairs.of(n, jnp.concatenate([separation, height], axis=1), jnp.append(between, below))
 
 
 def take(values: Float[Array, "... m"], index: Int[np.ndarray | Array, "..."]) -> Float[Array, "..."]:
     return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _element(values: Float[Array, "row column"], row: np.ndarray, column: np.ndarray) -> Float[Array, "..."]:
+def _element(values: Float[Array, "row column"], row: np.ndarray, column: Any) -> Float[Array, "..."]:
     # As a constant the flat index is faster, but it is as large as the result.
-    add = np.add if np.broadcast(row, column).size <= _LARGEST_CONSTANT else jnp.add
+    add = np.add if np.prod(np.broadcast_shapes(row.shape, column.shape)) <= _LARGEST_CONSTANT else jnp.add
     return take(values.ravel(), add(row * values.shape[1], column))
 
 

@@ -52,8 +52,9 @@ def bulk_stress(model: Model, state: State, force: ArrayLike | None = None, torq
 
 
 def check_has_volume(system: System) -> None:
-    if system.space.box is None:
-        raise InputError("Open space has no volume, and so no bulk stress. Use a periodic box, or motion().stresslet.")
+    if system.space.box is None or system.space.wall:
+        where = "The fluid above a wall" if system.space.wall else "Open space"
+        raise InputError(f"{where} has no volume, and so no bulk stress. Use a periodic box, or motion().stresslet.")
 
 
 @eqx.filter_jit
@@ -64,11 +65,9 @@ def _bulk_stress(system: System, state: State) -> Stress:
 
 
 def stress_of(configuration: Configuration, contact: Float[Array, " pair"], induced: Float[Array, "n 3 3"]) -> Stress:
-    pairs, volume, own = (
-        configuration.pairs,
-        jnp.prod(configuration.space.box),
-        configuration.propulsion.stresslet.sum(0),
-    )
-    active = (own + own.T) / 2 - jnp.trace(own) * jnp.eye(3, dtype=own.dtype) / 3
-    moment = einsum("ip,jp->ij", pairs.separation, contact * pairs.direction)
-    return Stress(active / volume, induced.sum(axis=0) / volume, -moment / volume)
+    pairs, beads, volume = configuration.pairs, configuration.beads, jnp.prod(configuration.space.box)
+    active = -beads.modes.unpack_tensor(configuration.drive.stresslet.sum(axis=1, keepdims=True))[0]
+    # A rod's stresslet is about its centre, so its contacts count from there too.
+    apart = pairs.separation if beads.arm is None else pairs.separation - pairs.difference(beads.arm.reshape(-1, 3).T)
+    moment = einsum("ip,jp->ij", apart, contact * pairs.direction)
+    return Stress(active / volume, induced.sum(axis=0) / volume, -(moment + moment.T) / (2 * volume))

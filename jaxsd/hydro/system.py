@@ -8,14 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsd.errors import SimulationError
-from jaxsd.hydro.far.field import FarField, far_field
+from jaxsd.hydro.far.field import FarField, far_field_of
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import UNSOLVED, Solver
 from jaxsd.hydro.solve.choice import solver_for, solver_rules
-from jaxsd.model.checks import check_configuration, in_plane, state_rules
+from jaxsd.model.checks import check_apart, check_shapes, in_plane, side_rules, state_rules
 from jaxsd.model.domain import Domain
 from jaxsd.model.loads import Constant, Load, total_load
 from jaxsd.model.model import Model
@@ -34,6 +34,7 @@ class System(eqx.Module):
     Attributes:
         model: With its box and its solver taken out, and with gravity and constant forces among its loads.
         valid: Whether the inputs that could not be checked at once meet their rules; None if all could be.
+        rod_speed: In a run of rods, each one's speed when alone.
     """
 
     model: Model
@@ -41,6 +42,7 @@ class System(eqx.Module):
     far: FarField
     solver: Solver = eqx.field(static=True)
     valid: Bool[Array, ""] | None = None
+    rod_speed: Float[Array, " n"] | None = None
 
     @property
     def modes(self) -> Modes:
@@ -55,20 +57,22 @@ def prepare(
     rules: Iterable[Rule] = (),
 ) -> tuple[System, State]:
     """Check the inputs of a public function, and bring them into the precision that JAX is in."""
-    check_configuration(model, state)
+    check_shapes(model, state)
+    fits = enforce(side_rules(model.domain, model.shape, state.n, model.near_field))
+    check_apart(model, state)
     loads = model.all_loads()
     if force is not None or torque is not None:
         force = None if force is None else real_array("force", force)
         loads += (Constant(force, None if torque is None else real_array("torque", torque)),)
     rules = [*rules, *state_rules(model.domain, state), *load_rules(loads, state, model.domain)]
-    rules += solver_rules(model, state.n)
+    rules += [*solver_rules(model, state.n), *([] if fits is None else [Rule(fits, str)])]
     valid = enforce([*rules, *(model.rules() if is_traced(model) else ())])
 
     dtype = jnp.result_type(float)
     bare = replaced(model, domain=_UNBOUNDED[model.domain.planar], gravity=None, loads=loads, solver=None)
-    system = System(
-        bare, *_surroundings(model.domain, state.strain is not None, dtype), solver_for(model, state), valid
-    )
+    curved = model.swimmer.slips or model.shape.size is not None
+    space, far = _surroundings(model.domain, state.strain is not None, curved, dtype)
+    system = System(bare, space, far, solver_for(model, state), valid)
 
     def differs(leaf: Array) -> bool:
         return getattr(leaf, "dtype", dtype) != dtype and eqx.is_inexact_array(leaf)
@@ -121,8 +125,8 @@ def load_rules(loads: tuple[Load, ...], state: State, domain: Domain) -> Iterato
 
 
 @lru_cache(maxsize=64)
-def _surroundings(domain: Domain, tilts: bool, dtype: np.dtype) -> tuple[Space, FarField]:
+def _surroundings(domain: Domain, tilts: bool, curved: bool, dtype: np.dtype) -> tuple[Space, FarField]:
     space = domain.space(np.zeros(()) if tilts else None)
     with jax.ensure_compile_time_eval():
-        parts = (space, far_field(space, Modes(domain.planar)))
+        parts = (space, far_field_of(space, Modes(domain.planar), curved))
         return jax.tree.map(lambda leaf: jax.device_put(leaf.astype(dtype)), parts)

@@ -15,17 +15,18 @@ from jaxsd.dynamics.schedule import USUAL, Stride, pace_of, plan_schedule, push_
 from jaxsd.dynamics.whole import begin
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.hydro.system import System, load_rules
+from jaxsd.job.bodies import domain_of, shape_of, swimmer_of
 from jaxsd.job.start import StartFile, read_start
-from jaxsd.model.checks import check_box
+from jaxsd.model.checks import check_rods_cannot_cross, side_rules
 from jaxsd.model.domain import Domain
 from jaxsd.model.loads import HarmonicTrap, Load
 from jaxsd.model.model import Model
 from jaxsd.model.placement import random_state
 from jaxsd.model.repulsion import Repulsion
 from jaxsd.model.rules import enforce
-from jaxsd.model.settings import OPTIONS, Settings
+from jaxsd.model.settings import Settings
+from jaxsd.model.shape import Shape
 from jaxsd.model.state import State
-from jaxsd.model.swimmer import Swimmer
 
 _LEAST_BYTES = 2000  # for each sphere, with any solver
 
@@ -35,13 +36,15 @@ class Job:
 
     def __init__(self, settings: Settings, dt: float | None = None, stride: Stride = USUAL):
         self.settings = settings
-        self.domain = _domain(settings)
         self.itemsize = np.dtype(settings.precision).itemsize
-        check_box(self.domain, settings.n, settings.near_field)
-        resources.check_memory(_LEAST_BYTES * settings.n)
+        resources.check_memory(_LEAST_BYTES * settings.n * settings.beads)
         # The settings say what has no effect, in their own words.
         with self.precision(), warnings.catch_warnings(action="ignore", category=JaxsdWarning):
-            self.model = _model(settings, self.domain)
+            shape = shape_of(settings)
+            self.domain = domain_of(settings, shape)
+            enforce(side_rules(self.domain, shape, settings.n, settings.near_field))
+            self.model = _model(settings, self.domain, shape)
+            check_rods_cannot_cross(self.model, settings.n)
             self.step_seconds, numbers = resources.step_work(self.model, settings.n)
             self.solver_bytes = self.itemsize * numbers
             resources.check_memory(self.solver_bytes)
@@ -49,10 +52,10 @@ class Job:
             probe = State(np.tile([0.0, 0, 0], (settings.n, 1)), np.tile([1.0, 0, 0], (settings.n, 1)))
             loads = self.model.all_loads()
             if settings.load is not None or (settings.trap_stiffness and settings.open_space):
-                probe = random_state(jax.random.key(0), self.domain, settings.n)
+                probe = random_state(jax.random.key(0), self.domain, settings.n, shape=shape)
                 enforce(load_rules(loads, probe, self.domain))
-            push = push_of(self.model.swimmer, loads, probe, stride)
-            pace = pace_of(self.model, loads, push, self.domain.fraction(settings.n), stride)
+            push = push_of(self.model, loads, probe, stride)
+            pace = pace_of(self.model, loads, push, self.domain.fraction(settings.n, shape), stride)
             self.schedule = plan_schedule(pace, settings.duration, settings.sample_every, dt or settings.dt)
 
     @cached_property
@@ -62,11 +65,11 @@ class Job:
 
     def check_start(self) -> None:
         if self.settings.start is not None:
-            self.start_file.check(self.settings.start, self.domain, self.settings.n)
+            self.start_file.check(self.settings.start, self.domain, self.settings.n, self.model.shape)
 
     def doubts(self) -> list[str]:
         settings = self.settings
-        if settings.start and settings.ensemble > len(self.start_file.position) and not self.model.swimmer.noisy:
+        if settings.start and settings.ensemble > len(self.start_file.position) and not self.model.noisy:
             return [f"The start has {len(self.start_file.position)} members, and without noise the rest repeat them."]
         return []
 
@@ -92,40 +95,31 @@ class Job:
         )
         with self.precision():
             if self.settings.start is None:
-                state = random_state(placing, self.domain, self.settings.n)
+                state = random_state(placing, self.domain, self.settings.n, shape=self.model.shape)
             else:
                 position, orientation, strain = (part[member % len(part)] for part in self.start_file[:3])
                 state = State(position, orientation, strain=strain or None)
-            stress = self.settings.stress or bool(self.settings.shear_rate and self.domain.box)
+            stress = self.settings.stress or bool(self.settings.shear_rate and self.domain.has_volume)
             start = begin(self.model, state, 1.0, 1.0, 1.0, noise, stress=stress)
         return start.system, start.cursor
 
 
-def _domain(settings: Settings) -> Domain:
-    if settings.volume_fraction is not None:
-        return Domain.bulk(settings.n, settings.volume_fraction)
-    if settings.area_fraction is not None:
-        return Domain.monolayer(settings.n, settings.area_fraction, settings.depth)
-    return Domain(settings.box, settings.planar)
-
-
-def _model(settings: Settings, domain: Domain) -> Model:
-    swims, parameters = np.arange(settings.n) < settings.n - settings.passive, {}
-    for name, option in OPTIONS.items():
-        if option.of is not None:
-            value = getattr(settings, name)
-            parameters[name] = value * swims if option.of == "swimmer" and settings.passive and value else value
+def _model(settings: Settings, domain: Domain, shape: Shape) -> Model:
     loads: list[Load] = [] if settings.load is None else [_import_load(settings.load)]
     if settings.trap_stiffness:
         loads.append(HarmonicTrap(settings.trap_stiffness, domain.middle))
     reach = settings.repulsion_range
     return Model(
         domain,
-        Swimmer(**parameters),
+        swimmer_of(settings, shape),
+        shape=shape,
+        thermal_energy=settings.thermal_energy,
         near_field=settings.near_field,
         own_images=settings.own_images,
         repulsion=Repulsion(settings.repulsion_strength, 1 / reach) if reach else None,
-        flow=[[0, settings.shear_rate, 0], [0, 0, 0], [0, 0, 0]] if settings.shear_rate else None,
+        flow=settings.shear_rate * np.outer([1, 0, 0], np.eye(3)[2 if domain.wall else 1])
+        if settings.shear_rate
+        else None,
         gravity=settings.gravity,
         loads=loads,
         solver=settings.solver,

@@ -12,11 +12,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsd.driver.member import Member
 from jaxsd.dynamics.cursor import Cursor, Frame
-from jaxsd.dynamics.run import describe_failure, describe_shortening
+from jaxsd.dynamics.run import bodies_of, describe_failure, describe_shortening
 from jaxsd.dynamics.schedule import SHORT
 from jaxsd.errors import InputError
 from jaxsd.io.checkpoint import Arrays, Checkpoints
@@ -200,7 +201,7 @@ class Ledger:
         from jaxsd.analysis.dataset import skeleton
         from jaxsd.io.run_file import write_run
 
-        job, settings, swimmer = self.job, self.job.settings, self.job.model.swimmer
+        job, settings = self.job, self.job.settings
         dt, shortened = job.schedule.dt, sum(int(member.cursor.shortened_steps) for member in self.members)
         self.warnings = describe_shortening(shortened, job.steps)
         self.failures = [
@@ -218,14 +219,16 @@ class Ledger:
         attributes |= {"dt": dt, "shortened_steps": shortened, "failures": "\n".join(self.failures)}
         attributes |= {"complete": int(restart is not None), "settings": json.dumps(settings.record())}
         attributes |= {"backend": ", ".join(sorted(self.backends))} if self.backends else {}
-        lam, s0 = (np.broadcast_to(value, (settings.ensemble, settings.n)) for value in (swimmer.lam, swimmer.s0))
+        with job.precision():
+            bodies = jax.tree.map(lambda part: np.stack(settings.ensemble * [part]), bodies_of(job.model, settings.n))
+        lam, s0 = bodies.pop("lam"), bodies.pop("s0")
         flow = None if job.model.flow is None else np.broadcast_to(job.model.flow, (settings.ensemble, 3, 3))
         time = job.schedule.sample_every * np.arange(frames)
         check_disk(self.path.parent, job.disk_bytes * frames / (job.schedule.intervals + 1))
         groups = ({"restart": restart} if restart else {}) | (
             {"start": job.start_file.arrays} if settings.start else {}
         )
-        write_run(self.path, skeleton(job.domain, time, lam, s0, flow, attributes), self._slabs(), groups)
+        write_run(self.path, skeleton(job.domain, time, lam, s0, flow, attributes, **bodies), self._slabs(), groups)
 
 
 def stored_settings(path: Path) -> Settings | None:

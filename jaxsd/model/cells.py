@@ -88,7 +88,9 @@ def close_pairs(
         space = space.wrap(position, np.zeros(position.shape, int))[0]  # with its least tilt
         upright = space.upright(position)
         # A tiny negative number would come back as the side itself.
-        tree = KDTree(upright if space.box is None else upright % space.box % space.box, boxsize=space.box)
+        if space.box is not None:
+            upright = np.where(space.periods > 0, upright % space.box % space.box, upright)
+        tree = KDTree(upright, boxsize=space.periods)
         tilt = 0 if space.strain is None else abs(space.strain)
         first, second = tree.query_pairs(reach * (1 + tilt), output_type="ndarray").T
     separation = space.nearest(position[first] - position[second])

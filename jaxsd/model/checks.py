@@ -1,7 +1,7 @@
 """Checks that need a model and a state together."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,8 +23,7 @@ OVERLAP_TOLERANCE = 1e-6
 _FEW = 500
 
 
-def check_configuration(model: Model, state: State) -> None:
-    """Refuse a state that the model cannot move, as far as that is known."""
+def check_shapes(model: Model, state: State) -> None:
     if not isinstance(model, Model) or not isinstance(state, State):
         raise InputError(f"Expected a Model and a State, not {type(model).__name__} and {type(state).__name__}.")
     if state.position.ndim != 2:
@@ -34,21 +33,62 @@ def check_configuration(model: Model, state: State) -> None:
         )
     for name, value in model.swimmer.parameters().items():
         if value.shape not in ((), (1,), (state.n,)):
-            raise InputError(f"{name} must be a scalar or have shape ({state.n},), one per sphere, not {value.shape}.")
-    check_box(model.domain, state.n, model.near_field)
-    position, strain = known(state.position), known(state.strain)
-    if position is None or (strain is None) != (state.strain is None):
-        return
-    shape = jax.tree.map(seen, model.shape)
-    if not is_traced(shape):
-        # Far from the origin, a position is known only to its last digit.
-        slack = 4 * np.finfo(state.position.dtype).eps * np.abs(position).max()
-        first, second, distance = overlaps(model.domain.space(strain), shape, position, slack)
-        if len(first):
             raise InputError(
-                f"Spheres {first[0]} and {second[0]} overlap: their centres are {distance[0]:.6g} radii apart. "
-                f"Move them at least {np.max(shape.touching(first[0], second[0])):g} apart, or use random_state."
+                f"{name} must be a scalar or have shape ({state.n},), one per {model.shape.noun}, not {value.shape}."
             )
+    model.shape.check_count(state.n)
+
+
+class KnownBeads(NamedTuple):
+    """In NumPy's arrays."""
+
+    space: Space
+    shape: Shape
+    centres: Float[np.ndarray, "bead 3"]
+
+
+def known_beads(model: Model, state: State) -> KnownBeads | None:
+    """None where a transformation hides them."""
+    position, orientation, strain = known(state.position), known(state.orientation), known(state.strain)
+    shape = jax.tree.map(seen, model.shape)
+    if position is None or (strain is None) != (state.strain is None) or is_traced(shape):
+        return None
+    if orientation is None:
+        return KnownBeads(model.domain.space(strain), shape, position) if shape.count == 1 else None
+    return KnownBeads(model.domain.space(strain), shape, bead_centres(shape, position, orientation))
+
+
+def check_apart(model: Model, state: State) -> None:
+    """Refuse bodies that overlap, as far as that is known."""
+    if (found := known_beads(model, state)) is None:
+        return
+    space, shape, centres = found
+    # Far from the origin, a position is known only to its last digit.
+    slack = 4 * np.finfo(state.position.dtype).eps * np.abs(centres).max()
+    first, second, distance = overlaps(space, shape, centres, slack)
+    if len(first):
+        parts = "centres" if shape.count == 1 else "nearest beads"
+        raise InputError(
+            f"{shape.noun.capitalize()}s {first[0] // shape.count} and {second[0] // shape.count} overlap: their "
+            f"{parts} are {distance[0]:.6g} radii apart. Move them at least "
+            f"{np.max(shape.touching(first[0], second[0])):g} apart, or use random_state."
+        )
+    if model.domain.wall and len(sunk := in_wall(shape, centres)):
+        raise InputError(
+            f"{shape.noun.capitalize()} {sunk[0] // shape.count} is inside the wall: it has a centre at z = "
+            f"{centres[sunk[0], 2]:.6g}, and needs {np.max(shape.touching(sunk[0], sunk[0])) / 2:g} or more."
+        )
+
+
+def bead_centres(shape: Shape, position: Float[np.ndarray, "... 3"], orientation: np.ndarray) -> np.ndarray:
+    if shape.count == 1:
+        return position
+    return shape.centres(position, orientation / np.linalg.norm(orientation, axis=-1, keepdims=True))
+
+
+def in_wall(shape: Shape, centres: Float[np.ndarray, "bead 3"]) -> Int[np.ndarray, " bead"]:
+    every = np.arange(len(centres))
+    return np.flatnonzero(centres[:, 2] < shape.touching(every, every) / 2 - OVERLAP_TOLERANCE)
 
 
 def state_rules(domain: Domain, state: State) -> Iterator[Rule]:
@@ -59,17 +99,45 @@ def state_rules(domain: Domain, state: State) -> Iterator[Rule]:
         yield in_plane("orientation", state.orientation, [2])
 
 
-def check_box(domain: Domain, n: int, near_field: bool) -> None:
-    """Each side must leave a pair one image, at most, in range, and a sphere none of its own."""
-    reach = NEAR_FIELD_RANGE if near_field else 2.1
-    for axis, side in enumerate(domain.box or ()):
-        shortest = 2 * reach if n > 1 and axis < domain.dimensions else (reach if near_field else 2.0)
-        if side < shortest:
+def side_rules(domain: Domain, shape: Shape, n: int, near_field: bool) -> Iterator[Rule]:
+    """Each side must leave a pair one image, at most, in range, and a body none of its own."""
+    if domain.box is None:
+        return
+    shape, reach = jax.tree.map(seen, shape), NEAR_FIELD_RANGE if near_field else 2.1
+    largest = 1 if shape.size is None else shape.size.max()
+    # The widest pair is of the two largest bodies, or of two beads of the largest.
+    widest = 2 * largest if np.size(shape.size) == 1 or shape.count > 1 else shape.size[shape.size.argsort()[-2:]].sum()  # type: ignore[index, union-attr]
+    own, length = largest * (reach if near_field else 2.0), largest * (shape.offsets[-1] - shape.offsets[0])
+    for axis, side in enumerate(domain.box[: 2 if domain.wall else 3]):
+        named, moves = f"The periodic side L{'xyz'[axis]} = {side:.4g} is too short for", axis < domain.dimensions
+        for shortest in [reach * widest] * (n * shape.count > 1 and moves) + [own]:
+            yield Rule(
+                side >= shortest,
+                lambda named=named, shortest=shortest, moves=moves: (  # type: ignore[misc]
+                    f"{named} {'the near field' if near_field else 'the spheres'}: it must be at least "
+                    f"{shortest:.4g} radii. "
+                    + ("Use more spheres or a lower fraction" if moves else "Use a greater depth")
+                    + (", or switch the near field off." if near_field else ".")
+                ),
+            )
+        if shape.count > 1 and moves:
+            yield Rule(
+                side >= length + own,
+                lambda named=named: (  # type: ignore[misc]
+                    f"{named} a rod that is {length + 2 * largest:.4g} radii long: it must be at least "
+                    f"{length + own:.4g}. Use fewer beads, more rods or a lower fraction."
+                ),
+            )
+
+
+def check_rods_cannot_cross(model: Model, n: int) -> None:
+    """Between beads that lie too far apart, another rod could slip through."""
+    if model.shape.count > 1 and n > 1 and (offsets := known(model.shape.offsets)) is not None:
+        spacing, widest = offsets[1] - offsets[0], 4 if model.domain.planar else 8**0.5
+        if spacing >= widest:
             raise InputError(
-                f"The periodic side L{'xyz'[axis]} = {side:.4g} is too short for "
-                f"{'the near field' if near_field else 'the spheres'}: it must be at least {shortest:g} radii. "
-                + ("Use more spheres or a lower fraction" if axis < domain.dimensions else "Use a greater depth")
-                + (", or switch the near field off." if near_field else ".")
+                f"With spacing = {spacing:g}, rods could pass through each other between their beads. A run of "
+                f"several needs a spacing under {widest:.3g} {'in a monolayer' if model.domain.planar else 'in 3D'}."
             )
 
 
@@ -90,7 +158,7 @@ def in_plane(name: str, vectors: Float[Array, "n 3"], axes: list[int]) -> Rule:
 def overlaps(
     space: Space, shape: Shape, position: Float[np.ndarray, "n 3"], slack: Any = 0.0
 ) -> tuple[Int[np.ndarray, " pair"], Int[np.ndarray, " pair"], Float[np.ndarray, " pair"]]:
-    """The pairs that overlap, with their distances. The worst comes first."""
+    """The pairs of beads that overlap, with their distances. The worst comes first."""
     every = np.arange(len(position))
     if len(position) > _FEW:
         # All pairs of a heap of spheres at one place would not fit in memory.

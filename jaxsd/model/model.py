@@ -12,23 +12,25 @@ from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.model.domain import Domain
 from jaxsd.model.loads import Function, Gravity, Load
 from jaxsd.model.repulsion import Repulsion
-from jaxsd.model.rules import Rule, enforce, seen
+from jaxsd.model.rules import Rule, at_least, enforce, seen
 from jaxsd.model.settings import OPTIONS, checked_tolerance
 from jaxsd.model.shape import Shape, Sphere
+from jaxsd.model.space.wall import wall_flow_rules
 from jaxsd.model.summary import summary_table
 from jaxsd.model.swimmer import Swimmer
-from jaxsd.model.swimming import Swimming
+from jaxsd.model.swimming import Swimming, unless_off
 from jaxsd.model.values import positive_number, real_array
 
 Part = TypeVar("Part")
+_KINDS: dict[type, str] = {Swimming: "Swimmer or Squirmer", Shape: "Sphere or Rod"}
 
 
 class Model(eqx.Module):
     """Swimmers in a domain, and the choices of how they interact.
 
     Args:
-        domain: Open space or a periodic box.
-        swimmer: The particles' parameters.
+        domain: Open space or a periodic box, with or without a wall.
+        swimmer: A `Swimmer` or a `Squirmer`.
         near_field: Whether to add exact two-sphere resistances, with lubrication, to the far field.
         own_images: Whether a swimmer's periodic images feel its virtual force, as a literal reading of the paper has.
         repulsion: The contact force: `Repulsion()` by default, or None.
@@ -39,7 +41,8 @@ class Model(eqx.Module):
             "iterative" is matrix-free, for large systems, and "auto" takes it for more than 500 spheres.
         tolerance: The iterative solver's relative error.
         room: Scales the iterative solver's lists of neighbours. They grow by themselves, except under `jit` or `vmap`.
-        shape: The bodies, as contact sees them. By default, unit spheres.
+        shape: A `Sphere` or a `Rod`. By default, unit spheres.
+        thermal_energy: kT, which is a lone unit sphere's diffusivity. A run then needs a key.
     """
 
     domain: Domain
@@ -54,6 +57,7 @@ class Model(eqx.Module):
     shape: Shape
     tolerance: float = eqx.field(static=True)
     room: float = eqx.field(static=True)
+    thermal_energy: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -71,6 +75,7 @@ class Model(eqx.Module):
         shape: Shape | None = None,
         tolerance: float = 1e-3,
         room: float = 1.0,
+        thermal_energy: ArrayLike | None = 0.0,
     ):
         self.domain = _instance("domain", domain, Domain)
         self.swimmer = Swimmer() if swimmer is None else _instance("swimmer", swimmer, Swimming)  # type: ignore[type-abstract]
@@ -83,9 +88,12 @@ class Model(eqx.Module):
         self.gravity = _shaped("gravity", gravity, (3,), "a unit vector of three components")
         self.loads = tuple(_as_load(load) for load in (loads if isinstance(loads, Sequence) else [loads]))
         self.solver = solver if hasattr(solver, "respond") else OPTIONS["solver"].checked(solver)
-        self.shape = Sphere() if shape is None else _instance("shape", shape, Shape)  # type: ignore[type-abstract]
+        self.shape = Sphere() if shape is None else _instance("shape", shape, Shape)
         self.tolerance = checked_tolerance(positive_number("tolerance", tolerance))
         self.room = positive_number("room", room)
+        self.thermal_energy = _shaped("thermal_energy", unless_off("thermal_energy", thermal_energy), (), "one number")
+        if domain.wall and solver == "iterative":
+            raise InputError("The iterative solver has no wall. Use a dense one: solver='fast', or 'auto'.")
         if solver in ("fast", "paper") and (self.tolerance, self.room) != (OPTIONS["tolerance"].default, 1):
             warnings.warn("tolerance and room have no effect with a dense solver.", JaxsdWarning, stacklevel=3)
         enforce(self.rules())
@@ -94,15 +102,23 @@ class Model(eqx.Module):
                 raise InputError(f"{name} needs a direction. Give gravity, a unit vector such as (0, -1, 0).")
         if gravity is not None and self.swimmer.weight is None and self.swimmer.bottom_heaviness is None:
             warnings.warn("gravity has no effect without weight or bottom_heaviness.", JaxsdWarning, stacklevel=3)
-        if own_images and domain.box is None:
-            warnings.warn("own_images has no effect in open space.", JaxsdWarning, stacklevel=3)
+        if own_images and (domain.box is None or self.swimmer.slips):
+            reason = "in open space" if domain.box is None else "on squirmers, which have no virtual force"
+            warnings.warn(f"own_images has no effect {reason}.", JaxsdWarning, stacklevel=3)
 
     def rules(self) -> Iterator[Rule]:
         """What the values of the model and of its parts must meet."""
-        for part in (self.swimmer, self.repulsion, *self.loads):
+        for part in (self.swimmer, self.shape, self.repulsion, *self.loads):
             yield from getattr(part, "rules", tuple)()
         yield from () if self.flow is None else _flow_rules(seen(self.flow), self.domain.planar)
+        yield from wall_flow_rules(seen(self.flow)) if self.domain.wall and self.flow is not None else ()
+        yield from () if self.thermal_energy is None else [at_least("thermal_energy", self.thermal_energy, 0)]
         yield from () if self.gravity is None else _gravity_rules(seen(self.gravity), self.domain.planar)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether a run draws random numbers."""
+        return self.swimmer.noisy or self.thermal_energy is not None
 
     def all_loads(self) -> tuple[Load, ...]:
         """With gravity."""
@@ -117,9 +133,12 @@ class Model(eqx.Module):
         """The settings that are in force, by name."""
         rows = {
             "domain": ("monolayer" if self.domain.planar else "three dimensions")
-            + (", open" if self.domain.box is None else ", periodic"),
+            + (", open" if self.domain.box is None else ", periodic")
+            + ", above a wall" * self.domain.wall,
             "box": self.domain.box,
             **self.swimmer.parameters(),
+            **self.shape.describe(),
+            "thermal energy": self.thermal_energy,
             "hydrodynamics": "far and near field" if self.near_field else "far field only",
             "own images": self.own_images or None,
             "repulsion range": "none" if self.repulsion is None else 1 / self.repulsion.decay,
@@ -133,7 +152,7 @@ class Model(eqx.Module):
 
 def _instance(name: str, value: object, kind: type[Part]) -> Part:
     if not isinstance(value, kind):
-        raise InputError(f"{name} must be a jaxsd.{kind.__name__.replace('Swimming', 'Swimmer')}, not {value!r}.")
+        raise InputError(f"{name} must be a jaxsd.{_KINDS.get(kind, kind.__name__)}, not {value!r}.")
     return value
 
 

@@ -48,8 +48,10 @@ class Option(NamedTuple):
                 raise InputError(f"{name} must be {' or '.join(map(repr, get_args(kind)))}, not {value!r}.")
             return str(value)
         if get_origin(kind) is tuple:
-            if not isinstance(value, list | tuple) or len(value) != 3:
-                raise InputError(f"{name} must be three numbers, for x, y and z, not {value!r}.")
+            three = ... not in get_args(kind)
+            if not isinstance(value, list | tuple) or (three and len(value) != 3):
+                wanted = "three numbers, for x, y and z" if three else "a list of numbers"
+                raise InputError(f"{name} must be {wanted}, not {value!r}.")
             return tuple(self._checked_number(part, float) for part in value)
         if kind in (int, float):
             return self._checked_number(value, kind)

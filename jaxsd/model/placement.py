@@ -10,52 +10,73 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsd.errors import InputError
 from jaxsd.model.cells import CellGrid
-from jaxsd.model.domain import DENSEST_AREA_FRACTION, DENSEST_VOLUME_FRACTION, Domain, sphere_measure
+from jaxsd.model.checks import side_rules
+from jaxsd.model.domain import DENSEST_AREA_FRACTION, DENSEST_VOLUME_FRACTION, Domain
+from jaxsd.model.rules import enforce
+from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.space.periodic import Periodic
+from jaxsd.model.space.wall import PeriodicWall
 from jaxsd.model.state import State
-from jaxsd.model.values import as_key, is_traced, unit, whole_number
+from jaxsd.model.values import as_key, is_traced, known, unit, whole_number
 
-_CLOSEST = 2.01  # no two centres start nearer than this
+_CLOSEST = 2.01  # mean radii; no two centres start nearer than this
 _PUSHED_TO = 2.03  # aiming past the limit ends the relaxation in finitely many rounds
 _REDRAWS = 30
+_GROWING_ROUNDS = 300
 _MOST_ROUNDS = 20_000
-_OPEN_FRACTION = 0.1
-_FEW = 500  # spheres, for which every pair is tried
+OPEN_FRACTION = 0.1
+_FEW = 500  # beads, for which every pair is tried
 
 
-def random_state(key: PRNGKeyArray | int, domain: Domain, n: int, *, members: int | None = None) -> State:
-    """`n` spheres at random places and with uniformly random orientations.
+def random_state(
+    key: PRNGKeyArray | int, domain: Domain, n: int, *, members: int | None = None, shape: Shape | None = None
+) -> State:
+    """`n` bodies at random places and with uniformly random orientations.
 
-    Overlapping spheres are drawn again, and those that still overlap are pushed apart. This reaches an area
-    fraction of 0.7 and a volume fraction of 0.5. In open space the spheres fill a tenth of a square or a cube.
-    Under `jit` or `vmap`, spheres that cannot be placed come back as NaN, and a run from them reports failure.
+    Overlapping bodies are drawn again, and those that still overlap are pushed apart. For equal spheres this reaches an
+    area fraction of 0.7 and a volume fraction of 0.5. In open space the bodies fill a tenth of a square or a cube.
+    Under `jit` or `vmap`, bodies that cannot be placed come back as NaN, and a run from them reports failure.
 
     Args:
         key: A JAX key or a whole number. One for each member gives an ensemble.
         members: If given, the state is an ensemble of this many independent configurations.
+        shape: That of the model. By default, unit spheres.
     """
-    n, keys = whole_number("n", n), as_key(key)
-    if not isinstance(domain, Domain):
-        raise InputError(f"domain must be a jaxsd.Domain, not {domain!r}.")
+    n, keys, shape = whole_number("n", n), as_key(key), Sphere() if shape is None else shape
+    for name, value, kind in (("domain", domain, Domain), ("shape", shape, Shape)):
+        if not isinstance(value, kind):
+            raise InputError(
+                f"{name} must be a jaxsd.{kind.__name__.replace('Shape', 'Sphere or Rod')}, not {value!r}."
+            )
     if members is not None and not keys.shape:
         keys = jax.random.split(keys, whole_number("members", members))
     if keys.ndim > 1 or members not in (None, keys.size):
         raise InputError(f"There are keys of shape {keys.shape} for {members or 'the'} members. Give one, or one each.")
-    fraction = domain.fraction(n)
+    fraction, axes, plain = domain.fraction(n, shape), domain.dimensions, shape.count == 1 and shape.size is None
+    advice = f" to {0.7 if domain.planar else 0.5} or less" * plain
     too_full = InputError(
-        f"{n} spheres could not be placed at random at {'an area' if domain.planar else 'a volume'} fraction of "
-        f"{fraction:.3g}. Lower it to {0.7 if domain.planar else 0.5} or less, or give the positions yourself."
+        f"{n} {shape.noun}s could not be placed at random at {'an area' if domain.planar else 'a volume'} fraction of "
+        f"{fraction:.3g}. Lower it{advice}, or give the positions yourself."
     )
     if fraction >= (DENSEST_AREA_FRACTION if domain.planar else DENSEST_VOLUME_FRACTION):
         raise too_full
-    open_side = (n * sphere_measure(domain.dimensions) / _OPEN_FRACTION) ** (1 / domain.dimensions)
-    box = np.array(domain.box or 3 * [open_side])
-    grid = CellGrid.of(Periodic(box), n, domain.dimensions, 1.01 * _PUSHED_TO) if n > _FEW else None
-    place = partial(_place, box=box, n=n, dimensions=domain.dimensions, grid=grid)
+    if shape.count > 1:
+        enforce(side_rules(domain, shape, n, near_field=False))
+    largest = 1.0 if (sizes := known(shape.size)) is None else sizes.max()
+    open_side = max((shape.measure(n, axes) / OPEN_FRACTION) ** (1 / axes), 2.5 * largest * shape.count)
+    space = (PeriodicWall if domain.wall else Periodic)(np.array(domain.box or 3 * [open_side]))
+    beads, hidden = n * shape.count, shape.size is not None and sizes is None
+    grid = CellGrid.of(space, beads, axes, 1.01 * _PUSHED_TO * largest) if beads > _FEW and not hidden else None
+    place = partial(_place, space=space, shape=jax.lax.stop_gradient(shape), n=n, dimensions=axes, grid=grid)
     position, orientation = jax.lax.map(place, keys) if keys.shape else place(keys)
     if not is_traced(position) and np.isnan(position).any():
         raise too_full
     return State(position, orientation)
+
+
+class _Bodies(NamedTuple):
+    position: Float[Array, "n 3"]
+    orientation: Float[Array, "n 3"]
 
 
 class _Survey(NamedTuple):
@@ -64,46 +85,64 @@ class _Survey(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("n", "dimensions", "grid"))
-def _place(
-    key: PRNGKeyArray, box: Float[Array, "3"], n: int, dimensions: int, grid: CellGrid | None
-) -> tuple[Float[Array, "n 3"], Float[Array, "n 3"]]:
-    movable = np.arange(3) < dimensions
+def _place(key: PRNGKeyArray, space: Periodic, shape: Shape, n: int, dimensions: int, grid: CellGrid | None) -> _Bodies:
     # One draw serves for everything, because each use of the generator is slow to compile.
     uniform = jax.random.uniform(key, (_REDRAWS + 2, n, 3))
-    candidates = uniform[1:] * box * movable
-
-    every = np.arange(n, dtype=np.int32)
-
-    def survey(position: Array) -> _Survey:
-        def visit(so_far: _Survey, other: Array, there: Array) -> _Survey:
-            separation = Periodic(box).nearest(position - position[other])
-            distance = jnp.sqrt(jnp.where(there, jnp.sum(separation**2, axis=-1), 9))
-            close, overlap = distance < _CLOSEST, jnp.maximum(_PUSHED_TO - distance, 0)
-            return _Survey(
-                so_far.hits_earlier | (close & (other < every)).any(axis=0),
-                so_far.push + jnp.sum((overlap / distance)[..., None] * separation, axis=0),
-            )
-
-        nothing = _Survey(jnp.zeros(n, bool), jnp.zeros_like(position))
-        if grid is None:
-            return visit(nothing, every[:, None], every[:, None] != every)  # type: ignore[arg-type]
-        return grid.fold(position, visit, nothing, once=False)
+    candidates = uniform[1:] * space.box * (np.arange(3) < dimensions)
+    orientation, rods = uniform_direction(uniform[0], dimensions), shape.count > 1
+    survey = partial(_survey, space, shape, grid)
 
     def redraw(position: Array, fresh: Array) -> tuple[Array, None]:
-        return jnp.where(survey(position).hits_earlier[:, None], fresh, position), None
+        hits = survey(position, orientation).hits_earlier.reshape(n, -1).any(axis=1, keepdims=True)
+        return jnp.where(hits, fresh, position), None
 
-    def push_apart(carry: tuple[Array, _Survey, Array]) -> tuple[Array, _Survey, Array]:
-        position = carry[0] + 0.4 * carry[1].push
-        return position, survey(position), carry[2] + 1
+    def push_apart(carry: tuple[_Bodies, _Survey, Array]) -> tuple[_Bodies, _Survey, Array]:
+        (position, orientation), push, done = carry[0], carry[1].push.reshape(n, -1, 3), carry[2]
+        position += 0.4 * push.mean(axis=1)
+        if not rods:
+            return _Bodies(position, orientation), survey(position, orientation), done + 1
+        lever = shape.offsets[:, None] / (
+            jnp.sum(shape.offsets**2) * (1 if shape.size is None else shape.size.reshape(-1, 1, 1))
+        )
+        orientation = unit(orientation + 0.4 * jnp.sum(lever * push, axis=1))
+        # Crossed rods cannot be pushed apart, so rods grow to their length from that of one bead.
+        found = survey(position, orientation * jnp.minimum(done / _GROWING_ROUNDS, 1))
+        found = found._replace(hits_earlier=found.hits_earlier | (done < _GROWING_ROUNDS))
+        return _Bodies(position, orientation), found, done + 1
 
     position, _ = jax.lax.scan(redraw, candidates[0], candidates[1:])
-    unknown = _Survey(jnp.ones(n, bool), jnp.zeros_like(position))
-    position, last, _ = jax.lax.while_loop(
+    unknown = _Survey(jnp.ones(n * shape.count, bool), jnp.zeros((n * shape.count, 3), position.dtype))
+    (position, orientation), last, _ = jax.lax.while_loop(
         lambda carry: carry[1].hits_earlier.any() & (carry[2] <= _MOST_ROUNDS),
         push_apart,
-        (position, unknown, jnp.int32(0)),
+        (_Bodies(position, orientation), unknown, jnp.int32(0)),
     )
-    return jnp.where(last.hits_earlier.any(), jnp.nan, position % box), uniform_direction(uniform[0], dimensions)
+    position = jnp.where(space.periods > 0, position % space.box, position)
+    return _Bodies(jnp.where(last.hits_earlier.any(), jnp.nan, position), orientation)
+
+
+def _survey(space: Periodic, shape: Shape, grid: CellGrid | None, position: Array, orientation: Array) -> _Survey:
+    """Of the beads."""
+    centres = shape.centres(position, orientation)
+    every = np.arange(len(centres), dtype=np.int32)
+
+    def visit(so_far: _Survey, other: Array, there: Array) -> _Survey:
+        separation, mean = space.nearest(centres - centres[other]), shape.touching(every, other) / 2
+        distance = jnp.sqrt(jnp.where(there, jnp.sum(separation**2, axis=-1), 1e12) + 1e-30)
+        close, overlap = distance < _CLOSEST * mean, jnp.maximum(_PUSHED_TO * mean - distance, 0)
+        return _Survey(
+            so_far.hits_earlier | (close & (other < every)).any(axis=0),
+            so_far.push + jnp.sum((overlap / distance)[..., None] * separation, axis=0),
+        )
+
+    found = _Survey(jnp.zeros(len(every), bool), jnp.zeros_like(centres))
+    if space.wall:
+        radius, height = shape.touching(every, every) / 2, centres[:, 2]
+        lift = jnp.maximum((_PUSHED_TO - 1) * radius - height, 0)
+        found = _Survey(height < (_CLOSEST - 1) * radius, found.push.at[:, 2].set(2 * lift))
+    if grid is None:
+        return visit(found, every[:, None], every[:, None] != every)  # type: ignore[arg-type]
+    return grid.fold(centres, visit, found, once=False)
 
 
 def uniform_direction(uniform: Float[Array, "n draws"], dimensions: int) -> Float[Array, "n 3"]:

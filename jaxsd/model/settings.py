@@ -35,13 +35,16 @@ class Settings:
     planar: bool = option(
         False, "Keep the spheres on the plane z = 0, in a box or in open space.", needs=("box", "open_space")
     )
+    wall: bool = option(
+        False, "A no-slip wall at z = 0, open above. An area_fraction is then the share that bodies cover."
+    )
     depth: float | None = option(
         None,
-        "The period along z of a monolayer with an area_fraction. By default the cell is a cube.",
+        "With an area_fraction: the period along z, or how high bodies start above a wall. By default a cube's.",
         "radii",
         "positive",
     )
-    n: int = option(20, "The number of spheres. With a start, by default as many as it has.", sign="positive")
+    n: int = option(20, "The number of spheres or rods. With a start, by default as many as it has.", sign="positive")
     start: str | None = option(
         None,
         "Start from the last frame of a run or a GSD file, or from a table of x, y, z, px, py, pz.",
@@ -50,6 +53,27 @@ class Settings:
     start_digest: str | None = option(None, "")  # of the start's content, which is what tells runs apart
     lam: float = option(1.0, "λ, the propulsion force over |S₀|.", of="sphere", needs=("s0",))
     s0: float = option(1.0, "The stresslet S₀. Positive pulls, negative pushes.", sign="any", of="swimmer")
+    swimmer: Literal["stresslet", "squirmer"] = option(
+        "stresslet", "The paper's swimmer, with lam and s0, or a squirmer, with b1 and b2. Either of those asks for it."
+    )
+    b1: float | None = option(
+        None, "A squirmer's B₁; 1.5 unless given. Alone it swims at 2B₁/3.", sign="any", of="swimmer"
+    )
+    b2: float | None = option(
+        None, "Its B₂; 0 unless given. Positive pulls, negative pushes.", sign="any", of="swimmer"
+    )
+    beads: int = option(1, "The beads of each rod; 1 for spheres.", sign="positive")
+    spacing: float = option(2.0, "Between the centres of a rod's beads.", "bead radii", "positive")
+    activity: tuple[float, ...] | None = option(
+        None, "What multiplies each bead's activity, from the rear: such as 1 0 0. By default 1 for all.", sign="any"
+    )
+    radius_spread: float = option(
+        0.0, "The coefficient of variation of the radii, which are log-normal with a mean of 1."
+    )
+    passive_radius: float = option(
+        1.0, "The mean radius of the passive bodies.", "radii", "positive", needs=("passive_fraction",)
+    )
+    thermal_energy: float = option(0.0, "kT, for Brownian motion: a lone unit sphere's diffusivity.")
     duration: float = option(6000.0, "Simulated time.", _TIME, "positive", identifies=False)
     ensemble: int = option(1, "The number of independent members.", sign="positive", identifies=False)
     seed: int = option(0, "The source of starting states and noise.")
@@ -69,11 +93,16 @@ class Settings:
     gravity: Vector | None = option(
         None, "The unit vector that points down, such as 0 -1 0.", sign="any", needs=("weight", "bottom_heaviness")
     )
-    weight: float = option(0.0, "Each sphere's buoyant weight: its settling speed when alone.", sign="any", of="sphere")
+    weight: float = option(
+        0.0,
+        "A unit sphere's buoyant weight, which is its settling speed. It grows with the volume.",
+        sign="any",
+        of="sphere",
+    )
     bottom_heaviness: float = option(0.0, "G, in a swimmer's righting torque G p × (−g).", sign="any", of="swimmer")
     tumble_rate: float = option(0.0, "α, the rate of jumps to a random direction.", PER_TIME, of="swimmer")
     rotational_diffusion: float = option(0.0, "Dᵣ, in rad².", PER_TIME, of="swimmer")
-    shear_rate: float = option(0.0, "γ of the imposed flow uₓ = γ y.", PER_TIME, "any")
+    shear_rate: float = option(0.0, "γ of the imposed flow uₓ = γ y, or γ z above a wall.", PER_TIME, "any")
     trap_stiffness: float = option(0.0, "k of a force −k x towards the middle of the box, or the origin.", PER_TIME)
     load: str | None = option(
         None, "Your own forces and torques, as MODULE:NAME of a function of the state. The module is imported and run."
@@ -81,7 +110,7 @@ class Settings:
     stress: bool = option(False, "Record the bulk stress. A sheared box always does.")
     solver: Literal["auto", "fast", "paper", "iterative"] = option(
         "auto",
-        f"fast and paper are dense, and iterative is matrix-free. auto is fast up to {LARGEST_DENSE} spheres.",
+        f"fast and paper are dense, and iterative is matrix-free. auto is fast up to {LARGEST_DENSE} beads, and with a wall.",
     )
     tolerance: float = option(1e-3, "The iterative solver's relative error.", sign="positive")
     precision: Literal["float64", "float32"] = option("float64", "The floating-point type.")
@@ -99,9 +128,14 @@ class Settings:
                 raise InputError(
                     f"{name} is for a monolayer with an area_fraction, and does not go with {spaces[0]}. Pick one."
                 )
+        if self.swimmer == "squirmer" or self.b1 is not None or self.b2 is not None:
+            usual = {"swimmer": "squirmer", "b1": 1.5 if self.b1 is None else self.b1, "b2": self.b2 or 0.0}
+            vars(self).update(usual)
+        if self.wall and self.stress:
+            raise InputError("stress does not go with a wall: the fluid above one has no volume. Leave either out.")
         if self.sample_every is None:
             object.__setattr__(self, "sample_every", default_sample_every(self.duration))
-        object.__setattr__(self, "solver", solver_name(self.solver, self.n))
+        object.__setattr__(self, "solver", solver_name(self.solver, self.n * self.beads, self.wall))
         checked_tolerance(self.tolerance)
         if self.passive_fraction > 1:
             raise InputError(f"passive_fraction must lie between 0 and 1, not {self.passive_fraction:g}.")
@@ -115,6 +149,10 @@ class Settings:
         """The number of passive spheres."""
         return round(self.passive_fraction * self.n)
 
+    @property
+    def noisy(self) -> bool:
+        return bool(self.tumble_rate or self.rotational_diffusion or self.thermal_energy)
+
     def without_effect(self) -> list[str]:
         """A sentence for each option that is set, and can change nothing."""
         idle = {}
@@ -125,9 +163,13 @@ class Settings:
                 idle[name] = f"without {' or '.join(declared.needs)}"
             elif declared.unless and getattr(self, declared.unless):
                 idle[name] = f"with {declared.unless}"
+            elif name in ("lam", "s0", "own_images") and self.swimmer == "squirmer":
+                idle[name] = "on a squirmer"
+            elif name == "spacing" and self.beads == 1:
+                idle[name] = "without beads"
             elif declared.of == "swimmer" and self.passive == self.n:
                 idle[name] = "where all spheres are passive"
-        if self.start and self.seed and not (self.tumble_rate or self.rotational_diffusion):
+        if self.start and self.seed and not self.noisy:
             idle["seed"] = "with a start and no noise"
         if self.solver != "iterative" and self.tolerance != OPTIONS["tolerance"].default:
             idle["tolerance"] = "with a dense solver"
@@ -166,8 +208,8 @@ OPTIONS = options_of(Settings)
 EXTENSIBLE = ("duration", "ensemble")
 
 
-def solver_name(chosen: Any, n: int) -> Any:
-    return ("fast" if n <= LARGEST_DENSE else "iterative") if chosen == "auto" else chosen
+def solver_name(chosen: Any, beads: int, wall: bool) -> Any:
+    return ("fast" if beads <= LARGEST_DENSE or wall else "iterative") if chosen == "auto" else chosen
 
 
 def checked_tolerance(value: Any) -> float:

@@ -4,7 +4,7 @@ import dataclasses
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxsd.model.values import known, real_array
 
 
 class Propulsion(NamedTuple):
-    """What a swimmer does by itself.
+    """What a swimmer of unit radius does by itself.
 
     Attributes:
         force: A virtual force. It acts through the sphere's own mobility, and makes no flow.
@@ -35,18 +35,21 @@ def parameter(name: str, default: Any) -> Any:
     return eqx.field(default=default, converter=partial(real_array, name))
 
 
-def _optional(name: str) -> Any:
-    def convert(value: ArrayLike | None) -> Array | None:
-        return None if value is None or (isinstance(value, int | float) and value == 0) else real_array(name, value)
+def unless_off(name: str, value: ArrayLike | None) -> Array | None:
+    """A plain 0 is stored as None, and then costs nothing."""
+    return None if value is None or (isinstance(value, int | float) and value == 0) else real_array(name, value)
 
-    return eqx.field(default=None, converter=convert, kw_only=True)
+
+def _optional(name: str) -> Any:
+    return eqx.field(default=None, converter=partial(unless_off, name), kw_only=True)
 
 
 class Swimming(eqx.Module):
     """The base of every swimmer. A new one gives `propulsion`, and the `lam` and `s0` that describe it.
 
     λ|S₀| is taken to be the lone speed. The two set the default step and repulsion, and are what a run records. The
-    four extras are stored as None when they are a plain 0, and then cost nothing.
+    four extras are stored as None when they are a plain 0, and then cost nothing. A swimmer that `slips` makes its
+    speed and stresslet by a squirmer's slip, and has no virtual force.
     """
 
     lam: eqx.AbstractVar[Float[Array, "*#n"]]
@@ -55,6 +58,7 @@ class Swimming(eqx.Module):
     bottom_heaviness: Float[Array, "*#n"] | None = _optional("bottom_heaviness")
     tumble_rate: Float[Array, "*#n"] | None = _optional("tumble_rate")
     rotational_diffusion: Float[Array, "*#n"] | None = _optional("rotational_diffusion")
+    slips: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         enforce(self.rules())

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from jaxsd.analysis.dataset import RunLike, domain_of
+from jaxsd.analysis.dataset import RunLike, domain_of, shape_of
 from jaxsd.analysis.samples import one_member
 from jaxsd.errors import InputError
 from jaxsd.io.files import PathLike, atomic, check_output
@@ -70,7 +70,7 @@ def _draw(data: xr.Dataset, ax: Axes) -> Iterator[Image.Image]:
     figure = ax.get_figure(root=True)
     assert figure is not None
     canvas = figure.canvas if isinstance(figure.canvas, FigureCanvasAgg) else FigureCanvasAgg(figure)
-    extent, background = extent_of(domain_of(data), data["position"].values), None
+    extent, background = extent_of(domain_of(data), data["position"].values, shape_of(data)), None
     for index, time in enumerate(data["time"].values):
         before = {*ax.collections, *ax.patches}
         draw_scene(ax, Scene.of(data.isel(time=index)), extent)

@@ -75,6 +75,25 @@ def angular_profile(
     return finish(ax, "θ (rad)", QUANTITIES[quantity])
 
 
+def height_profile(
+    result: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    quantity: Literal["density", "upward", "alignment"] = "density",
+    label: str | None = None,
+) -> Axes:
+    ax = axes(ax)
+    band(ax, result.isel(z=result["density"].values > 0), quantity, label, marker=".", markersize=3)
+    ax.set_xscale("log")
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
+    if quantity == "density":
+        log_scale(ax, result["density"])
+    else:
+        ax.axhline(0, color=GUIDE, linewidth=0.6)
+    names = {"density": "probability density (per radius)", "upward": "⟨p·z⟩", "alignment": "⟨3(p·z)² − 1⟩ / 2"}
+    return finish(ax, "height z (radii)", names[quantity])
+
+
 def cluster_sizes(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
     ax, seen = axes(ax), result.isel(size=result["share"].values > 0)
     band(ax, seen, "share", label, marker="o", markersize=4)

@@ -24,6 +24,11 @@ from jaxsd.plot.swept import against_setting
 
 Drawing = tuple[str, Callable[[Axes], object]]  # a caption, and what draws it
 _COLLECTIVE = 50  # spheres, from which a report shows the large scales
+_HEIGHTS = {
+    "density": "How high the bodies are.",
+    "upward": "Whether they point away from the wall, or at it.",
+    "alignment": "Whether they lie along the wall (−½), or normal to it (1).",
+}
 _LARGE_SCALES = {
     "velocity_correlation": "How far velocities stay correlated.",
     "energy_spectrum": "The spheres' motion by wave number.",
@@ -46,11 +51,13 @@ def run_statistics(samples: Samples) -> dict[str, xr.Dataset]:
     functions: list[Callable[..., xr.Dataset]] = []
     if samples.frames > 1:
         functions += [analysis.mean_square_displacement, analysis.autocorrelation]
-    if samples.domain.box is not None and samples.n > 1:
+    if samples.domain.wall:
+        functions += [analysis.height_profile]
+    if samples.domain.has_volume and samples.n > 1:
         functions += [analysis.pair_correlation, analysis.angular_correlation]
     if samples.n >= _COLLECTIVE:
         functions += [analysis.velocity_correlation]
-        if samples.domain.box is not None:
+        if samples.domain.has_volume:
             functions += [analysis.energy_spectrum, analysis.structure_factor, analysis.number_fluctuations]
     results = {each.__name__: each(samples.data, species="swimmers" if mixture else "all") for each in functions}
     results = main_curves(samples) | results
@@ -69,6 +76,9 @@ def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[D
     if "mean_square_displacement" in results:
         yield "Ballistic at slope 2, diffusive at slope 1.", partial(_displacements, results)
         yield "How long a swimmer keeps its course.", partial(curves.autocorrelation, results["autocorrelation"])
+    if "height_profile" in results:
+        for quantity, caption in _HEIGHTS.items():
+            yield caption, partial(curves.height_profile, results["height_profile"], quantity=quantity)  # type: ignore[arg-type]
     if "pair_correlation" in results:
         angular = results["angular_correlation"]
         yield (
@@ -99,7 +109,10 @@ def flow_drawing(data: xr.Dataset) -> Drawing:
         with job.precision():
             streamlines(job.model, State(last.position, last.orientation, strain=last.strain), ax, disturbance=True)
 
-    return "The flow that the spheres make at z = 0, in the last frame.", draw
+    return (
+        f"The flow that the bodies make {'in a vertical plane' if settings.wall else 'at z = 0'}, in the last frame.",
+        draw,
+    )
 
 
 def sweep_drawings(statistics: xr.Dataset) -> Iterator[Drawing]:

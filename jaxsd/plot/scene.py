@@ -1,24 +1,27 @@
-"""The spheres themselves, their paths and the flow around them. Three dimensions are seen along z."""
+"""The spheres themselves, their paths and the flow around them. The view is along z, or along y above a wall."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 from matplotlib.patches import Rectangle
 
-from jaxsd.analysis.dataset import RunLike, domain_of
+from jaxsd.analysis.dataset import RunLike, domain_of, kinds_of, shape_of, skeleton
 from jaxsd.analysis.samples import one_member
+from jaxsd.dynamics.run import bodies_of
 from jaxsd.errors import InputError
 from jaxsd.hydro.fluid import fluid_velocity
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
+from jaxsd.model.shape import Shape
 from jaxsd.model.state import State
-from jaxsd.plot.style import COLOURS, GUIDE, PASSIVE, PULLER, PUSHER, SPEED, axes
+from jaxsd.plot.style import COLOURS, GUIDE, NEUTRAL, PASSIVE, PULLER, PUSHER, SPEED, axes
 
 Extent = tuple[float, float, float, float]
 _SHADES = LinearSegmentedColormap.from_list("speed", ["white", "0.5"])
@@ -28,71 +31,97 @@ _WIDEST_DETAIL = 80.0  # radii across a picture; past it outlines thin, and then
 
 
 class Scene(NamedTuple):
+    """`kind` is each body's place in `KINDS`."""
+
     domain: Domain
     position: Float[np.ndarray, "n 3"]
     orientation: Float[np.ndarray, "n 3"]
-    s0: Float[np.ndarray, " n"]
+    kind: Int[np.ndarray, " n"]
     strain: Float[np.ndarray, ""] | None
+    shape: Shape
 
     @classmethod
     def of(cls, frame: xr.Dataset) -> "Scene":
-        s0 = frame["particle_s0"].values if "particle_s0" in frame else np.ones(frame.sizes["particle"])
+        kind = kinds_of(frame) if "particle_s0" in frame else np.ones(frame.sizes["particle"], int)
         strain = np.nan_to_num(frame["strain"].values) if "strain" in frame else None
-        return cls(domain_of(frame), frame["position"].values, frame["orientation"].values, s0, strain)
+        return cls(
+            domain_of(frame), frame["position"].values, frame["orientation"].values, kind, strain, shape_of(frame)
+        )
 
 
-def extent_of(domain: Domain, position: Float[np.ndarray, "... 3"]) -> Extent:
+def _view(domain: Domain) -> list[int]:
+    """The axes that run to the right, upwards and towards the eye."""
+    return [0, 2, 1] if domain.wall else [0, 1, 2]
+
+
+def extent_of(domain: Domain, position: Float[np.ndarray, "... 3"], shape: Shape) -> Extent:
     """The cell with a margin of its images, or everything in open space."""
+    seen = position.reshape(-1, 3)[:, _view(domain)[:2]]
+    half = (1 + shape.offsets[-1]) * (1 if shape.size is None else shape.size.max())
     if domain.box is None:
-        low, high = position.reshape(-1, 3)[:, :2].min(axis=0), position.reshape(-1, 3)[:, :2].max(axis=0)
-        margin = 4 + np.maximum(0.6 * (high - low).max() - (high - low), 0) / 2
+        low, high = seen.min(axis=0), seen.max(axis=0)
+        margin = 3 + half + np.maximum(0.6 * (high - low).max() - (high - low), 0) / 2
     else:
         low, high = np.zeros(2), np.array(domain.box[:2])
         margin = 0.12 * high
-    return low[0] - margin[0], high[0] + margin[0], low[1] - margin[1], high[1] + margin[1]
+    left, right = low[0] - margin[0], high[0] + margin[0]
+    if domain.wall:
+        return left, right, -0.04 * (right - left), max(seen[:, 1].max() + half + 1, 0.4 * (right - left))
+    return left, right, low[1] - margin[1], high[1] + margin[1]
 
 
-def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True) -> None:
-    copies = scene.domain.space(scene.strain).images(np.asarray(scene.position, dtype=float), scene.domain.middle)
-    position, count = copies[: None if images else 1].reshape(-1, 3), len(scene.position)
-    spheres, own = np.arange(len(position)) % max(count, 1), np.arange(len(position)) < count
-    if scene.domain.box is not None:
-        ax.add_patch(Rectangle((0, 0), *scene.domain.box[:2], fill=False, edgecolor=GUIDE, linewidth=0.8))
-    seen = ((position[:, :2] > np.array(extent[::2]) - 1) & (position[:, :2] < np.array(extent[1::2]) + 1)).all(axis=1)
-    if count > _MOST_IN_DEPTH and not scene.domain.planar:
-        middle = np.median(position[:count, 2])
-        seen &= np.abs(position[:, 2] - middle) < _SLAB / 2
+def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut: float | None = None) -> None:
+    """With a `cut`, the beads' sections in the plane at that depth."""
+    domain, shape, n, view = scene.domain, scene.shape, len(scene.position), _view(scene.domain)
+    copies = domain.space(scene.strain).images(np.asarray(scene.position, dtype=float), domain.middle)
+    copies = copies[np.isclose(copies[:, 0, 1], copies[0, 0, 1])] if domain.wall else copies
+    centres = shape.centres(copies[: None if images else 1], scene.orientation).reshape(-1, 3)
+    bead, own = np.arange(len(centres)) % (n * shape.count), np.arange(len(centres)) < n * shape.count
+    radius = np.ones(len(bead)) if shape.size is None else shape.radii(n)[bead]
+    if cut is not None:
+        depth = domain.space().nearest(centres - cut * np.eye(3)[view[2]])[:, view[2]]
+        radius = np.sqrt(np.maximum(radius**2 - depth**2, 0))
+    position = centres[:, view] * [1, 1, -1 if domain.wall else 1]
+    if domain.wall:
+        ax.add_patch(
+            Rectangle(extent[::2], extent[1] - extent[0], -extent[2], facecolor="0.8", edgecolor=GUIDE, zorder=3)
+        )
+    if domain.box is not None:
+        height = 2 * extent[3] if domain.wall else domain.box[1]
+        ax.add_patch(Rectangle((0, 0), domain.box[0], height, fill=False, edgecolor=GUIDE, linewidth=0.8))
+    middle, half = np.reshape(extent, (2, 2)).mean(axis=1), np.ptp(np.reshape(extent, (2, 2)), axis=1) / 2
+    seen = (np.abs(position[:, :2] - middle) < half + radius[:, None]).all(axis=1) & (radius > 0)
+    many = n * shape.count > _MOST_IN_DEPTH
+    if many and not domain.planar and cut is None:
+        depth = position[:, 2].reshape(-1, shape.count).mean(axis=1).repeat(shape.count)
+        seen &= np.abs(depth - np.median(depth[own])) < _SLAB / 2
         ax.set_title(f"{_SLAB:g} radii of depth", fontsize="small", loc="right")
     size = min(1, _WIDEST_DETAIL / (extent[1] - extent[0]))
     order = np.flatnonzero(seen)[np.argsort(position[seen, 2], kind="stable")]
-    position, spheres, opacity = position[order], spheres[order], np.where(own[order], 1, 0.3)
+    position, radius, opacity = position[order, :2], radius[order], np.where(own[order], 1, 0.3)
 
-    s0, p = scene.s0[spheres], scene.orientation[spheres]
-    faces = to_rgba_array([PULLER if value > 0 else PUSHER if value < 0 else PASSIVE for value in s0], opacity)
-    lines = to_rgba_array(["black"] * len(s0), opacity)
-    discs = EllipseCollection(2, 2, 0, units="xy", offsets=position[:, :2], offset_transform=ax.transData, zorder=3)
-    discs.set(facecolor=faces, edgecolor=lines, linewidth=0.6 * size**2)
+    body, place = np.divmod(bead[order], shape.count)
+    kind = scene.kind[body] * (1 if shape.weights is None else shape.weights[place] != 0)
+    faces = to_rgba_array([(PASSIVE, PULLER, PUSHER, NEUTRAL)[each] for each in kind], opacity)
+    lines = to_rgba_array(["black"] * len(kind), opacity)
+    discs = EllipseCollection(2 * radius, 2 * radius, 0, units="xy", offsets=position, offset_transform=ax.transData)
+    discs.set(facecolor=faces, edgecolor=lines, linewidth=0.6 * size**2, zorder=3)
     ax.add_collection(discs)
-    if (swims := s0 != 0).any() and (size > 0.5 or count <= _MOST_IN_DEPTH):
-        arrows: dict[str, Any] = {
-            "pivot": "middle",
-            "angles": "xy",
-            "units": "xy",
-            "scale_units": "xy",
-            "scale": 1 / 1.6,
-            "width": 0.17,
-        }
-        ax.quiver(*position[swims, :2].T, *p[swims, :2].T, color=lines[swims], zorder=4, **arrows)
-    ax.set(xlim=extent[:2], ylim=extent[2:], aspect="equal", xlabel="x (radii)", ylabel="y (radii)")
+    if (swims := (scene.kind[body] != 0) & (place == shape.count - 1)).any() and (size > 0.5 or not many):
+        arrows: dict[str, Any] = {"pivot": "middle", "scale": 1 / 1.6, "width": 0.17 * np.median(radius[swims])}
+        arrows |= dict.fromkeys(("angles", "units", "scale_units"), "xy")
+        p = scene.orientation[body][:, view[:2]] * radius[:, None]
+        ax.quiver(*position[swims].T, *p[swims].T, color=lines[swims], zorder=4, **arrows)
+    ax.set(xlim=extent[:2], ylim=extent[2:], aspect="equal", xlabel="x (radii)", ylabel=f"{'xyz'[view[1]]} (radii)")
 
 
 def snapshot(run: RunLike, ax: Axes | None = None, *, frame: int = -1, member: int = 0, images: bool = True) -> Axes:
-    """One frame, with periodic images pale. Pullers are blue, pushers orange and passive spheres grey."""
+    """One frame, with periodic images pale. Pullers are blue, pushers orange, neutral swimmers green, the rest grey."""
     data = one_member(run, member)
     if not -data.sizes["time"] <= frame < data.sizes["time"]:
         raise InputError(f"frame must lie between 0 and {data.sizes['time'] - 1}, not {frame}.")
     ax, scene = axes(ax, _SQUARE), Scene.of(data.isel(time=frame))
-    draw_scene(ax, scene, extent_of(scene.domain, scene.position), images)
+    draw_scene(ax, scene, extent_of(scene.domain, scene.position, scene.shape), images)
     ax.set_title(f"t = {data['time'].values[frame]:g}", fontsize="medium")
     return ax
 
@@ -120,31 +149,42 @@ def streamlines(
     z: float = 0.0,
     resolution: int = 60,
     disturbance: bool = False,
+    y: float | None = None,
 ) -> Axes:
-    """The fluid's flow in a plane of constant `z`, coloured by its speed.
+    """The fluid's flow in a plane of constant `z`, coloured by its speed. Above a wall, in one of constant `y`.
 
     Args:
         extent: (left, right, bottom, top). By default the cell, or the spheres with a margin.
         disturbance: Leave out the imposed flow.
+        y: By default that of the first body.
     """
-    position, box = np.asarray(state.position), model.domain.box
-    extent = extent or (extent_of(model.domain, position) if box is None else (0, box[0], 0, box[1]))
-    x, y = (np.linspace(low, high, resolution) for low, high in (extent[:2], extent[2:]))
-    points = np.stack(np.broadcast_arrays(x, y[:, None], z), axis=-1)
+    domain, view, position = model.domain, _view(model.domain), np.asarray(state.position)
+    if z if domain.wall else y is not None:
+        raise InputError("The flow is drawn in a plane of constant y above a wall, and else of constant z. Give that.")
+    cut, shape = (float(position[0, 1]) if y is None else y) if domain.wall else z, jax.device_get(model.shape)
+    whole = extent_of(domain, position, shape)
+    if domain.box is not None:
+        whole = (0, domain.box[0], *(whole[2:] if domain.wall else (0, domain.box[1])))  # type: ignore[assignment]
+    extent = extent or whole
+    across, up = (np.linspace(low, high, resolution) for low, high in (extent[:2], extent[2:]))
+    points = np.stack(np.broadcast_arrays(across, up[:, None], cut), axis=-1)[..., view]
     velocity = np.asarray(fluid_velocity(model, state, points), dtype=float)
     if disturbance and model.flow is not None:
-        velocity = velocity - points @ np.asarray(model.flow).T
+        velocity = velocity - (np.maximum(points, 0) if domain.wall else points) @ np.asarray(model.flow).T
     speed, ax = np.linalg.norm(velocity, axis=-1), axes(ax, (5.4, 4.4))
-    mesh = ax.pcolormesh(x, y, speed, cmap=_SHADES, shading="gouraud", vmin=0, vmax=np.quantile(speed, 0.98) or 1)
+    mesh = ax.pcolormesh(across, up, speed, cmap=_SHADES, shading="gouraud", vmin=0, vmax=np.quantile(speed, 0.98) or 1)
     ax.figure.colorbar(mesh, ax=ax, label=f"fluid speed ({SPEED})", shrink=0.85)
-    ax.streamplot(x, y, velocity[..., 0], velocity[..., 1], color=COLOURS[0], linewidth=0.6, density=1.5, arrowsize=0.7)
+    style: dict[str, Any] = {"color": COLOURS[0], "linewidth": 0.6, "density": 1.5, "arrowsize": 0.7}
+    ax.streamplot(across, up, velocity[..., 0], velocity[..., view[1]], **style)
 
-    height = model.domain.space().nearest(position - [0, 0, z])[:, 2]
-    cut = np.abs(height) < 1
-    s0, p = np.broadcast_to(model.swimmer.s0, cut.shape), np.asarray(state.orientation)
-    space = model.domain.space(None if state.strain is None else np.asarray(state.strain))
+    bodies, p = (
+        jax.tree.map(lambda part: np.asarray(part)[None], bodies_of(model, state.n)),
+        np.asarray(state.orientation),
+    )
+    kind = kinds_of(skeleton(domain, np.zeros(1), flow=None, **bodies))[0]
+    space = domain.space(None if state.strain is None else np.asarray(state.strain))
     strain = space.wrap(position, np.zeros(position.shape, int))[0].strain
     draw_scene(
-        ax, Scene(model.domain, position[cut], (p / np.linalg.norm(p, axis=1)[:, None])[cut], s0[cut], strain), extent
+        ax, Scene(domain, position, p / np.linalg.norm(p, axis=1)[:, None], kind, strain, shape), extent, cut=cut
     )
     return ax

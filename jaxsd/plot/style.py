@@ -12,7 +12,7 @@ from jaxsd.io.files import atomic
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-PULLER, PUSHER, PASSIVE, GUIDE = "#56B4E9", "#E69F00", "#BBBBBB", "#555555"
+PULLER, PUSHER, NEUTRAL, PASSIVE, GUIDE = "#56B4E9", "#E69F00", "#66C5AB", "#BBBBBB", "#555555"
 PANEL = (4.8, 3.7)  # inches
 TIME, SPEED = "time units", "radii / time"
 

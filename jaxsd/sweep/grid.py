@@ -72,7 +72,7 @@ class Grid:
         """It follows from the point's settings alone, so it stays when the grid grows."""
         shown = {"phi": settings.area_fraction or settings.volume_fraction, "n": settings.n}
         shown = {name: value for name, value in shown.items() if value is not None}
-        shown |= {"lam": settings.lam, "s0": settings.s0}
+        shown |= {name: getattr(settings, name) for name in (("lam", "s0") if settings.b1 is None else ("b1", "b2"))}
         shown |= {name: getattr(settings, name) for name in EXTENSIBLE if name in self.swept}
         return "_".join(f"{name}={value:.10g}" for name, value in shown.items()) + f"_{settings.digest().hex()[:10]}.nc"
 

@@ -135,7 +135,10 @@ def test_gradients_equal_finite_differences(seed, log_gap):
     random = np.random.default_rng(seed)
     way = [random.normal(size=part.shape) * (part != 0) for part in at]
     way[2] *= 10**log_gap
-    ahead, behind = (
-        float(_score(*(x + h * d for x, d in zip(at, way, strict=True)), orientation)) for h in (1e-5, -1e-5)
+    # Five points allow a step that is long enough to stand out from the rounding of a narrow gap.
+    scores = [
+        float(_score(*(x + 1e-3 * h * d for x, d in zip(at, way, strict=True)), orientation)) for h in (-2, -1, 1, 2)
+    ]
+    assert flat(_gradient(*at, orientation)) @ flat(way) == pytest.approx(
+        np.dot([1, -8, 8, -1], scores) / 12e-3, rel=1e-5, abs=1e-6
     )
-    assert flat(_gradient(*at, orientation)) @ flat(way) == pytest.approx((ahead - behind) / 2e-5, rel=1e-5, abs=1e-6)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxsd as sd
-from jaxsd.hydro.near import resistance, two_sphere
+from jaxsd.hydro.near import equal, tabulate
 from tests.support import DATA, OPEN, PASSIVE, relative_error, shear, state_of
 
 CASES = json.loads((DATA / "motion.json").read_text())
@@ -40,8 +40,8 @@ def test_two_sphere_resistance():
 
 @pytest.mark.parametrize("gap", [0.0137, 0.61])
 def test_the_shipped_table_is_the_generators(gap):
-    expected = two_sphere.exact_resistance(gap) - two_sphere.far_field_resistance(gap)
-    np.testing.assert_allclose(resistance.excess_scalars(np.array([gap]))[:, 0], expected.ravel(), atol=1e-6)
+    expected = tabulate.exact_resistance(gap) - tabulate.far_field_resistance(gap)
+    np.testing.assert_allclose(equal.excess_scalars(np.array([gap]))[:, 0], expected.ravel(), atol=1e-6)
 
 
 @pytest.mark.parametrize("side", [5.0, 10.0, 40.0])

@@ -25,6 +25,7 @@ class Scene:
     radius: float
     view: View
     seed: np.random.SeedSequence
+    squirms: bool = False
 
     def __post_init__(self) -> None:
         sparsest = self.view.fraction if self.view.fraction >= DILUTE else _SPARSEST
@@ -41,7 +42,7 @@ class Scene:
 
     @cached_property
     def crowd(self) -> Crowd:
-        return Crowd(self.fraction, self.view.planar, self.seed)
+        return Crowd(self.fraction, self.view.planar, self.seed, self.squirms)
 
     @property
     def layers(self) -> float:

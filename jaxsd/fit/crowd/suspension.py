@@ -19,13 +19,12 @@ from jaxsd.dynamics.step import step
 from jaxsd.dynamics.turning import rotate
 from jaxsd.dynamics.whole import begin
 from jaxsd.errors import SimulationError
-from jaxsd.fit.boxes import MEMBERS, domain_for, restarted
+from jaxsd.fit.boxes import MEMBERS, domain_for, model_for, restarted, with_drive
 from jaxsd.fit.cell.camera import Camera, Errors, film
 from jaxsd.fit.cell.course import SPAN
 from jaxsd.fit.cell.life import TICKS, Chance, Disturbance, Life, Traits, live, random_axes, relative_speeds
 from jaxsd.fit.cell.paths import PATHS, Paths
 from jaxsd.hydro.system import System
-from jaxsd.model.model import Model
 from jaxsd.model.placement import random_state
 from jaxsd.model.values import unit
 
@@ -98,8 +97,7 @@ def advance(leg: Leg, steps: Int[Array, ""] | int) -> tuple[tuple[Cursor, Array]
 
     def one_tick(carry: tuple[Cursor, Array], own: tuple[Array, Array]) -> tuple[tuple[Cursor, Array], Any]:
         (start, up), (speed, turn) = carry, own
-        swimmer = (1 / jnp.abs(leg.strength), leg.strength * speed)
-        system = eqx.tree_at(lambda whole: (whole.model.swimmer.lam, whole.model.swimmer.s0), leg.system, swimmer)
+        system = with_drive(leg.system, 1 / jnp.abs(leg.strength), leg.strength * speed)
         left = jnp.cross(up, start.orientation)
         own_turn = jnp.sum(turn[..., None] * jnp.stack([up, left][: turn.shape[-1]], axis=1), axis=1) / steps
 
@@ -134,14 +132,15 @@ def advance_with_slope(leg: Leg, tangent: tuple[Any, Array], steps: Int[Array, "
 class Crowd:
     """`state` is all that changes, so a fit can be taken up from any checkpoint."""
 
-    def __init__(self, fraction: float, planar: bool, seed: np.random.SeedSequence):
+    def __init__(self, fraction: float, planar: bool, seed: np.random.SeedSequence, squirms: bool = False):
         self.domain, self.n = domain_for(fraction, planar)
         self.cells, self.dimensions = MEMBERS * self.n, self.domain.dimensions
-        self.step_seconds = resources.step_work(Model(self.domain), self.n).seconds
+        model = model_for(self.domain, squirms)
+        self.step_seconds = resources.step_work(model, self.n).seconds
         keys = (
             jax.random.wrap_key_data(jax.device_put(key)) for key in seed.generate_state(2 * MEMBERS).reshape(-1, 2)
         )
-        starts = [begin(Model(self.domain), random_state(key, self.domain, self.n), 1.0) for key in keys]
+        starts = [begin(model, random_state(key, self.domain, self.n), 1.0) for key in keys]
         self.system: System = jax.device_get(starts[0][0])
         self.traits = Traits.deal(np.random.default_rng(seed), self.cells)
         # These cells change their speed and course between steps, so no trend is kept.

@@ -23,7 +23,7 @@ def fit_plain(request: Request, observations: Sequence[Observation], fractions: 
     sign, effort, progress = request.sign or 1, request.effort, request.progress
     with local_pool() as pool:
         experiments = [
-            Experiment(seen, Suspensions(fraction, request.planar, sign, request.seeds(index), pool))
+            Experiment(seen, Suspensions(fraction, request.planar, sign, request.seeds(index), pool, request.squirms))
             for index, (seen, fraction) in enumerate(zip(observations, fractions, strict=True))
         ]
         problem = Problem(experiments, request.log_drive, *_limits(request, observations), request.seed)

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,10 +21,9 @@ from jaxsd.dynamics.loops import Leg, advance_leg
 from jaxsd.dynamics.schedule import Schedule
 from jaxsd.dynamics.whole import begin
 from jaxsd.errors import SimulationError
-from jaxsd.fit.boxes import MEMBERS, domain_for, restarted
+from jaxsd.fit.boxes import MEMBERS, domain_for, model_for, restarted, with_drive
 from jaxsd.hydro.linalg import namespace
 from jaxsd.hydro.system import System
-from jaxsd.model.model import Model
 from jaxsd.model.placement import random_state
 
 _STEP_LENGTH = 0.1
@@ -45,11 +43,13 @@ class Cells(NamedTuple):
 class Suspensions:
     """`cursors` is their whole state. Every call starts from it, so a fit can be taken up from any checkpoint."""
 
-    def __init__(self, fraction: float, planar: bool, sign: int, seed: np.random.SeedSequence, pool: Pool):
+    def __init__(
+        self, fraction: float, planar: bool, sign: int, seed: np.random.SeedSequence, pool: Pool, squirms: bool = False
+    ):
         self.domain, self.n = domain_for(fraction, planar)
         self.sign, self.pool = sign, pool
-        self.step_seconds = resources.step_work(Model(self.domain), self.n).seconds
-        model = Model(self.domain)
+        model = model_for(self.domain, squirms)
+        self.step_seconds = resources.step_work(model, self.n).seconds
         keys = seed.generate_state(2 * MEMBERS).reshape(-1, 2)
         states = [random_state(jax.random.wrap_key_data(jax.device_put(key)), self.domain, self.n) for key in keys]
         starts = jax.device_get([begin(model, state, 1.0)[:3] for state in states])
@@ -119,8 +119,7 @@ def _film() -> Any:
 def _with_cells(system: System, sign: Any, cells: Cells, scores: Any) -> System:
     xp = namespace(scores)
     speed = xp.exp(cells.spread * scores)
-    values = (xp.asarray(cells.lam, float), sign * speed / speed.mean() / cells.lam)
-    return eqx.tree_at(lambda whole: (whole.model.swimmer.lam, whole.model.swimmer.s0), system, values)
+    return with_drive(system, xp.asarray(cells.lam, float), sign * speed / speed.mean() / cells.lam)
 
 
 def _normal_scores(n: int) -> Float[np.ndarray, "member n"]:

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.far.product import FarProduct, Moments, Product, far_product, over_links
-from jaxsd.hydro.far.scalars import mobility_scalars, open_space
+from jaxsd.hydro.beads import Moments
+from jaxsd.hydro.far.product import FarProduct, Product, far_product, over_links
+from jaxsd.hydro.far.scalars import Reading, mobility_scalars, open_space
 from jaxsd.hydro.modes import LONE_MOBILITY, Modes
 from jaxsd.hydro.near.resistance import taper
 from jaxsd.hydro.orders import couple
@@ -25,16 +26,16 @@ class Blocked(FarProduct):
 
     cutoff: float = NEAR_FIELD_RANGE
 
-    def at(self, space: Space, modes: Modes, pairs: PairList) -> Product:
-        close, position = over_links(modes, pairs.links, open_space, taper), pairs.position
-        lone = LONE_MOBILITY[modes.kind, None].astype(position.dtype)
+    def at(self, space: Space, modes: Modes, pairs: PairList, reading: Reading = "sphere") -> Product:
+        close, position = over_links(modes, pairs.within_cutoff, open_space, taper, reading), pairs.position
+        lone = (reading == "sphere") * LONE_MOBILITY[modes.kind, None].astype(position.dtype)
 
         def product(moments: Moments) -> Moments:
             @jax.checkpoint
             def at_sphere(place: Float[Array, "3"]) -> Float[Array, " mode"]:
                 separation = place[:, None] - position.T
                 distance = jnp.sqrt(jnp.maximum(jnp.sum(separation**2, axis=0), 4))
-                scalars = jnp.stack(mobility_scalars(distance, open_space(distance))) * (1 - taper(distance))
+                scalars = jnp.stack(mobility_scalars(distance, open_space(distance), reading)) * (1 - taper(distance))
                 direction, scalars = jax.lax.optimization_barrier((separation / distance, scalars))
                 return couple(modes, direction, list(scalars), list(moments)).sum(axis=1)
 
@@ -56,5 +57,5 @@ def _rows_at_once(n: int) -> int:
 
 
 @far_product.register
-def _(space: Open, modes: Modes, n: int, tolerance: float) -> FarProduct:
+def _(space: Open, modes: Modes, n: int, tolerance: float, largest: float) -> FarProduct:
     return Blocked()

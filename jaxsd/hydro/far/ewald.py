@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA, blocks, monomials
-from jaxsd.hydro.far.scalars import FAXEN, mobility_scalars, screened, smooth_at_origin
+from jaxsd.hydro.far.scalars import Reading, mobility_scalars, screened, smooth_at_origin
 from jaxsd.hydro.linalg import einsum, matmul, namespace
-from jaxsd.hydro.modes import FORCE, TRACELESS_BASIS, Modes
+from jaxsd.hydro.modes import FAXEN, FORCE, TRACELESS_BASIS, Modes
 from jaxsd.model.space.base import Space
 
 # Both sums stop where their Gaussian has fallen to e^(−4.6²) ≈ 10⁻⁹.
@@ -74,16 +74,16 @@ def ewald_sum(
     plan: EwaldPlan,
     space: Space,
     separation: Float[Array | np.ndarray, "3 pair"],
-    point_receiver: bool = False,
+    reading: Reading = "sphere",
 ) -> Float[Array, "entry pair"]:
     """The mobility between a sphere and all images of another. At zero separation: its own images' share."""
     splitting = _DECAY / (plan.cutoff * space.box[0])
-    arguments: Any = (plan, space, splitting, separation, point_receiver)
+    arguments: Any = (plan, space, splitting, separation, reading)
     return _real_space(*arguments) + _wave_space(*arguments)
 
 
 def _real_space(
-    plan: EwaldPlan, space: Space, splitting: Array, separation: Array, point_receiver: bool
+    plan: EwaldPlan, space: Space, splitting: Array, separation: Array, reading: Reading
 ) -> Float[Array, "entry pair"]:
     xp, box = namespace(separation), space.box
     counts = np.array(plan.image_counts, dtype=separation.dtype)
@@ -100,8 +100,8 @@ def _real_space(
     erfc = np.vectorize(math.erfc) if xp is np else jax.lax.erfc
     psi = screened(r, splitting, erfc(splitting * r), xp.exp(-((splitting * r) ** 2)))
     # The wave sum includes a sphere's smooth field at its own centre, which is taken back here.
-    smooth = xp.stack(mobility_scalars(0.0, smooth_at_origin(splitting), point_receiver))
-    scalars = xp.where(itself, -smooth[:, None], xp.stack(mobility_scalars(r, psi, point_receiver)))
+    smooth = xp.stack(mobility_scalars(0.0, smooth_at_origin(splitting), reading))
+    scalars = xp.where(itself, -smooth[:, None], xp.stack(mobility_scalars(r, psi, reading)))
 
     axes = 2 if plan.planar and plan.image_counts[2] == 1 else 3
     total = blocks(Modes(plan.planar), monomials(image[:axes] / r), list(scalars))
@@ -109,7 +109,7 @@ def _real_space(
 
 
 def _wave_space(
-    plan: EwaldPlan, space: Space, splitting: Array, separation: Array, point_receiver: bool
+    plan: EwaldPlan, space: Space, splitting: Array, separation: Array, reading: Reading
 ) -> Float[Array, "entry pair"]:
     xp, dtype, modes = namespace(separation), separation.dtype, Modes(plan.planar)
     box = space.box
@@ -130,9 +130,9 @@ def _wave_space(
     reads = reads - (xp.sum(reads * k[:, :, None], axis=-1) / k2[..., None])[..., None] * k[:, :, None]
 
     source = np.array(FAXEN, dtype)[modes.kind]
-    faxen = source + (0 * source if point_receiver else source)[:, None]
+    faxen = source + (0 * source if reading == "point" else source)[:, None]
     plain, curved = (einsum("wlai,wlbi->abw", reads * w[..., None, None], reads) for w in (weight, weight * k2))
-    amplitude = (plain - faxen[..., None] * curved)[modes.entries]
+    amplitude = (-curved if reading == "curvature" else plain - faxen[..., None] * curved)[modes.entries]
 
     phase = matmul(k[:, 0, : modes.dimensions], separation[: modes.dimensions])
     is_force = (modes.kind == FORCE).astype(dtype)

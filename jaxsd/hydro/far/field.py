@@ -2,32 +2,114 @@
 
 from abc import abstractmethod
 from functools import singledispatch
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
 from jaxsd.hydro.axisymmetric import Monomials
+from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.far.scalars import Reading
+from jaxsd.hydro.linalg import einsum, matmul
 from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.pairs import Pairs
+from jaxsd.hydro.pairs import Pairs, take
 from jaxsd.model.space.base import Space
+from jaxsd.model.values import replaced
+
+ALL_MODES = Modes(planar=False)
+
+
+class Blocks(NamedTuple):
+    """As `AllPairs.matrix` takes them. `own` is beyond a lone sphere's block, and `images` is its periodic part."""
+
+    between: Float[Array, "entry pair"]
+    back: Float[Array, "entry pair"] | None
+    own: Float[Array, "entry #n"]
+    images: Float[Array, "entry #n"]
 
 
 class FarField(eqx.Module):
     """Its arrays are leaves, so that boxes which differ only in size share one compilation."""
 
+    @property
+    def summed(self) -> bool:
+        """Whether it sums over images at every step, which is slow."""
+        return False
+
+    @abstractmethod
+    def blocks(self, space: Space, beads: Beads, pairs: Any, powers: Monomials) -> Blocks:
+        """Of the mobility."""
+
+    @abstractmethod
+    def potential_flow(self, space: Space, beads: Beads, pairs: Any, powers: Monomials, sources: Moments) -> Moments:
+        """The curvature's product L q."""
+
+    @abstractmethod
+    def flow_at(
+        self, space: Space, beads: Beads, height: Array, offset: Float[Array, "3 n"], moments: Moments, sources: Any
+    ) -> Float[Array, "3"]:
+        """At a point of this `height`, `offset` from each bead. All 11 modes are given, and `sources` may be None."""
+
+
+class Uniform(FarField):
+    """The field of a space that is the same everywhere. Other sizes follow from unit spheres and the curvature."""
+
+    reading: Reading = eqx.field(static=True, default="sphere", kw_only=True)
+    curvature: "Uniform | None" = eqx.field(default=None, kw_only=True)
+
     @abstractmethod
     def between(
         self, space: Space, modes: Modes, pairs: Pairs, powers: Monomials
     ) -> tuple[Float[Array, "entry pair"], Float[Array, " entry"]]:
-        """The mobility's blocks between spheres, and what a sphere's own images add to its diagonal block."""
+        """The blocks between unit spheres, and what a sphere's own images add to its diagonal block."""
 
     @abstractmethod
-    def at_points(self, space: Space, separation: Float[Array, "3 pair"]) -> Float[Array, "entry pair"]:
+    def at_points(
+        self, space: Space, separation: Float[Array, "3 pair"], reading: Reading
+    ) -> Float[Array, "entry pair"]:
         """The blocks, with all 11 modes, whose force rows give the fluid's velocity at `separation` from a sphere."""
+
+    def blocks(self, space: Space, beads: Beads, pairs: Any, powers: Monomials) -> Blocks:
+        between, own = self.between(space, beads.modes, pairs, powers)
+        if beads.radius is None:
+            return Blocks(between, None, own[:, None], own[:, None])
+        assert self.curvature is not None
+        curved, own_curved = self.curvature.between(space, beads.modes, pairs, powers)
+        row, column = (beads.extra_faxen()[index] for index in beads.modes.entries)
+        first, second = pairs.ends
+        sized = (between + (take(row, i) + take(column, j)) * curved for i, j in ((first, second), (second, first)))
+        own = own[:, None] + (row + column) * own_curved[:, None]
+        return Blocks(next(sized), next(sized), own, own)
+
+    def potential_flow(self, space: Space, beads: Beads, pairs: Any, powers: Monomials, sources: Moments) -> Moments:
+        assert self.curvature is not None
+        modes = beads.modes
+        between, own = self.curvature.between(space, modes, pairs, powers)
+        matrix = pairs.matrix(between, own[:, None], modes.entry_index, modes.parity)
+        return matmul(matrix, sources.ravel()).reshape(sources.shape)
+
+    def flow_at(
+        self, space: Space, beads: Beads, height: Array, offset: Float[Array, "3 n"], moments: Moments, sources: Any
+    ) -> Float[Array, "3"]:
+        def of(reading: Reading, strengths: Moments) -> Float[Array, "3"]:
+            return einsum("ibn,bn->i", self.at_points(space, offset, reading)[ALL_MODES.entry_index[:3]], strengths)
+
+        if beads.radius is not None:
+            sources = beads.extra_faxen() * moments + (0 if sources is None else sources)
+        return of("point", moments) + (jnp.zeros_like(offset[:, 0]) if sources is None else of("curvature", sources))
 
 
 @singledispatch
-def far_field(space: Space, modes: Modes) -> FarField:
+def far_field(space: Space, modes: Modes, reading: Reading) -> FarField:
     """Made once, in float64, from a space whose arrays are NumPy's."""
     raise InputError(f"The space {type(space).__name__} has no far field. Register one with far_field.register.")
+
+
+def far_field_of(space: Space, modes: Modes, curved: bool) -> FarField:
+    """Only other sizes and squirmers need the `curved` part."""
+    field = far_field(space, modes, "sphere")
+    if curved and isinstance(field, Uniform):
+        return replaced(field, curvature=far_field(space, modes, "curvature"))
+    return field

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsd.hydro.axisymmetric import blocks, monomials
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
-from jaxsd.hydro.far.scalars import mobility_scalars, open_space
+from jaxsd.hydro.far.scalars import Reading, mobility_scalars, open_space
 from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.modes import Modes
 from jaxsd.model.space.periodic import Periodic
@@ -43,7 +43,7 @@ class ImageTable(eqx.Module):
         return matmul(self.coefficients, features) * _odd_factor(modes, scaled)
 
 
-def image_table(box: Sequence[float], planar: bool) -> ImageTable | None:
+def image_table(box: Sequence[float], planar: bool, reading: Reading = "sphere") -> ImageTable | None:
     """The table in float64, or None for a box so elongated that the Ewald sum itself is cheaper."""
     modes, plan = Modes(planar), EwaldPlan.for_box(box, planar)
     terms = _terms(plan.aspect, modes.dimensions)
@@ -53,8 +53,8 @@ def image_table(box: Sequence[float], planar: bool) -> ImageTable | None:
     scaled = np.array(np.meshgrid(*(np.cos(angle / 2) for angle in angles), indexing="ij")).reshape(len(terms), -1)
     sides = np.array(box)
     separation = np.pad(scaled, ((0, 3 - len(terms)), (0, 0))) * sides[:, None] / 2
-    series = _series(_of_images(plan, Periodic(sides), separation) / _odd_factor(modes, scaled), angles)
-    own = ewald_sum(plan, Periodic(sides), np.zeros((3, 1)))[..., 0]
+    series = _series(_of_images(plan, Periodic(sides), separation, reading) / _odd_factor(modes, scaled), angles)
+    own = ewald_sum(plan, Periodic(sides), np.zeros((3, 1)), reading)[..., 0]
     return ImageTable(series.reshape(len(own), -1), own, terms)
 
 
@@ -76,7 +76,7 @@ class TiltTable(eqx.Module):
         return jnp.concatenate(parts)[np.argsort(np.argsort(-_PLANAR.parity, kind="stable"))]
 
 
-def tilt_table(box: Sequence[float]) -> TiltTable | None:
+def tilt_table(box: Sequence[float], reading: Reading = "sphere") -> TiltTable | None:
     """The same for a sheared monolayer."""
     plan, sides = EwaldPlan.for_box(box, planar=True, sheared=True), np.array(box)
     along_x, along_y = (2 * count for count in _terms(plan.aspect, 2))
@@ -86,7 +86,7 @@ def tilt_table(box: Sequence[float]) -> TiltTable | None:
     scaled = np.array(np.meshgrid(*map(np.cos, angles[1:]), indexing="ij")).reshape(2, -1)
     separation = np.pad(scaled, ((0, 1), (0, 0))) * sides[:, None] / 2
     spaces = (Sheared(sides, np.array(tilt * box[0] / box[1] / 2)) for tilt in np.cos(angles[0]))
-    values = np.stack([_of_images(plan, space, separation) for space in spaces], axis=1)
+    values = np.stack([_of_images(plan, space, separation, reading) for space in spaces], axis=1)
     series = _series(values, angles).swapaxes(0, 1)
     even, odd = (
         series[:, _PLANAR.parity == sign][..., a, b]
@@ -102,10 +102,10 @@ def _degrees(terms: tuple[int, int]) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(a[own], b[own]) for own in (kept & ((a + b) % 2 == odd) for odd in (0, 1))]
 
 
-def _of_images(plan: EwaldPlan, space: Periodic, separation: Float[np.ndarray, "3 pair"]) -> Any:
+def _of_images(plan: EwaldPlan, space: Periodic, separation: Float[np.ndarray, "3 pair"], reading: Reading) -> Any:
     r = np.linalg.norm(separation, axis=0)
-    direct = blocks(Modes(plan.planar), monomials(separation / r), mobility_scalars(r, open_space(r)))
-    return ewald_sum(plan, space, separation) - direct
+    direct = blocks(Modes(plan.planar), monomials(separation / r), mobility_scalars(r, open_space(r), reading))
+    return ewald_sum(plan, space, separation, reading) - direct
 
 
 def _series(values: Float[np.ndarray, "entry ..."], angles: list[np.ndarray]) -> Float[np.ndarray, "entry ..."]:

@@ -4,27 +4,29 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.axisymmetric import Monomials, blocks, monomials
-from jaxsd.hydro.far.field import FarField, far_field
-from jaxsd.hydro.far.scalars import mobility_scalars, open_space
+from jaxsd.hydro.far.field import ALL_MODES, FarField, Uniform, far_field
+from jaxsd.hydro.far.scalars import Reading, mobility_scalars, open_space
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.model.space.base import Space
 from jaxsd.model.space.open import Open
 
 
-class Direct(FarField):
+class Direct(Uniform):
     def between(
         self, space: Space, modes: Modes, pairs: Pairs, powers: Monomials
     ) -> tuple[Float[Array, "entry pair"], Float[Array, " entry"]]:
-        direct = blocks(modes, powers, mobility_scalars(pairs.distance, open_space(pairs.distance)))
+        direct = blocks(modes, powers, mobility_scalars(pairs.distance, open_space(pairs.distance), self.reading))
         return direct, jnp.zeros(len(direct), direct.dtype)
 
-    def at_points(self, space: Space, separation: Float[Array, "3 pair"]) -> Float[Array, "entry pair"]:
+    def at_points(
+        self, space: Space, separation: Float[Array, "3 pair"], reading: Reading
+    ) -> Float[Array, "entry pair"]:
         r = jnp.linalg.norm(separation, axis=0)
-        scalars = mobility_scalars(r, open_space(r), point_receiver=True)
-        return blocks(Modes(planar=False), monomials(separation / r), scalars)
+        scalars = mobility_scalars(r, open_space(r), reading)
+        return blocks(ALL_MODES, monomials(separation / r), scalars)
 
 
 @far_field.register
-def _(space: Open, modes: Modes) -> FarField:
-    return Direct()
+def _(space: Open, modes: Modes, reading: Reading) -> FarField:
+    return Direct(reading=reading)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
-from jaxsd.hydro.far.scalars import Derivatives, mobility_scalars
+from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.far.scalars import Derivatives, Reading, mobility_scalars
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.orders import couple
 from jaxsd.hydro.pair_list import Links, PairList
 from jaxsd.hydro.pairs import take
 from jaxsd.model.space.base import Space
 
-Moments = Float[Array, "mode n"]
 Product = Callable[[Moments], Moments]
 
 
@@ -27,8 +27,26 @@ class FarProduct(ABC):
     cutoff: float
 
     @abstractmethod
-    def at(self, space: Space, modes: Modes, pairs: PairList) -> Product:
-        """The product for one configuration."""
+    def at(self, space: Space, modes: Modes, pairs: PairList, reading: Reading = "sphere") -> Product:
+        """The product for one configuration of unit spheres, or its curvature's."""
+
+    def sized(self, space: Space, beads: Beads, pairs: PairList) -> Product:
+        """For the beads' own radii."""
+        unit = self.at(space, beads.modes, pairs)
+        if beads.radius is None:
+            return unit
+        curvature, extra, dtype = (
+            self.at(space, beads.modes, pairs, "curvature"),
+            beads.extra_faxen(),
+            beads.radius.dtype,
+        )
+        lone = beads.lone(dtype) - Beads(beads.modes).lone(dtype)
+
+        def product(moments: Moments) -> Moments:
+            at_receiver, at_source = jax.lax.map(curvature, jnp.stack([moments, extra * moments]))
+            return unit(moments) + lone * moments + extra * at_receiver + at_source
+
+        return product
 
     @abstractmethod
     def own_images(self, space: Space, modes: Modes) -> Float[Array, "mode mode"]:
@@ -40,17 +58,17 @@ class FarProduct(ABC):
 
 
 @singledispatch
-def far_product(space: Space, modes: Modes, n: int, tolerance: float) -> FarProduct:
-    """From a space whose arrays are NumPy's."""
+def far_product(space: Space, modes: Modes, n: int, tolerance: float, largest: float) -> FarProduct:
+    """From a space whose arrays are NumPy's, and the `largest` radius."""
     raise InputError(f"The iterative solver has no far field for the space {type(space).__name__}. Use solver='fast'.")
 
 
 def over_links(
-    modes: Modes, links: Links, potential: Callable[[Any], Derivatives], weight: Callable[[Any], Any]
+    modes: Modes, links: Links, potential: Callable[[Any], Derivatives], weight: Callable[[Any], Any], reading: Reading
 ) -> Product:
     """The part of the product that listed pairs give."""
     distance = jnp.sqrt(jnp.sum(links.separation**2, axis=0))
-    scalars = jnp.stack(mobility_scalars(distance, potential(distance))) * (links.filled * weight(distance))
+    scalars = jnp.stack(mobility_scalars(distance, potential(distance), reading)) * (links.filled * weight(distance))
     direction = links.separation / distance
 
     def product(moments: Moments) -> Moments:

@@ -6,13 +6,17 @@ functions here use arithmetic only, and so take NumPy and JAX arrays alike.
 """
 
 import math
-from typing import Any
+from typing import Any, Literal
 
-# A sphere averages the flow over its surface: 1 + c∇², with c for its force, torque and stresslet.
-FAXEN = (1 / 6, 0.0, 1 / 10)
-_ORDERS = 6
+from jaxsd.hydro.axisymmetric import SCALARS
+from jaxsd.hydro.modes import FAXEN
+
+_ORDERS = 7
 
 Derivatives = dict[int, Any]  # ψₗ by l, from 1
+# What reads the flow of a unit sphere: another one, or a point of the fluid, whose velocity is in the force rows. The
+# curvature L is ∇² of the coupling of two points. It is the potential flow that a change of size, or a squirmer, adds.
+Reading = Literal["sphere", "point", "curvature"]
 
 
 def open_space(r: Any) -> Derivatives:
@@ -36,11 +40,8 @@ def smooth_at_origin(splitting: Any) -> Derivatives:
     return {order + 1: scale * (-2 * splitting**2) ** order / (2 * order + 1) for order in range(_ORDERS)}
 
 
-def mobility_scalars(r: Any, psi: Derivatives, point_receiver: bool = False) -> list[Any]:
-    """The scalars in the order of `axisymmetric.SCALARS`.
-
-    With `point_receiver`, the force rows of the block that they make give the fluid's velocity at a point.
-    """
+def mobility_scalars(r: Any, psi: Derivatives, reading: Reading = "sphere") -> list[Any]:
+    """The scalars in the order of `axisymmetric.SCALARS`."""
     r2 = r * r
 
     def laplacian(f: Derivatives) -> Derivatives:
@@ -49,11 +50,14 @@ def mobility_scalars(r: Any, psi: Derivatives, point_receiver: bool = False) -> 
     curvature = laplacian(psi)
 
     def averaged(faxen: float) -> Derivatives:
+        if reading == "curvature":
+            return curvature
         return {order: psi[order] + faxen * curvature[order] for order in curvature}
 
-    receiver = 0.0 if point_receiver else FAXEN[0]
+    receiver = 0.0 if reading == "point" else FAXEN[0]
     a, g, m = averaged(receiver + FAXEN[0]), averaged(receiver + FAXEN[2]), averaged(2 * FAXEN[2])
     b, h, lap_m = laplacian(averaged(receiver)), laplacian(averaged(FAXEN[2])), laplacian(m)
+    c = laplacian(curvature) if reading == "curvature" else curvature
 
     zm = 2 * m[2] - lap_m[1]
     shear = r2 * (4 * m[3] - lap_m[2])
@@ -61,12 +65,21 @@ def mobility_scalars(r: Any, psi: Derivatives, point_receiver: bool = False) -> 
         2 * a[1],
         2 * a[1] + r2 * a[2],
         r * b[1] / 2,
-        -curvature[1] / 2,
-        -curvature[1] / 2 - r2 * curvature[2] / 4,
+        -c[1] / 2,
+        -c[1] / 2 - r2 * c[2] / 4,
         math.sqrt(6) * r * g[2],
         r * (3 * g[2] + r2 * g[3]) / math.sqrt(2),
         -r2 * h[2] / math.sqrt(8),
         zm + 2 / 3 * (shear + r2 * r2 * m[4]),
         zm + shear / 2,
         zm,
+    ]
+
+
+def sized_scalars(r: Any, psi: Derivatives, receiver: Any, source: Any) -> list[Any]:
+    """`mobility_scalars` for spheres of these radii."""
+    unit, curvature = mobility_scalars(r, psi), mobility_scalars(r, psi, "curvature")
+    return [
+        plain + (FAXEN[here] * (receiver**2 - 1) + FAXEN[there] * (source**2 - 1)) * curved
+        for plain, curved, (_, here, there) in zip(unit, curvature, SCALARS.values(), strict=True)
     ]

@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.fft import next_fast_len
 
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA
+from jaxsd.hydro.beads import Moments
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
-from jaxsd.hydro.far.product import FarProduct, Moments, Product, far_product, over_links
-from jaxsd.hydro.far.scalars import FAXEN, mobility_scalars, screened, smooth_at_origin
-from jaxsd.hydro.modes import FORCE, LONE_MOBILITY, TRACELESS_BASIS, Modes
+from jaxsd.hydro.far.product import FarProduct, Product, far_product, over_links
+from jaxsd.hydro.far.scalars import Reading, mobility_scalars, screened, smooth_at_origin
+from jaxsd.hydro.modes import FAXEN, FORCE, LONE_MOBILITY, TRACELESS_BASIS, Modes
 from jaxsd.hydro.orders import dot
 from jaxsd.hydro.pair_list import PairList, add_at
 from jaxsd.hydro.pairs import take
@@ -51,16 +51,16 @@ class Spectral(FarProduct):
     layers: int
     plan: EwaldPlan
 
-    def at(self, space: Space, modes: Modes, pairs: PairList) -> Product:
+    def at(self, space: Space, modes: Modes, pairs: PairList, reading: Reading = "sphere") -> Product:
         splitting, dtype = self.splitting, pairs.position.dtype
 
         def potential(r: Array) -> Any:
             return screened(r, splitting, jax.lax.erfc(splitting * r), jnp.exp(-((splitting * r) ** 2)))
 
-        close = over_links(modes, pairs.within_cutoff, potential, lambda r: r < self.cutoff)
+        close = over_links(modes, pairs.within_cutoff, potential, lambda r: r < self.cutoff, reading)
         # The waves include a sphere's smooth field at its own centre.
-        smooth = np.array(mobility_scalars(0.0, smooth_at_origin(splitting)))[[0, 3, 10]]
-        own = (LONE_MOBILITY - smooth)[modes.kind, None].astype(dtype)
+        smooth = np.array(mobility_scalars(0.0, smooth_at_origin(splitting), reading))[[0, 3, 10]]
+        own = ((reading == "sphere") * LONE_MOBILITY - smooth)[modes.kind, None].astype(dtype)
         points, window = self._window(space.upright(pairs.position) / space.box)
         k = self._wave_vectors(space)
         kernel = self._kernel(space, k)
@@ -74,7 +74,7 @@ class Spectral(FarProduct):
 
         def product(moments: Moments) -> Moments:
             # One mode at a time stays in the processor's cache.
-            distant = jax.lax.map(read, _flow(modes, k, kernel, jax.lax.map(spread, moments)))
+            distant = jax.lax.map(read, _flow(modes, reading, k, kernel, jax.lax.map(spread, moments)))
             return own * moments + close(moments) + distant
 
         return product
@@ -136,8 +136,8 @@ class Spectral(FarProduct):
         return _Kernel(sums[1:], sums[:2])
 
 
-@partial(jax.jit, static_argnames="modes")
-def _flow(modes: Modes, k: list[Array], kernel: _Kernel, sources: Array) -> Array:
+@partial(jax.jit, static_argnames=("modes", "reading"))
+def _flow(modes: Modes, reading: Reading, k: list[Array], kernel: _Kernel, sources: Array) -> Array:
     """What each mode reads from the flow of all modes, wave by wave."""
     axes = range(len(k))
     # An isotropic stresslet makes no flow, so a monolayer's can be given no zz part, and then push only in its plane.
@@ -163,9 +163,13 @@ def _flow(modes: Modes, k: list[Array], kernel: _Kernel, sources: Array) -> Arra
         along = kernel.along[term] * dot(k, force)
         return [kernel.whole[term] * part - along * axis for part, axis in zip(force, k, strict=True)]
 
-    velocity = [a - b for a, b in zip(flow(plain, 0), flow(curved, 1), strict=True)]
-    velocity, curvature = jax.lax.optimization_barrier((velocity, flow(plain, 1)))
-    seen = [dot([1.0, -c], [dot(read, velocity), dot(read, curvature)]) for read, c in zip(reads, faxen, strict=True)]
+    if reading == "curvature":
+        curvature = jax.lax.optimization_barrier(flow(plain, 1))
+        seen = [-dot(read, curvature) for read in reads]
+    else:
+        velocity = [a - b for a, b in zip(flow(plain, 0), flow(curved, 1), strict=True)]
+        velocity, curvature = jax.lax.optimization_barrier((velocity, flow(plain, 1)))
+        seen = [dot([1.0, -c], [dot(r, velocity), dot(r, curvature)]) for r, c in zip(reads, faxen, strict=True)]
     return jnp.stack(
         [
             jax.lax.complex(real, imaginary) if kind == FORCE else jax.lax.complex(-imaginary, real)
@@ -188,13 +192,15 @@ def _window_transform(wave: Float[np.ndarray, "..."], width: int, sharpness: flo
 
 
 @far_product.register
-def _(space: Periodic, modes: Modes, n: int, tolerance: float) -> FarProduct:
+def _(space: Periodic, modes: Modes, n: int, tolerance: float, largest: float) -> FarProduct:
+    from scipy.fft import next_fast_len  # only large systems pay for loading it
+
     box, axes = space.box, modes.dimensions
     digits = -math.log(max(tolerance, _FINEST))
     ball = math.pi if modes.planar else 4 * math.pi / 3
     balanced = (_NEIGHBOURS[axes] * math.prod(box[:axes]) / (n * ball)) ** (1 / axes)
     # Within the cutoff a sphere meets one image of another, at most, and none of its own.
-    cutoff = float(min(max(balanced, _SHORTEST_CUTOFF), *box[:axes] / 2, box[2]))
+    cutoff = float(min(max(balanced, _SHORTEST_CUTOFF * largest), *box[:axes] / 2, box[2]))
     decay = math.sqrt(digits + 1)
     splitting = decay / cutoff
     shortest = 2 * splitting * decay

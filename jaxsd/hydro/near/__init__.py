@@ -1,1 +1,1 @@
-"""Exact two-sphere hydrodynamics, with lubrication, and the generator of its table."""
+"""Exact hydrodynamics of two spheres, and of a sphere by a wall, with lubrication; and the generator of its tables."""

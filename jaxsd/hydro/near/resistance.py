@@ -1,80 +1,58 @@
-"""What exact two-sphere hydrodynamics adds to the far field: Σ w(r) (R₂ − M_ff,2⁻¹).
+"""What exact hydrodynamics adds to the far field: Σ w(r) (R₂ − M_ff,2⁻¹) over close pairs, and likewise at a wall.
 
-The 1/ε and ln ε terms of lubrication theory are evaluated in closed form. That keeps them from resisting a pair
-that moves as one body, however small its gap ε. The bounded remainder is a cubic spline in ln ε.
+For held squirmers it adds the loads Σ w(r) (h₂ + M_ff,2⁻¹ d₂).
 """
 
-from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import Monomials, blocks
-from jaxsd.hydro.linalg import einsum
-from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.pairs import AllPairs
+from jaxsd.hydro.axisymmetric import Monomials, blocks, monomials
+from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.near import tables
+from jaxsd.hydro.near.equal import excess_scalars
+from jaxsd.hydro.orders import BOTH_WAYS, SLIP, both_ways, couple
+from jaxsd.hydro.pairs import Pairs, WalledPairs, take
 from jaxsd.model.checks import NEAR_FIELD_RANGE
 
-TABLE_PATH = Path(__file__).with_name("table.npy")
 _TAPER_START = 3.5
-_SPACING = 0.1
-LOG_GAPS = np.log(NEAR_FIELD_RANGE - 2) + _SPACING * np.arange(-192, 2)
-
-# Coefficients of 1/ε and of ln(1/ε): a sphere's own eleven scalars, then those that couple it to its partner.
-_G, _H = np.sqrt(2 / 3), np.sqrt(2)
-INVERSE_GAP_TERM = (
-    np.array([[1, 0, 0, 0, 0, -_G, 0, 0, 2 / 3, 0, 0], [-1, 0, 0, 0, 0, _G, 0, 0, 2 / 3, 0, 0]]).ravel() / 4
-)
-LOG_GAP_TERM = (
-    0.9 * INVERSE_GAP_TERM
-    + np.array(
-        [
-            [0, 1 / 6, -1 / 6, 0, 4 / 15, 0, -_H / 12, _H / 30, 0, 2 / 15, 0],
-            [0, -1 / 6, 1 / 6, 0, 1 / 15, 0, _H / 12, 2 * _H / 15, 0, 1 / 30, 0],
-        ]
-    ).ravel()
-)
+# Beads of one rod may touch. Their lubrication cancels within the rod, and is taken at no narrower a gap than this.
+_JOINED_GAP = 0.01
 
 
-def resolved_gap(gap: Float[Array, " pair"]) -> Float[Array, " pair"]:
-    """Gaps as the singular terms see them: no smaller than the precision can bear."""
-    return jnp.maximum(gap, 1e-8 if gap.dtype == jnp.float64 else 2e-5)
+class Excess(NamedTuple):
+    """At each end of each pair, the scalars of its own block and of its partner's. For equal spheres they are one."""
 
+    first: Float[Array, "22 pair"]
+    second: Float[Array, "22 pair"] | None
 
-def excess_scalars(gap: Float[Array, " pair"]) -> Float[Array, "22 pair"]:
-    """The scalars of R₂ − M_ff,2⁻¹, for gaps up to the near field's range."""
-    return interpolate(_table(), gap) + _singular(_in_range(gap), jnp.log(_in_range(gap)))
+    @classmethod
+    def of(cls, pairs: Pairs, beads: Beads, slip: bool = False) -> "Excess":
+        distance = pairs.distance / beads.mean_radius(pairs)
+        gap = distance - 2
+        if beads.count > 1:
+            gap = jnp.where(beads.joined(pairs), jnp.maximum(gap, _JOINED_GAP), gap)
+        if beads.radius is None:
+            return cls(
+                taper(distance) * (tables.of_pairs(gap, None, None, slip) if slip else excess_scalars(gap)), None
+            )
+        first, second = (take(beads.radius, end) for end in pairs.ends)
+        both = tables.of_pairs(jnp.tile(gap, 2), jnp.append(first, second), jnp.append(second, first), slip)
+        return cls(taper(distance) * both[:, : len(gap)], taper(distance) * both[:, len(gap) :])
 
+    def product(self, pairs: Pairs, beads: Beads, values: Moments, slip: bool = False) -> Moments:
+        modes, ends = beads.modes, [list(take(values, end)) for end in pairs.ends]
+        scalars = [list(self.first), list(self.first if self.second is None else self.second)]
 
-def tabulated_excess() -> Float[np.ndarray, "22 gap"]:
-    """The same at `LOG_GAPS`, in float64."""
-    remainder = np.concatenate([_table()[:, 0], _table()[-1:].sum(axis=1)])
-    return remainder.T + _singular(np.exp(LOG_GAPS), LOG_GAPS)
+        def at(end: int, direction: Array) -> Array:
+            own, partner, layout = scalars[end][:11], scalars[end][11:], SLIP if slip else None
+            from_itself = couple(modes, direction, own, ends[end], True, layout)
+            if self.second is not None and not slip:
+                partner, layout = both_ways(partner, scalars[1 - end][11:]), BOTH_WAYS
+            return from_itself + couple(modes, direction, partner, ends[1 - end], False, layout)
 
-
-def interpolate(
-    table: Float[np.ndarray, "interval 4 scalar"], gap: Float[Array, " pair"]
-) -> Float[Array, "scalar pair"]:
-    """From cubics between `LOG_GAPS`."""
-    place = (jnp.log(_in_range(gap)) - float(LOG_GAPS[0])) / _SPACING
-    interval = jnp.floor(jax.lax.stop_gradient(place))
-    t = place - interval
-    cubics = jnp.take(table.astype(gap.dtype), interval.astype(jnp.int32), axis=0, mode="clip")
-    # As a product this is worked out once. XLA would repeat Horner's rule in everything that uses it.
-    return einsum("pk,pks->sp", jnp.stack([jnp.ones_like(t), t, t**2, t**3], axis=1), cubics)
-
-
-def _in_range(gap: Float[Array, " pair"]) -> Float[Array, " pair"]:
-    return jnp.minimum(resolved_gap(gap), NEAR_FIELD_RANGE - 2)
-
-
-def _singular(gap: Any, log_gap: Any) -> Any:
-    inverse_term, log_term = (term.astype(gap.dtype)[:, None] for term in (INVERSE_GAP_TERM, LOG_GAP_TERM))
-    return inverse_term / gap - log_term * log_gap
+        return pairs.gather(at(0, pairs.direction), at(1, -pairs.direction))
 
 
 def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
@@ -83,12 +61,30 @@ def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
     return t**3 * (10 - 15 * t + 6 * t**2)
 
 
-def near_resistance(modes: Modes, pairs: AllPairs, powers: Monomials) -> Float[Array, "m m"]:
-    scalars = list(taper(pairs.distance) * excess_scalars(pairs.distance - 2))
-    own = pairs.total(blocks(modes, powers, scalars[:11], own=True), modes.parity)
-    return pairs.matrix(blocks(modes, powers, scalars[11:]), own, modes.entry_index, modes.parity)
+def near_resistance(beads: Beads, whole: Any, powers: Monomials) -> Float[Array, "m m"]:
+    """For all pairs, with the `powers` of the directions between spheres."""
+    modes, pairs = beads.modes, whole.spheres
+    first, second = (None if end is None else list(end) for end in Excess.of(pairs, beads))
+    assert first is not None
+    own, between, back = blocks(modes, powers, first[:11], own=True), blocks(modes, powers, first[11:]), None
+    if second is None:
+        own = pairs.total(own, modes.parity)
+    else:
+        own = pairs.total(own, modes.parity, blocks(modes, powers, second[:11], own=True))
+        between, back = blocks(modes, powers, second[11:]), between
+    if isinstance(whole, WalledPairs):
+        own += blocks(modes, monomials(whole.normal), _at_wall(whole, beads, False), own=True)
+    return pairs.matrix(between, own, modes.entry_index, modes.parity, back)
 
 
-@cache
-def _table() -> Float[np.ndarray, "interval 4 22"]:
-    return np.load(TABLE_PATH)
+def held_loads(beads: Beads, pairs: Pairs, slip: Moments) -> Moments:
+    """`slip` is the velocity and strain rate that each squirmer's slip is worth."""
+    loads = Excess.of(pairs.spheres, beads, slip=True).product(pairs.spheres, beads, slip, slip=True)
+    if isinstance(pairs, WalledPairs):
+        loads += couple(beads.modes, pairs.normal, _at_wall(pairs, beads, True), list(slip), True, SLIP)
+    return loads
+
+
+def _at_wall(pairs: WalledPairs, beads: Beads, slip: bool) -> list[Float[Array, " n"]]:
+    gap = pairs.height / (1 if beads.radius is None else beads.radius) - 1
+    return list(taper(2 + gap / tables.WALL_STRETCH) * tables.of_wall(gap, beads.radius, slip))

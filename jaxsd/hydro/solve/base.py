@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.model.space.base import Cells, Space, Vectors
@@ -19,14 +20,6 @@ Strain = Float[Array, "strain n"]
 OnPairs = Float[Array, " pair"]
 GROWTH = 1.5  # of a solver's lists, each time that they overflow
 UNSOLVED = "the iterative solver did not converge. Use a wider tolerance, float64 or a dense solver"
-
-
-class Drive(NamedTuple):
-    """The virtual force F_p, the propulsion stresslet s_p on the fluid, and the imposed strain rate e∞."""
-
-    force: Rigid
-    stresslet: Strain
-    strain_rate: Strain
 
 
 class Yielding(NamedTuple):
@@ -47,7 +40,9 @@ class Response(NamedTuple):
     Attributes:
         solve: From F_ext and the contact forces to the velocity u − u∞, and the induced stresslet s_i on the fluid.
         yielding: From the length of a step to `Yielding`.
-        far_share: From the spheres' whole moments to those that give the same motion through the far field alone.
+        far_moments: From the same to the beads' moments that give that motion through the far field alone.
+        passive: `solve` for loads alone, with no swimming, flow or contact.
+        random_load: From a key to normal loads with the covariance R_FU.
         settle: None where the response is exact. Else it is a guess, and this gives one that is exact for F_ext and
             contact forces near the given ones. Those may come with springs: how they fall as each pair parts faster.
         unsolved: Whether an iteration failed to converge.
@@ -55,16 +50,17 @@ class Response(NamedTuple):
 
     solve: Callable[[Rigid, OnPairs | None], tuple[Rigid, Strain]]
     yielding: Callable[[Float[Array, ""]], Yielding]
-    far_share: Callable[[Float[Array, "mode n"]], Float[Array, "mode n"]]
+    far_moments: Callable[[Rigid, OnPairs | None], Moments]
+    passive: Callable[[Rigid], tuple[Rigid, Strain]] | None = None
+    random_load: Callable[[PRNGKeyArray], Rigid] | None = None
     settle: "Callable[[Rigid, OnPairs, OnPairs | None], Response] | None" = None
     unsolved: Any = False
 
 
-def with_contact(pairs: Pairs, dimensions: int, external: Rigid, contact: OnPairs | None) -> Rigid:
+def with_contact(pairs: Pairs, beads: Beads, external: Rigid, contact: OnPairs | None) -> Rigid:
     if contact is None:
         return external
-    pushed = pairs.total(contact * pairs.direction[:dimensions])
-    return jnp.concatenate([external[:dimensions] + pushed, external[dimensions:]])
+    return external + beads.from_forces(pairs.total(contact * pairs.direction[: beads.modes.dimensions]))
 
 
 class Work(NamedTuple):
@@ -90,7 +86,7 @@ class Solver(ABC):
 
     @abstractmethod
     def pairs(self, system: "System", space: Space, wrapped: Vectors, cells: Cells) -> Pairs:
-        """At least every pair that is in the near field's range, or could touch within a step."""
+        """At least every pair of beads that is in the near field's range, or could touch within a step."""
 
     @abstractmethod
-    def respond(self, system: "System", space: Space, pairs: Pairs, drive: Drive) -> Response: ...
+    def respond(self, system: "System", space: Space, pairs: Pairs, beads: Beads, drive: Drive) -> Response: ...

@@ -5,17 +5,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.hydro.axisymmetric import monomials
+from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.drive import Drive
+from jaxsd.hydro.far.field import Blocks
 from jaxsd.hydro.linalg import matmul, solve
-from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.near.resistance import near_resistance
-from jaxsd.hydro.pairs import AllPairs, all_pairs, take
-from jaxsd.hydro.solve.base import Drive, OnPairs, Response, Rigid, Solver, Strain, Yielding, with_contact
-from jaxsd.model.cells import ends
+from jaxsd.hydro.near.resistance import held_loads, near_resistance
+from jaxsd.hydro.pairs import AllPairs, Pairs, all_pairs, take
+from jaxsd.hydro.solve.base import OnPairs, Response, Rigid, Solver, Strain, Yielding, with_contact
 from jaxsd.model.space.base import Cells, Space, Vectors
 
 if TYPE_CHECKING:
@@ -23,79 +25,109 @@ if TYPE_CHECKING:
 
 
 class Factored(NamedTuple):
-    """The block of R_FU⁻¹ that gives velocities from forces, its inverse, and the solve for all external forces."""
+    """The block of R_FU⁻¹ through which contact acts, its inverse, and the parts of a `Response`.
 
-    mobility: Float[Array, "axis*n axis*n"]
-    resistance: Float[Array, "axis*n axis*n"]
+    For spheres that block gives velocities from forces. For rods it is the whole.
+    """
+
+    mobility: Float[Array, "k k"]
+    resistance: Float[Array, "k k"]
     solve: Callable[[Rigid], tuple[Rigid, Strain]]
+    far_moments: Callable[[Rigid], Moments]
+    passive: Callable[[Rigid], tuple[Rigid, Strain]] | None = None
+    random_load: Callable[[PRNGKeyArray], Rigid] | None = None
 
 
 class Matrices(NamedTuple):
-    """`excluded` is the part of each sphere's diagonal block that does not count as its self mobility."""
+    """Of the beads.
+
+    Attributes:
+        excluded: The part of each diagonal block that does not count as self mobility.
+        slip_flow, slip_loads: For squirmers, d and the near field's share of the held loads h.
+    """
 
     far_mobility: Float[Array, "m m"]
     near_resistance: Float[Array, "m m"]
-    excluded: Float[Array, "mode mode"]
+    excluded: Float[Array, "#bead mode mode"]
+    slip_flow: Moments | None = None
+    slip_loads: Moments | None = None
 
 
 class Dense(Solver):
-    def pairs(self, system: "System", space: Space, wrapped: Vectors, cells: Cells) -> AllPairs:
+    def pairs(self, system: "System", space: Space, wrapped: Vectors, cells: Cells) -> Pairs:
         return all_pairs(space, system.model.shape, wrapped, cells)
 
-    def respond(self, system: "System", space: Space, pairs: Any, drive: Drive) -> Response:
-        parts = matrices(system, space, pairs)
-        factored = self.factor(system.modes, parts, drive)
-
-        def loaded(external: Rigid, contact: OnPairs | None) -> tuple[Rigid, Strain]:
-            return factored.solve(with_contact(pairs, system.modes.dimensions, external, contact))
-
-        return Response(loaded, partial(_yielding, pairs, factored), partial(_far_share, parts))
+    def respond(self, system: "System", space: Space, pairs: Any, beads: Beads, drive: Drive) -> Response:
+        factored = self.factor(beads, matrices(system, space, pairs, beads, drive.slip), drive)
+        return Response(
+            lambda external, contact: factored.solve(with_contact(pairs, beads, external, contact)),
+            partial(_yielding, pairs, beads, factored),
+            lambda external, contact: factored.far_moments(with_contact(pairs, beads, external, contact)),
+            factored.passive,
+            factored.random_load,
+        )
 
     @abstractmethod
-    def factor(self, modes: Modes, matrices: Matrices, drive: Drive) -> Factored: ...
+    def factor(self, beads: Beads, matrices: Matrices, drive: Drive) -> Factored: ...
 
 
-def matrices(system: "System", space: Space, pairs: AllPairs) -> Matrices:
+def matrices(system: "System", space: Space, pairs: Any, beads: Beads, slip: Moments | None = None) -> Matrices:
     modes, model = system.modes, system.model
-    powers = monomials(pairs.direction[: modes.dimensions])
-    between, own_images = system.far.between(space, modes, pairs, powers)
-    own = (modes.lone.astype(between.dtype) + own_images)[:, None]
-    far = pairs.matrix(between, own, modes.entry_index, modes.parity)
-    near = near_resistance(modes, pairs, powers) if model.near_field else jnp.zeros_like(far)
-    return Matrices(far, near, (0 * own_images if model.own_images else own_images)[modes.entry_index])
+    powers = monomials(pairs.spheres.direction[: modes.dimensions])
+    blocks = system.far.blocks(space, beads, pairs, powers)
+    far, images = far_mobility(beads, pairs.spheres, blocks), blocks.images
+    near = near_resistance(beads, pairs, powers) if model.near_field else jnp.zeros_like(far)
+    parts = Matrices(far, near, (0 * images if model.own_images else images).T[:, modes.entry_index])
+    if slip is None:
+        return parts
+    flow = slip + system.far.potential_flow(space, beads, pairs, powers, beads.slip_sources(slip))
+    return parts._replace(slip_flow=flow, slip_loads=held_loads(beads, pairs, slip) if model.near_field else 0 * slip)
 
 
-def _far_share(parts: Matrices, whole: Float[Array, "mode n"]) -> Float[Array, "mode n"]:
-    far, near, _ = parts
-    return jnp.linalg.solve(jnp.eye(len(far), dtype=far.dtype) + matmul(near, far), whole.ravel()).reshape(whole.shape)
+def far_mobility(beads: Beads, pairs: AllPairs, blocks: Blocks) -> Float[Array, "m m"]:
+    modes, (rows, columns) = beads.modes, beads.modes.entries
+    own = blocks.own + (rows == columns)[:, None] * beads.lone(blocks.own.dtype)[rows]
+    return pairs.matrix(blocks.between, own, modes.entry_index, modes.parity, blocks.back)
 
 
-def _yielding(pairs: AllPairs, factored: Factored, dt: Float[Array, ""]) -> Yielding:
-    dimensions = len(factored.mobility) // pairs.n
+def _yielding(pairs: Pairs, beads: Beads, factored: Factored, dt: Float[Array, ""]) -> Yielding:
+    dimensions = beads.modes.dimensions
     direction, mobility, resistance = pairs.direction[:dimensions], dt * factored.mobility, factored.resistance / dt
+    lever = None
+    if beads.count > 1:
+        units = jnp.eye(len(mobility), dtype=mobility.dtype).reshape(len(mobility), beads.modes.rigid, -1)
+        lever = jax.vmap(beads.spread)(units)[:, :dimensions].reshape(len(mobility), -1)
+        mobility = matmul(lever.T, matmul(mobility, lever))
 
     def opening(force: OnPairs, stiffness: OnPairs) -> OnPairs:
-        shift = solve(resistance + _springs(pairs, stiffness, direction), pairs.total(force * direction).ravel())
+        springs, load = _springs(pairs, stiffness, direction), pairs.total(force * direction).ravel()
+        if lever is None:
+            shift = solve(resistance + springs, load)
+        else:
+            shift = matmul(solve(resistance + matmul(matmul(lever, springs), lever.T), matmul(lever, load)), lever)
         return jnp.sum(direction * pairs.difference(shift.reshape(dimensions, -1)), axis=0)
 
     return Yielding(_pair_compliance(pairs, mobility, direction), opening)
 
 
-def _pair_compliance(pairs: AllPairs, mobility: Float[Array, "m m"], direction: Array) -> Float[Array, " pair"]:
+def _pair_compliance(pairs: Pairs, mobility: Float[Array, "m m"], direction: Array) -> Float[Array, " pair"]:
     """How far a unit force opens its own pair: the diagonal of Dᵀ mobility D."""
-    dimensions, n = len(direction), pairs.n
-    first, second = ends(n)
-    rows = np.arange(dimensions, dtype=np.int32)[:, None, None] * n
+    first, second = pairs.ends
+    rows = np.arange(len(direction), dtype=np.int32)[:, None, None] * pairs.n
 
     def block(i: np.ndarray, j: np.ndarray) -> Float[Array, "axis axis pair"]:
         return take(mobility.ravel(), (rows + i) * len(mobility) + rows.swapaxes(0, 1) + j)
 
     relative = block(first, first) + block(second, second) - 2 * block(first, second)
+    if (at_wall := first == second).any():
+        relative = jnp.where(at_wall, block(first, first), relative)
     return jnp.maximum(jnp.sum(direction[:, None] * direction * relative, axis=(0, 1)), 1e-12)
 
 
-def _springs(pairs: AllPairs, stiffness: Float[Array, " pair"], direction: Array) -> Float[Array, "m m"]:
+def _springs(pairs: Any, stiffness: Float[Array, " pair"], direction: Array) -> Float[Array, "m m"]:
     """D K Dᵀ."""
-    axes = len(direction)
+    axes, spheres = len(direction), pairs.spheres
     spring = (stiffness * direction[:, None] * direction).reshape(axes**2, -1)
-    return pairs.matrix(-spring, pairs.total(spring, parity=1), np.arange(axes**2, dtype=np.int32).reshape(axes, axes))
+    between, at_wall = jnp.split(spring, [len(spheres.distance)], axis=1)
+    own = spheres.total(between, parity=1) + (at_wall if at_wall.size else 0)
+    return spheres.matrix(-between, own, np.arange(axes**2, dtype=np.int32).reshape(axes, axes))

@@ -1,7 +1,8 @@
-"""The paper's equations in resistance form. With R = M⁻¹ and e = M_ES^self s_p − e∞,
+"""The paper's equations in resistance form, for any bodies. With R = Kᵀ M⁻¹ K and the loads h of bodies held still,
 
-    u − u∞ = M_UF^self F_p + u′,    u′ = R_FU⁻¹ (F_ext − R_FE e),    s_p + s_i = R_SU u′ + R_SE e.
+    u − u∞ = M_UF^self F_p + u′,    u′ = R_FU⁻¹ (F_ext − h_F),    s_p + s_i = R_SU u′ + h_S.
 
+The paper's swimmer has h = Kᵀ M⁻¹ (0, M_ES^self s_p), and a squirmer Kᵀ (h_near − M_ff⁻¹ d). A flow adds −R (0, e∞).
 One inverse Cholesky factor of R gives both R_FU⁻¹ and the diagonal blocks of M, so M is never formed.
 """
 
@@ -10,40 +11,79 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.linalg import einsum, inverse, inverse_root, inverse_root_blocks, matmul, solve_by_root
 from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.solve.base import Drive
+from jaxsd.hydro.solve.base import Rigid, Strain
 from jaxsd.hydro.solve.dense import Dense, Factored, Matrices
 
 
 class _Mobilities(NamedTuple):
     root: Float[Array, "rigid*n rigid*n"]  # of R_FU⁻¹. It only serves a solve, and so has no derivative
-    translation: Float[Array, "axis*n axis*n"]  # the block of R_FU⁻¹ for forces and velocities
+    leading: Float[Array, "k*n k*n"]  # the block of R_FU⁻¹ for the first k modes
     own_uf: Float[Array, "n rigid rigid"]
     own_es: Float[Array, "n strain strain"]
 
 
 class Fast(Dense):
-    def factor(self, modes: Modes, matrices: Matrices, drive: Drive) -> Factored:
-        rigid, n = drive.force.shape
-        split = rigid * n
-        resistance = inverse(matrices.far_mobility) + matrices.near_resistance
-        root, translation, own_uf, own_es = _mobilities(resistance, modes)
+    def factor(self, beads: Beads, matrices: Matrices, drive: Drive) -> Factored:
+        modes, n, rods = beads.modes, drive.strain_rate.shape[1], beads.count > 1
+        rigid, split = modes.rigid, modes.rigid * n
+        far_resistance = inverse(matrices.far_mobility)
+        of_beads = far_resistance + matrices.near_resistance
+        resistance = beads.reduced(of_beads)
+        root, leading, own_uf, own_es = _mobilities(resistance, modes, rigid if rods else modes.dimensions)
 
-        swimming = jnp.sum((own_uf - matrices.excluded[:rigid, :rigid]) * drive.force.T[:, None], axis=-1).T
-        own_strain = jnp.sum((own_es - matrices.excluded[rigid:, rigid:]) * drive.stresslet.T[:, None], axis=-1).T
-        from_strain = matmul(resistance[:, split:], (own_strain - drive.strain_rate).ravel())
+        swimming, own_strain, strain, held = 0.0, 0 * drive.stresslet, -drive.strain_rate, None
+        if drive.force is None:
+            assert matrices.slip_flow is not None
+            held = matrices.slip_loads - _times(far_resistance, matrices.slip_flow).reshape(modes.count, -1)  # type: ignore[operator]
+        else:
+            images = matrices.excluded
+            own_es = _mobilities(of_beads, modes, 0).own_es if rods else own_es
+            own_strain = _blocks_times(own_es - images[:, rigid:, rigid:], drive.stresslet)
+            images = images.reshape(n, -1, *images.shape[1:]).mean(axis=1) if len(images) > n else images
+            swimming = _blocks_times(own_uf - images[:, :rigid, :rigid], drive.force)  # type: ignore[assignment]
+            if rods:
+                held = _times(of_beads[:, split * beads.count :], own_strain).reshape(modes.count, -1)
+            else:
+                strain += own_strain
+        held = _times(resistance[:, split:], strain) + (0 if held is None else beads.collect(held).ravel())
 
-        def solve(external: Float[Array, "rigid n"]) -> tuple[Array, Array]:
-            disturbance = solve_by_root(resistance[:split, :split], root, external.ravel() - from_strain[:split])
-            stresslet = matmul(resistance[split:, :split], disturbance) + from_strain[split:]
-            return swimming + disturbance.reshape(-1, n), stresslet.reshape(-1, n) - drive.stresslet
+        def passive(load: Rigid) -> tuple[Rigid, Strain]:
+            disturbance = solve_by_root(resistance[:split, :split], root, load.ravel())
+            return disturbance.reshape(-1, n), matmul(resistance[split:, :split], disturbance).reshape(-1, n)
 
-        moving = len(translation)
-        turning = matmul(resistance[:moving, moving:split], inverse_root(resistance[moving:split, moving:split]))
-        return Factored(translation, resistance[:moving, :moving] - matmul(turning, turning.T), solve)
+        def solve(external: Rigid) -> tuple[Rigid, Strain]:
+            disturbance, stresslet = passive(external - held[:split].reshape(-1, n))
+            return swimming + disturbance, stresslet + held[split:].reshape(-1, n) - beads.summed(drive.stresslet)
+
+        def far_moments(external: Rigid) -> Moments:
+            motion = beads.spread(jnp.concatenate([solve(external)[0] - swimming, -drive.strain_rate]))
+            motion = motion.at[rigid:].add(own_strain) - (0 if matrices.slip_flow is None else matrices.slip_flow)
+            return _times(far_resistance, motion).reshape(motion.shape)
+
+        def random_load(key: PRNGKeyArray) -> Rigid:
+            normal = jax.random.normal(key, (split,), resistance.dtype)
+            return matmul(jnp.linalg.cholesky(resistance[:split, :split]), normal).reshape(-1, n)
+
+        moving = len(leading)
+        pressed = resistance[:moving, :moving]
+        if moving < split:
+            turning = matmul(resistance[:moving, moving:split], inverse_root(resistance[moving:split, moving:split]))
+            pressed -= matmul(turning, turning.T)
+        return Factored(leading, pressed, solve, far_moments, passive, random_load)
+
+
+def _times(matrix: Float[Array, "m k*n"], values: Float[Array, "k n"]) -> Float[Array, " m"]:
+    return matmul(matrix, values.ravel())
+
+
+def _blocks_times(blocks: Float[Array, "n k k"], values: Float[Array, "k n"]) -> Float[Array, "k n"]:
+    return jnp.sum(blocks * values.T[:, None], axis=-1).T
 
 
 def _own_blocks(left: Float[Array, "mode*n k"], right: Float[Array, "mode*n k"], n: int) -> Float[Array, "n mode mode"]:
@@ -51,29 +91,31 @@ def _own_blocks(left: Float[Array, "mode*n k"], right: Float[Array, "mode*n k"],
     return einsum("ank,bnk->nab", left.reshape(-1, n, left.shape[1]), right.reshape(-1, n, left.shape[1]))
 
 
-def _from_root(first: Array, corner: Array, second: Array, modes: Modes) -> _Mobilities:
+def _from_root(first: Array, corner: Array, second: Array, modes: Modes, leading: int) -> _Mobilities:
     n = len(first) // modes.rigid
-    moving = first[: modes.dimensions * n]
+    moving = first[: leading * n]
     own_uf = _own_blocks(first, first, n) + _own_blocks(corner, corner, n)
     return _Mobilities(first, matmul(moving, moving.T), own_uf, _own_blocks(second, second, n))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _mobilities(resistance: Float[Array, "m m"], modes: Modes) -> _Mobilities:
-    return _from_root(*inverse_root_blocks(resistance, len(resistance) // modes.count * modes.rigid), modes)
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _mobilities(resistance: Float[Array, "m m"], modes: Modes, leading: int) -> _Mobilities:
+    return _from_root(*inverse_root_blocks(resistance, len(resistance) // modes.count * modes.rigid), modes, leading)
 
 
 @_mobilities.defjvp
-def _mobilities_jvp(modes: Modes, primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Mobilities, _Mobilities]:
+def _mobilities_jvp(
+    modes: Modes, leading: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[_Mobilities, _Mobilities]:
     """dM = −M dR M takes a few products, where differentiating the factorisation takes dozens."""
     n = len(primals[0]) // modes.count
     split, change = modes.rigid * n, tangents[0]
     first, corner, second = inverse_root_blocks(primals[0], split)
     rigid, coupling = matmul(first, first.T), matmul(corner, second.T)
-    moving = rigid[: modes.dimensions * n]
+    moving = rigid[: leading * n]
     upper = jnp.concatenate([rigid + matmul(corner, corner.T), coupling], axis=1)
     lower = jnp.concatenate([coupling.T, matmul(second, second.T)], axis=1)
-    return _from_root(first, corner, second, modes), _Mobilities(
+    return _from_root(first, corner, second, modes, leading), _Mobilities(
         jnp.zeros_like(first),
         -matmul(matmul(moving, change[:split, :split]), moving.T),
         -_own_blocks(matmul(upper, change), upper, n),

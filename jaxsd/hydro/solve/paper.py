@@ -7,9 +7,9 @@ u − u∞ = M_UF^self F_p + M_UF F_ext + M_US (s_p + s_i)
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsd.hydro.beads import Beads
+from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.linalg import matmul
-from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.solve.base import Drive
 from jaxsd.hydro.solve.dense import Dense, Factored, Matrices
 
 
@@ -20,14 +20,15 @@ def full_mobility(matrices: Matrices) -> Float[Array, "m m"]:
 
 
 class Paper(Dense):
-    def factor(self, modes: Modes, matrices: Matrices, drive: Drive) -> Factored:
-        n = drive.force.shape[1]
+    def factor(self, beads: Beads, matrices: Matrices, drive: Drive) -> Factored:
+        assert drive.force is not None
+        modes, n = beads.modes, drive.force.shape[1]
         u, e = slice(None, drive.force.size), slice(drive.force.size, None)
-        F_p, s_p, e_inf = (part.ravel() for part in drive)
+        F_p, s_p, e_inf = drive.force.ravel(), drive.stresslet.ravel(), drive.strain_rate.ravel()
 
         M = full_mobility(matrices)
-        identity = jnp.eye(n, dtype=M.dtype)
-        M_self = M * jnp.kron(jnp.ones_like(matrices.excluded), identity) - jnp.kron(matrices.excluded, identity)
+        without_images = M.reshape(2 * (modes.count, n)) - matrices.excluded.swapaxes(0, 1)[..., None]
+        M_self = (without_images * jnp.eye(n, dtype=M.dtype)[:, None]).reshape(M.shape)
 
         def solve(external: Float[Array, "rigid n"]) -> tuple[Array, Array]:
             F_ext = external.ravel()
@@ -35,6 +36,10 @@ class Paper(Dense):
             velocity = matmul(M_self[u, u], F_p) + matmul(M[u, u], F_ext) + matmul(M[u, e], s_p + s_i)
             return velocity.reshape(-1, n), s_i.reshape(-1, n)
 
+        def far_moments(external: Float[Array, "rigid n"]) -> Float[Array, "mode n"]:
+            whole = jnp.concatenate([external, drive.stresslet + solve(external)[1]]).ravel()
+            return jnp.linalg.solve(matrices.far_mobility, matmul(M, whole)).reshape(-1, n)
+
         v = slice(modes.dimensions * n)
         mobility = M[v, v] - matmul(M[v, e], jnp.linalg.solve(M[e, e], M[e, v]))
-        return Factored(mobility, jnp.linalg.inv(mobility), solve)
+        return Factored(mobility, jnp.linalg.inv(mobility), solve, far_moments)

@@ -6,7 +6,7 @@ sphere swims.
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -26,6 +26,7 @@ class Space(eqx.Module):
 
     box: eqx.AbstractVar[Any]
     strain: eqx.AbstractVar[Any]
+    wall: ClassVar[bool] = False
 
     @abstractmethod
     def nearest(self, separation: Vectors) -> Any:
@@ -55,6 +56,11 @@ class Space(eqx.Module):
         """`nearest` in place, for the many frames of a statistic. Axes come first, and z may be left out."""
         vectors = np.moveaxis(np.pad(separation, [(0, 3 - len(separation)), *(separation.ndim - 1) * [(0, 0)]]), 0, -1)
         separation[:] = np.moveaxis(self.nearest(vectors), -1, 0)[: len(separation)]
+
+    @property
+    def periods(self) -> Any:
+        """The box, with 0 for a side along which nothing repeats."""
+        return self.box
 
     @property
     def edges(self) -> Float[np.ndarray, "3 3"] | None:

@@ -1,6 +1,6 @@
 """The matrix-free solver, whose step costs about n log n.
 
-`solver` states the equations. `channels` splits each close pair's lubrication into small blocks, which precondition
+`problem` states the equations. `channels` splits each close pair's lubrication into small blocks, which precondition
 the solve. `network` stands in for the whole fluid while contact forces are sought, and `own` estimates the self
 mobility that the paper's swimmer needs.
 """

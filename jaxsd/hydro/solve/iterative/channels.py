@@ -3,7 +3,8 @@
 Each sphere's modes are projected on the line that points away from its partner. Sums and differences of the two
 spheres' projections (the `parity`) do not mix, and nor do the `part`s: the order 0, then the components of order 1.
 What is left is a 3 × 3 block over force, torque and stresslet. Parity 0, part 0 and the force are the radial
-channel, where a pair squeezes the fluid and where contact acts.
+channel, where a pair squeezes the fluid and where contact acts. For unequal spheres the parities do mix, and the
+block is 6 × 6, with the parity counted into the kind.
 """
 
 import math
@@ -13,60 +14,76 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsd.hydro.far.product import Moments
-from jaxsd.hydro.far.scalars import mobility_scalars, open_space
+from jaxsd.hydro.axisymmetric import SCALARS
+from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.far.scalars import mobility_scalars, open_space, sized_scalars
 from jaxsd.hydro.linalg import namespace
-from jaxsd.hydro.modes import FORCE, LONE_MOBILITY, STRESSLET, Modes
-from jaxsd.hydro.near.resistance import excess_scalars, taper
-from jaxsd.hydro.orders import TURNED, Projection, by_order, couple, project, unproject
+from jaxsd.hydro.modes import LONE_MOBILITY, SIZE_POWER, Modes
+from jaxsd.hydro.near.resistance import Excess
+from jaxsd.hydro.orders import BOTH_WAYS, TURNED, Layout, Projection, both_ways, by_order, project, unproject
 from jaxsd.hydro.pair_list import PairList
 from jaxsd.hydro.pairs import take
-from jaxsd.model.values import safe_sqrt
+from jaxsd.hydro.solve.iterative.small import inverse, root, times
 
 Blocks = Float[Array, "kind kind parity order pair"]
 Channels = Float[Array, "kind parity part pair"]
 _HALF = math.sqrt(0.5)
 
 
-def parity_blocks(own: Sequence[Any], between: Sequence[Any]) -> Any:
-    """`Blocks`, from the scalars of a sphere's own block, and of its partner's."""
-    xp, zeros = namespace(between[0]), 0 * between[0]
-    near, far = (
-        xp.stack([zeros + value for matrix in by_order(scalars, is_own) for row in matrix for value in row])
-        .reshape(2, 3, 3, -1)
-        .transpose(1, 2, 0, 3)
-        for scalars, is_own in ((own, True), (between, False))
-    )
-    return xp.stack([near + far, near - far], axis=2)
+def parity_blocks(first: Sequence[Any], second: Sequence[Any] | None = None) -> Any:
+    """`Blocks`, from the scalars at the two ends of each pair, as an `Excess` has them."""
+    xp, zeros = namespace(first[11]), 0 * first[11]
+
+    def block(scalars: Sequence[Any], own: bool, layout: Layout | None = None) -> Any:
+        values = [zeros + value for matrix in by_order(scalars, own, layout)[:2] for row in matrix for value in row]
+        return xp.stack(values).reshape(2, 3, 3, -1).transpose(1, 2, 0, 3)
+
+    near = block(first[:11], True)
+    if second is None:
+        far = block(first[11:], False)
+        return xp.stack([near + far, near - far], axis=2)
+    other, far = block(second[:11], True), block(both_ways(first[11:], second[11:]), False, BOTH_WAYS)
+    rows = [[near + a * b * other + b * far + a * far.swapaxes(0, 1) for b in (1, -1)] for a in (1, -1)]
+    return xp.stack([xp.stack(row, axis=2) for row in rows], axis=1).reshape(6, 6, 1, 2, -1) / 2
 
 
-def pair_mobility(distance: Any) -> Any:
-    """The `Blocks` of the far field of two spheres on their own."""
-    force, torque, stresslet = LONE_MOBILITY.tolist()
-    lone = [force, force, 0.0, torque, torque, 0.0, 0.0, 0.0, stresslet, stresslet, stresslet]
-    return parity_blocks(lone, mobility_scalars(distance, open_space(distance)))
+def pair_mobility(distance: Any, here: Any = None, there: Any = None) -> list[Any]:
+    """The 22 scalars of the far field of two spheres on their own, at the one with the radius `here`."""
+    lone = [float(LONE_MOBILITY[kind]) * (1 if here is None else here ** -int(SIZE_POWER[kind])) for kind in range(3)]
+    psi = open_space(distance)
+    own = [lone[receiver] if receiver == source else 0.0 for _, receiver, source in SCALARS.values()]
+    return own + (mobility_scalars(distance, psi) if here is None else sized_scalars(distance, psi, here, there))
 
 
 class Lubrication(NamedTuple):
     """`resistance` is the near field's. `mobility` is a lone pair's far field, with its `induced` stresslets."""
 
-    modes: Modes
+    beads: Beads
     pairs: PairList
-    scalars: Float[Array, "22 pair"]
+    excess: Excess
     resistance: Blocks
-    mobility: Float[Array, "2 2 parity order pair"]
-    induced: Float[Array, "2 parity order pair"]
+    mobility: Float[Array, "rigid rigid parity order pair"]
+    induced: Float[Array, "strain rigid parity order pair"]
 
     @classmethod
-    def of(cls, modes: Modes, pairs: PairList, near_field: bool) -> "Lubrication":
-        scalars = jnp.zeros((22, len(pairs.distance)), pairs.distance.dtype)
-        scalars = taper(pairs.distance) * excess_scalars(pairs.distance - 2) if near_field else scalars
-        scalars, far = jax.lax.optimization_barrier((scalars, pair_mobility(pairs.distance)))
-        induced = -far[2, :2] / far[2, 2]
-        resistance = parity_blocks(list(scalars[:11]), list(scalars[11:]))
-        return cls(modes, pairs, scalars, resistance, far[:2, :2] + far[:2, 2:] * induced, induced)
+    def of(cls, beads: Beads, pairs: PairList, near_field: bool) -> "Lubrication":
+        excess = Excess.of(pairs, beads)
+        excess = excess if near_field else jax.tree.map(jnp.zeros_like, excess)
+        if beads.radius is None:
+            far = parity_blocks(pair_mobility(pairs.distance))
+        else:
+            radii = [take(beads.radius, end) for end in pairs.ends]
+            far = parity_blocks(pair_mobility(pairs.distance, *radii), pair_mobility(pairs.distance, *radii[::-1]))
+        (excess, far), k = jax.lax.optimization_barrier((excess, far)), 2 * len(far) // 3
+        induced = -times(inverse(far[k:, k:])[:, :, None], far[k:, :k])
+        resistance = parity_blocks(*(list(end) for end in excess if end is not None))
+        return cls(beads, pairs, excess, resistance, far[:k, :k] + times(far[:k, k:, None], induced), induced)
+
+    @property
+    def modes(self) -> Modes:
+        return self.beads.modes
 
     def read(self, values: Moments) -> Channels:
         """From the spheres' modes to the pairs' channels."""
@@ -80,10 +97,12 @@ class Lubrication(NamedTuple):
             ]
             ends.append(jnp.stack([0 * pairs.distance + part for kind in parts for part in kind]))
         first, second = (end.reshape(3, -1, end.shape[-1]) for end in jax.lax.optimization_barrier(ends))
-        return _HALF * jnp.stack([first + second, first - second], axis=1)
+        channels = _HALF * jnp.stack([first + second, first - second], axis=1)
+        return channels.reshape(len(self.resistance), -1, *channels.shape[2:])
 
     def spread(self, channels: Channels) -> Moments:
         """The transpose of `read`."""
+        channels = channels.reshape(3, 2, *channels.shape[2:])
         turned = self.by_part(np.array(TURNED, channels.dtype).T[..., None])
         ends = (_HALF * (channels[:, 0] + channels[:, 1]), _HALF * turned * (channels[:, 0] - channels[:, 1]))
         first, second = (
@@ -92,7 +111,7 @@ class Lubrication(NamedTuple):
             )
             for end in jax.lax.optimization_barrier(ends)
         )
-        return self.pairs.links.gather(self.pairs.n, first, second)
+        return self.pairs.gather(first, second)
 
     def by_part(self, by_order: Any) -> Any:
         """The order 1 is repeated for each of its components."""
@@ -106,36 +125,19 @@ class Lubrication(NamedTuple):
             project(self.modes, sign * pairs.direction, list(take(motion, end))).along
             for sign, end in ((1, pairs.first), (-1, pairs.second))
         )
-        return sum(self.resistance[FORCE, kind, 0, 0] * (first[kind] + second[kind]) for kind in (FORCE, STRESSLET)) / 2  # type: ignore[return-value]
+        signs = (1, -1)[: len(self.resistance) // 3]
+        channels = [here + sign * there for here, there in zip(first, second, strict=True) for sign in signs]
+        return sum(self.resistance[0, index, 0, 0] * channel for index, channel in enumerate(channels)) / 2  # type: ignore[return-value]
 
     def product(self, motion: Moments) -> Moments:
         """R_near times the spheres' velocities and strain rates."""
-        pairs, own, between = self.pairs, list(self.scalars[:11]), list(self.scalars[11:])
-        first, second = (list(take(motion, end)) for end in (pairs.first, pairs.second))
+        return self.excess.product(self.pairs, self.beads, motion)
 
-        def at(direction: Array, here: list[Array], there: list[Array]) -> Array:
-            return couple(self.modes, direction, own, here, own=True) + couple(self.modes, direction, between, there)
-
-        return pairs.links.gather(pairs.n, at(pairs.direction, first, second), at(-pairs.direction, second, first))
-
-
-def times(matrix: Float[Array, "row column ..."], vector: Float[Array, "column ..."]) -> Float[Array, "row ..."]:
-    return sum((matrix[:, column] * vector[column] for column in range(1, len(vector))), matrix[:, 0] * vector[0])
-
-
-def softening(resistance: Float[Array, "2 2 ..."], mobility: Float[Array, "2 2 ..."]) -> Float[Array, "2 2 ..."]:
-    """(I + κ M)⁻¹: the share of a load on a lone pair that the far field bears."""
-    (a, b), (c, d) = times(resistance[:, :, None], mobility)
-    return jnp.stack([1 + d, -b, -c, 1 + a]).reshape(resistance.shape) / ((1 + a) * (1 + d) - b * c)
-
-
-def root(matrix: Float[Array, "2 2 ..."]) -> Float[Array, "2 2 ..."]:
-    """The lower Cholesky factor of matrices that may be zero."""
-    tiny = 1e-14
-
-    def root_of(square: Array) -> Array:
-        return safe_sqrt(jnp.where(square > tiny, square, 0))
-
-    first = root_of(matrix[0, 0])
-    below = jnp.where(first > 0, matrix[1, 0] / jnp.where(first > 0, first, 1), 0)
-    return jnp.stack([first, 0 * first, below, root_of(matrix[1, 1] - below**2)]).reshape(matrix.shape)
+    def random_loads(self, key: PRNGKeyArray) -> Moments:
+        """Forces and torques with the covariance of R_near."""
+        k, n = len(self.mobility), self.pairs.direction[: self.modes.dimensions]
+        scale = self.by_part(root(self.resistance[:k, :k]))
+        normal = jax.random.normal(key, scale.shape[1:], scale.dtype)
+        across = normal[..., 1:, :] - n * jnp.sum(n * normal[..., 1:, :], axis=-2, keepdims=True)
+        forces = times(scale, normal.at[..., 1:, :].set(across))
+        return self.spread(jnp.concatenate([forces, 0 * forces[: k // 2]]))

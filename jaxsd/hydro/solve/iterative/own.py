@@ -1,85 +1,132 @@
-"""Each sphere's diagonal block of the full mobility, times its drive. No product with M gives that block.
+"""Each body's diagonal block of the full mobility, times its drive. No product with M gives that block.
 
-It is local: the exact block of the sphere among its few nearest neighbours, plus what each further one in the near
-field's range changes when the two are alone.
+It is local: the exact block of the body among its few nearest neighbours. For equal spheres, each further one in the
+near field's range adds what it changes when the two are alone.
 """
 
-from functools import cache
+from functools import cache, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.hydro.axisymmetric import SCALARS, blocks, monomials
-from jaxsd.hydro.far.product import Moments
+from jaxsd.hydro.axisymmetric import SCALARS, monomials
+from jaxsd.hydro.beads import Beads
+from jaxsd.hydro.far.field import far_field_of
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space
 from jaxsd.hydro.linalg import inverse, solve
 from jaxsd.hydro.modes import LONE_MOBILITY, STRESSLET, Modes
-from jaxsd.hydro.near.resistance import LOG_GAPS, interpolate, near_resistance, tabulated_excess, taper
+from jaxsd.hydro.near.equal import LOG_GAPS, interpolate, tabulated_excess
+from jaxsd.hydro.near.resistance import near_resistance, taper
 from jaxsd.hydro.orders import couple
-from jaxsd.hydro.pair_list import FAR_AWAY, PairList
+from jaxsd.hydro.pair_list import PairList
 from jaxsd.hydro.pairs import AllPairs, take
+from jaxsd.hydro.solve.base import Rigid, Strain
+from jaxsd.hydro.solve.dense import far_mobility
 from jaxsd.hydro.solve.iterative.channels import pair_mobility, parity_blocks
 from jaxsd.model.cells import ends
+from jaxsd.model.space.open import Open
 
 _NUMBERS_AT_ONCE = 200_000
+_ABSENT = 300.0  # the distance of a neighbour that is not there, in radii for each bead
 
 
-def own_product(modes: Modes, pairs: PairList, drive: Moments, neighbours: int) -> Moments:
-    """M_UF^self on the rigid rows of `drive`, and M_ES^self on the others."""
-    sphere, distance = jnp.concatenate([pairs.first, pairs.second]), jnp.tile(pairs.distance, 2)
-    separation = jnp.concatenate([pairs.separation, -pairs.separation], axis=1)
-    nearest, left = _nearest(pairs.n, sphere, jnp.where(jnp.tile(pairs.links.filled, 2), distance, jnp.inf), neighbours)
+class _Cluster(NamedTuple):
+    """Its first body is the one in question, and lies at the origin."""
+
+    place: Float[Array, "neighbour 3"]
+    radius: Float[Array, "body count"] | None
+    arm: Float[Array, "body count 3"] | None
+    force: Float[Array, " rigid"]
+    stresslet: Float[Array, "count strain"]
+
+
+def own_product(
+    beads: Beads, pairs: PairList, force: Rigid, stresslet: Strain, neighbours: int, near_field: bool
+) -> tuple[Rigid, Strain]:
+    """M_UF^self F_p of each body, and M_ES^self s_p of each bead."""
+    modes, count, n, lone = beads.modes, beads.count, force.shape[1], beads.lone(force.dtype)
+    if count == 1 and not (near_field and neighbours):
+        return lone[: modes.rigid] * force, lone[modes.rigid :] * stresslet
+    own, other = jnp.append(*pairs.ends), jnp.append(*pairs.ends[::-1])
+    separation, distance = jnp.append(pairs.separation, -pairs.separation, axis=1), jnp.tile(pairs.distance, 2)
+    rank = distance if beads.radius is None else (distance - beads.radius[own]) / beads.radius[other]
+    nearest, left = _nearest(n, own // count, other // count, rank, neighbours)
+
+    offset = -separation.T
+    if beads.arm is not None:
+        offset += beads.arm.reshape(-1, 3)[own] - beads.arm.reshape(-1, 3)[other]
+    absent = (_ABSENT * count * np.outer(1 + np.arange(neighbours), [1, 0, 0])).astype(force.dtype)
+    absent = absent if beads.radius is None else absent * beads.radius.max()
+    bodies = jnp.c_[jnp.arange(n), other[nearest] // count]
+    clusters = _Cluster(
+        jnp.where(nearest[..., None] < 0, absent, offset[nearest]),
+        None if beads.radius is None else beads.radius.reshape(n, count)[bodies],
+        None if beads.arm is None else beads.arm[bodies],
+        force.T,
+        stresslet.T.reshape(n, count, -1),
+    )
+    batches = -(-n // max(1, _NUMBERS_AT_ONCE // (modes.count * count * (neighbours + 1)) ** 2))
+    # Equal batches, since a remainder would be compiled apart.
+    index = np.minimum(np.arange(batches * -(-n // batches)), n - 1).reshape(batches, -1)
+    one = jax.checkpoint(jax.vmap(partial(_in_cluster, modes, near_field)))
+    found = jax.lax.map(one, jax.tree.map(lambda part: part[index], clusters))
+    velocity, strain = (
+        part.reshape(-1, len(like))[: like.shape[1]].T for part, like in zip(found, (force, stresslet), strict=True)
+    )
+    if count > 1 or beads.radius is not None:
+        return velocity, strain
 
     scalars = jnp.tile(taper(pairs.distance) * interpolate(_two_sphere_table(), pairs.distance - 2), (1, 2)) * left
-    changes = couple(modes, separation / distance, list(scalars), list(take(drive, sphere)), own=True)
-    further = pairs.links.gather(pairs.n, *jnp.split(changes, 2, axis=1))
-    if not neighbours:
-        return further + LONE_MOBILITY[modes.kind, None].astype(drive.dtype) * drive
-
-    absent = (FAR_AWAY * np.outer(1 + np.arange(neighbours), [1, 0, 0])).astype(drive.dtype)
-    places = jnp.where(nearest[..., None] < 0, absent, -separation.T[nearest])
-    at_once = max(1, _NUMBERS_AT_ONCE // (modes.count * (neighbours + 1)) ** 2)
-    batches = -(-pairs.n // at_once)
-    # Equal batches, since a remainder would be compiled apart.
-    index = np.minimum(np.arange(batches * -(-pairs.n // batches)), pairs.n - 1).reshape(batches, -1)
-    one = jax.checkpoint(jax.vmap(lambda places, drive: _in_cluster(modes, places, drive)))
-    clustered = jax.lax.map(lambda batch: one(*batch), (places[index], drive.T[index]))
-    return further + clustered.reshape(-1, modes.count)[: pairs.n].T
+    drive = take(jnp.concatenate([force, stresslet]), own)
+    further = pairs.gather(
+        *jnp.split(couple(modes, separation / distance, list(scalars), list(drive), True), 2, axis=1)
+    )
+    return velocity + further[: modes.rigid], strain + further[modes.rigid :]
 
 
-def _nearest(n: int, sphere: Array, distance: Array, count: int) -> tuple[Array, Bool[Array, " end"]]:
-    """For each sphere, its nearest pairs or −1; and the pairs that are left."""
-    numbers = jnp.arange(len(sphere), dtype=jnp.int32)
+def _nearest(n: int, own: Array, other: Array, rank: Array, count: int) -> tuple[Array, Bool[Array, " end"]]:
+    """For each body, a pair with each of its nearest neighbours or −1; and the pairs that are left."""
+    numbers = jnp.arange(len(own), dtype=jnp.int32)
 
-    def one(distance: Array, _: None) -> tuple[Array, Array]:
-        least = jnp.full(n, jnp.inf, distance.dtype).at[sphere].min(distance)
-        wins = (distance == least[sphere]) & jnp.isfinite(distance)
-        chosen = jnp.full(n, -1, jnp.int32).at[sphere].max(jnp.where(wins, numbers, -1))
-        return jnp.where(chosen[sphere] == numbers, jnp.inf, distance), chosen
+    def one(rank: Array, _: None) -> tuple[Array, Array]:
+        least = jnp.full(n, jnp.inf, rank.dtype).at[own].min(rank)
+        wins = (rank == least[own]) & jnp.isfinite(rank)
+        chosen = jnp.full(n, -1, jnp.int32).at[own].max(jnp.where(wins, numbers, -1))
+        return jnp.where(other[chosen][own] == other, jnp.inf, rank), chosen
 
-    distance, chosen = jax.lax.scan(one, jax.lax.stop_gradient(distance), length=count)
-    return chosen.T, jnp.isfinite(distance)
+    rank, chosen = jax.lax.scan(one, jnp.where(own == other, jnp.inf, jax.lax.stop_gradient(rank)), length=count)
+    return chosen.T, jnp.isfinite(rank)
 
 
-def _in_cluster(
-    modes: Modes, places: Float[Array, "neighbour 3"], drive: Float[Array, " mode"]
-) -> Float[Array, " mode"]:
-    position = jnp.pad(places, ((1, 0), (0, 0)))
-    first, second = ends(len(position))
+def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Array, Array]:
+    beads, rigid = Beads(modes, None if cluster.radius is None else cluster.radius.ravel(), cluster.arm), modes.rigid
+    position = jnp.pad(cluster.place, ((1, 0), (0, 0)))
+    position = position if beads.arm is None else (position[:, None] + beads.arm).reshape(-1, 3)
+    count, (first, second) = beads.count, ends(len(position))
     pairs = AllPairs.of(len(position), (position[first] - position[second]).T, 2.0)
-    # Halfway through a step the sphere's pairs may put two neighbours slightly inside each other.
-    distance = jnp.maximum(pairs.distance, np.where(first == 0, 0, 2.001).astype(position.dtype))
+    # Halfway through a step the body's pairs may put two other beads slightly inside each other.
+    closest = np.where((first == 0) & (count == 1), 0, 2.001).astype(position.dtype) * beads.mean_radius(pairs)
+    distance = jnp.maximum(pairs.distance, closest)
     pairs = AllPairs(pairs.n, distance * pairs.direction, distance, pairs.direction, 2.0)
     powers = monomials(pairs.direction[: modes.dimensions])
-    between = blocks(modes, powers, mobility_scalars(distance, open_space(distance)))
-    far = pairs.matrix(between, jnp.asarray(modes.lone[:, None], between.dtype), modes.entry_index, modes.parity)
-    resistance = inverse(far) + near_resistance(modes, pairs, powers)
-    is_strain = modes.kind == STRESSLET
-    kinds = np.stack([~is_strain, is_strain], axis=1)
-    loads = jnp.pad((kinds * drive[:, None])[:, None], ((0, 0), (0, pairs.n - 1), (0, 0))).reshape(-1, 2)
-    return jnp.sum(kinds * solve(resistance, loads)[:: pairs.n], axis=1)
+    far = far_field_of(Open(), modes, beads.radius is not None).blocks(Open(), beads, pairs, powers)
+    resistance = inverse(far_mobility(beads, pairs, far)) + (near_resistance(beads, pairs, powers) if near_field else 0)
+
+    def on_first(values: Float[Array, "k case"], start: int, places: np.ndarray) -> Float[Array, "m case"]:
+        padded = jnp.pad(values, ((start, modes.count - start - len(values)), (0, 0)))
+        return (padded[:, None] * places.astype(values.dtype)).reshape(-1, values.shape[1])
+
+    pushed = on_first(cluster.force[:, None], 0, np.eye(pairs.n // count, 1))
+    strained = on_first(cluster.stresslet.T, rigid, np.eye(pairs.n, count))
+    if count == 1:
+        velocity, strain = jnp.split(solve(resistance, jnp.append(pushed, strained, axis=1)), 2, axis=1)
+    else:
+        velocity, strain = solve(beads.reduced(resistance), pushed), solve(resistance, strained)
+    own = np.arange(count)
+    return velocity.reshape(modes.count, -1)[:rigid, 0], strain.reshape(modes.count, -1, count)[rigid:, own, own].T
 
 
 @cache
@@ -88,10 +135,7 @@ def _two_sphere_table() -> Float[np.ndarray, "interval 4 11"]:
     from scipy.interpolate import CubicSpline  # only large systems pay for loading it
 
     excess, distance = list(tabulated_excess()), 2 + np.exp(LOG_GAPS)
-    far, near = (
-        np.moveaxis(each, (0, 1), (-2, -1))
-        for each in (pair_mobility(distance), parity_blocks(excess[:11], excess[11:]))
-    )
+    far, near = (np.moveaxis(parity_blocks(each), (0, 1), (-2, -1)) for each in (pair_mobility(distance), excess))
     own = np.linalg.solve(np.eye(3) + far @ near, far).mean(axis=0) - np.diag(LONE_MOBILITY)
     lone, between = LONE_MOBILITY[STRESSLET], mobility_scalars(distance, open_space(distance))[10]
     last = sum(1 / (1 / (lone + sign * between) + excess[10] + sign * excess[21]) for sign in (1, -1)) / 2 - lone

@@ -1,6 +1,7 @@
 """The iterative solver's sizes, for one space and number of spheres."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,34 +13,51 @@ from jaxsd.hydro.solve.base import GROWTH
 from jaxsd.hydro.solve.iterative.solver import Iterative
 from jaxsd.model.cells import CellGrid, close_pairs
 from jaxsd.model.checks import NEAR_FIELD_RANGE
-from jaxsd.model.domain import sphere_measure
+from jaxsd.model.placement import OPEN_FRACTION
+from jaxsd.model.shape import sphere_measure
 from jaxsd.model.space.base import Space
 
 CLOSE_REACH = NEAR_FIELD_RANGE + 0.3  # pairs move less than the margin in the half of a step that is foreseen
-_OPEN_FRACTION = 0.1
 _HEADROOM = 1.1
+_ROD_NEIGHBOURS = 3
 
 
-def plan(space: Space, modes: Modes, n: int, tolerance: float, reach: float) -> Iterative:
+class Census(NamedTuple):
+    """`n` bodies of `count` beads, which fill `fraction` of a box. `largest` is a bound on their radii."""
+
+    n: int
+    count: int
+    fraction: float
+    largest: float
+
+
+def plan(space: Space, modes: Modes, census: Census, tolerance: float, reach: float) -> Iterative:
     """For a space whose arrays are NumPy's."""
-    axes, far = modes.dimensions, far_product(space, modes, n, tolerance)
-    fraction = _OPEN_FRACTION if space.box is None else n * sphere_measure(axes) / math.prod(space.box[:axes])
+    axes, beads, fraction = modes.dimensions, census.n * census.count, census.fraction or OPEN_FRACTION
+    far = far_product(space, modes, beads, tolerance, census.largest)
+    density = (
+        fraction / census.largest**axes if space.box is None else beads * sphere_measure(axes) / space.box[:axes].prod()
+    )
 
-    def length(reach: float) -> int:
-        """The pairs of a uniform suspension, and more for clusters and for chance."""
-        return math.ceil(n / 2 * (1.1 * fraction * reach**axes + 1) + 8 * math.sqrt(n))
+    def length(neighbours: float, reach: float) -> int:
+        """The pairs of a uniform suspension and within rods, and more for clusters and for chance."""
+        joined = min(census.count - 1, 2 * int(reach / 2))
+        return math.ceil(beads / 2 * (1.1 * neighbours + joined + 1) + 8 * math.sqrt(beads))
 
-    wider = max(reach, far.cutoff)
-    search = Search(CellGrid.of(space, n, axes, wider), reach, length(reach), wider, length(wider))
+    wider = max(reach * census.largest, far.cutoff)
+    lengths = length(fraction * reach**axes, reach), length(density * wider**axes, wider)
+    search = Search(CellGrid.of(space, beads, axes, wider), reach, lengths[0], wider, lengths[1])
     # A crowd needs larger clusters for the self mobility, and a tighter tolerance buys them too.
-    neighbours = min(6 + 2 * (fraction > 0.15) + 2 * max(round(-math.log10(tolerance)) - 3, 0), 12, n - 1)
-    return Iterative(tolerance, far, search, neighbours)
+    more = (fraction > 0.15) + max(round(-math.log10(tolerance)) - 3, 0)
+    neighbours = min(6 + 2 * more, 12) if census.count == 1 else _ROD_NEIGHBOURS + min(more, 3)
+    return Iterative(tolerance, far, search, min(neighbours, census.n - 1))
 
 
-def fitted(solver: Iterative, space: Space, position: Float[np.ndarray, "n 3"]) -> Iterative:
-    """With room for the pairs of this configuration."""
-    n, search = len(position), solver.search
-    distance = np.linalg.norm(close_pairs(space, position, 1.001 * search.wider_reach)[2], axis=-1)
+def fitted(solver: Iterative, space: Space, centres: Float[np.ndarray, "n 3"], radii: np.ndarray | None) -> Iterative:
+    """With room for the pairs of these beads."""
+    n, search = len(centres), solver.search
+    first, second, separation = close_pairs(space, centres, 1.001 * search.wider_reach)
+    distance = np.linalg.norm(separation, axis=-1) / (1 if radii is None else (radii[first] + radii[second]) / 2)
     counts = np.array([np.sum(distance < 1.001 * search.reach), len(distance)])
     close, wider = np.minimum(_HEADROOM * counts, n * (n - 1) // 2)
     while close > solver.lists(n).length or wider > solver.lists(n).wider_length:

@@ -1,34 +1,28 @@
-"""The paper's equations from products alone. With e = M_ES^self s_p − e∞ and v = (u′, e), as in `fast`,
-
-    M_ff g = v,    (g + R_near v)_F = F_ext,    s_p + s_i = (g + R_near v)_S.
-
-The unknowns are the far-field stresslets, and the lubrication forces φ = −R_near v of each close pair. In these the
-system is positive definite. Each pair's unknowns are scaled by its own exact solution, so the iterations do not
-depend on the gaps. Contact joins the lubrication as one more spring in each pair.
-"""
+"""The matrix-free solver: its lists, its cost, and the `Problem` that it sets for one configuration."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from jaxsd.hydro.far.product import FarProduct, Moments, Product
+from jaxsd.hydro.beads import Beads
+from jaxsd.hydro.drive import Drive
+from jaxsd.hydro.far.product import FarProduct
 from jaxsd.hydro.linalg import matmul
-from jaxsd.hydro.modes import LONE_MOBILITY, STRESSLET, Modes
+from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.near.resistance import held_loads
 from jaxsd.hydro.pair_list import PairList, Search, list_pairs
-from jaxsd.hydro.solve.base import Drive, OnPairs, Response, Rigid, Solver, Strain, Work
-from jaxsd.hydro.solve.iterative.channels import Lubrication, root, softening, times
-from jaxsd.hydro.solve.iterative.krylov import solve
+from jaxsd.hydro.solve.base import Response, Solver, Work
+from jaxsd.hydro.solve.iterative.channels import Lubrication
 from jaxsd.hydro.solve.iterative.network import Network
 from jaxsd.hydro.solve.iterative.own import own_product
+from jaxsd.hydro.solve.iterative.problem import Problem
 from jaxsd.model.space.base import Cells, Space, Vectors
 
 if TYPE_CHECKING:
     from jaxsd.hydro.system import System
 
-_ROOT_2 = math.sqrt(2)
 _NETWORK_TOLERANCE = 1e-4
 
 
@@ -61,116 +55,21 @@ class Iterative(Solver):
     def with_room(self, room: float) -> Self:
         return replace(self, room=room)
 
-    def respond(self, system: "System", space: Space, pairs: Any, drive: Drive) -> Response:
-        modes, model = system.modes, system.model
-        own = jnp.concatenate([drive.force, drive.stresslet])
-        if model.near_field:
-            alone = own_product(modes, pairs, own, self.neighbours)
-        else:
-            alone = LONE_MOBILITY[modes.kind, None].astype(own.dtype) * own
-        if model.own_images:
-            is_strain = modes.kind == STRESSLET
-            alone += matmul((is_strain[:, None] == is_strain) * self.far.own_images(space, modes), own)
-        near = Lubrication.of(modes, pairs, model.near_field)
+    def respond(self, system: "System", space: Space, pairs: Any, beads: Beads, drive: Drive) -> Response:
+        modes, model, rigid = system.modes, system.model, system.modes.rigid
+        near = Lubrication.of(beads, pairs, model.near_field)
         network = Network.of(near, min(self.tolerance, _NETWORK_TOLERANCE))
-        swimming, strain = alone[: modes.rigid], alone[modes.rigid :] - drive.strain_rate
-        problem = _Problem(
-            modes, self.far.at(space, modes, pairs), near, network, swimming, strain, drive.stresslet, self.tolerance
-        )
-        return problem.guess()
-
-
-class _Solution(NamedTuple):
-    """u′ and g. They hold exactly for these contact forces, which differ from the wanted ones by the residual."""
-
-    velocity: Rigid
-    moments: Moments
-    contact: OnPairs
-    ran_out: Any
-
-
-class _Problem(NamedTuple):
-    modes: Modes
-    far: Product
-    near: Lubrication
-    network: Network
-    swimming: Rigid
-    strain: Strain
-    stresslet: Strain
-    tolerance: float
-
-    def guess(self) -> Response:
-        """Before any solve: spheres that feel each other only through the network."""
-        return self.around(None)
-
-    def around(self, known: _Solution | None) -> Response:
-        """The response that is exact at `known`, and follows the network from there."""
-        axes, rigid = self.modes.dimensions, self.modes.rigid
-
-        def start(external: Rigid) -> _Solution:
-            if known is not None:
-                return known
-            lone = LONE_MOBILITY[self.modes.kind, None].astype(external.dtype)
-            velocity, moments = lone[:rigid] * external, jnp.concatenate([external, self.strain / lone[rigid:]])
-            return _Solution(velocity, moments, self._squeezing(velocity), False)
-
-        def disturbance(external: Rigid, contact: OnPairs | None) -> Rigid:
-            base = start(external)
-            change = (0 if contact is None else contact) - base.contact
-            return base.velocity.at[:axes].add(self.network.velocity(change))
-
-        def solve(external: Rigid, contact: OnPairs | None) -> tuple[Rigid, Strain]:
-            velocity = disturbance(external, contact)
-            whole = start(external).moments + self.near.product(jnp.concatenate([velocity, self.strain]))
-            return self.swimming + velocity, whole[rigid:] - self.stresslet
-
-        def settle(external: Rigid, contact: OnPairs, springs: OnPairs | None) -> Response:
-            if springs is None:
-                return self.around(self.solved(external, contact, 0 * contact))
-            parting = self.network.parting(disturbance(external, contact)[:axes])
-            return self.around(self.solved(external, contact + springs * parting, springs))
-
-        def far_share(whole: Moments) -> Moments:
-            assert known is not None
-            return known.moments
-
-        return Response(solve, self.network.yielding, far_share, settle, known is not None and known.ran_out)
-
-    def _squeezing(self, velocity: Rigid) -> OnPairs:
-        return self.near.squeezing(jnp.concatenate([velocity, self.strain]))
-
-    def solved(self, external: Rigid, push: OnPairs, springs: OnPairs) -> _Solution:
-        """With the contact forces `push` − `springs` × the rate of parting."""
-        near, rigid = self.near, self.modes.rigid
-        resistance = near.resistance[:2, :2].at[0, 0, 0, 0].add(2 * springs)
-        share = softening(resistance, near.mobility)
-        scale = root(times(share[:, :, None], resistance))
-        share, scale, mobility, induced = map(near.by_part, (share, scale, near.mobility, near.induced))
-        strain_scale = float(LONE_MOBILITY[STRESSLET]) ** -0.5
-
-        imposed = jnp.concatenate([jnp.zeros_like(external), self.strain])
-        load = -near.by_part(near.resistance[:2, 2]) * near.read(imposed)[2]
-        alone = times(share, load.at[0, 0, 0].add(_ROOT_2 * push))
-
-        def moments(forces: Array, own: Moments) -> Moments:
-            return own + near.spread(jnp.concatenate([forces, times(induced[None], forces)]))
-
-        def misfit(forces: Array, motion: Moments) -> Array:
-            read = near.read(motion)
-            of_pairs = times(scale.swapaxes(0, 1), read[:2] + induced * read[2] - times(mobility, forces))
-            return jnp.concatenate([of_pairs.ravel(), strain_scale * motion[rigid:].ravel()])
-
-        def unpack(unknowns: Array) -> tuple[Array, Moments]:
-            stresslets = strain_scale * unknowns[alone.size :].reshape(self.strain.shape)
-            return times(scale, unknowns[: alone.size].reshape(alone.shape)), jnp.pad(stresslets, ((rigid, 0), (0, 0)))
-
-        def product(unknowns: Array) -> Array:
-            forces, own = unpack(unknowns)
-            return misfit(forces, self.far(moments(forces, own))) + unknowns.at[alone.size :].set(0)
-
-        first = moments(alone, jnp.concatenate([external, strain_scale**2 * self.strain]))
-        unknowns, ran_out = solve(product, -misfit(alone, self.far(first) - imposed), self.tolerance)
-        forces, own = unpack(unknowns)
-        whole = moments(forces, first + own)
-        velocity = self.far(whole)[:rigid]
-        return _Solution(velocity, whole, (alone + forces)[0, 0, 0] / _ROOT_2 + self._squeezing(velocity), ran_out)
+        imposed = beads.spread(jnp.pad(-drive.strain_rate, ((rigid, 0), (0, 0))))
+        problem = Problem(self.far.sized(space, beads, pairs), near, network, self.tolerance, imposed)
+        problem = problem._replace(stresslet=beads.summed(drive.stresslet))
+        if drive.slip is not None:
+            flow = drive.slip + self.far.at(space, modes, pairs, "curvature")(beads.slip_sources(drive.slip))
+            loads = held_loads(beads, pairs, drive.slip) if model.near_field else None
+            return problem._replace(slip_flow=flow, slip_loads=loads).around(None)
+        assert drive.force is not None
+        swimming, strain = own_product(beads, pairs, drive.force, drive.stresslet, self.neighbours, model.near_field)
+        if model.own_images:
+            images = self.far.own_images(space, modes)
+            swimming += matmul(images[:rigid, :rigid], drive.force)
+            strain += matmul(images[rigid:, rigid:], drive.stresslet)
+        return problem._replace(swimming=swimming, imposed=imposed.at[rigid:].add(strain)).around(None)

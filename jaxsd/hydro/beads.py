@@ -1,0 +1,132 @@
+"""The spheres that the fluid sees, and the rigid bodies that they make up.
+
+K takes a body's velocity, rotation and strain rate to those of its beads, and Kᵀ takes the beads' moments to the
+body's. A rod so has the same modes as a sphere, for which K is the identity. Beads are numbered body after body.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsd.hydro.axisymmetric import LEVI_CIVITA
+from jaxsd.hydro.linalg import einsum
+from jaxsd.hydro.modes import FAXEN, LONE_MOBILITY, SIZE_POWER, SLIP_SOURCE, TORQUE, TRACELESS_BASIS, Modes
+from jaxsd.hydro.pairs import Pairs, take
+from jaxsd.model.shape import Shape
+
+Moments = Float[Array, "mode bead"]
+_AT_ARM = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA.swapaxes(1, 2), TRACELESS_BASIS])  # mode, velocity, arm
+
+
+@dataclass(frozen=True)
+class Beads:
+    """`radius` is None for unit spheres, and `arm`, from each body's centre, is None for bodies of one bead."""
+
+    modes: Modes
+    radius: Float[Array, " bead"] | None = None
+    arm: Float[Array, "n count 3"] | None = None
+
+    @classmethod
+    def of(cls, modes: Modes, shape: Shape, orientation: Float[Array, "n 3"]) -> "Beads":
+        return cls(modes, shape.radii(len(orientation)), None if shape.count == 1 else shape.arms(orientation))
+
+    @property
+    def count(self) -> int:
+        """In one body."""
+        return 1 if self.arm is None else self.arm.shape[1]
+
+    def lone(self, dtype: Any) -> Float[Array, "mode #bead"]:
+        """The diagonal of each bead's mobility, alone in open space."""
+        return self._sized(LONE_MOBILITY, -SIZE_POWER, dtype)
+
+    def slip_sources(self, slip: Moments) -> Moments:
+        """The potential multipoles of squirmers, on which the far field's curvature acts."""
+        return self._sized(SLIP_SOURCE, SIZE_POWER + 2, slip.dtype) * slip
+
+    def extra_faxen(self) -> Moments:
+        """Beyond a unit sphere's."""
+        assert self.radius is not None
+        return np.array(FAXEN, self.radius.dtype)[self.modes.kind, None] * (self.radius**2 - 1)
+
+    def _sized(self, by_kind: np.ndarray, powers: np.ndarray, dtype: Any) -> Any:
+        unit = by_kind[self.modes.kind, None].astype(dtype)
+        return (
+            unit if self.radius is None else unit * jnp.stack([self.radius ** int(p) for p in powers[self.modes.kind]])
+        )
+
+    def mean_radius(self, pairs: Pairs) -> Float[Array, " pair"] | float:
+        return 1.0 if self.radius is None else (take(self.radius, pairs.ends[0]) + take(self.radius, pairs.ends[1])) / 2
+
+    def joined(self, pairs: Pairs) -> Bool[Array, " pair"]:
+        return pairs.ends[0] // self.count == pairs.ends[1] // self.count
+
+    @cached_property
+    def _lever(self) -> Float[Array, "axis mode n count"]:
+        assert self.arm is not None
+        constant = _AT_ARM[self.modes.kept, : self.modes.dimensions].astype(self.arm.dtype)
+        return einsum("aij,nbj->ianb", constant, self.arm)
+
+    def spread(self, motion: Float[Array, "k n"]) -> Float[Array, "k bead"]:
+        """K, on the first k modes."""
+        if self.arm is None:
+            return motion
+        swept = jnp.sum(self._lever[:, : len(motion)] * motion[..., None], axis=1)
+        return (motion[..., None] + jnp.pad(swept, ((0, len(motion) - len(swept)), (0, 0), (0, 0)))).reshape(
+            len(motion), -1
+        )
+
+    def collect(self, moments: Float[Array, "k bead"]) -> Float[Array, "k n"]:
+        """Kᵀ, on the first k modes."""
+        if self.arm is None:
+            return moments
+        by_body, lever = moments.reshape(len(moments), -1, self.count), self._lever[:, : len(moments)]
+        return jnp.sum(by_body + sum(arm * force for arm, force in zip(lever, by_body, strict=False)), axis=-1)
+
+    def summed(self, values: Float[Array, "k bead"]) -> Float[Array, "k n"]:
+        return values if self.arm is None else values.reshape(len(values), -1, self.count).sum(axis=-1)
+
+    def reduced(self, matrix: Float[Array, "m m"]) -> Float[Array, "k k"]:
+        """Kᵀ matrix K, for a symmetric matrix."""
+        for _ in range(0 if self.arm is None else 2):
+            rows = jax.vmap(self.collect, in_axes=-1, out_axes=-1)(
+                matrix.reshape(self.modes.count, -1, matrix.shape[1])
+            )
+            matrix = rows.reshape(-1, matrix.shape[1]).T
+        return matrix
+
+    def from_forces(self, force: Float[Array, "axis bead"]) -> Float[Array, "rigid n"]:
+        """The bodies' loads."""
+        return self.collect(jnp.pad(force, ((0, self.modes.rigid - len(force)), (0, 0))))
+
+    def drained(self, load: Float[Array, "rigid n"]) -> Float[Array, "rigid n"]:
+        """How the bodies would move if no bead felt another's flow."""
+        lone = self.lone(load.dtype)[: self.modes.rigid, :: self.count]
+        if self.arm is None:
+            return lone * load
+        force, torque = self.modes.unpack_rigid(load)
+        spinning, swinging = self._turning_drags()
+        along = jnp.sum(self.arm * jnp.sum(self.arm * torque[:, None], axis=-1, keepdims=True), axis=1)
+        spin = (torque + along / (lone[0] * spinning)[:, None]) / (spinning + swinging)[:, None]
+        return self.modes.pack_rigid(force * lone[0][:, None] / self.count, spin)
+
+    def compliance(self, pairs: Pairs) -> Float[Array, " pair"] | float:
+        """How fast a unit force parts each pair, by `drained`."""
+        if self.arm is None:
+            return 2.0 if self.radius is None else sum(1 / take(self.radius, end) for end in pairs.ends)
+        turning = jnp.repeat(1 / sum(self._turning_drags()), self.count)
+        moving = jnp.broadcast_to(self.lone(turning.dtype)[0], turning.shape) / self.count
+        arms = (jnp.cross(self.arm.reshape(-1, 3)[end], pairs.direction.T) for end in pairs.ends)
+        return sum(
+            moving[end] + turning[end] * jnp.sum(arm**2, axis=1) for end, arm in zip(pairs.ends, arms, strict=True)
+        )
+
+    def _turning_drags(self) -> tuple[Float[Array, " #n"], Float[Array, " n"]]:
+        """From the beads' own rotation, and from their swing."""
+        assert self.arm is not None
+        radius = jnp.ones(1, self.arm.dtype) if self.radius is None else self.radius[:: self.count]
+        return self.count * radius**3 / float(LONE_MOBILITY[TORQUE]), radius * jnp.sum(self.arm**2, axis=(1, 2))

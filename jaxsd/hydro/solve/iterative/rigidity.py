@@ -1,0 +1,54 @@
+"""The beads' moments that keep each body rigid, as unknowns.
+
+They are those that put no net force or torque on a body: a sphere's stresslet, and in a rod also the forces that its
+beads pass to each other. Each is scaled by the root of its lone resistance.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.solve.base import Rigid
+
+Unknowns = Float[Array, "unknown bead"]
+
+
+class Rigidity(NamedTuple):
+    beads: Beads
+
+    def shared(self, load: Rigid) -> Moments:
+        """A load on each body, dealt out among its beads."""
+        beads, rigid = self.beads, len(load)
+        if beads.count > 1:
+            load = beads.spread(beads.drained(load)) / beads.lone(load.dtype)[:rigid]
+        return jnp.pad(load, ((0, beads.modes.count - rigid), (0, 0)))
+
+    def fitted(self, motion: Moments) -> Rigid:
+        """The rigid motion that is nearest to that of the beads."""
+        beads, rigid = self.beads, self.beads.modes.rigid
+        if beads.count == 1:
+            return motion[:rigid]
+        return beads.drained(beads.collect((motion / beads.lone(motion.dtype))[:rigid]))
+
+    def moments(self, unknowns: Unknowns) -> Moments:
+        beads, rigid = self.beads, self.beads.modes.rigid
+        scale = beads.lone(unknowns.dtype) ** -0.5
+        if beads.count == 1:
+            return jnp.pad(scale[rigid:] * unknowns, ((rigid, 0), (0, 0)))
+        return scale * unknowns - self.shared(beads.collect((scale * unknowns)[:rigid]))
+
+    def misfit(self, motion: Moments) -> Unknowns:
+        """The transpose of `moments`: how far the beads are from moving rigidly."""
+        beads, rigid = self.beads, self.beads.modes.rigid
+        scale = beads.lone(motion.dtype) ** -0.5
+        if beads.count == 1:
+            return scale[rigid:] * motion[rigid:]
+        return scale * motion.at[:rigid].add(-beads.spread(self.fitted(motion)))
+
+    def idle(self, unknowns: Unknowns) -> Unknowns | float:
+        """The part of a rod's unknowns that gives no moment. Holding it to zero keeps the system definite."""
+        if self.beads.count == 1:
+            return 0.0
+        return unknowns - self.beads.lone(unknowns.dtype) ** 0.5 * self.moments(unknowns)

@@ -1,0 +1,101 @@
+"""Rods, the wall and Brownian motion over time."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsd as sd
+from jaxsd.dynamics.heat import with_heat
+from jaxsd.hydro.configuration import configure_now
+from jaxsd.hydro.system import prepare
+from tests.support import OPEN, PASSIVE, PLANE, relative_error, shear, state_of
+
+
+def smallest_gap(run, shape):
+    shape = jax.device_get(shape)
+    beads = shape.centres(np.asarray(run.position, float), np.asarray(run.orientation, float))
+    first, second = np.triu_indices(beads.shape[-2], 1)
+    separation = run.domain.space().nearest(beads[:, first] - beads[:, second])
+    return np.min(np.linalg.norm(separation, axis=-1) - shape.touching(first, second))
+
+
+def test_a_passive_rod_has_jefferys_period():
+    run = sd.simulate(sd.Model(PLANE, PASSIVE, shape=sd.Rod(3), flow=shear(1)), state_of([0, 0, 0]), 25, 0.1)
+    angle = np.unwrap(np.arctan2(run.orientation[:, 0, 1], run.orientation[:, 0, 0]))
+    assert np.interp(2 * np.pi, -angle, run.time) == pytest.approx(4 * np.pi / np.sqrt(1 - 0.7819**2), rel=0.01)
+
+
+def test_crowded_rods_that_tumble_stay_apart_in_float32():
+    with jax.enable_x64(False):
+        rod = sd.Rod(3, activity=(1, 0, 0))
+        domain = sd.Domain.monolayer(8, 0.4, shape=rod)
+        for s0 in (-1, 1):
+            model = sd.Model(domain, sd.Swimmer(s0=s0, tumble_rate=0.1, rotational_diffusion=0.02), shape=rod)
+            run = sd.simulate(model, sd.random_state(0, domain, 8, shape=rod), 40, 0.125, key=1)
+            assert run.ok and run.position.dtype == "float32" and smallest_gap(run, rod) > 0
+        # Some jumps are taken, and no rod jumps over a neighbour: with none, the same noise turns it far more often.
+        turns = np.vecdot(run.orientation[1:], run.orientation[:-1]) < np.cos(0.4)
+        assert 0 < turns.sum() < 0.5 * 0.1 * 40 * 8
+
+
+def test_a_lone_brownian_sphere_has_stokes_and_einsteins_diffusivities_and_goes_on_exactly():
+    model, start = sd.Model(OPEN, PASSIVE, shape=sd.Sphere(2), thermal_energy=0.5), state_of([0, 0, 0])
+    run = sd.simulate(model, start, 800, 0.04, key=3)
+    assert np.mean(np.diff(run.position, axis=0) ** 2) / (2 * 0.04) == pytest.approx(0.5 / 2, rel=0.02)
+    assert np.mean(np.diff(run.orientation, axis=0) ** 2) * 3 / (4 * 0.04) == pytest.approx(0.5 * 0.75 / 8, rel=0.02)
+    rest = sd.simulate(model, sd.simulate(model, start, 2, 0.04, key=3).final, 2, 0.04, key=3)
+    np.testing.assert_allclose(rest.position, run.position[50:101], atol=1e-12)
+    with pytest.raises(sd.InputError, match="thermal_energy.*key="):
+        sd.simulate(model, start, 1)
+
+
+def test_heavy_brownian_spheres_settle_to_boltzmanns_distribution():
+    model = sd.Model(sd.Domain(None, wall=True), sd.Swimmer(s0=0, weight=4), gravity=(0, 0, -1), thermal_energy=1)
+    run = sd.simulate(model, state_of([[0, 0, 1.25], [1000, 0, 1.25]]), 200, 0.05, key=0)
+    profile = sd.analysis.height_profile(run, layers=[1, 1.25, 1.5, 2])
+    assert profile.mean_gap.item() == pytest.approx(0.25, rel=0.1)  # 3 standard errors; without the drift it is 0.01
+    np.testing.assert_allclose(profile.density * [0.25, 0.25, 0.5], -np.diff(np.exp([0, -1, -2, -4])), atol=0.04)
+
+
+@pytest.mark.parametrize("solver", ["fast", "iterative"])
+def test_a_steps_noise_has_the_mobility_as_its_covariance_and_its_divergence_as_its_drift(solver):
+    rods = sd.Rod(2, radius=[1, 0.6])
+    model = sd.Model(PLANE, PASSIVE, shape=rods, thermal_energy=0.5, solver=solver, repulsion=None)
+    state = sd.State([[0, 0, 0], [1.2, 2.05, 0]], [[1, 0, 0], [np.cos(0.5), np.sin(0.5), 0]])
+    system, state = prepare(model, state)
+
+    @eqx.filter_jit
+    def kicks(keys):
+        # So long a step leaves the drift as large as the noise, and still moves the midpoint by little.
+        return jax.lax.map(
+            lambda key: with_heat(configure_now(system, state), key, jnp.array(1.0)).kick[0].T.ravel(), keys
+        )
+
+    def mobility(shift):
+        (x, y, turn), angle = shift.reshape(2, 3).T, np.array([0, 0.5])
+        moved = sd.State(state.position + np.c_[x, y, 0 * x], np.c_[np.cos(angle + turn), np.sin(angle + turn), 0 * x])
+        rigid = np.r_[0:3, 6:9]
+        return np.linalg.inv(np.linalg.inv(sd.grand_mobility(sd.Model(PLANE, shape=rods), moved))[np.ix_(rigid, rigid)])
+
+    found = np.asarray(kicks(jax.random.split(jax.random.key(0), 20_000)))
+    drift = 0.5 * sum((mobility(h) - mobility(-h)) @ h for h in 1e-4 * np.eye(6)) / 2e-8
+    error = found.std(axis=0) / len(found) ** 0.5
+    assert (np.abs(found.mean(axis=0) - drift) < 4 * error).all() and np.abs(drift / error).max() > 12
+    # The drift's own scatter adds to the covariance at this step, by a share that the dense solver shows too.
+    assert relative_error(np.cov(found.T), mobility(np.zeros(6))) < 0.12
+
+
+def test_the_iterative_solver_moves_unequal_squirming_rods_as_the_dense_one_does():
+    rod, swimmer = sd.Rod(2, 2, (1, 0.4), np.linspace(0.6, 1.2, 10)), sd.Squirmer(1.5, -3, weight=0.3)
+    domain = sd.Domain.monolayer(10, 0.25, shape=rod)
+    start = sd.random_state(0, domain, 10, shape=rod)
+    options = {"shape": rod, "flow": shear(0.1), "gravity": (0, -1, 0)}
+    dense, iterative = (
+        sd.simulate(sd.Model(domain, swimmer, **options, **solver), start, 2, 0.25, stress=True)
+        for solver in ({}, {"solver": "iterative", "tolerance": 1e-6})
+    )
+    assert relative_error(iterative.velocity[0], dense.velocity[0]) < 2e-3
+    assert relative_error(iterative.stress.total[0], dense.stress.total[0]) < 2e-3
+    assert relative_error(iterative.position - start.position, dense.position - start.position) < 5e-3
