@@ -4,19 +4,14 @@ python -m experiments.large
 """
 
 import numpy as np
-import xarray as xr
 
-from experiments.study import SIGNS, Study, cell
+from experiments.study import SIGNS, Study, cell, measured
 from jaxsd import analysis, plot
 from jaxsd.analysis.summary import with_error
 from jaxsd.plot.style import panels
 
 DURATIONS = {64: 400, 250: 150, 1000: 70, 2000: 60}
 BURN_IN = 20
-
-
-def measured(result: xr.Dataset, name: str) -> str:
-    return with_error(result[name].item(), result[f"{name}_error"].item())
 
 
 def sizes(study: Study) -> None:

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from experiments.measures import contact, diffusion, folded, of_velocity, variance_of, well, well_closes
 from experiments.paper_runs import FRACTIONS, Runs
 from experiments.study import SIGNS, Blocks, estimate, in_blocks, shown
 from jaxsd import analysis
-
-_FOLDED = np.linspace(-2, 2, 41)
 
 
 class Claim(NamedTuple):
@@ -56,38 +55,9 @@ def tables(runs: Runs) -> Iterator[tuple[str, list[str], list[list[str]]]]:
     for name, options in variants.items():
         both = [runs(0.1, s0, **options) for s0 in SIGNS]
         rows.append(
-            [name, *(shown(f(run)) for f in (_well, lambda r: _diffusivity(runs, r), _contact) for run in both)]
+            [name, *(shown(f(run)) for f in (well, lambda r: diffusion(runs.lags, r), contact) for run in both)]
         )
     yield "choices", ["Model", *(f"{name}, {s0:+d}" for name in ("Well", "D", "g at contact") for s0 in SIGNS)], rows
-
-
-def _velocity(run: xr.Dataset, name: str) -> Blocks:
-    return in_blocks(run, lambda block: analysis.velocity_distribution(block, bins=_FOLDED)[name])
-
-
-def _variance(run: xr.Dataset) -> Blocks:
-    """About the true mean of 0. A block's own mean is a drift of the whole cell, and taking it off would bias this."""
-    return in_blocks(run, lambda block: np.mean(block["velocity"].values[..., :2] ** 2))
-
-
-def _folded(run: xr.Dataset) -> Blocks:
-    """The density of |u|, in bins of 0.1."""
-    pdf = _velocity(run, "pdf")
-    return (pdf[:, 20:] + pdf[:, 19::-1]) / 2
-
-
-def _well(run: xr.Dataset) -> Blocks:
-    """The density at |u| < 0.2 over the highest beyond 0.5. Below 1 there is a well."""
-    pdf = _folded(run)
-    return pdf[:, :2].mean(axis=1) / pdf[:, 5 + pdf[:, 5:].mean(axis=0).argmax()]
-
-
-def _diffusivity(runs: Runs, run: xr.Dataset, name: str = "diffusivity") -> Blocks:
-    return in_blocks(run, lambda block: analysis.diffusivity(block, lags=runs.lags)[name])
-
-
-def _contact(run: xr.Dataset, shell: tuple[float, float] = (2, 2.025)) -> Blocks:
-    return in_blocks(run, lambda block: analysis.pair_correlation(block, shells=shell)["g"][0])
 
 
 def _largest(candidates: list[Blocks]) -> Blocks:
@@ -99,11 +69,11 @@ def _motion(runs: Runs) -> Iterator[Claim]:
     early = in_blocks(dense, lambda block: analysis.diffusivity(block, lags=(1, 2))["exponent"])
     yield Claim("Motion is ballistic at first", "exponent of ξ² at lags 1–2, φₐ = 0.3", early, 1.75, 2.25)
     for fraction in (0.3, 0.025):
-        late = _diffusivity(runs, runs(fraction), "exponent")
+        late = diffusion(runs.lags, runs(fraction), "exponent")
         lags = "{}–{}".format(*runs.lags)
         yield Claim("and diffusive later", f"the same at lags {lags}, φₐ = {fraction}", late, 0.75, 1.25)
-    d = [_diffusivity(runs, runs(fraction)) for fraction in FRACTIONS]
-    memory = [d[i] / _variance(runs(FRACTIONS[i])) for i in (0, -1)]
+    d = [diffusion(runs.lags, runs(fraction)) for fraction in FRACTIONS]
+    memory = [d[i] / variance_of(runs(FRACTIONS[i])) for i in (0, -1)]
     yield Claim("The change comes sooner when dense", "D/σ² at 0.3 over that at 0.025", memory[1] / memory[0], high=1)
     yield Claim(
         "D falls with φₐ", "largest ratio of one D to the one before", _largest(list(np.divide(d[1:], d[:-1]))), high=1
@@ -120,31 +90,31 @@ def _velocities(runs: Runs) -> Iterator[Claim]:
     yield Claim(
         "When dilute, peaks lie near ±1",
         "highest bin of 0.1, φₐ = 0.025",
-        0.05 + 0.1 * _folded(dilute).argmax(axis=1),
+        0.05 + 0.1 * folded(dilute).argmax(axis=1),
         0.85,
         1.15,
     )
-    fast = 0.1 * _velocity(dilute, "speed_pdf")[:, 11:].sum(axis=1)
+    fast = 0.1 * of_velocity(dilute, "speed_pdf")[:, 11:].sum(axis=1)
     yield Claim("Some outrun a lone swimmer", "share faster than 1.1, φₐ = 0.025", fast, low=0)
-    wells = np.array([_well(runs(fraction)) for fraction in FRACTIONS])
+    wells = np.array([well(runs(fraction)) for fraction in FRACTIONS])
     yield Claim("When dense there is one hump", "well, φₐ = 0.3", wells[-1], low=1)
-    yield Claim("It is close to normal", "kurtosis, φₐ = 0.3", _velocity(dense, "kurtosis"), 2.5, 3.5)
+    yield Claim("It is close to normal", "kurtosis, φₐ = 0.3", of_velocity(dense, "kurtosis"), 2.5, 3.5)
     yield Claim(
         "with a deficit at small u",
         "density at 0 over the normal law's",
-        _folded(dense)[:, 0] / _velocity(dense, "normal")[:, 20],
+        folded(dense)[:, 0] / of_velocity(dense, "normal")[:, 20],
         high=1,
     )
-    closes = np.array([np.interp(1, np.maximum.accumulate(block), FRACTIONS) for block in wells.T])
+    closes = well_closes(FRACTIONS, wells)
     yield Claim("The well closes just above 0.1", "φₐ where the well reaches 1", closes, 0.1, 0.14)
-    variance = [_variance(runs(fraction)) for fraction in FRACTIONS]
+    variance = [variance_of(runs(fraction)) for fraction in FRACTIONS]
     yield Claim(
         "The variance falls with φₐ",
         "largest ratio of one to the one before",
         _largest(list(np.divide(variance[1:], variance[:-1]))),
         high=1,
     )
-    far = [_variance(runs(fraction, -1, "far_field")) for fraction in (0.025, 0.3)]
+    far = [variance_of(runs(fraction, -1, "far_field")) for fraction in (0.025, 0.3)]
     yield Claim(
         "The near field is idle when dilute",
         "variance without it over with it, 0.025",
@@ -159,14 +129,14 @@ def _structure(runs: Runs) -> Iterator[Claim]:
     yield Claim(
         "g at contact is about 30 times a hard-sphere fluid's",
         "g over 1.04, φₐ = 0.025",
-        _contact(runs(0.025)) / 1.04,
+        contact(runs(0.025)) / 1.04,
         20,
         40,
     )
     yield Claim(
         "It falls to the bulk value quickly",
         "g over 2.2 < r ≤ 2.3, φₐ = 0.025",
-        _contact(runs(0.025), (2.2, 2.3)),
+        contact(runs(0.025), (2.2, 2.3)),
         0.5,
         1.5,
     )
@@ -181,9 +151,9 @@ def _structure(runs: Runs) -> Iterator[Claim]:
 
 def _comparisons(runs: Runs) -> Iterator[Claim]:
     measures = {
-        "variance": (_variance, 0.03),
-        "D": (lambda run: _diffusivity(runs, run), 0.25),
-        "g at contact": (_contact, 0.1),
+        "variance": (variance_of, 0.03),
+        "D": (lambda run: diffusion(runs.lags, run), 0.25),
+        "g at contact": (contact, 0.1),
     }
     for text, what, first, second in (
         ("Pushers and pullers are alike", "pullers over pushers, φₐ = 0.05", runs(0.05, 1), runs(0.05)),

@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -31,9 +32,9 @@ class Study:
     docs: Path = HERE.parent / "docs"
     duration: float | None = None
 
-    def sweep(self, name: str, **changes: float) -> xr.Dataset:
+    def sweep(self, name: str, **changes: Any) -> xr.Dataset:
         table = tomllib.loads((HERE / "sweeps" / f"{name}.toml").read_text(encoding="utf-8")) | changes
-        name = "_".join([name, *map(str, changes.values())])
+        name = "_".join([name, *(f"{value:g}" for each in changes.values() for value in np.ravel(each))])
         table["duration"] = self.duration or table["duration"]
         if failures := sd.run_sweep(table, self.output / name, progress=True).failures:
             raise sd.SimulationError(f"{name}: {failures}")
@@ -68,6 +69,10 @@ def estimate(blocks: Blocks) -> tuple[float, float]:
 
 def shown(blocks: Blocks) -> str:
     return with_error(*estimate(blocks))
+
+
+def measured(result: xr.Dataset, name: str) -> str:
+    return with_error(result[name].item(), result[f"{name}_error"].item())
 
 
 def cell(summary: xr.Dataset, statistic: str) -> str:

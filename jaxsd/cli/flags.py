@@ -15,7 +15,8 @@ def _flag(option: Option) -> tuple[str, Any, None]:
     """Its default is None, so that a flag which was not given overrules nothing."""
     unit = f" [{option.unit}]" if option.unit else ""
     default = "" if option.default is None else f" [default: {option.default}]"
-    parameter = Parameter(help=option.help + unit + default, show_default=False, negative_iterable="", negative_none="")
+    plain: dict[str, Any] = {"show_default": False, "negative_iterable": "", "negative_none": ""}
+    parameter = Parameter(help=option.help + unit + default, consume_multiple=option.any_length, **plain)
     return option.name, Annotated[option.kind | None, parameter], None
 
 

@@ -48,9 +48,8 @@ class Option(NamedTuple):
                 raise InputError(f"{name} must be {' or '.join(map(repr, get_args(kind)))}, not {value!r}.")
             return str(value)
         if get_origin(kind) is tuple:
-            three = ... not in get_args(kind)
-            if not isinstance(value, list | tuple) or (three and len(value) != 3):
-                wanted = "three numbers, for x, y and z" if three else "a list of numbers"
+            if not isinstance(value, list | tuple) or not (self.any_length or len(value) == 3):
+                wanted = "a list of numbers" if self.any_length else "three numbers, for x, y and z"
                 raise InputError(f"{name} must be {wanted}, not {value!r}.")
             return tuple(self._checked_number(part, float) for part in value)
         if kind in (int, float):
@@ -62,6 +61,10 @@ class Option(NamedTuple):
     @property
     def is_vector(self) -> bool:
         return any(get_origin(kind) is tuple for kind in get_args(self.kind))
+
+    @property
+    def any_length(self) -> bool:
+        return any(... in get_args(kind) for kind in get_args(self.kind))
 
     def _checked_number(self, value: Any, kind: type) -> Any:
         if isinstance(value, bool) or not isinstance(value, numbers.Integral if kind is int else numbers.Real):
