@@ -73,6 +73,7 @@ def equilibrium(study: Study) -> None:
 
 if __name__ == "__main__":
     # The table gives the exponent, which says how diffusive the motion is.
-    with warnings.catch_warnings(action="ignore", message="The motion is not diffusive"):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The motion is not diffusive")
         for part in (equilibrium, wall, beads):
             part(Study())

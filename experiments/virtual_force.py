@@ -91,6 +91,7 @@ def monolayers(study: Study) -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    with warnings.catch_warnings(action="ignore", message="The motion is not diffusive"):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The motion is not diffusive")
         passing(Study())
         monolayers(Study())

@@ -115,8 +115,8 @@ def skeleton(
 
 def shape_of(member: xr.Dataset) -> Shape:
     """Of one member, in NumPy's arrays. A sweep pads what a point does not have with NaN."""
-    radius = member["particle_radius"].values if "particle_radius" in member else np.array(np.nan)
-    radius = None if np.isnan(radius).all() else radius
+    stored = member["particle_radius"].values if "particle_radius" in member else np.array(np.nan)
+    radius = None if np.isnan(stored).all() else stored
     activity = member["bead_activity"].values if "bead_activity" in member else np.zeros(0)
     if not len(activity := activity[np.isfinite(activity)]):
         return replaced(Sphere(), radius=radius)

@@ -102,7 +102,8 @@ def _other_bodies(name: str, rounds: int) -> Row:
     """Against as many plain spheres, in turn within each round."""
     variant, works = _VARIANTS[name](), []
     domain = Domain(None) if "domain" in variant else Domain.monolayer(_BEADS, 0.1)
-    for model in (Model(**({"domain": domain} | variant)), Model(domain)):
+    options: dict[str, Any] = {"domain": domain} | variant
+    for model in (Model(**options), Model(domain)):
         state = random_state(0, model.domain, _BEADS // model.shape.count, shape=model.shape)
         works.append(
             partial(simulate, model, state, _FINE_STEPS * _FINE_STEP, _FINE_STEPS * _FINE_STEP, _FINE_STEP, key=0)

@@ -128,8 +128,8 @@ def _swimming(model: Model) -> Any:
     """A bound that needs no solve. A shaker still moves its neighbours."""
     swimmer, shape = model.swimmer, model.shape
     with jax.ensure_compile_time_eval():
-        parts = [swimmer.speed, swimmer.s0]
-    parts += [*(np.ones(1) if each is None else each for each in (shape.size, shape.weights))]
+        parts: list[Any] = [swimmer.speed, swimmer.s0]
+    parts += [np.ones(1) if each is None else each for each in (shape.size, shape.weights)]
     xp, (speed, s0, size, weights) = _values(parts)
     if swimmer.slips:
         return xp.max(abs(weights)) * xp.maximum(abs(speed), abs(s0) / 2) / size

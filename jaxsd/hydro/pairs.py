@@ -36,7 +36,8 @@ class Pairs(ABC):
 
     @classmethod
     def of(cls, n: int, separation: Float[Array, "3 pair"], touching: Any, *more: Any) -> Self:
-        return cls(*(n, *_geometry(separation).values(), touching, *more))
+        fields: list[Any] = [n, *_geometry(separation).values(), touching, *more]
+        return cls(*fields)
 
     @property
     def gap(self) -> Float[Array, " pair"]:

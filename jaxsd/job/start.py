@@ -119,7 +119,7 @@ def _of_run(path: Path, digest: str | None) -> StartFile:
         position, orientation = (last[name].values.astype(float) for name in ("position", "orientation"))
         strain = last["strain"].values.astype(float) if "strain" in last else np.zeros(len(position))
         shape = shape_of(last.isel(member=0))
-        bodies = shape.count, np.ones(1) if shape.size is None else shape.size
+        bodies = shape.count, np.ones(1) if shape.size is None else np.asarray(shape.size)
         return StartFile(position, orientation, strain, domain_of(run), bodies=bodies)
 
 

@@ -110,7 +110,7 @@ class Settings:
     stress: bool = option(False, "Record the bulk stress. A sheared box always does.")
     solver: Literal["auto", "fast", "paper", "iterative"] = option(
         "auto",
-        f"fast and paper are dense, and iterative is matrix-free. auto is fast up to {LARGEST_DENSE} beads, or by a wall.",
+        f"fast and paper are dense, iterative is matrix-free. auto is fast up to {LARGEST_DENSE} beads, or by a wall.",
     )
     tolerance: float = option(1e-3, "The iterative solver's relative error.", sign="positive")
     precision: Literal["float64", "float32"] = option("float64", "The floating-point type.")

@@ -30,12 +30,12 @@ class Squirmer(Swimming):
     def speed(self) -> Float[Array, "*#n"]:
         return 2 / 3 * self.b1
 
-    @property
+    @property  # type: ignore[misc]
     def s0(self) -> Float[Array, "*#n"]:  # type: ignore[override]
         """At unit radius."""
         return 2 / 3 * self.b2
 
-    @property
+    @property  # type: ignore[misc]
     def lam(self) -> Float[Array, "*#n"]:  # type: ignore[override]
         """That of the paper's swimmer with this speed and stresslet: infinite without B₂, but 0 without B₁."""
         return jnp.where(self.b2 == 0, jnp.where(self.b1 == 0, 0, jnp.inf), self.b1 / (abs(self.b2) + (self.b2 == 0)))

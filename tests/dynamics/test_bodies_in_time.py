@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsd as sd
+from jaxsd.dynamics.blocking import unless_blocked
 from jaxsd.dynamics.heat import with_heat
 from jaxsd.hydro.configuration import configure_now
 from jaxsd.hydro.system import prepare
@@ -35,9 +36,15 @@ def test_crowded_rods_that_tumble_stay_apart_in_float32():
             model = sd.Model(domain, sd.Swimmer(s0=s0, tumble_rate=0.1, rotational_diffusion=0.02), shape=rod)
             run = sd.simulate(model, sd.random_state(0, domain, 8, shape=rod), 40, 0.125, key=1)
             assert run.ok and run.position.dtype == "float32" and smallest_gap(run, rod) > 0
-        # Some jumps are taken, and no rod jumps over a neighbour: with none, the same noise turns it far more often.
-        turns = np.vecdot(run.orientation[1:], run.orientation[:-1]) < np.cos(0.4)
-        assert 0 < turns.sum() < 0.5 * 0.1 * 40 * 8
+
+
+@pytest.mark.parametrize(("apart", "taken"), [(3.5, False), (8.1, True)])
+def test_a_rod_does_not_tumble_through_its_neighbour(apart, taken):
+    # Both ends of the jump are free. On the way the tip sweeps over the neighbour, if that is near.
+    position, before = jnp.array([[0, 0, 0], [0, apart, 0]]), jnp.array([[1.0, 0, 0], [1, 0, 0]])
+    after = before.at[0].set(jnp.array([-0.99, np.sqrt(1 - 0.99**2), 0]))
+    found = unless_blocked(PLANE.space(), sd.Rod(3), position, before, after, far=True)
+    np.testing.assert_array_equal(found, after if taken else before)
 
 
 def test_a_lone_brownian_sphere_has_stokes_and_einsteins_diffusivities_and_goes_on_exactly():
@@ -67,11 +74,8 @@ def test_a_steps_noise_has_the_mobility_as_its_covariance_and_its_divergence_as_
     system, state = prepare(model, state)
 
     @eqx.filter_jit
-    def kicks(keys):
-        # So long a step leaves the drift as large as the noise, and still moves the midpoint by little.
-        return jax.lax.map(
-            lambda key: with_heat(configure_now(system, state), key, jnp.array(1.0)).kick[0].T.ravel(), keys
-        )
+    def kicks(keys, dt):
+        return jax.lax.map(lambda key: with_heat(configure_now(system, state), key, dt).kick[0].T.ravel(), keys)
 
     def mobility(shift):
         (x, y, turn), angle = shift.reshape(2, 3).T, np.array([0, 0.5])
@@ -79,12 +83,14 @@ def test_a_steps_noise_has_the_mobility_as_its_covariance_and_its_divergence_as_
         rigid = np.r_[0:3, 6:9]
         return np.linalg.inv(np.linalg.inv(sd.grand_mobility(sd.Model(PLANE, shape=rods), moved))[np.ix_(rigid, rigid)])
 
-    found = np.asarray(kicks(jax.random.split(jax.random.key(0), 20_000)))
-    drift = 0.5 * sum((mobility(h) - mobility(-h)) @ h for h in 1e-4 * np.eye(6)) / 2e-8
-    error = found.std(axis=0) / len(found) ** 0.5
-    assert (np.abs(found.mean(axis=0) - drift) < 4 * error).all() and np.abs(drift / error).max() > 12
-    # The drift's own scatter adds to the covariance at this step, by a share that the dense solver shows too.
-    assert relative_error(np.cov(found.T), mobility(np.zeros(6))) < 0.12
+    # The noise goes as 1/√dt and the drift does not, so two steps with the same keys tell them apart.
+    short, long = (np.asarray(kicks(jax.random.split(jax.random.key(0), 1000), jnp.array(dt))) for dt in (0.01, 0.04))
+    noise, drift = 0.2 * (short - long), 2 * long - short
+    expected = 0.5 * sum((mobility(h) - mobility(-h)) @ h for h in 1e-4 * np.eye(6)) / 2e-8
+    error = drift.std(axis=0) / len(drift) ** 0.5
+    assert (np.abs(drift.mean(axis=0) - expected) < 4 * error).all() and np.abs(expected / error).max() > 12
+    whitened = np.linalg.solve(np.linalg.cholesky(mobility(np.zeros(6))), noise.T)
+    np.testing.assert_allclose(np.cov(whitened), np.eye(6), atol=0.13)  # three standard errors
 
 
 def test_the_iterative_solver_moves_unequal_squirming_rods_as_the_dense_one_does():

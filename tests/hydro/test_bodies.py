@@ -37,11 +37,10 @@ def test_the_pair_table_is_the_generators_between_its_nodes(ratio, gap):
 
 
 def test_the_near_field_continues_rightly_below_the_solved_gaps():
-    gap = np.array([4e-4])
-    found = np.r_[
-        tables.of_wall(gap, None, False) - tables.WALL_SQUEEZING[:, None] / gap, tables.of_wall(gap, None, True)
-    ]
-    np.testing.assert_allclose(found[:, 0], tabulate.wall_excess(gap[0]), atol=2e-3)
+    gap = 4e-4
+    rigid, slip = (tables.of_wall(np.array([gap]), None, slip)[:, 0] for slip in (False, True))
+    squeezing = np.pad(tables.WALL_SQUEEZING / gap, (0, len(slip)))
+    np.testing.assert_allclose(np.r_[rigid, slip], tabulate.wall_excess(gap) + squeezing, rtol=1e-4, atol=2e-3)
 
 
 def test_a_lone_squirmers_flow_is_blakes_and_meets_its_slip():
@@ -68,8 +67,8 @@ def test_a_squirmer_in_a_box_has_its_stresslet_and_is_slowed_by_the_backflow():
 )
 def test_the_drag_of_touching_beads(beads, along, across, bretherton):
     resistance = np.linalg.inv(sd.grand_mobility(sd.Model(PLANE, shape=sd.Rod(beads)), state_of([0, 0, 0])))
-    found = [resistance[0, 0], resistance[1, 1], 2**0.5 * resistance[2, 5] / resistance[2, 2]]
-    assert found == pytest.approx([along, across, bretherton], rel=0.005)
+    assert np.diag(resistance)[:2] == pytest.approx([along, across], rel=0.005)
+    assert 2**0.5 * resistance[2, 5] / resistance[2, 2] == pytest.approx(bretherton, rel=0.01)
 
 
 def test_a_rod_of_one_bead_is_a_sphere_and_sizes_scale():

@@ -62,7 +62,7 @@ def _coefficients(curvature: bool) -> tuple[Float[np.ndarray, "121 term"], Bool[
     whole = np.concatenate([_fitted(k, OF_PSI, of_psi), _fitted(harmonic, OF_PHI, of_phi)], axis=3)
     whole[:, _SIZE] *= _FAXEN[:, None]
     whole = whole[:, :, _SIZE:] if curvature else whole * np.stack([1 + 0 * _FAXEN] * 2 + [_FAXEN])[:, None, None]
-    used = whole.any(axis=(-2, -1))
+    used = np.asarray(whole.any(axis=(-2, -1)))
     return whole[used].reshape(-1, 121).T, used
 
 

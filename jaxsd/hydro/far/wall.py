@@ -17,6 +17,7 @@ from jaxsd.hydro.pairs import WalledPairs
 from jaxsd.model.space.base import Space
 from jaxsd.model.space.wall import OpenWall, PeriodicWall
 
+_Both = tuple[sheet.Gradients, sheet.Gradients]  # towards a source, and towards its mirror image
 _TURNED = (-1) ** np.r_[sheet.OF_PSI, sheet.OF_PHI].T[..., None]  # each derivative's sign, as an axis is reversed
 
 
@@ -59,17 +60,16 @@ class Blake(FarField):
         flow += 0 if sources is None else blake.coupling(*gradients, point, None)[:3] * sources
         return flow.sum(axis=(1, 2))
 
-    def _of_pairs(self, space: Space, pairs: WalledPairs) -> list[sheet.Gradients]:
+    def _of_pairs(self, space: Space, pairs: WalledPairs) -> _Both:
         """Each sphere's pair with the wall stands for its own block."""
         first, second = pairs.ends
         separation = jnp.pad(pairs.spheres.separation, ((0, 0), (0, pairs.n)))
         return self._gradients(space, separation, pairs.height[first] + pairs.height[second])
 
-    def _gradients(self, space: Space, separation: Array, heights: Array) -> list[sheet.Gradients]:
+    def _gradients(self, space: Space, separation: Array, heights: Array) -> _Both:
         both = jnp.append(separation, separation.at[2].set(heights), axis=1)
-        return jnp.split(
-            sheet.alone(both) if self.aspect is None else sheet.on_lattice(self.aspect, space.box, both), 2, 1
-        )
+        gradients = sheet.alone(both) if self.aspect is None else sheet.on_lattice(self.aspect, space.box, both)
+        return gradients[:, : len(heights)], gradients[:, len(heights) :]
 
 
 def _sizes(beads: Beads, n: int) -> Any:

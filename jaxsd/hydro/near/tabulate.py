@@ -64,8 +64,9 @@ def pair_excess(ratio: float, gap: float) -> Float[np.ndarray, "receiver 44"]:
 def wall_excess(gap: float) -> Float[np.ndarray, "22"]:
     """A row of `tables.of_wall`."""
     end, gradients = (np.array([1 + gap]), 1.0), sheet.alone(np.array([[0, 0], [0, 0], [0, 2 + 2 * gap]]))
+    direct, mirrored = gradients[:, :1], gradients[:, 1:]
     mobility, curvature = (
-        blake.coupling(gradients[:, :1], gradients[:, 1:], end, source)[_ALONG_Z[..., None], _ALONG_Z[:, None], 0]
+        np.array(blake.coupling(direct, mirrored, end, source))[_ALONG_Z[..., None], _ALONG_Z[:, None], 0]
         for source in (end, None)
     )
     mobility[2, :2] = mobility[2, :, :2] = curvature[2, :2] = 0

@@ -24,7 +24,7 @@ class PeriodicWall(Periodic):
     wall: ClassVar[bool] = True
 
     @property
-    def periods(self) -> Float[np.ndarray, "3"]:
+    def periods(self) -> Any:
         return self.box * _ALONG_WALL
 
     def nearest_cell(self, separation: Vectors) -> Any:
