@@ -21,9 +21,9 @@ nb_execution_in_temp, nb_output_stderr = True, "remove"
 default_role, autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "code", "none", "bysource", True
 
 CONTENTS = {
-    "Guide": ["api", "extensions", "sweeps", "large", "fitting", "tracks"],
+    "Guide": ["api", "extensions", "bodies", "sweeps", "large", "fitting", "tracks"],
     "Lessons": ["../notebooks/*"],
-    "Background": ["model", "paper", "studies", "performance", "../experiments/README"],
+    "Background": ["model", "paper", "studies", "swimmers", "microscope", "performance", "../experiments/README"],
     "Reference": ["options", "reference", "../CONTRIBUTING"],
 }
 

@@ -24,29 +24,31 @@ def polar_order(study: Study) -> None:
         if value in (-3, -0.5, 0, 0.5, 3):
             band(right, analysis.order(run), "polar_series", f"β = {value:g}", linewidth=0.8)
     finish(left, "β", "polar order")
-    finish(right, "time", "polar order")
+    finish(right, "time", "polar order").legend(
+        frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5)
+    )
     study.save("polar_order", figure)
-    row = ["Polar order", *(f"{value:.2f} ± {error:.2f}" for value, error in zip(values, errors, strict=True))]
+    row = ["Polar order", *(f"{value:.2f}" for value in values)]
     study.write_table("swimmers.md", "polar", ["β", *(f"{value:g}" for value in beta)], [row])
 
 
 def rods(study: Study) -> None:
-    sweep, (figure, axes), rows = study.sweep("rods"), panels(2, 2, (4.6, 3.2)), []
-    for (growth, spectrum), lam in zip(np.reshape(axes, (2, 2)), sweep["lam"].values, strict=True):
-        for colour, (s0, kind) in zip(COLOURS, SIGNS.items(), strict=False):
-            run = sweep.sel(lam=lam, s0=s0).compute()
-            frames = [run.isel(time=[frame]) for frame in range(run.sizes["time"])]
-            longest = [analysis.energy_spectrum(each, waves=1, swimming=False)["energy"].item() for each in frames]
-            growth.semilogy(run["time"], longest, color=colour, label=kind)
-            energy = analysis.energy_spectrum(run, GROWING_TIME, swimming=False)
-            plot.energy_spectrum(energy, spectrum)
-            speed = run["particle_speed"].mean().item()
-            rows.append([f"{speed:.2f}", kind, f"{longest[0]:.2g}", measured(energy.isel(k=0), "energy")])
-            rows[-1] += [measured(analysis.velocity_distribution(run, GROWING_TIME), "mean_speed")]
-            rows[-1] += [f"{analysis.velocity_correlation(run, GROWING_TIME, shells=[8, 10])['velocity'].item():.2f}"]
-        finish(growth, "time", "E at the longest wave").set_title(f"rods that swim at {speed:.2f}", fontsize="medium")
+    sweep, (figure, (growth, spectrum, reach)), rows = study.sweep("rods"), panels(1, 3, (4.0, 3.3)), []
+    for colour, (s0, kind) in zip(COLOURS, SIGNS.items(), strict=False):
+        run = sweep.sel(s0=s0).squeeze("lam").compute()
+        frames = [run.isel(time=[frame]) for frame in range(run.sizes["time"])]
+        longest = [analysis.energy_spectrum(each, waves=1, swimming=False)["energy"].item() for each in frames]
+        growth.semilogy(run["time"], longest, color=colour, label=kind)
+        energy = analysis.energy_spectrum(run, GROWING_TIME, swimming=False)
+        plot.energy_spectrum(energy, spectrum)
+        plot.velocity_correlation(analysis.velocity_correlation(run, GROWING_TIME), reach)
+        rows.append([kind, f"{run['particle_speed'].mean().item():.2f}"])
+        rows[-1] += [measured(analysis.velocity_distribution(run, GROWING_TIME), "mean_speed")]
+        rows[-1] += [f"{longest[0]:.2g}", measured(energy.isel(k=0), "energy")]
+        rows[-1] += [measured(analysis.velocity_correlation(run, GROWING_TIME, shells=[8, 10]), "velocity")]
+    finish(growth, "time", "E at the longest wave")
     study.save("rods", figure)
-    header = ["Lone speed", "", "Longest wave: at the start", "later", "Mean speed", "Correlation at r = 9"]
+    header = ["", "Lone speed", "Mean speed", "Longest wave: at the start", "later", "Correlation at r = 9"]
     study.write_table("swimmers.md", "rods", header, rows)
 
 

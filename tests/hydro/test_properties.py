@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import jaxsd as sd
+from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.pairs import all_pairs
 from jaxsd.hydro.solve.dense import matrices
@@ -41,14 +42,17 @@ def moved(domain, swimmer, position, orientation, force, **options):
     return sd.motion(sd.Model(domain, swimmer, **options), sd.State(position, orientation), force)
 
 
+@jax.jit
+def _matrices(system, position):
+    pairs = all_pairs(system.space, system.model.shape, position, 0 * position)
+    return matrices(system, system.space, pairs, Beads.of(system.modes, system.model.shape, position))
+
+
 @given(seeds, st.floats(-7, 0.5), st.sampled_from([OPEN, BOX]))
 def test_the_mobility_is_symmetric_and_positive_definite(seed, log_gap, domain):
     _, position, orientation, _ = cluster(seed, log_gap)
     system, state = prepare(sd.Model(domain), sd.State(position, orientation))
-    parts = jax.jit(lambda s, x: matrices(s, s.space, all_pairs(s.space, s.model.shape, x, 0 * x)))(
-        system, state.position
-    )
-    for matrix in parts[:2]:
+    for matrix in _matrices(system, state.position)[:2]:
         np.testing.assert_array_equal(matrix, matrix.T)
     assert np.linalg.eigvalsh(sd.grand_mobility(sd.Model(domain), state)).min() > 0
 
@@ -137,8 +141,8 @@ def test_gradients_equal_finite_differences(seed, log_gap):
     way[2] *= 10**log_gap
     # Five points allow a step that is long enough to stand out from the rounding of a narrow gap.
     scores = [
-        float(_score(*(x + 1e-3 * h * d for x, d in zip(at, way, strict=True)), orientation)) for h in (-2, -1, 1, 2)
+        float(_score(*(x + 5e-5 * h * d for x, d in zip(at, way, strict=True)), orientation)) for h in (-2, -1, 1, 2)
     ]
     assert flat(_gradient(*at, orientation)) @ flat(way) == pytest.approx(
-        np.dot([1, -8, 8, -1], scores) / 12e-3, rel=1e-5, abs=1e-6
+        np.dot([1, -8, 8, -1], scores) / 60e-5, rel=1e-5, abs=1e-6
     )

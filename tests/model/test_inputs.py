@@ -9,6 +9,7 @@ from tests.support import OPEN, PLANE, python, shear, state_of
 
 APART = state_of([[0, 0, 0], [5, 0, 0]])
 BOX = sd.Domain((12, 12, 12))
+WALL = sd.Domain(None, wall=True)
 
 
 @pytest.mark.parametrize(
@@ -48,6 +49,19 @@ BOX = sd.Domain((12, 12, 12))
         (lambda: sd.simulate_ensemble(2 * [sd.Model(OPEN)], 3 * [APART], 1), "2 models and 3 states"),
         (lambda: sd.simulate_ensemble([sd.Model(OPEN), sd.Model(BOX)], APART, 1), "must share their domain"),
         (lambda: sd.random_state(jax.random.key(0), BOX, 400), "could not be placed"),
+        (lambda: sd.Squirmer(b2=np.inf), "b2 must be finite"),
+        (lambda: sd.Rod(3, spacing=1.9), "beads overlap"),
+        (lambda: sd.Rod(3, activity=(1, 0)), "one number for each of 3 beads"),
+        (lambda: sd.motion(sd.Model(BOX, shape=sd.Rod(6)), state_of([0, 0, 0])), "a rod that is 12 radii long"),
+        (lambda: sd.motion(sd.Model(OPEN, shape=sd.Rod(3)), APART), "Rods 0 and 1 overlap"),
+        (lambda: sd.simulate(sd.Model(OPEN, shape=sd.Rod(2, 3)), APART, 1), "pass through each other"),
+        (lambda: sd.Sphere([1, 0]), "radius must be finite and above 0"),
+        (lambda: sd.Sphere([1, 8.5]), "ratio of 8.5"),
+        (lambda: sd.motion(sd.Model(OPEN, shape=sd.Sphere([1, 2, 3])), APART), r"radius must .* shape \(2,\)"),
+        (lambda: sd.motion(sd.Model(OPEN, shape=sd.Sphere([1, 4.5])), APART), "at least 5.5 apart"),
+        (lambda: sd.motion(sd.Model(WALL), state_of([0, 0, 0.9])), "Sphere 0 is inside the wall"),
+        (lambda: sd.Model(WALL, flow=shear(1)), "wall"),
+        (lambda: sd.Model(OPEN, thermal_energy=-1), "thermal_energy must be at least 0"),
     ],
 )
 def test_bad_input_names_its_cause(make, message):

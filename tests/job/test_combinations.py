@@ -1,0 +1,58 @@
+"""The manual's table of what combines with what, held to the code."""
+
+import itertools
+
+import gsd.hoomd
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.support import ROOT
+
+FLAGS = {
+    "Squirmers": "--b2 -2",
+    "Rods": "--beads 2 --activity 1 0.5",
+    "Sizes": "--radius-spread 0.2",
+    "Heat": "--thermal-energy 0.002",
+    "Wall": "--wall",
+    "Shear": "--shear-rate 0.1",
+    "Monolayer": "--planar",
+    "Iterative solver": "--solver iterative",
+    "Stress": "--stress",
+}
+# Between them they hold every pair that the table allows.
+CROWDED = {"wall": [*FLAGS][:6], "iterative": [name for name in FLAGS if name != "Wall"]}
+
+
+def pairs_that_say(answer):
+    page = (ROOT / "docs" / "bodies.md").read_text(encoding="utf-8").split("## What combines\n\n")[1].split("\n\n")[0]
+    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in page.splitlines())
+    return [(row[0], name) for row in rows for name, cell in zip(header, row, strict=True) if cell == answer]
+
+
+def command(features):
+    return "run --box 24 24 12 --n 4 --quiet " + " ".join(FLAGS[name] for name in features)
+
+
+def test_what_the_table_allows_is_what_runs_below():
+    tried = {pair for features in CROWDED.values() for pair in itertools.product(features[:5], features)}
+    assert set(pairs_that_say("yes")) == {(row, column) for row, column in tried if row != column and row != "Shear"}
+
+
+@pytest.mark.parametrize("pair", pairs_that_say("no"), ids=" and ".join)
+def test_the_rest_is_refused_by_name(jaxsd, tmp_path, pair):
+    status, _, error = jaxsd(command(pair))
+    assert status == 1 and all(name.lower() in error.lower() for name in pair) and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("features", CROWDED.values(), ids=CROWDED)
+def test_everything_at_once_extends_exactly_and_is_drawn_at_its_true_size(jaxsd, features):
+    for line in ("--duration 2 --out whole.nc --picture whole.png", "--duration 1", "--duration 2"):
+        assert jaxsd(f"{command(features)} --precision float32 {line}")[0] == 0
+    whole = xr.load_dataset("whole.nc")
+    assert np.isfinite(whole.velocity).all()
+    xr.testing.assert_equal(xr.load_dataset("run.nc"), whole)
+
+    assert jaxsd("export run.nc --to run.gsd")[0] == 0
+    with gsd.hoomd.open("run.gsd") as frames:
+        np.testing.assert_allclose(frames[-1].particles.diameter, 2 * whole.particle_radius[0].values.repeat(2))
