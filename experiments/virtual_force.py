@@ -83,7 +83,10 @@ def monolayers(study: Study) -> None:
                 rows[-1] += [f"{value:.2f}" for value in others]
             velocity = analysis.velocity_distribution(sweep.sel(area_fraction=0.1).compute())
             plot.velocity_distribution(velocity, ax, label=name, compare=False)
-            ax.set(title=f"{KINDS[sign]}, |S₀| = {size:.2g}", ylim=(0, 1.0))
+            ax.set(
+                title=f"{KINDS[sign]}, |S₀| = {size:.2g}",
+                ylim=(0, 1.25 * max(line.get_ydata().max() for line in ax.lines)),
+            )
     study.save("propulsion", figure)
     header = ["", "\\|S₀\\|", "φₐ", "Body", "Variance", "Kurtosis", "Slope D", "Polar order", "In clusters"]
     study.write_table("swimmers.md", "monolayers", header, sorted(rows, key=lambda row: row[:3]))
