@@ -99,7 +99,7 @@ def cluster_sizes(result: xr.Dataset, ax: Axes | None = None, *, label: str | No
     band(ax, seen, "share", label, marker="o", markersize=4)
     log_scale(ax, seen["share"])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return finish(ax, "cluster size (spheres)", "share of the spheres")
+    return finish(ax, "cluster size (bodies)", "share of the bodies")
 
 
 def cluster_lifetimes(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:

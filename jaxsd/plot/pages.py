@@ -31,7 +31,7 @@ _HEIGHTS = {
 }
 _LARGE_SCALES = {
     "velocity_correlation": "How far velocities stay correlated.",
-    "energy_spectrum": "The spheres' motion by wave number.",
+    "energy_spectrum": "The bodies' motion by wave number.",
     "structure_factor": "Their density by wave number, against an ideal gas.",
     "number_fluctuations": "How their number varies in a part of the box.",
 }
@@ -69,7 +69,7 @@ def run_statistics(samples: Samples) -> dict[str, xr.Dataset]:
 def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[Drawing]:
     first = int(np.isfinite(data["velocity"].isel(particle=0, axis=0).values).sum(axis=1).argmax())
     yield "The last frame. Periodic images are pale.", partial(snapshot, data, member=first)
-    yield "The paths of three spheres.", partial(trajectories, data, member=first)
+    yield "The paths of three bodies.", partial(trajectories, data, member=first)
     velocity, clusters = results["velocity_distribution"], results["clusters"]
     yield "Each component of the velocity.", partial(curves.velocity_distribution, velocity)
     yield "The speed.", partial(curves.speed_distribution, velocity)

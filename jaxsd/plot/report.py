@@ -126,7 +126,7 @@ def _of_sweep(folder: Path, burn_in: float | None) -> tuple[dict[str, Any], list
         "header": [*grid.swept, "status", *(STATISTICS[name][0] for name in names)],
         "rows": rows,
         "figures": _pictures(sweep_drawings(statistics)),
-        "settings": {name: ", ".join(map(brief, values)) for name, values in grid.values.items()},
+        "settings": {name: "; ".join(map(brief, values)) for name, values in grid.values.items()},
         "method": f"After a burn-in of {discarded}, with standard errors over members or time blocks.",
         "notices": notices,
     }
