@@ -36,8 +36,10 @@ def sizes(study: Study) -> None:
 
 
 def solvers(study: Study) -> None:
-    sweep, rows = study.sweep("solvers"), []
-    for fraction in sweep["area_fraction"].values:
+    rows = []
+    # Contacts are rarer when dilute, so they take longer to count.
+    for fraction, duration in ((0.1, 4000), (0.3, 700)):
+        sweep = study.sweep("solvers", area_fraction=[fraction], duration=duration)
         dense, iterative = (
             analysis.summary(sweep.sel(area_fraction=fraction, solver=name).compute(), 2 * BURN_IN)
             for name in ("fast", "iterative")
@@ -45,10 +47,9 @@ def solvers(study: Study) -> None:
         change = 100 * (iterative["value"] / dense["value"] - 1)
         noise = 100 * np.hypot(iterative["error"], dense["error"]) / dense["value"]
         names = ("variance", "g_contact")
-        rows.append(
-            [fraction, *(with_error(*(x.sel(statistic=name).item() for x in (change, noise))) for name in names)]
-        )
-    study.write_table("large.md", "solvers", ["φₐ", "Variance, %", "g at contact, %"], rows)
+        found = [with_error(*(x.sel(statistic=name).item() for x in (change, noise))) for name in names]
+        rows.append([fraction, duration, *found])
+    study.write_table("large.md", "solvers", ["φₐ", "Duration", "Variance, %", "g at contact, %"], rows)
 
 
 if __name__ == "__main__":

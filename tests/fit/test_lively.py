@@ -90,6 +90,17 @@ def test_lively_pushers_are_found_against_the_users_word_and_after_an_interrupti
     assert model.swimmer.speed.mean() == pytest.approx(1) and fit.units.speed == pytest.approx(20, rel=0.04)
 
 
+def test_squirmers_give_their_two_modes():
+    units = sd.Units(radius=2.0, speed=20.0)
+    truth = {"lam": 0.5, "s0": units.to_physical(2, "stresslet"), "kind": "pusher", "rotational_diffusion": 1}
+    movies = {"area_fraction": 0.1, "frame_interval": 0.05, "movies": 4, "frames": 100, "settling": 10, "edges": True}
+    tracks = sd.synthetic_tracks(swimmer="squirmer", radius=2, **truth, **movies)
+    fit = sd.fit_swimmer(tracks, radius=2, swimmer="squirmer", effort=0.2)
+    assert fit.b1 == pytest.approx(30, rel=0.05) and fit.beta == pytest.approx(-2, rel=0.25)
+    swimmer = fit.model().swimmer
+    np.testing.assert_allclose(swimmer.b2 / swimmer.b1, fit.beta)
+
+
 def test_neighbours_that_mean_nothing_give_no_discovery(pushers):
     fit = sd.fit_swimmer(shuffled(pushers, 0), radius=1, effort=0.3)
     assert fit.kind is None and not fit.identifiable and fit.lam_lower_bound > 2
