@@ -42,6 +42,7 @@ SCALARS = {
 }
 LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
 _DEGREE = (2, 2, 1, 2, 2, 3, 3, 2, 4, 4, 4)  # in n, of each scalar's product
+_BY_DEGREE = np.argsort(_DEGREE, kind="stable")
 
 Monomials = dict[int, Float[Array, "monomial pair"]]  # by degree
 
@@ -60,12 +61,17 @@ def blocks(
     modes: Modes, powers: Monomials, scalars: Sequence[Float[Array, " pair"]], own: bool = False
 ) -> Float[Array, "entry pair"]:
     """The coupling of a sphere to its partner or, with `own`, to itself in the partner's presence."""
-    features = namespace(powers[1]).concatenate([s * powers[d] for s, d in zip(scalars, _DEGREE, strict=True)])
-    coefficients = _coefficients(modes, len(powers[1]), own).astype(features.dtype)
-    if not isinstance(features, np.ndarray):
-        # XLA would split a constant's product with a concatenation into eleven small ones.
-        coefficients = jax.lax.optimization_barrier(coefficients)
-    return matmul(coefficients, features)
+    xp = namespace(powers[1])
+    stacked = xp.stack([scalars[index] for index in _BY_DEGREE])
+    coefficients = _coefficients(modes, len(powers[1]), own).astype(powers[1].dtype)
+    if xp is not np:
+        # XLA would work each factor out again for every use, and split a constant's product into small ones.
+        stacked, powers, coefficients = jax.lax.optimization_barrier((stacked, powers, coefficients))
+    groups = zip(xp.split(stacked, np.cumsum(np.bincount(_DEGREE))[1:-1]), sorted(powers), strict=True)
+    features = [group[:, None] * powers[degree] for group, degree in groups]
+    return matmul(
+        coefficients, xp.concatenate([part.reshape(len(part) * part.shape[1], part.shape[2]) for part in features])
+    )
 
 
 @cache
@@ -84,7 +90,7 @@ def _coefficients(modes: Modes, axes: int, own: bool) -> Float[np.ndarray, "entr
         weight = sign * ((row_kind == source) & (column_kind == receiver))
         values = weight[:, None] * products[order, modes.kept[rows], modes.kept[columns]]
         parts.append(np.linalg.lstsq(powers[degree].T, values.T)[0].T)
-    coefficients = np.concatenate(parts, axis=1)
+    coefficients = np.concatenate([parts[index] for index in _BY_DEGREE], axis=1)
     return np.where(np.abs(coefficients) < 1e-12, 0, coefficients)
 
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -80,12 +79,15 @@ class Beads:
             len(motion), -1
         )
 
-    def collect(self, moments: Float[Array, "k bead"]) -> Float[Array, "k n"]:
+    def collect(self, moments: Float[Array, "k bead *column"]) -> Float[Array, "k n *column"]:
         """Kᵀ, on the first k modes."""
         if self.arm is None:
             return moments
-        by_body, lever = moments.reshape(len(moments), -1, self.count), self._lever[:, : len(moments)]
-        return jnp.sum(by_body + sum(arm * force for arm, force in zip(lever, by_body, strict=False)), axis=-1)
+        by_body = moments.reshape(len(moments), -1, self.count, *moments.shape[2:])
+        lever = jnp.expand_dims(self._lever[:, : len(moments)], range(4, moments.ndim + 2))
+        loads = by_body + sum(arm * force for arm, force in zip(lever, by_body, strict=False))
+        # XLA's reduction over so short an axis is many times slower.
+        return sum((loads[:, :, bead] for bead in range(1, self.count)), loads[:, :, 0])
 
     def summed(self, values: Float[Array, "k bead"]) -> Float[Array, "k n"]:
         return values if self.arm is None else values.reshape(len(values), -1, self.count).sum(axis=-1)
@@ -93,9 +95,7 @@ class Beads:
     def reduced(self, matrix: Float[Array, "m m"]) -> Float[Array, "k k"]:
         """Kᵀ matrix K, for a symmetric matrix."""
         for _ in range(0 if self.arm is None else 2):
-            rows = jax.vmap(self.collect, in_axes=-1, out_axes=-1)(
-                matrix.reshape(self.modes.count, -1, matrix.shape[1])
-            )
+            rows = self.collect(matrix.reshape(self.modes.count, -1, matrix.shape[1]))
             matrix = rows.reshape(-1, matrix.shape[1]).T
         return matrix
 

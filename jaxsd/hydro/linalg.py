@@ -32,10 +32,15 @@ def matmul(left: Any, right: Any) -> Any:
     return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision="highest")
 
 
+def _transposed(matrix: Float[Array, "m k"]) -> Float[Array, "k m"]:
+    """XLA would fold a plain transpose into the next product, and so choose a slower kernel."""
+    return jax.lax.optimization_barrier(matrix.T)
+
+
 def _symmetric_product(left: Float[Array, "m k"], right: Float[Array, "m k"]) -> Float[Array, "m m"]:
     """left rightᵀ, where that is known to be symmetric."""
     if len(left) < _SMALLEST_SKIP:
-        return matmul(left, right.T)
+        return matmul(left, _transposed(right))
     half = len(left) // 2
     top = matmul(left[:half], right.T)
     return jnp.block([[top], [top[:, half:].T, matmul(left[half:], right[half:].T)]])
@@ -65,9 +70,7 @@ def inverse_root(matrix: Float[Array, "m m"], levels: int = 2) -> Float[Array, "
     size = len(matrix)
     if levels == 0 or size < _SMALLEST_SPLIT:
         identity = jnp.eye(size, dtype=matrix.dtype)
-        root = jax.lax.linalg.triangular_solve(_cholesky(matrix), identity, lower=True, left_side=False).T
-        # XLA would fold this free transpose into the next product, and so choose a slower kernel.
-        return jax.lax.optimization_barrier(root)
+        return _transposed(jax.lax.linalg.triangular_solve(_cholesky(matrix), identity, lower=True, left_side=False))
     first, corner, second = inverse_root_blocks(matrix, size // 2, levels - 1)
     return jnp.block([[first, corner], [jnp.zeros_like(corner.T), second]])
 
@@ -77,17 +80,17 @@ def inverse_root_blocks(matrix: Float[Array, "m m"], split: int, levels: int = 1
     first = inverse_root(matrix[:split, :split], levels)
     below = _times_upper(matrix[split:, :split], first)
     second = inverse_root(matrix[split:, split:] - _symmetric_product(below, below), levels)
-    return first, -_times_upper(_upper_times(first, below.T), second), second
+    return first, -_times_upper(_upper_times(first, _transposed(below)), second), second
 
 
 def _inverse_by_halves(matrix: Float[Array, "m m"], levels: int) -> Float[Array, "m m"]:
     if levels == 0 or len(matrix) < _SMALLEST_SPLIT:
         root = inverse_root(matrix, 0)
-        return matmul(root, root.T)
+        return matmul(root, _transposed(root))
     split = len(matrix) // 2
     first = _inverse_by_halves(matrix[:split, :split], levels - 1)
     below = matrix[split:, :split]
-    reduced = matmul(first, below.T)
+    reduced = matmul(first, _transposed(below))
     second = _inverse_by_halves(matrix[split:, split:] - _symmetric_product(below, reduced.T), levels - 1)
     corner = -matmul(reduced, second)
     return jnp.block([[first - _symmetric_product(corner, reduced), corner], [corner.T, second]])
