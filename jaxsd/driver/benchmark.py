@@ -2,6 +2,7 @@
 
 The unit is the yardstick Y: LAPACK's factorisation and inversion of one 120 × 120 matrix, on one thread. Each figure
 is the median ratio over rounds that time the work and Y in turn, so a machine that changes pace affects both alike.
+Two cases that are compared take turns in the same way.
 """
 
 import multiprocessing
@@ -55,6 +56,14 @@ class Row(NamedTuple):
     remark: str = ""
 
 
+class Task(NamedTuple):
+    """A call of `work` does so many `units` of what is measured."""
+
+    work: Callable[[], Any]
+    units: float = 1
+    name: str = ""
+
+
 def yardstick() -> float:
     """In seconds."""
     with one_blas_thread():
@@ -68,71 +77,71 @@ def benchmark(batch_sizes: Sequence[int], quick: bool, large: bool) -> Iterator[
     with _one_core() as alone:
         for n, planar in sizes:
             yield from alone(_evaluation, n, planar, rounds)
-        lone = alone(_time_unit, duration, rounds, 0.0)
+        lone = alone(_time_unit, duration, rounds, False)
         yield lone
         if not quick:
-            sheared = alone(_time_unit, duration, rounds, _SHEAR_RATE)
-            yield sheared._replace(remark=f"{sheared.yardsticks / lone.yardsticks:.2f} × without")
+            yield alone(_time_unit, duration, rounds, True)
             yield alone(_gradient, rounds)
             yield from (alone(_other_bodies, name, rounds) for name in _VARIANTS)
     yield from () if quick else _iterative_steps(large)
     model, state = _suspension(20)
     for members in batch_sizes:
         work = partial(simulate_ensemble, model, members * [state], duration)
-        row = _measure(f"one time unit of one member in {members}, all cores", work, rounds, members * duration)
+        row = _measure(f"one time unit of one member in {members}, all cores", rounds, Task(work, members * duration))
         yield row._replace(remark=f"{lone.yardsticks / row.yardsticks:.2f} × the throughput of one core")
 
 
 def _evaluation(n: int, planar: bool, rounds: int) -> list[Row]:
     case, name = _suspension(n, planar), f"N = {n}{'' if planar else ' in 3D'}"
-    rows = [_measure(f"motion under jit, {name}", partial(jax.jit(motion), *case), rounds)]
+    compiled = Task(partial(jax.jit(motion), *case), name="under jit")
+    rows = [_measure(f"motion under jit, {name}", rounds, compiled)]
     if n == 20:
-        rows.append(_measure(f"motion with its input checks, {name}", partial(motion, *case), rounds))
+        rows.append(_measure(f"motion with its input checks, {name}", rounds, Task(partial(motion, *case)), compiled))
     return rows
 
 
-def _time_unit(duration: float, rounds: int, shear_rate: float) -> Row:
+def _time_unit(duration: float, rounds: int, sheared: bool) -> Row:
     model, state = _suspension(20)
-    model = Model(model.domain, flow=shear_rate * np.outer([1, 0, 0], [0, 1, 0])) if shear_rate else model
-    name = "one time unit, N = 20" + ", in shear" * bool(shear_rate)
-    return _measure(name, partial(simulate, model, state, duration), rounds, duration)
+    still = Task(partial(simulate, model, state, duration), duration, "without")
+    if not sheared:
+        return _measure("one time unit, N = 20", rounds, still)
+    model = Model(model.domain, flow=_SHEAR_RATE * np.outer([1, 0, 0], [0, 1, 0]))
+    flowing = Task(partial(simulate, model, state, duration), duration)
+    return _measure("one time unit, N = 20, in shear", rounds, flowing, still)
 
 
 def _other_bodies(name: str, rounds: int) -> Row:
-    """Against as many plain spheres, in turn within each round."""
-    variant, works = _VARIANTS[name](), []
+    variant, tasks, duration = _VARIANTS[name](), [], _FINE_STEPS * _FINE_STEP
     domain = Domain(None) if "domain" in variant else Domain.monolayer(_BEADS, 0.1)
     options: dict[str, Any] = {"domain": domain} | variant
     for model in (Model(**options), Model(domain)):
         state = random_state(0, model.domain, _BEADS // model.shape.count, shape=model.shape)
-        works.append(
-            partial(simulate, model, state, _FINE_STEPS * _FINE_STEP, _FINE_STEPS * _FINE_STEP, _FINE_STEP, key=0)
-        )
-        works[-1]()
-    times = np.array([[*(_seconds(work, 1) / _FINE_STEPS for work in works), yardstick()] for _ in range(rounds)])
-    seconds, over_plain, yardsticks = np.median(times[:, :1] / np.c_[np.ones(rounds), times[:, 1:]], axis=0)
-    return Row(f"one step of {_BEADS} beads, {name}", seconds, yardsticks, f"{over_plain:.2f} × plain spheres")
+        run = partial(simulate, model, state, duration, duration, _FINE_STEP, key=0)
+        tasks.append(Task(run, _FINE_STEPS, "plain spheres"))
+    return _measure(f"one step of {_BEADS} beads, {name}", rounds, *tasks)
 
 
 def _iterative_steps(large: bool) -> Iterator[Row]:
     for planar, sizes in ((True, [200, *large * [1000, 10_000]]), (False, [1000, *large * [10_000]])):
-        rows = {}
         for n in sizes:
             with _one_core() as alone:  # a process each, for its peak memory
-                row = rows[n] = alone(_iterative_step, n, planar)
-            growth = f"; {row.yardsticks / rows[1000].yardsticks:.1f} × N = 1,000" if n > 1000 else ""
-            yield row._replace(remark=row.remark + growth)
+                yield alone(_iterative_step, n, planar)
 
 
 def _iterative_step(n: int, planar: bool) -> Row:
-    """Once the swimmers have had time to meet, since contacts cost iterations."""
+    task, first = _once_met(n, planar)
+    memory, smaller = _peak_memory(), [_once_met(1000, planar)[0]] if n > 1000 else []
+    row = _measure(f"one iterative step, {task.name}{'' if planar else ' in 3D'}", 3 if smaller else 7, task, *smaller)
+    remarks = [f"ready in {first - 2 * row.seconds:.0f} s", memory, row.remark]
+    return row._replace(remark="; ".join(filter(None, remarks)))
+
+
+def _once_met(n: int, planar: bool) -> tuple[Task, float]:
+    """Steps of swimmers that have had time to meet, since contacts cost iterations; and the first step's seconds."""
     model, state = _suspension(n, planar)
     run = partial(simulate, Model(model.domain, solver="iterative"), dt=_STEP)
-    first = _seconds(partial(run, state, _STEP), 1)
-    steps = max(2, 2000 // n)
-    work = partial(run, run(state, _MEETING_TIME).final, steps * _STEP)
-    row = _measure(f"one iterative step, N = {n:,}{'' if planar else ' in 3D'}", work, 3 if n > 1000 else 7, steps + 1)
-    return row._replace(remark=f"ready in {first - 2 * row.seconds:.0f} s; {_peak_memory()}")
+    first, steps = _seconds(partial(run, state, _STEP), 1), max(2, 2000 // n)
+    return Task(partial(run, run(state, _MEETING_TIME).final, steps * _STEP), steps + 1, f"N = {n:,}"), first
 
 
 def _peak_memory() -> str:
@@ -148,9 +157,9 @@ def _gradient(rounds: int) -> Row:
         run = simulate(Model(model.domain, Swimmer(lam)), state, 2.0, dt=0.05)
         return jnp.linalg.norm(run.velocity, axis=-1).mean()
 
-    plain = _measure("a run of 40 steps", partial(jax.jit(mean_speed), 1.0), rounds)
-    both = _measure("value and gradient of 40 steps", partial(jax.jit(jax.value_and_grad(mean_speed)), 1.0), rounds)
-    return both._replace(remark=f"{both.yardsticks / plain.yardsticks:.1f} × the run alone")
+    plain = Task(partial(jax.jit(mean_speed), 1.0), name="the run alone")
+    both = Task(partial(jax.jit(jax.value_and_grad(mean_speed)), 1.0))
+    return _measure("value and gradient of 40 steps", rounds, both, plain)
 
 
 def _suspension(n: int, planar: bool = True) -> tuple[Model, State]:
@@ -165,14 +174,22 @@ def _seconds(work: Callable[[], Any], repeats: int) -> float:
     return (time.perf_counter() - began) / repeats
 
 
-def _measure(what: str, work: Callable[[], Any], rounds: int, units: float = 1) -> Row:
-    def finished() -> None:
-        jax.block_until_ready(work())
+def _timer(task: Task) -> Callable[[], float]:
+    """Compiles, and gives a way to time one unit."""
 
-    finished()  # compiles
+    def finished() -> None:
+        jax.block_until_ready(task.work())
+
+    finished()
     repeats = max(1, int(_ROUND_SECONDS / _seconds(finished, 1)))
-    times = np.array([(_seconds(finished, repeats) / units, yardstick()) for _ in range(rounds)])
-    return Row(what, float(np.median(times[:, 0])), float(np.median(times[:, 0] / times[:, 1])))
+    return lambda: _seconds(finished, repeats) / task.units
+
+
+def _measure(what: str, rounds: int, task: Task, other: Task | None = None) -> Row:
+    timers = [_timer(task), yardstick, *([_timer(other)] if other else [])]
+    own, *others = np.transpose([[timer() for timer in timers] for _ in range(rounds)])
+    ratios = np.median(own / others, axis=1)
+    return Row(what, float(np.median(own)), float(ratios[0]), f"{ratios[1]:.2f} × {other.name}" if other else "")
 
 
 @contextmanager

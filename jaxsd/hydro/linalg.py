@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 _SMALLEST_SPLIT = 48
 _SMALLEST_SKIP = 160  # below this, leaving out a quarter of a product saves less than the copies cost
+_LARGEST_COPY = 80
 
 
 def namespace(*arrays: Any) -> Any:
@@ -33,8 +34,8 @@ def matmul(left: Any, right: Any) -> Any:
 
 
 def _transposed(matrix: Float[Array, "m k"]) -> Float[Array, "k m"]:
-    """XLA would fold a plain transpose into the next product, and so choose a slower kernel."""
-    return jax.lax.optimization_barrier(matrix.T)
+    """XLA would fold a plain transpose into the next product, whose kernel is slower if the matrix is small."""
+    return jax.lax.optimization_barrier(matrix.T) if len(matrix) <= _LARGEST_COPY else matrix.T
 
 
 def _symmetric_product(left: Float[Array, "m k"], right: Float[Array, "m k"]) -> Float[Array, "m m"]:
