@@ -44,7 +44,7 @@ def simulate(
         duration: The simulated time. A lone swimmer covers λ|S₀| radii in one unit.
         sample_every: The time between frames, which must divide `duration`. By default 1, or just under.
         dt: The longest step. By default the fastest sphere covers at most a fifth of a radius.
-        key: The source of tumbles and rotational diffusion: a JAX key, or a whole number.
+        key: The source of tumbles, rotational diffusion and Brownian motion: a JAX key, or a whole number.
         force, torque: Constant and external, of shape (n, 3) or (3,).
         stress: Whether to record the bulk stress.
         progress: Whether to show a progress bar. There is none under a transformation.
