@@ -39,6 +39,14 @@ def ensemble():
 
 
 @pytest.fixture
+def unoptimised():
+    """For tests that compile much and run little. It halves their time."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def jaxsd(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 

@@ -28,7 +28,7 @@ def test_a_passive_rod_has_jefferys_period():
     assert np.interp(2 * np.pi, -angle, run.time) == pytest.approx(4 * np.pi / np.sqrt(1 - 0.7819**2), rel=0.01)
 
 
-def test_crowded_rods_that_tumble_stay_apart_in_float32():
+def test_crowded_rods_that_tumble_stay_apart_in_float32(unoptimised):
     with jax.enable_x64(False):
         rod = sd.Rod(3, activity=(1, 0, 0))
         domain = sd.Domain.monolayer(8, 0.4, shape=rod)
@@ -67,7 +67,7 @@ def test_heavy_brownian_spheres_settle_to_boltzmanns_distribution():
 
 
 @pytest.mark.parametrize("solver", ["fast", "iterative"])
-def test_a_steps_noise_has_the_mobility_as_its_covariance_and_its_divergence_as_its_drift(solver):
+def test_a_steps_noise_has_the_mobility_as_its_covariance_and_its_divergence_as_its_drift(solver, unoptimised):
     rods = sd.Rod(2, radius=[1, 0.6])
     model = sd.Model(PLANE, PASSIVE, shape=rods, thermal_energy=0.5, solver=solver, repulsion=None)
     state = sd.State([[0, 0, 0], [1.2, 2.05, 0]], [[1, 0, 0], [np.cos(0.5), np.sin(0.5), 0]])
@@ -93,7 +93,7 @@ def test_a_steps_noise_has_the_mobility_as_its_covariance_and_its_divergence_as_
     np.testing.assert_allclose(np.cov(whitened), np.eye(6), atol=0.13)  # three standard errors
 
 
-def test_the_iterative_solver_moves_unequal_squirming_rods_as_the_dense_one_does():
+def test_the_iterative_solver_moves_unequal_squirming_rods_as_the_dense_one_does(unoptimised):
     rod, swimmer = sd.Rod(2, 2, (1, 0.4), np.linspace(0.6, 1.2, 10)), sd.Squirmer(1.5, -3, weight=0.3)
     domain = sd.Domain.monolayer(10, 0.25, shape=rod)
     start = sd.random_state(0, domain, 10, shape=rod)

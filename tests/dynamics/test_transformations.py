@@ -22,7 +22,7 @@ def mean_speed(lam, s0, position=POSITION, force=None, dt=0.05):
     return jnp.linalg.norm(run.velocity, axis=-1).mean()
 
 
-def test_both_modes_equal_finite_differences_through_a_contact():
+def test_both_modes_equal_finite_differences_through_a_contact(unoptimised):
     at = [1.0, 1.0, POSITION, np.array([0.1, 0.2, 0])]
     way = [0.3, -0.5, np.array([[1, 2, 0], [-1, 0.5, 0], [0, 1, 0]]), np.array([1.0, -1, 0])]
     ahead, behind = (mean_speed(*(x + h * d for x, d in zip(at, way, strict=True))) for h in (1e-6, -1e-6))
@@ -65,7 +65,7 @@ def test_a_gradient_through_a_thousand_steps_needs_little_memory():
     assert jax.jit(jax.grad(score)).lower(1.0).compile(options).memory_analysis().temp_size_in_bytes < 50e6
 
 
-def test_every_extension_passes_through_jit_vmap_and_grad():
+def test_every_extension_passes_through_jit_vmap_and_grad(unoptimised):
     def outcome(x):
         swimmer = sd.Swimmer(weight=x, bottom_heaviness=x, rotational_diffusion=x / 10, tumble_rate=0.1)
         model = sd.Model(DOMAIN, swimmer, flow=shear(x), gravity=(0, -1, 0), loads=sd.HarmonicTrap(x / 5))

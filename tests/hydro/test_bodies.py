@@ -12,6 +12,8 @@ import jaxsd as sd
 from jaxsd.hydro.near import tables, tabulate
 from tests.support import DATA, OPEN, PLANE, directions, relative_error, state_of
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 EXACT = json.loads((DATA / "exact.json").read_text())
 WALL = sd.Domain(None, wall=True)
 

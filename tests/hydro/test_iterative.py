@@ -12,6 +12,8 @@ from jaxsd.hydro.solve.iterative import krylov
 from jaxsd.hydro.system import prepare
 from tests.support import OPEN, PASSIVE, PLANE, relative_error, same_frames, shear
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 N = 24
 LAYER = sd.Domain.monolayer(N, 0.3)
 

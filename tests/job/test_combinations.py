@@ -9,6 +9,8 @@ import xarray as xr
 
 from tests.support import ROOT
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 FLAGS = {
     "Squirmers": "--b2 -2",
     "Rods": "--beads 2 --activity 1 0.5",
