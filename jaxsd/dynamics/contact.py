@@ -111,15 +111,16 @@ def _pair_solver(compliance: Array, strength: Array, decay: Array) -> Callable[[
     In w = τ a f and c = τ² a F₀, this is w + τz = ln(1 + c/w).
     """
     c = jnp.maximum(compliance * strength * decay**2, 1e-12)
-    log_c = jnp.log(jax.lax.stop_gradient(c))
+    log_c, per_c = jnp.log(jax.lax.stop_gradient(c)), 1 / c
 
     def alone(unforced_gap: Array) -> tuple[Array, Array]:
         z = jnp.minimum(decay * unforced_gap, _OUT_OF_RANGE)
         w = jax.lax.stop_gradient(_first_guess(z, c, log_c))
-        for _ in range(3):
-            slope = w * (1 + w / c)
-            w -= (w + z - jnp.log(1 + c / w)) * slope / (1 + slope)
-        return w / (decay * compliance), w * (1 + w / c) / compliance
+        for _ in range(2):  # of Halley's steps
+            error, slope = w + z - jnp.log(1 + c / w), w * (1 + w * per_c)
+            share = 1 / (1 + slope)
+            w -= error * slope * share / (1 + error * (0.5 + w * per_c) * share * share)
+        return w / (decay * compliance), w * (1 + w * per_c) / compliance
 
     return alone
 

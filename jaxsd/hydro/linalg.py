@@ -4,6 +4,7 @@ At the sizes met here a matrix product runs several times faster than a triangul
 Cholesky factor is built by halves, from products, and LAPACK or cuSOLVER sees only the small diagonal blocks.
 """
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxtyping import Array, Float
 
 _SMALLEST_SPLIT = 48
 _SMALLEST_SKIP = 160  # below this, leaving out a quarter of a product saves less than the copies cost
-_LARGEST_COPY = 80
+_LARGEST_COPY = 80  # past this, copying a transpose costs more than the faster product saves
 
 
 def namespace(*arrays: Any) -> Any:
@@ -33,6 +34,16 @@ def matmul(left: Any, right: Any) -> Any:
     return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision="highest")
 
 
+def dot(left: Iterable[Any], right: Iterable[Any]) -> Any:
+    """Over a short first axis, term by term: XLA's reduction is many times slower there. A plain 0 is left out."""
+    terms = [a * b for a, b in zip(left, right, strict=True) if not (_is_zero(a) or _is_zero(b))]
+    return sum(terms[1:], terms[0]) if terms else 0.0
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, int | float) and value == 0
+
+
 def _transposed(matrix: Float[Array, "m k"]) -> Float[Array, "k m"]:
     """XLA would fold a plain transpose into the next product, whose kernel is slower if the matrix is small."""
     return jax.lax.optimization_barrier(matrix.T) if len(matrix) <= _LARGEST_COPY else matrix.T
@@ -45,6 +56,11 @@ def _symmetric_product(left: Float[Array, "m k"], right: Float[Array, "m k"]) ->
     half = len(left) // 2
     top = matmul(left[:half], right.T)
     return jnp.block([[top], [top[:, half:].T, matmul(left[half:], right[half:].T)]])
+
+
+def gram(matrix: Float[Array, "m k"]) -> Float[Array, "m m"]:
+    """matrix matrixᵀ."""
+    return _symmetric_product(matrix, matrix)
 
 
 def _times_upper(left: Float[Array, "k m"], upper: Float[Array, "m m"]) -> Float[Array, "k m"]:
@@ -80,14 +96,13 @@ def inverse_root_blocks(matrix: Float[Array, "m m"], split: int, levels: int = 1
     """The blocks W₁₁, W₁₂ and W₂₂ of `inverse_root`. W₁₁ is the inverse root of the leading block on its own."""
     first = inverse_root(matrix[:split, :split], levels)
     below = _times_upper(matrix[split:, :split], first)
-    second = inverse_root(matrix[split:, split:] - _symmetric_product(below, below), levels)
+    second = inverse_root(matrix[split:, split:] - gram(below), levels)
     return first, -_times_upper(_upper_times(first, _transposed(below)), second), second
 
 
 def _inverse_by_halves(matrix: Float[Array, "m m"], levels: int) -> Float[Array, "m m"]:
     if levels == 0 or len(matrix) < _SMALLEST_SPLIT:
-        root = inverse_root(matrix, 0)
-        return matmul(root, _transposed(root))
+        return gram(inverse_root(matrix, 0))
     split = len(matrix) // 2
     first = _inverse_by_halves(matrix[:split, :split], levels - 1)
     below = matrix[split:, :split]

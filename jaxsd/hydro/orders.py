@@ -6,7 +6,7 @@ bases cost nothing.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA, SCALARS
+from jaxsd.hydro.linalg import dot
 from jaxsd.hydro.modes import FORCE, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
 
 # The sign that each kind of projection takes when n is turned round, for the orders 0 and 1.
@@ -34,16 +35,6 @@ class Projection(NamedTuple):
 
     along: Sequence[Any]
     across: Sequence[Sequence[Any]]
-
-
-def dot(left: Iterable[Any], right: Iterable[Any]) -> Any:
-    """It leaves out the factors that are a plain 0."""
-    terms = [a * b for a, b in zip(left, right, strict=True) if not (_is_zero(a) or _is_zero(b))]
-    return sum(terms[1:], terms[0]) if terms else 0.0
-
-
-def _is_zero(value: Any) -> bool:
-    return isinstance(value, int | float) and value == 0
 
 
 def _readings(modes: Modes, n: Sequence[Any]) -> tuple[list[Any], list[list[Any]]]:

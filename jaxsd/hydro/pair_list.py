@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsd.hydro.linalg import dot
 from jaxsd.hydro.pairs import Pairs, take
 from jaxsd.model.cells import CellGrid
 from jaxsd.model.shape import Shape
@@ -72,7 +73,9 @@ class PairList(Pairs):
         return take(values, self.first) - take(values, self.second)
 
     def total(self, values: Float[Array, "k pair"]) -> Float[Array, "k n"]:
-        return self.gather(values, -values)
+        # Row by row, since XLA would transpose the values of a scatter of several.
+        zeros = jnp.zeros(self.n, values.dtype)
+        return jnp.stack([add_at(zeros, self.first, row) - add_at(zeros, self.second, row) for row in values])
 
     def moved(self, shift: Float[Array, "3 n"]) -> Self:
         first, second, separation = self.wider
@@ -105,7 +108,7 @@ def list_pairs(search: Search, space: Space, shape: Shape, wrapped: Vectors, cel
 
     radii = shape.radii(n // shape.count)
     reach = search.reach * (1 if radii is None else (radii[first] + radii[second]) / 2)
-    close = wider.filled & (jnp.sum(wider.separation**2, axis=0) < reach**2)
+    close = wider.filled & (dot(wider.separation, wider.separation) < reach**2)
     everywhere = jnp.arange(len(close), dtype=jnp.int32)
     places, closer = _append(jnp.full(search.length, len(close), jnp.int32), jnp.int32(0), everywhere, close)
     first, second = (ends.at[places].get(mode="fill", fill_value=0) for ends in (first, second))
@@ -119,7 +122,7 @@ def _find(search: Search, space: Space, wrapped: Vectors, cells: Cells) -> tuple
 
     def visit(carry: tuple[Array, Array], other: Array, there: Array) -> tuple[Array, Array]:
         separation = space.separations(wrapped, cells, lambda values: values - values[other])
-        near = there & (jnp.sum(separation**2, axis=-1) < search.wider_reach**2)
+        near = there & (dot(*2 * [jnp.moveaxis(separation, -1, 0)]) < search.wider_reach**2)
         own = jnp.broadcast_to(jnp.arange(len(wrapped), dtype=jnp.int32), other.shape)
         return _append(*carry, jnp.stack([own.ravel(), other.ravel()], axis=1), near.ravel())
 

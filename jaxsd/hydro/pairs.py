@@ -102,6 +102,8 @@ class AllPairs(Pairs):
             incidence = np.eye(self.n, dtype=values.dtype)[np.array(ends(self.n))]
             if others is not None:
                 return matmul(jnp.concatenate([values, parity * others], axis=1), incidence.reshape(-1, self.n))
+            if parity.size == 1:
+                return matmul(values, incidence[0] + parity * incidence[1])
             both = matmul(values, incidence.swapaxes(0, 1).reshape(-1, 2 * self.n))
             return both[:, : self.n] + parity * both[:, self.n :]
         index, order = _square(self.n)
@@ -124,16 +126,13 @@ class AllPairs(Pairs):
         """
         index, order = _square(self.n)
         size, rows = len(entry_index), entry_index[:, None, :, None]
-        values = jnp.concatenate([between, jnp.broadcast_to(own, (len(own), self.n))], axis=1)
-        side = np.sign(np.arange(size) - np.arange(size)[:, None]).astype(np.int8)[:, None, :, None]
-        if back is not None:
-            values = jnp.concatenate([values, back], axis=1)
-            xp: Any = np if (size * self.n) ** 2 <= _LARGEST_CONSTANT else jnp
-            columns = index[:, None] + (xp.multiply(side, order[:, None]) < 0) * np.int32(between.shape[1] + self.n)
-        matrix = _element(values, rows, index[:, None] if back is None else columns)
+        values, columns = [between, jnp.broadcast_to(own, (len(own), self.n))], index[:, None]
         if parity is not None:
-            matrix = jnp.where(jnp.multiply(side * (parity[rows] < 0), order[:, None]) < 0, -matrix, matrix)
-        return matrix.reshape(size * self.n, size * self.n)
+            values.append(parity[:, None].astype(between.dtype) * (between if back is None else back))
+            side = np.sign(np.arange(size) - np.arange(size)[:, None]).astype(np.int8)[:, None, :, None]
+            xp: Any = np if (size * self.n) ** 2 <= _LARGEST_CONSTANT else jnp
+            columns = columns + (xp.multiply(side, order[:, None]) < 0) * np.int32(between.shape[1] + self.n)
+        return _element(jnp.concatenate(values, axis=1), rows, columns).reshape(size * self.n, size * self.n)
 
 
 class WalledPairs(Pairs):

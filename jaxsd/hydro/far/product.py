@@ -12,13 +12,15 @@ from jaxtyping import Array, Float
 from jaxsd.errors import InputError
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far.scalars import Derivatives, Reading, mobility_scalars
+from jaxsd.hydro.linalg import dot
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.orders import couple
-from jaxsd.hydro.pair_list import Links, PairList
+from jaxsd.hydro.pair_list import Links, PairList, add_at
 from jaxsd.hydro.pairs import take
 from jaxsd.model.space.base import Space
 
 Product = Callable[[Moments], Moments]
+_PAIRS_AT_ONCE = 16_384  # what they need then stays in the processor's cache
 
 
 class FarProduct(ABC):
@@ -67,17 +69,24 @@ def over_links(
     modes: Modes, links: Links, potential: Callable[[Any], Derivatives], weight: Callable[[Any], Any], reading: Reading
 ) -> Product:
     """The part of the product that listed pairs give."""
-    distance = jnp.sqrt(jnp.sum(links.separation**2, axis=0))
+    distance = jnp.sqrt(dot(links.separation, links.separation))
     scalars = jnp.stack(mobility_scalars(distance, potential(distance), reading)) * (links.filled * weight(distance))
-    direction = links.separation / distance
+    shares = -(-len(distance) // _PAIRS_AT_ONCE)
+
+    def in_shares(values: Array) -> Array:
+        padded = jnp.pad(values, [*(values.ndim - 1) * [(0, 0)], (0, -len(distance) % shares)])
+        return jnp.moveaxis(padded.reshape(*values.shape[:-1], shares, -1), -2, 0)
+
+    parts = tuple(map(in_shares, (links.first, links.second, links.separation / distance, scalars)))
 
     def product(moments: Moments) -> Moments:
-        # XLA would otherwise fetch a sphere's moments again for each sum that they enter.
-        at_first, at_second = jax.lax.optimization_barrier((take(moments, links.first), take(moments, links.second)))
-        return links.gather(
-            moments.shape[1],
-            couple(modes, direction, list(scalars), list(at_second)),
-            couple(modes, -direction, list(scalars), list(at_first)),
-        )
+        def add(total: Moments, share: tuple[Array, ...]) -> tuple[Moments, None]:
+            first, second, direction, scalars = share
+            # XLA would otherwise fetch a sphere's moments again for each sum that they enter.
+            at_first, at_second = jax.lax.optimization_barrier((take(moments, first), take(moments, second)))
+            total = add_at(total, first, couple(modes, direction, list(scalars), list(at_second)))
+            return add_at(total, second, couple(modes, -direction, list(scalars), list(at_first))), None
+
+        return jax.lax.scan(add, jnp.zeros_like(moments), parts)[0]
 
     return product

@@ -20,10 +20,9 @@ from jaxsd.hydro.beads import Moments
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.far.product import FarProduct, Product, far_product, over_links
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, screened, smooth_at_origin
+from jaxsd.hydro.linalg import dot
 from jaxsd.hydro.modes import FAXEN, FORCE, LONE_MOBILITY, TRACELESS_BASIS, Modes
-from jaxsd.hydro.orders import dot
 from jaxsd.hydro.pair_list import PairList, add_at
-from jaxsd.hydro.pairs import take
 from jaxsd.model.space.base import Space
 from jaxsd.model.space.periodic import Periodic
 
@@ -34,10 +33,22 @@ _FINEST = 1e-12
 
 
 class _Kernel(NamedTuple):
-    """For each wave, u = (`whole` I − `along` k k) f. Each comes plain, and times k² for the Faxén terms."""
+    """For each wave, u = (`whole` I − `along` k k) f. Each comes plain, and times k² for the Faxén terms.
+
+    Spreading and reading each multiply a wave by `blur`, the window's transform.
+    """
 
     whole: Float[Array, "2 *wave"]
     along: Float[Array, "2 *wave"]
+    blur: Float[Array, "2 *wave"]
+
+
+class _Window(NamedTuple):
+    """The grid points around each sphere: where their block starts, their flat numbers, and their weights."""
+
+    corner: Int[Array, "n axis"]
+    points: Int[Array, "n point"]
+    weights: Float[Array, "n point"]
 
 
 @dataclass(frozen=True)
@@ -61,7 +72,7 @@ class Spectral(FarProduct):
         # The waves include a sphere's smooth field at its own centre.
         smooth = np.array(mobility_scalars(0.0, smooth_at_origin(splitting), reading))[[0, 3, 10]]
         own = ((reading == "sphere") * LONE_MOBILITY - smooth)[modes.kind, None].astype(dtype)
-        points, window = self._window(space.upright(pairs.position) / space.box)
+        corner, points, window = self._window(space.upright(pairs.position) / space.box)
         k = self._wave_vectors(space)
         kernel = self._kernel(space, k)
 
@@ -70,7 +81,7 @@ class Spectral(FarProduct):
             return jnp.fft.rfftn(on_grid.reshape(self.grid))
 
         def read(waves: Array) -> Float[Array, " n"]:
-            return jnp.sum(take(jnp.fft.irfftn(waves, self.grid).ravel(), points) * window, axis=1)
+            return jnp.sum(self._around(corner, jnp.fft.irfftn(waves, self.grid)) * window, axis=1)
 
         def product(moments: Moments) -> Moments:
             # One mode at a time stays in the processor's cache.
@@ -86,19 +97,28 @@ class Spectral(FarProduct):
         points, window = math.prod(self.grid), n * self.width ** len(self.grid)
         return Modes(len(self.grid) == 2).count * (1.5e-8 * points + 4e-9 * window), 40 * points + 4 * window
 
-    def _window(self, fractions: Float[Array, "n 3"]) -> tuple[Int[Array, "n point"], Float[Array, "n point"]]:
-        """The grid points around each sphere, and their weights."""
-        points, weights, steps = [], [], np.arange(self.width, dtype=np.int32)
+    def _window(self, fractions: Float[Array, "n 3"]) -> _Window:
+        corner, points, weights, steps = [], [], [], np.arange(self.width, dtype=np.int32)
         for axis, size in enumerate(self.grid):
             place = size * jnp.nan_to_num(fractions[:, axis, None])
             nearby = jnp.ceil(place - self.width / 2).astype(jnp.int32) + steps
+            corner.append(nearby[:, 0] % size)
             points.append(nearby % size * math.prod(self.grid[axis + 1 :]))
             weights.append(_kaiser_bessel(2 * (nearby - place) / self.width, _SHARPNESS * self.width))
 
         def outer(join: Any, parts: list[Array]) -> Array:
             return reduce(lambda a, b: join(a[:, :, None], b[:, None]).reshape(len(a), -1), parts)
 
-        return outer(jnp.add, points), outer(jnp.multiply, jax.lax.optimization_barrier(weights))
+        weights = jax.lax.optimization_barrier(weights)
+        return _Window(jnp.stack(corner, axis=1), outer(jnp.add, points), outer(jnp.multiply, weights))
+
+    def _around(self, corner: Int[Array, "n axis"], field: Float[Array, "*grid"]) -> Float[Array, "n point"]:
+        """The field at a window's points. Fetching them as a block is twice as fast as one by one."""
+        axes = tuple(range(field.ndim))
+        numbers = jax.lax.GatherDimensionNumbers(tuple(axis + 1 for axis in axes), (), axes)
+        padded = jnp.pad(field, (0, self.width - 1), mode="wrap")
+        blocks = jax.lax.gather(padded, corner, numbers, field.ndim * (self.width,), mode="promise_in_bounds")
+        return blocks.reshape(len(corner), -1)
 
     def _numbers(self) -> list[Float[np.ndarray, "..."]]:
         """The whole wave numbers along each axis, ready to broadcast."""
@@ -128,12 +148,11 @@ class Spectral(FarProduct):
 
         sums = layer(jnp.zeros((), dtype))
         sums = jax.lax.fori_loop(0, self.layers, add, sums) if self.layers else sums
-        sums *= 6 * np.pi * math.prod(self.grid) / jnp.prod(space.box)
+        blur = jnp.sqrt(jnp.prod(space.box) / (6 * np.pi * math.prod(self.grid)))
         for number, size in zip(self._numbers(), self.grid, strict=True):
-            transform = _window_transform(2 * np.pi * number / size, self.width, _SHARPNESS * self.width)
-            # The shortest wave has no sign, and so no derivative.
-            sums *= ((2 * np.abs(number) < size) / transform**2).astype(dtype)
-        return _Kernel(sums[1:], sums[:2])
+            blur *= _window_transform(2 * np.pi * number / size, self.width, _SHARPNESS * self.width).astype(dtype)
+            sums *= 2 * np.abs(number) < size  # the shortest wave has no sign, and so no derivative
+        return _Kernel(sums[1:], sums[:2], jax.lax.optimization_barrier(jnp.stack([blur, blur])))
 
 
 @partial(jax.jit, static_argnames=("modes", "reading"))
@@ -154,21 +173,22 @@ def _flow(modes: Modes, reading: Reading, k: list[Array], kernel: _Kernel, sourc
         return jnp.stack([waves.imag, -waves.real] if turned else [waves.real, waves.imag])
 
     pushes = [parts(source, kind != FORCE) for source, kind in zip(sources, modes.kind, strict=True)]
-    plain = [dot(axis, pushes) for axis in zip(*reads, strict=True)]
-    curved = [
-        dot([dot([c], [r]) for c, r in zip(faxen, axis, strict=True)], pushes) for axis in zip(*reads, strict=True)
-    ]
+
+    # Each stage ends in a division, which XLA works out once. It would repeat a product in every mode.
+    def forces(weights: list[float]) -> list[Array]:
+        weighted = ([dot([c], [r]) for c, r in zip(weights, axis, strict=True)] for axis in zip(*reads, strict=True))
+        return [dot(axis, pushes) / kernel.blur for axis in weighted]
 
     def flow(force: list[Array], term: int) -> list[Array]:
         along = kernel.along[term] * dot(k, force)
         return [kernel.whole[term] * part - along * axis for part, axis in zip(force, k, strict=True)]
 
+    plain = forces(modes.count * [1.0])
+    curvature = [part / kernel.blur for part in flow(plain, 1)]
     if reading == "curvature":
-        curvature = jax.lax.optimization_barrier(flow(plain, 1))
         seen = [-dot(read, curvature) for read in reads]
     else:
-        velocity = [a - b for a, b in zip(flow(plain, 0), flow(curved, 1), strict=True)]
-        velocity, curvature = jax.lax.optimization_barrier((velocity, flow(plain, 1)))
+        velocity = [(a - b) / kernel.blur for a, b in zip(flow(plain, 0), flow(forces(faxen), 1), strict=True)]
         seen = [dot([1.0, -c], [dot(r, velocity), dot(r, curvature)]) for r, c in zip(reads, faxen, strict=True)]
     return jnp.stack(
         [

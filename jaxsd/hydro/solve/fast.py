@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.drive import Drive
-from jaxsd.hydro.linalg import einsum, inverse, inverse_root, inverse_root_blocks, matmul, solve_by_root
+from jaxsd.hydro.linalg import einsum, gram, inverse, inverse_root, inverse_root_blocks, matmul, solve_by_root
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import Rigid, Strain
 from jaxsd.hydro.solve.dense import Dense, Factored, Matrices
@@ -74,7 +74,7 @@ class Fast(Dense):
         pressed = resistance[:moving, :moving]
         if moving < split:
             turning = matmul(resistance[:moving, moving:split], inverse_root(resistance[moving:split, moving:split]))
-            pressed -= matmul(turning, turning.T)
+            pressed -= gram(turning)
         return Factored(leading, pressed, solve, far_moments, passive, random_load)
 
 
@@ -95,7 +95,7 @@ def _from_root(first: Array, corner: Array, second: Array, modes: Modes, leading
     n = len(first) // modes.rigid
     moving = first[: leading * n]
     own_uf = _own_blocks(first, first, n) + _own_blocks(corner, corner, n)
-    return _Mobilities(first, matmul(moving, moving.T), own_uf, _own_blocks(second, second, n))
+    return _Mobilities(first, gram(moving), own_uf, _own_blocks(second, second, n))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
@@ -111,10 +111,10 @@ def _mobilities_jvp(
     n = len(primals[0]) // modes.count
     split, change = modes.rigid * n, tangents[0]
     first, corner, second = inverse_root_blocks(primals[0], split)
-    rigid, coupling = matmul(first, first.T), matmul(corner, second.T)
+    rigid, coupling = gram(first), matmul(corner, second.T)
     moving = rigid[: leading * n]
-    upper = jnp.concatenate([rigid + matmul(corner, corner.T), coupling], axis=1)
-    lower = jnp.concatenate([coupling.T, matmul(second, second.T)], axis=1)
+    upper = jnp.concatenate([rigid + gram(corner), coupling], axis=1)
+    lower = jnp.concatenate([coupling.T, gram(second)], axis=1)
     return _from_root(first, corner, second, modes, leading), _Mobilities(
         jnp.zeros_like(first),
         -matmul(matmul(moving, change[:split, :split]), moving.T),

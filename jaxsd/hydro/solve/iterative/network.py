@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.beads import Beads
+from jaxsd.hydro.linalg import dot
 from jaxsd.hydro.pair_list import PairList
 from jaxsd.hydro.solve.base import OnPairs, Rigid, Yielding
 from jaxsd.hydro.solve.iterative.channels import Lubrication
@@ -36,7 +37,7 @@ class Network(NamedTuple):
 
     def parting(self, motion: Float[Array, "k bead"]) -> OnPairs:
         axes = self.beads.modes.dimensions
-        return jnp.sum(self.pairs.direction[:axes] * self.pairs.difference(motion[:axes]), axis=0)
+        return dot(self.pairs.direction[:axes], map(self.pairs.difference, motion[:axes]))
 
     def _pushed(self, force: OnPairs) -> Rigid:
         on_beads = self.pairs.total(force * self.pairs.direction[: self.beads.modes.dimensions])
