@@ -35,7 +35,7 @@ def polar_order(study: Study) -> None:
 def rods(study: Study) -> None:
     sweep, (figure, (growth, spectrum, reach)), rows = study.sweep("rods"), panels(1, 3, (4.0, 3.3)), []
     for colour, (s0, kind) in zip(COLOURS, SIGNS.items(), strict=False):
-        run = sweep.sel(s0=s0).squeeze("lam").compute()
+        run = sweep.sel(s0=s0).compute()
         frames = [run.isel(time=[frame]) for frame in range(run.sizes["time"])]
         longest = [analysis.energy_spectrum(each, waves=1, swimming=False)["energy"].item() for each in frames]
         growth.semilogy(run["time"], longest, color=colour, label=kind)

@@ -77,10 +77,9 @@ def benchmark(batch_sizes: Sequence[int], quick: bool, large: bool) -> Iterator[
     with _one_core() as alone:
         for n, planar in sizes:
             yield from alone(_evaluation, n, planar, rounds)
-        lone = alone(_time_unit, duration, rounds, False)
-        yield lone
+        lone, *sheared = alone(_time_units, duration, rounds, not quick)
+        yield from (lone, *sheared)
         if not quick:
-            yield alone(_time_unit, duration, rounds, True)
             yield alone(_gradient, rounds)
             yield from (alone(_other_bodies, name, rounds) for name in _VARIANTS)
     yield from () if quick else _iterative_steps(large)
@@ -100,14 +99,15 @@ def _evaluation(n: int, planar: bool, rounds: int) -> list[Row]:
     return rows
 
 
-def _time_unit(duration: float, rounds: int, sheared: bool) -> Row:
+def _time_units(duration: float, rounds: int, in_shear_too: bool) -> list[Row]:
     model, state = _suspension(20)
     still = Task(partial(simulate, model, state, duration), duration, "without")
-    if not sheared:
-        return _measure("one time unit, N = 20", rounds, still)
-    model = Model(model.domain, flow=_SHEAR_RATE * np.outer([1, 0, 0], [0, 1, 0]))
-    flowing = Task(partial(simulate, model, state, duration), duration)
-    return _measure("one time unit, N = 20, in shear", rounds, flowing, still)
+    rows = [_measure("one time unit, N = 20", rounds, still)]
+    if in_shear_too:
+        sheared = Model(model.domain, flow=_SHEAR_RATE * np.outer([1, 0, 0], [0, 1, 0]))
+        flowing = Task(partial(simulate, sheared, state, duration), duration)
+        rows.append(_measure("one time unit, N = 20, in shear", rounds, flowing, still))
+    return rows
 
 
 def _other_bodies(name: str, rounds: int) -> Row:

@@ -26,8 +26,6 @@ def step_work(model: Model, n: int) -> Work:
 
 def work_of(model: Model, solver: Solver, n: int, summed: bool) -> Work:
     work = solver.work(Modes(model.domain.planar), n * model.shape.count, summed)
-    if model.shape.count > 1 and solver.room:  # chains of beads take more iterations
-        work = work._replace(seconds=4 * work.seconds)
     return work if model.thermal_energy is None else Work(2 * work.seconds, 2 * work.numbers)
 
 

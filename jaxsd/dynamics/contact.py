@@ -117,7 +117,8 @@ def _pair_solver(compliance: Array, strength: Array, decay: Array) -> Callable[[
         z = jnp.minimum(decay * unforced_gap, _OUT_OF_RANGE)
         w = jax.lax.stop_gradient(_first_guess(z, c, log_c))
         for _ in range(2):  # of Halley's steps
-            error, slope = w + z - jnp.log(1 + c / w), w * (1 + w * per_c)
+            # As ln(1 + c/w), the derivative would overflow in float32.
+            error, slope = w + z + jnp.log(w / (w + c)), w * (1 + w * per_c)
             share = 1 / (1 + slope)
             w -= error * slope * share / (1 + error * (0.5 + w * per_c) * share * share)
         return w / (decay * compliance), w * (1 + w * per_c) / compliance

@@ -10,8 +10,8 @@ A pair is symmetric about its line of centres n, so each mode splits into azimut
 A block is the sum, over orders, of a scalar times the product of two such projections. The scalars carry Jeffrey
 and Onishi's letters, but not their normalisation. The direction n points from the source to the receiver.
 
-Those products are polynomials in n. So all blocks are one matrix product: constant coefficients times features,
-where a feature is a scalar function times a monomial.
+Those products are polynomials in n, and so one matrix product of constants with monomials. The far and the near field
+share them, and each only weighs them by its scalars.
 """
 
 from collections.abc import Sequence
@@ -21,9 +21,9 @@ from operator import mul
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxsd.hydro.linalg import matmul, namespace
+from jaxsd.hydro.linalg import dot, matmul, namespace
 from jaxsd.hydro.modes import FORCE, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
 
 # name: (azimuthal order, receiving kind, source kind)
@@ -41,65 +41,67 @@ SCALARS = {
     "ZM": (2, STRESSLET, STRESSLET),
 }
 LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
-_DEGREE = (2, 2, 1, 2, 2, 3, 3, 2, 4, 4, 4)  # in n, of each scalar's product
-_BY_DEGREE = np.argsort(_DEGREE, kind="stable")
 
-Monomials = dict[int, Float[Array, "monomial pair"]]  # by degree
+Products = Float[Array, "2 entry pair"]  # of the projections of order 0, and of order 1
 
 
-def monomials(direction: Float[Array | np.ndarray, "axis pair"]) -> Monomials:
-    """Of the direction's components. Leave out z where it is zero."""
-    return {
-        degree: namespace(direction).stack(
-            [reduce(mul, factors) for factors in combinations_with_replacement(list(direction), degree)]
-        )
-        for degree in set(_DEGREE)
-    }
+def order_products(modes: Modes, direction: Float[Array | np.ndarray, "axis pair"]) -> Products:
+    """For unit vectors. Leave out z where it is zero."""
+    terms = _monomials(direction)
+    coefficients = _coefficients(modes, len(direction)).astype(terms.dtype)
+    if namespace(terms) is not np:  # XLA would split a constant's product into small ones
+        terms, coefficients = jax.lax.optimization_barrier((terms, coefficients))
+    return matmul(coefficients, terms).reshape(2, len(modes.parity), -1)
 
 
 def blocks(
-    modes: Modes, powers: Monomials, scalars: Sequence[Float[Array, " pair"]], own: bool = False
+    modes: Modes, products: Products, scalars: Sequence[Float[Array, " pair"]], own: bool = False
 ) -> Float[Array, "entry pair"]:
     """The coupling of a sphere to its partner or, with `own`, to itself in the partner's presence."""
-    xp = namespace(powers[1])
-    stacked = xp.stack([scalars[index] for index in _BY_DEGREE])
-    coefficients = _coefficients(modes, len(powers[1]), own).astype(powers[1].dtype)
-    if xp is not np:
-        # XLA would work each factor out again for every use, and split a constant's product into small ones.
-        stacked, powers, coefficients = jax.lax.optimization_barrier((stacked, powers, coefficients))
-    groups = zip(xp.split(stacked, np.cumsum(np.bincount(_DEGREE))[1:-1]), sorted(powers), strict=True)
-    features = [group[:, None] * powers[degree] for group, degree in groups]
-    return matmul(
-        coefficients, xp.concatenate([part.reshape(len(part) * part.shape[1], part.shape[2]) for part in features])
-    )
+    xp, (rows, columns), dtype = namespace(products), modes.entries, products.dtype
+    # The order 2 is the whole stresslet less its other orders.
+    *first, along, across, rest = scalars
+    stacked = xp.stack([*first, along - rest, across - rest, rest])
+    if xp is not np:  # XLA would work each scalar out again for every entry
+        stacked = jax.lax.optimization_barrier(stacked)
+    whole = ((rows == columns) & (modes.kind[rows] == STRESSLET))[:, None].astype(dtype)
+    total = dot([*(stacked[index] for index in _scalar_index(modes)), stacked[-1]], [*products, whole])
+    # Entries lie above the diagonal, where receiver and source are exchanged. Between two spheres that also turns n
+    # round, which flips the couplings that are odd in it.
+    return total if own else modes.parity[:, None].astype(dtype) * total
 
 
 @cache
-def _coefficients(modes: Modes, axes: int, own: bool) -> Float[np.ndarray, "entry feature"]:
+def _scalar_index(modes: Modes) -> Int[np.ndarray, "2 entry"]:
+    """For the orders 0 and 1. It is −1 where kinds do not couple in that order."""
+    numbers = {each: number for number, each in enumerate(SCALARS.values())}
+    kinds = list(zip(*(modes.kind[index] for index in modes.entries), strict=True))
+    return np.array([[numbers.get((order, column, row), -1) for row, column in kinds] for order in (0, 1)], np.int32)
+
+
+def _monomials(direction: Float[Array | np.ndarray, "axis pair"]) -> Float[Array, "monomial pair"]:
+    """Those of degree 3 and 4. For a unit vector the lower ones are sums of these."""
+    factors = (each for degree in (3, 4) for each in combinations_with_replacement(list(direction), degree))
+    return namespace(direction).stack([reduce(mul, each) for each in factors])
+
+
+@cache
+def _coefficients(modes: Modes, axes: int) -> Float[np.ndarray, "2*entry monomial"]:
     """Each polynomial is found, exactly, from its values in more directions than it has terms."""
     samples = np.random.default_rng(0).normal(size=(axes, 64))
     samples /= np.linalg.norm(samples, axis=0)
-    powers, products = monomials(samples), _order_products(np.pad(samples, ((0, 3 - axes), (0, 0))))
-    rows, columns = modes.entries
-    row_kind, column_kind = modes.kind[rows], modes.kind[columns]
-    parts = []
-    for (order, receiver, source), degree in zip(SCALARS.values(), _DEGREE, strict=True):
-        # Entries lie above the diagonal, where receiver and source are exchanged. Between two spheres that also
-        # turns n round, which flips the couplings that are odd in it.
-        sign = -1 if degree % 2 and not own else 1
-        weight = sign * ((row_kind == source) & (column_kind == receiver))
-        values = weight[:, None] * products[order, modes.kept[rows], modes.kept[columns]]
-        parts.append(np.linalg.lstsq(powers[degree].T, values.T)[0].T)
-    coefficients = np.concatenate([parts[index] for index in _BY_DEGREE], axis=1)
+    rows, columns = (modes.kept[index] for index in modes.entries)
+    values = _all_products(np.pad(samples, ((0, 3 - axes), (0, 0))))[:, rows, columns]
+    values *= _scalar_index(modes)[..., None] >= 0
+    coefficients = np.linalg.lstsq(_monomials(samples).T, values.reshape(-1, samples.shape[1]).T)[0].T
     return np.where(np.abs(coefficients) < 1e-12, 0, coefficients)
 
 
-def _order_products(n: Float[np.ndarray, "3 sample"]) -> Float[np.ndarray, "3 11 11 sample"]:
-    """For each azimuthal order, the product of the projections of every two modes."""
+def _all_products(n: Float[np.ndarray, "3 sample"]) -> Float[np.ndarray, "2 11 11 sample"]:
+    """For the orders 0 and 1, the product of the projections of every two modes."""
     force = np.eye(3)[..., None] * np.ones_like(n)
     vector = np.concatenate([force, LEVI_CIVITA.swapaxes(1, 2) @ n, np.sqrt(2) * TRACELESS_BASIS @ n])
     axial = np.einsum("aip,ip->ap", vector, n)
     across = vector - axial[:, None] * n
     along = np.concatenate([n, n, np.sqrt(3) / 2 * axial[6:]])
-    order0, order1 = along[:, None] * along, np.einsum("aip,bip->abp", across, across)
-    return np.stack([order0, order1, np.eye(11)[..., None] - order0 - order1])
+    return np.stack([along[:, None] * along, np.einsum("aip,bip->abp", across, across)])

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA
-from jaxsd.hydro.linalg import einsum
+from jaxsd.hydro.linalg import dot, einsum
 from jaxsd.hydro.modes import FAXEN, LONE_MOBILITY, SIZE_POWER, SLIP_SOURCE, TORQUE, TRACELESS_BASIS, Modes
 from jaxsd.hydro.pairs import Pairs, take
 from jaxsd.model.shape import Shape
@@ -85,12 +85,10 @@ class Beads:
             return moments
         by_body = moments.reshape(len(moments), -1, self.count, *moments.shape[2:])
         lever = jnp.expand_dims(self._lever[:, : len(moments)], range(4, moments.ndim + 2))
-        loads = by_body + sum(arm * force for arm, force in zip(lever, by_body, strict=False))
-        # XLA's reduction over so short an axis is many times slower.
-        return sum((loads[:, :, bead] for bead in range(1, self.count)), loads[:, :, 0])
+        return _over_beads(by_body + dot(lever, by_body[: len(lever)]))
 
     def summed(self, values: Float[Array, "k bead"]) -> Float[Array, "k n"]:
-        return values if self.arm is None else values.reshape(len(values), -1, self.count).sum(axis=-1)
+        return values if self.arm is None else _over_beads(values.reshape(len(values), -1, self.count))
 
     def reduced(self, matrix: Float[Array, "m m"]) -> Float[Array, "k k"]:
         """Kᵀ matrix K, for a symmetric matrix."""
@@ -130,3 +128,8 @@ class Beads:
         assert self.arm is not None
         radius = jnp.ones(1, self.arm.dtype) if self.radius is None else self.radius[:: self.count]
         return self.count * radius**3 / float(LONE_MOBILITY[TORQUE]), radius * jnp.sum(self.arm**2, axis=(1, 2))
+
+
+def _over_beads(values: Float[Array, "k n count *column"]) -> Float[Array, "k n *column"]:
+    """XLA's reduction over so short an axis is many times slower."""
+    return sum((values[:, :, bead] for bead in range(1, values.shape[2])), values[:, :, 0])

@@ -49,18 +49,18 @@ def _transposed(matrix: Float[Array, "m k"]) -> Float[Array, "k m"]:
     return jax.lax.optimization_barrier(matrix.T) if len(matrix) <= _LARGEST_COPY else matrix.T
 
 
-def _symmetric_product(left: Float[Array, "m k"], right: Float[Array, "m k"]) -> Float[Array, "m m"]:
-    """left rightᵀ, where that is known to be symmetric."""
+def _symmetric_product(left: Float[Array, "m k"], right: Float[Array, "k m"]) -> Float[Array, "m m"]:
+    """Where the product is known to be symmetric."""
     if len(left) < _SMALLEST_SKIP:
-        return matmul(left, _transposed(right))
+        return matmul(left, right)
     half = len(left) // 2
-    top = matmul(left[:half], right.T)
-    return jnp.block([[top], [top[:, half:].T, matmul(left[half:], right[half:].T)]])
+    top = matmul(left[:half], right)
+    return jnp.block([[top], [top[:, half:].T, matmul(left[half:], right[:, half:])]])
 
 
 def gram(matrix: Float[Array, "m k"]) -> Float[Array, "m m"]:
     """matrix matrixᵀ."""
-    return _symmetric_product(matrix, matrix)
+    return _symmetric_product(matrix, _transposed(matrix))
 
 
 def _times_upper(left: Float[Array, "k m"], upper: Float[Array, "m m"]) -> Float[Array, "k m"]:
@@ -107,9 +107,9 @@ def _inverse_by_halves(matrix: Float[Array, "m m"], levels: int) -> Float[Array,
     first = _inverse_by_halves(matrix[:split, :split], levels - 1)
     below = matrix[split:, :split]
     reduced = matmul(first, _transposed(below))
-    second = _inverse_by_halves(matrix[split:, split:] - _symmetric_product(below, reduced.T), levels - 1)
+    second = _inverse_by_halves(matrix[split:, split:] - _symmetric_product(below, reduced), levels - 1)
     corner = -matmul(reduced, second)
-    return jnp.block([[first - _symmetric_product(corner, reduced), corner], [corner.T, second]])
+    return jnp.block([[first - _symmetric_product(corner, _transposed(reduced)), corner], [corner.T, second]])
 
 
 @jax.custom_jvp

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -186,7 +187,9 @@ def take(values: Float[Array, "... m"], index: Int[np.ndarray | Array, "..."]) -
 def _element(values: Float[Array, "row column"], row: np.ndarray, column: Any) -> Float[Array, "..."]:
     # As a constant the flat index is faster, but it is as large as the result.
     add = np.add if np.prod(np.broadcast_shapes(row.shape, column.shape)) <= _LARGEST_CONSTANT else jnp.add
-    return take(values.ravel(), add(row * values.shape[1], column))
+    # XLA would fold the flattening into the gather, and take each index apart again. It folds no join of nine arrays.
+    flat = jnp.concatenate(jax.lax.optimization_barrier([values.ravel(), *8 * [np.zeros(1, values.dtype)]]))
+    return take(flat, add(row * values.shape[1], column))
 
 
 @cache

@@ -68,18 +68,21 @@ def prepare(
     rules += [*solver_rules(model, state.n), *([] if fits is None else [Rule(fits, str)])]
     valid = enforce([*rules, *(model.rules() if is_traced(model) else ())])
 
-    dtype = jnp.result_type(float)
     bare = replaced(model, domain=_UNBOUNDED[model.domain.planar], gravity=None, loads=loads, solver=None)
     curved = model.swimmer.slips or model.shape.size is not None
-    space, far = _surroundings(model.domain, state.strain is not None, curved, dtype)
-    system = System(bare, space, far, solver_for(model, state), valid)
+    space, far = _surroundings(model.domain, state.strain is not None, curved, jnp.result_type(float))
+    return _in_precision((System(bare, space, far, solver_for(model, state), valid), state))
+
+
+def _in_precision(tree: Result) -> Result:
+    dtype = jnp.result_type(float)
 
     def differs(leaf: Array) -> bool:
         return getattr(leaf, "dtype", dtype) != dtype and eqx.is_inexact_array(leaf)
 
-    if not any(map(differs, jax.tree.leaves((system, state)))):
-        return system, state
-    return jax.tree.map(lambda leaf: leaf.astype(dtype) if differs(leaf) else leaf, (system, state))
+    if not any(map(differs, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if differs(leaf) else leaf, tree)
 
 
 class Recent:
@@ -114,6 +117,7 @@ def solved(result: Result, system: System) -> Result:
 def applied(loads: tuple[Load, ...], state: State) -> tuple[Array, Array]:
     """The force and torque at the start. They stay known inside a caller's `jit` if they can."""
     with jax.ensure_compile_time_eval():
+        loads, state = _in_precision((loads, state))
         return total_load(loads, replaced(state, orientation=unit(state.orientation)))
 
 

@@ -90,7 +90,7 @@ def test_an_off_centre_stresslet_swims_unaided_and_a_virtual_force_meets_the_rod
         return sd.motion(model, state_of([0, 0, 0])).velocity[0, 0]
 
     assert speed(0, -1, (1, 0, 0)) > 0.05  # a pusher at the rear drives the rest ahead
-    assert speed(0, -1, (1, 0, 0)) == pytest.approx(-speed(0, -1, (0, 0, 1))) == pytest.approx(-speed(0, 1, (1, 0, 0)))
+    np.testing.assert_allclose([speed(0, -1, (0, 0, 1)), speed(0, 1, (1, 0, 0))], -speed(0, -1, (1, 0, 0)), rtol=1e-6)
     assert speed(2, 1, (1, 0, 1)) == pytest.approx(4 / 1.5414, rel=0.005)
 
 

@@ -73,6 +73,7 @@ def test_two_swimmers_are_exact_and_an_iteration_that_fails_is_refused(monkeypat
         sd.motion(both(PLANE, tolerance=2e-9)[0], state)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_a_run_with_every_extra_follows_the_dense_one_in_float32():
     extras = sd.Swimmer(s0=-1.0, weight=0.2, bottom_heaviness=0.1, rotational_diffusion=0.05)
     options = {"flow": shear(0.1), "gravity": (0, -1, 0), "loads": sd.HarmonicTrap(0.01)}

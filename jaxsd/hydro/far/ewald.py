@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import LEVI_CIVITA, blocks, monomials
+from jaxsd.hydro.axisymmetric import LEVI_CIVITA, blocks, order_products
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, screened, smooth_at_origin
 from jaxsd.hydro.linalg import einsum, matmul, namespace
 from jaxsd.hydro.modes import FAXEN, FORCE, TRACELESS_BASIS, Modes
@@ -103,8 +103,8 @@ def _real_space(
     smooth = xp.stack(mobility_scalars(0.0, smooth_at_origin(splitting), reading))
     scalars = xp.where(itself, -smooth[:, None], xp.stack(mobility_scalars(r, psi, reading)))
 
-    axes = 2 if plan.planar and plan.image_counts[2] == 1 else 3
-    total = blocks(Modes(plan.planar), monomials(image[:axes] / r), list(scalars))
+    modes, axes = Modes(plan.planar), 2 if plan.planar and plan.image_counts[2] == 1 else 3
+    total = blocks(modes, order_products(modes, image[:axes] / r), list(scalars))
     return total.reshape(len(total), len(steps), -1).sum(axis=1)
 
 

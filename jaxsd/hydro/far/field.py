@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
-from jaxsd.hydro.axisymmetric import Monomials
+from jaxsd.hydro.axisymmetric import Products
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far.scalars import Reading
 from jaxsd.hydro.linalg import einsum, matmul
@@ -39,11 +39,11 @@ class FarField(eqx.Module):
         return False
 
     @abstractmethod
-    def blocks(self, space: Space, beads: Beads, pairs: Any, powers: Monomials) -> Blocks:
+    def blocks(self, space: Space, beads: Beads, pairs: Any, products: Products) -> Blocks:
         """Of the mobility."""
 
     @abstractmethod
-    def potential_flow(self, space: Space, beads: Beads, pairs: Any, powers: Monomials, sources: Moments) -> Moments:
+    def potential_flow(self, space: Space, beads: Beads, pairs: Any, products: Products, sources: Moments) -> Moments:
         """The curvature's product L q."""
 
     @abstractmethod
@@ -61,7 +61,7 @@ class Uniform(FarField):
 
     @abstractmethod
     def between(
-        self, space: Space, modes: Modes, pairs: Pairs, powers: Monomials
+        self, space: Space, modes: Modes, pairs: Pairs, products: Products
     ) -> tuple[Float[Array, "entry pair"], Float[Array, " entry"]]:
         """The blocks between unit spheres, and what a sphere's own images add to its diagonal block."""
 
@@ -71,22 +71,22 @@ class Uniform(FarField):
     ) -> Float[Array, "entry pair"]:
         """The blocks, with all 11 modes, whose force rows give the fluid's velocity at `separation` from a sphere."""
 
-    def blocks(self, space: Space, beads: Beads, pairs: Any, powers: Monomials) -> Blocks:
-        between, own = self.between(space, beads.modes, pairs, powers)
+    def blocks(self, space: Space, beads: Beads, pairs: Any, products: Products) -> Blocks:
+        between, own = self.between(space, beads.modes, pairs, products)
         if beads.radius is None:
             return Blocks(between, None, own[:, None], own[:, None])
         assert self.curvature is not None
-        curved, own_curved = self.curvature.between(space, beads.modes, pairs, powers)
+        curved, own_curved = self.curvature.between(space, beads.modes, pairs, products)
         row, column = (beads.extra_faxen()[index] for index in beads.modes.entries)
         first, second = pairs.ends
         sized = (between + (take(row, i) + take(column, j)) * curved for i, j in ((first, second), (second, first)))
         own = own[:, None] + (row + column) * own_curved[:, None]
         return Blocks(next(sized), next(sized), own, own)
 
-    def potential_flow(self, space: Space, beads: Beads, pairs: Any, powers: Monomials, sources: Moments) -> Moments:
+    def potential_flow(self, space: Space, beads: Beads, pairs: Any, products: Products, sources: Moments) -> Moments:
         assert self.curvature is not None
         modes = beads.modes
-        between, own = self.curvature.between(space, modes, pairs, powers)
+        between, own = self.curvature.between(space, modes, pairs, products)
         matrix = pairs.matrix(between, own[:, None], modes.entry_index, modes.parity)
         return matmul(matrix, sources.ravel()).reshape(sources.shape)
 

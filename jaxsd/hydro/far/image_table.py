@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.hydro.axisymmetric import blocks, monomials
+from jaxsd.hydro.axisymmetric import blocks, order_products
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, open_space
 from jaxsd.hydro.linalg import matmul
@@ -103,8 +103,8 @@ def _degrees(terms: tuple[int, int]) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def _of_images(plan: EwaldPlan, space: Periodic, separation: Float[np.ndarray, "3 pair"], reading: Reading) -> Any:
-    r = np.linalg.norm(separation, axis=0)
-    direct = blocks(Modes(plan.planar), monomials(separation / r), mobility_scalars(r, open_space(r), reading))
+    modes, r = Modes(plan.planar), np.linalg.norm(separation, axis=0)
+    direct = blocks(modes, order_products(modes, separation / r), mobility_scalars(r, open_space(r), reading))
     return ewald_sum(plan, space, separation, reading) - direct
 
 

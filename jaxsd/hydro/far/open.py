@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import Monomials, blocks, monomials
+from jaxsd.hydro.axisymmetric import Products, blocks, order_products
 from jaxsd.hydro.far.field import ALL_MODES, FarField, Uniform, far_field
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, open_space
 from jaxsd.hydro.modes import Modes
@@ -14,9 +14,9 @@ from jaxsd.model.space.open import Open
 
 class Direct(Uniform):
     def between(
-        self, space: Space, modes: Modes, pairs: Pairs, powers: Monomials
+        self, space: Space, modes: Modes, pairs: Pairs, products: Products
     ) -> tuple[Float[Array, "entry pair"], Float[Array, " entry"]]:
-        direct = blocks(modes, powers, mobility_scalars(pairs.distance, open_space(pairs.distance), self.reading))
+        direct = blocks(modes, products, mobility_scalars(pairs.distance, open_space(pairs.distance), self.reading))
         return direct, jnp.zeros(len(direct), direct.dtype)
 
     def at_points(
@@ -24,7 +24,7 @@ class Direct(Uniform):
     ) -> Float[Array, "entry pair"]:
         r = jnp.linalg.norm(separation, axis=0)
         scalars = mobility_scalars(r, open_space(r), reading)
-        return blocks(ALL_MODES, monomials(separation / r), scalars)
+        return blocks(ALL_MODES, order_products(ALL_MODES, separation / r), scalars)
 
 
 @far_field.register

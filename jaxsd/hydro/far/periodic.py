@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import Monomials
+from jaxsd.hydro.axisymmetric import Products
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.far.field import FarField, Uniform, far_field
 from jaxsd.hydro.far.image_table import ImageTable, TiltTable, image_table, tilt_table
@@ -28,7 +28,7 @@ class Summed(Uniform):
     def summed(self) -> bool:
         return type(self) is Summed
 
-    def between(self, space: Space, modes: Modes, pairs: Pairs, powers: Monomials) -> Blocks:
+    def between(self, space: Space, modes: Modes, pairs: Pairs, products: Products) -> Blocks:
         summed = ewald_sum(self.plan, space, jnp.pad(pairs.separation, ((0, 0), (0, 1))), self.reading)
         return summed[..., :-1], summed[..., -1]
 
@@ -41,9 +41,9 @@ class Summed(Uniform):
 class Tabulated(Summed):
     table: ImageTable
 
-    def between(self, space: Space, modes: Modes, pairs: Pairs, powers: Monomials) -> Blocks:
+    def between(self, space: Space, modes: Modes, pairs: Pairs, products: Products) -> Blocks:
         scaled = (2 * pairs.separation / space.box[:, None])[: modes.dimensions]
-        return Direct(reading=self.reading).between(space, modes, pairs, powers)[0] + self.table.between(
+        return Direct(reading=self.reading).between(space, modes, pairs, products)[0] + self.table.between(
             modes, scaled
         ), self.table.own
 
@@ -51,10 +51,10 @@ class Tabulated(Summed):
 class Tilted(Summed):
     table: TiltTable
 
-    def between(self, space: Space, modes: Modes, pairs: Pairs, powers: Monomials) -> Blocks:
+    def between(self, space: Space, modes: Modes, pairs: Pairs, products: Products) -> Blocks:
         scaled = jnp.pad(2 * pairs.separation[:2] / space.box[:2, None], ((0, 0), (0, 1)))
         images = self.table.between(2 * space.strain * space.box[1] / space.box[0], scaled)
-        return Direct(reading=self.reading).between(space, modes, pairs, powers)[0] + images[:, :-1], images[:, -1]
+        return Direct(reading=self.reading).between(space, modes, pairs, products)[0] + images[:, :-1], images[:, -1]
 
 
 @far_field.register

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import Monomials
+from jaxsd.hydro.axisymmetric import Products
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far import blake, sheet
 from jaxsd.hydro.far.field import Blocks, FarField, far_field
@@ -30,7 +30,7 @@ class Blake(FarField):
     def summed(self) -> bool:
         return self.aspect is not None
 
-    def blocks(self, space: Space, beads: Beads, pairs: WalledPairs, powers: Monomials) -> Blocks:
+    def blocks(self, space: Space, beads: Beads, pairs: WalledPairs, products: Products) -> Blocks:
         modes, n, size = beads.modes, pairs.n, _sizes(beads, pairs.n)
         receiver, source = ((pairs.height[end], size[end]) for end in pairs.ends)
         coupling = blake.coupling(*self._of_pairs(space, pairs), receiver, source)
@@ -42,7 +42,7 @@ class Blake(FarField):
         return Blocks(upper[:, :-n], modes.parity[:, None].astype(own.dtype) * lower[:, :-n], own, own - alone)
 
     def potential_flow(
-        self, space: Space, beads: Beads, pairs: WalledPairs, powers: Monomials, sources: Moments
+        self, space: Space, beads: Beads, pairs: WalledPairs, products: Products, sources: Moments
     ) -> Moments:
         direct, mirrored = self._of_pairs(space, pairs)
         (first, second), size, (x, y, z) = pairs.ends, _sizes(beads, pairs.n), _TURNED.astype(sources.dtype)

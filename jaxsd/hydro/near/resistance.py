@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import Monomials, blocks, monomials
+from jaxsd.hydro.axisymmetric import Products, blocks, order_products
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.near import tables
 from jaxsd.hydro.near.equal import excess_scalars
@@ -61,19 +61,19 @@ def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
     return t**3 * (10 - 15 * t + 6 * t**2)
 
 
-def near_resistance(beads: Beads, whole: Any, powers: Monomials) -> Float[Array, "m m"]:
-    """For all pairs, with the `powers` of the directions between spheres."""
+def near_resistance(beads: Beads, whole: Any, products: Products) -> Float[Array, "m m"]:
+    """For all pairs, with the `products` of the directions between spheres."""
     modes, pairs = beads.modes, whole.spheres
     first, second = (None if end is None else list(end) for end in Excess.of(pairs, beads))
     assert first is not None
-    own, between, back = blocks(modes, powers, first[:11], own=True), blocks(modes, powers, first[11:]), None
+    own, between, back = blocks(modes, products, first[:11], own=True), blocks(modes, products, first[11:]), None
     if second is None:
         own = pairs.total(own, modes.parity)
     else:
-        own = pairs.total(own, modes.parity, blocks(modes, powers, second[:11], own=True))
-        between, back = blocks(modes, powers, second[11:]), between
+        own = pairs.total(own, modes.parity, blocks(modes, products, second[:11], own=True))
+        between, back = blocks(modes, products, second[11:]), between
     if isinstance(whole, WalledPairs):
-        own += blocks(modes, monomials(whole.normal), _at_wall(whole, beads, False), own=True)
+        own += blocks(modes, order_products(modes, whole.normal), _at_wall(whole, beads, False), own=True)
     return pairs.matrix(between, own, modes.entry_index, modes.parity, back)
 
 

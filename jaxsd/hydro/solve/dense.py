@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsd.hydro.axisymmetric import monomials
+from jaxsd.hydro.axisymmetric import order_products
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.far.field import Blocks
@@ -73,14 +73,14 @@ class Dense(Solver):
 
 def matrices(system: "System", space: Space, pairs: Any, beads: Beads, slip: Moments | None = None) -> Matrices:
     modes, model = system.modes, system.model
-    powers = monomials(pairs.spheres.direction[: modes.dimensions])
-    blocks = system.far.blocks(space, beads, pairs, powers)
+    products = order_products(modes, pairs.spheres.direction[: modes.dimensions])
+    blocks = system.far.blocks(space, beads, pairs, products)
     far, images = far_mobility(beads, pairs.spheres, blocks), blocks.images
-    near = near_resistance(beads, pairs, powers) if model.near_field else jnp.zeros_like(far)
+    near = near_resistance(beads, pairs, products) if model.near_field else jnp.zeros_like(far)
     parts = Matrices(far, near, (0 * images if model.own_images else images).T[:, modes.entry_index])
     if slip is None:
         return parts
-    flow = slip + system.far.potential_flow(space, beads, pairs, powers, beads.slip_sources(slip))
+    flow = slip + system.far.potential_flow(space, beads, pairs, products, beads.slip_sources(slip))
     return parts._replace(slip_flow=flow, slip_loads=held_loads(beads, pairs, slip) if model.near_field else 0 * slip)
 
 

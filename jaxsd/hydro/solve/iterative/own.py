@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.hydro.axisymmetric import SCALARS, monomials
+from jaxsd.hydro.axisymmetric import SCALARS, order_products
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.far.field import far_field_of
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space
@@ -111,9 +111,11 @@ def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Arra
     closest = np.where((first == 0) & (count == 1), 0, 2.001).astype(position.dtype) * beads.mean_radius(pairs)
     distance = jnp.maximum(pairs.distance, closest)
     pairs = AllPairs(pairs.n, distance * pairs.direction, distance, pairs.direction, 2.0)
-    powers = monomials(pairs.direction[: modes.dimensions])
-    far = far_field_of(Open(), modes, beads.radius is not None).blocks(Open(), beads, pairs, powers)
-    resistance = inverse(far_mobility(beads, pairs, far)) + (near_resistance(beads, pairs, powers) if near_field else 0)
+    products = order_products(modes, pairs.direction[: modes.dimensions])
+    far = far_field_of(Open(), modes, beads.radius is not None).blocks(Open(), beads, pairs, products)
+    resistance = inverse(far_mobility(beads, pairs, far)) + (
+        near_resistance(beads, pairs, products) if near_field else 0
+    )
 
     def on_first(values: Float[Array, "k case"], start: int, places: np.ndarray) -> Float[Array, "m case"]:
         padded = jnp.pad(values, ((start, modes.count - start - len(values)), (0, 0)))

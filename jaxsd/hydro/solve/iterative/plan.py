@@ -50,7 +50,7 @@ def plan(space: Space, modes: Modes, census: Census, tolerance: float, reach: fl
     # A crowd needs larger clusters for the self mobility, and a tighter tolerance buys them too.
     more = (fraction > 0.15) + max(round(-math.log10(tolerance)) - 3, 0)
     neighbours = min(6 + 2 * more, 12) if census.beads == 1 else _ROD_NEIGHBOURS + min(more, 3)
-    return Iterative(tolerance, far, search, min(neighbours, census.n - 1))
+    return Iterative(tolerance, far, search, min(neighbours, census.n - 1), census.beads > 1)
 
 
 def fitted(solver: Iterative, space: Space, centres: Float[np.ndarray, "n 3"], radii: np.ndarray | None) -> Iterative:

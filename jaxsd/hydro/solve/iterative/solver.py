@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxsd.hydro.system import System
 
 _NETWORK_TOLERANCE = 1e-4
+_COST_OF_RODS = 4  # chains of beads take more iterations
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Iterative(Solver):
     far: FarProduct
     search: Search
     neighbours: int
+    rods: bool
     room: float = 1.0
 
     def pairs(self, system: "System", space: Space, wrapped: Vectors, cells: Cells) -> PairList:
@@ -50,6 +52,7 @@ class Iterative(Solver):
         product += 1.2e-8 * modes.count * (lists.wider_length + 2 * lists.length)
         clusters = 3e-8 * n * (modes.count * (self.neighbours + 1)) ** 2
         seconds = 2e-3 + clusters - 2 * math.log(self.tolerance) * product
+        seconds *= _COST_OF_RODS if self.rods else 1
         return Work(seconds, 1e6 + grid + 8 * modes.count * (lists.wider_length + 6 * lists.length))
 
     def with_room(self, room: float) -> Self:
