@@ -106,28 +106,38 @@ def _end_gap(configuration: Configuration, start: Pairs, shift: Float[Array, "3 
 
 
 def _pair_solver(compliance: Array, strength: Array, decay: Array) -> Callable[[Array], tuple[Array, Array]]:
-    """From z to the force f and the stiffness −F′ that satisfy f = F(z + a f).
-
-    In w = τ a f and c = τ² a F₀, this is w + τz = ln(1 + c/w).
-    """
+    """From z to the force f and the stiffness −F′ that satisfy f = F(z + a f)."""
     c = jnp.maximum(compliance * strength * decay**2, 1e-12)
-    log_c, per_c = jnp.log(jax.lax.stop_gradient(c)), 1 / c
 
     def alone(unforced_gap: Array) -> tuple[Array, Array]:
-        z = jnp.minimum(decay * unforced_gap, _OUT_OF_RANGE)
-        w = jax.lax.stop_gradient(_first_guess(z, c, log_c))
-        for _ in range(2):  # of Halley's steps
-            # As ln(1 + c/w), the derivative would overflow in float32.
-            error, slope = w + z + jnp.log(w / (w + c)), w * (1 + w * per_c)
-            share = 1 / (1 + slope)
-            w -= error * slope * share / (1 + error * (0.5 + w * per_c) * share * share)
-        return w / (decay * compliance), w * (1 + w * per_c) / compliance
+        w = _scaled_force(jnp.minimum(decay * unforced_gap, _OUT_OF_RANGE), c)
+        return w / (decay * compliance), w * (1 + w / c) / compliance
 
     return alone
 
 
-def _first_guess(z: Array, c: Array, log_c: Array) -> Array:
+@jax.custom_jvp
+def _scaled_force(z: OnPairs, c: OnPairs) -> OnPairs:
+    """The w = τ a f that solves w + z = ln(1 + c/w), with z in ranges and c = τ² a F₀. It takes two Halley steps."""
+    w, per_c = _first_guess(z, c), 1 / c
+    for _ in range(2):
+        error, slope = w + z - jnp.log(1 + c / w), w * (1 + w * per_c)
+        share = 1 / (1 + slope)
+        w -= error * slope * share / (1 + error * (0.5 + w * per_c) * share * share)
+    return w
+
+
+@_scaled_force.defjvp
+def _scaled_force_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Through the equation. Through the steps it would overflow in float32, for pairs far out of range."""
+    w, c = _scaled_force(*primals), primals[1]
+    slope = w * (1 + w / c)
+    return w, (w / c * tangents[1] - slope * tangents[0]) / (1 + slope)
+
+
+def _first_guess(z: OnPairs, c: OnPairs) -> OnPairs:
     """The larger of the roots for c ≫ w (Wright's ω, in Winitzki's approximation) and for c ≪ w (a quadratic)."""
+    log_c = jnp.log(c)
     # Logarithms are the dearest part of the contact step, so a guess makes do with rational forms of them.
     small = jnp.exp(-jnp.abs(log_c - z))
     soft = jnp.maximum(log_c - z, 0) + small * (6 + small) / (6 + 4 * small)

@@ -32,6 +32,20 @@ def test_both_modes_equal_finite_differences_through_a_contact(unoptimised):
     assert forward == pytest.approx(backward, rel=1e-8)
 
 
+def test_float32_gradients_hold_for_pairs_far_beyond_a_soft_repulsion(unoptimised):
+    def slope():
+        def score(decay):
+            model = sd.Model(PLANE, shape=sd.Rod(2), repulsion=sd.Repulsion(decay=decay))
+            state = sd.State([[0, 0, 0], [4.3, 0.6, 0], [0, 70, 0]], ORIENTATION)
+            return sd.simulate(model, state, 0.2, dt=0.1).final.position[0, 0]
+
+        return float(jax.jit(jax.jacfwd(score) if jax.config.jax_enable_x64 else jax.grad(score))(5.0))
+
+    exact = slope()
+    with jax.enable_x64(False):
+        assert slope() == pytest.approx(exact, rel=1e-3) and exact > 1e-3
+
+
 def test_vmap_over_parameters_gives_each_its_own_default_step():
     lams = np.array([0.7, 3.0])
     mapped = jax.jit(jax.vmap(lambda lam: mean_speed(lam, -1.0, dt=None)))(lams)
