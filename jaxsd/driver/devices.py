@@ -123,10 +123,10 @@ def _single() -> Callable[[Leg, int], tuple[Cursor, Frame]]:
 
 @cache
 def quick_compilation() -> dict[str, Any]:
-    """XLA's older CPU emitters compile a step in half the time. Not every release has them."""
+    """XLA's older CPU emitters compile a step in half the time. Without them, less optimisation saves a tenth."""
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return {}
+        return {"xla_backend_optimization_level": 2} if jax.default_backend() == "cpu" else {}
     return options

@@ -57,3 +57,8 @@ def test_progress_is_shown_when_asked_and_a_run_summarises_itself(capsys):
     run = sd.simulate(sd.Model(PLANE), PAIR, 2, progress=True)
     assert "100%" in capsys.readouterr().err
     assert "0 to 2, in 3 frames" in run._repr_html_()
+
+
+def test_every_version_of_jax_has_an_option_for_quick_compilation():
+    options = devices.quick_compilation()
+    assert options and jax.jit(lambda x: 2 * x, compiler_options=options)(1.0) == 2
