@@ -122,7 +122,8 @@ def _find(search: Search, space: Space, wrapped: Vectors, cells: Cells) -> tuple
 
     def visit(carry: tuple[Array, Array], other: Array, there: Array) -> tuple[Array, Array]:
         separation = space.separations(wrapped, cells, lambda values: values - values[other])
-        near = there & (dot(*2 * [jnp.moveaxis(separation, -1, 0)]) < search.wider_reach**2)
+        by_axis = jnp.moveaxis(separation, -1, 0)
+        near = there & (dot(by_axis, by_axis) < search.wider_reach**2)
         own = jnp.broadcast_to(jnp.arange(len(wrapped), dtype=jnp.int32), other.shape)
         return _append(*carry, jnp.stack([own.ravel(), other.ravel()], axis=1), near.ravel())
 
