@@ -38,6 +38,14 @@ def ensemble():
     return sd.simulate_ensemble(sd.Model(domain), sd.random_state(jax.random.key(0), domain, 20, members=4), 40)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_code():
+    """Linux gives a process 65,530 memory maps, and each compiled kernel takes some."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+
+
 @pytest.fixture
 def unoptimised():
     """For tests that compile much and run little. It halves their time."""

@@ -6,7 +6,7 @@ on a GPU, legs are stacked and sharded. A device then takes its share in turn if
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from jaxsd.hydro.solve.base import Work
 _LEG_SECONDS = 0.3  # how long Ctrl-C and the progress bar may have to wait
 _MOST_LEG_STEPS = 256
 _LARGEST_BATCH = 4096  # on one device
+_MOST_SHAPES = 24  # kept compiled. Each takes up to 1,800 memory maps, of the 65,530 that Linux gives a process
 
 
 def is_batched() -> bool:
@@ -56,7 +57,7 @@ def run_legs(legs: Sequence[Leg], lockstep: bool | None = None) -> list[tuple[Cu
         if is_batched() or lockstep:
             results = _run_sharded(legs, capacity, jax.default_backend() != "cpu" if lockstep is None else lockstep)
         else:
-            results = [jax.device_get(_single()(leg, capacity)) for leg in legs]
+            results = [jax.device_get(_single(shape_of(leg), capacity)(leg)) for leg in legs]
     return [_without_padding(leg, *result) for leg, result in zip(legs, results, strict=True)]
 
 
@@ -116,9 +117,9 @@ def _sharded(sharding: NamedSharding, capacity: int, lockstep: bool) -> Callable
     return jax.jit(spread, compiler_options=quick_compilation())
 
 
-@cache
-def _single() -> Callable[[Leg, int], tuple[Cursor, Frame]]:
-    return jax.jit(advance_leg, static_argnames="capacity", compiler_options=quick_compilation())
+@lru_cache(maxsize=_MOST_SHAPES)
+def _single(shape: Hashable, capacity: int) -> Callable[[Leg], tuple[Cursor, Frame]]:
+    return jax.jit(partial(advance_leg, capacity=capacity), compiler_options=quick_compilation())
 
 
 @cache

@@ -55,7 +55,7 @@ def test_straight_swimmers(dimensions):
     run = straight_swimmers(dimensions)
     spread = analysis.mean_square_displacement(run)
     np.testing.assert_allclose(spread["msd"], spread["lag"] ** 2, atol=1e-9)
-    np.testing.assert_allclose(analysis.autocorrelation(run)[["velocity", "orientation"]].to_array(), 1)
+    np.testing.assert_allclose(analysis.autocorrelation(run)[["velocity", "orientation"]].to_dataarray(), 1)
     with pytest.warns(sd.JaxsdWarning, match="not diffusive"):
         assert analysis.diffusivity(run)["exponent"] == pytest.approx(2)
     velocity = analysis.velocity_distribution(run, bins=np.linspace(-1.2, 1.2, 13))

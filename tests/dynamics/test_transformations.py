@@ -9,6 +9,7 @@ import pytest
 
 import jaxsd as sd
 from jaxsd.driver import devices
+from jaxsd.dynamics import loops
 from tests.support import PLANE, flat, shear, state_of
 
 # The first two collide within the run.
@@ -60,12 +61,11 @@ def test_an_ensemble_is_the_same_under_jit():
     np.testing.assert_allclose(flat(traced), flat(eager), atol=1e-9)
 
 
-def test_changing_parameters_does_not_recompile():
+def test_changing_parameters_does_not_recompile(monkeypatch):
     mean_speed(1.0, 1.0, dt=None)
-    compiled = devices._single()._cache_size()
+    monkeypatch.setattr(loops, "step", lambda *_: pytest.fail("a step was traced again"))
     mean_speed(7.0, -0.3, dt=None)
     sd.simulate(sd.Model(sd.Domain(3 * [14], planar=True)), sd.State(POSITION, ORIENTATION), 9.0)
-    assert devices._single()._cache_size() == compiled
 
 
 def test_a_gradient_through_a_thousand_steps_needs_little_memory():

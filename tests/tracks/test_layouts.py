@@ -64,7 +64,7 @@ def saved(save, *arguments, **named):
 def icy_workbook(spots):
     text = "cells,,,,,\n" + each(spots, "track #,{0},,,,\n,,t,x,y,z\n", ",,{1},{2},{3},0\n", ",,,,,\n")
     rows = [
-        [float(cell) if cell[:1].isdigit() else cell or None for cell in line.split(",")] for line in text.split("\n")
+        [float(cell) if cell[:1].isdigit() else cell or None for cell in line.split(",")] for line in text.splitlines()
     ]
     return saved(lambda file: pd.DataFrame(rows).to_excel(file, header=False, index=False))
 

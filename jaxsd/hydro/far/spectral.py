@@ -7,28 +7,28 @@ has a flat grid, and its sum over k_z is done once for each configuration.
 
 import math
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA
 from jaxsd.hydro.beads import Moments
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.far.product import FarProduct, Product, far_product, over_links
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, screened, smooth_at_origin
+from jaxsd.hydro.far.windows import Windows, window_transform
 from jaxsd.hydro.linalg import dot
 from jaxsd.hydro.modes import FAXEN, FORCE, LONE_MOBILITY, TRACELESS_BASIS, Modes
-from jaxsd.hydro.pair_list import PairList, add_at
+from jaxsd.hydro.pair_list import PairList
 from jaxsd.model.space.base import Space
 from jaxsd.model.space.periodic import Periodic
 
 _NEIGHBOURS = {2: 10, 3: 24}  # within the cutoff, by dimensions; that balances the two sums
 _SHORTEST_CUTOFF = 5.0
-_SHARPNESS = 2.4  # of the window, for each point of its width
 _FINEST = 1e-12
 
 
@@ -42,14 +42,6 @@ class _Kernel(NamedTuple):
     whole: Float[Array, "2 *wave"]
     along: Float[Array, "2 *wave"]
     blur: Float[Array, "2 *wave"]
-
-
-class _Window(NamedTuple):
-    """The grid points around each sphere: where their block starts, their flat numbers, and their weights."""
-
-    corner: Int[Array, "n axis"]
-    points: Int[Array, "n point"]
-    weights: Float[Array, "n point"]
 
 
 @dataclass(frozen=True)
@@ -73,20 +65,15 @@ class Spectral(FarProduct):
         # The waves include a sphere's smooth field at its own centre.
         smooth = np.array(mobility_scalars(0.0, smooth_at_origin(splitting), reading))[[0, 3, 10]]
         own = ((reading == "sphere") * LONE_MOBILITY - smooth)[modes.kind, None].astype(dtype)
-        corner, points, window = self._window(space.upright(pairs.position) / space.box)
+        windows = Windows.of(self.grid, self.width, space.upright(pairs.position) / space.box)
         k = self._wave_vectors(space)
         kernel = self._kernel(space, k)
 
-        def spread(moment: Float[Array, " n"]) -> Array:
-            on_grid = add_at(jnp.zeros(math.prod(self.grid), dtype), points, moment[:, None] * window)
-            return jnp.fft.rfftn(on_grid.reshape(self.grid))
-
-        def read(waves: Array) -> Float[Array, " n"]:
-            return jnp.sum(self._around(corner, jnp.fft.irfftn(waves, self.grid)) * window, axis=1)
-
         def product(moments: Moments) -> Moments:
             # One mode at a time stays in the processor's cache.
-            distant = jax.lax.map(read, _flow(modes, reading, k, kernel, jax.lax.map(spread, moments)))
+            sources = jax.lax.map(lambda moment: jnp.fft.rfftn(windows.spread(moment)), moments)
+            flow = _flow(modes, reading, k, kernel, sources)
+            distant = jax.lax.map(lambda waves: windows.read(jnp.fft.irfftn(waves, self.grid)), flow)
             return own * moments + close(moments) + distant
 
         return product
@@ -97,29 +84,6 @@ class Spectral(FarProduct):
     def work(self, n: int) -> tuple[float, float]:
         points, window = math.prod(self.grid), n * self.width ** len(self.grid)
         return Modes(len(self.grid) == 2).count * (1.5e-8 * points + 4e-9 * window), 40 * points + 4 * window
-
-    def _window(self, fractions: Float[Array, "n 3"]) -> _Window:
-        corner, points, weights, steps = [], [], [], np.arange(self.width, dtype=np.int32)
-        for axis, size in enumerate(self.grid):
-            place = size * jnp.nan_to_num(fractions[:, axis, None])
-            nearby = jnp.ceil(place - self.width / 2).astype(jnp.int32) + steps
-            corner.append(nearby[:, 0] % size)
-            points.append(nearby % size * math.prod(self.grid[axis + 1 :]))
-            weights.append(_kaiser_bessel(2 * (nearby - place) / self.width, _SHARPNESS * self.width))
-
-        def outer(join: Any, parts: list[Array]) -> Array:
-            return reduce(lambda a, b: join(a[:, :, None], b[:, None]).reshape(len(a), -1), parts)
-
-        weights = jax.lax.optimization_barrier(weights)
-        return _Window(jnp.stack(corner, axis=1), outer(jnp.add, points), outer(jnp.multiply, weights))
-
-    def _around(self, corner: Int[Array, "n axis"], field: Float[Array, "*grid"]) -> Float[Array, "n point"]:
-        """The field at a window's points. Fetching them as a block is twice as fast as one by one."""
-        axes = tuple(range(field.ndim))
-        numbers = jax.lax.GatherDimensionNumbers(tuple(axis + 1 for axis in axes), (), axes)
-        padded = jnp.pad(field, (0, self.width - 1), mode="wrap")
-        blocks = jax.lax.gather(padded, corner, numbers, field.ndim * (self.width,), mode="promise_in_bounds")
-        return blocks.reshape(len(corner), -1)
 
     def _numbers(self) -> list[Float[np.ndarray, "..."]]:
         """The whole wave numbers along each axis, ready to broadcast."""
@@ -151,7 +115,7 @@ class Spectral(FarProduct):
         sums = jax.lax.fori_loop(0, self.layers, add, sums) if self.layers else sums
         blur = jnp.sqrt(jnp.prod(space.box) / (6 * np.pi * math.prod(self.grid)))
         for number, size in zip(self._numbers(), self.grid, strict=True):
-            blur *= _window_transform(2 * np.pi * number / size, self.width, _SHARPNESS * self.width).astype(dtype)
+            blur *= window_transform(2 * np.pi * number / size, self.width).astype(dtype)
             sums *= 2 * np.abs(number) < size  # the shortest wave has no sign, and so no derivative
         return _Kernel(sums[1:], sums[:2], jax.lax.optimization_barrier(jnp.stack([blur, blur])))
 
@@ -197,19 +161,6 @@ def _flow(modes: Modes, reading: Reading, k: list[Array], kernel: _Kernel, sourc
             for (real, imaginary), kind in zip(seen, modes.kind, strict=True)
         ]
     )
-
-
-def _kaiser_bessel(x: Float[Array, "..."], sharpness: float) -> Float[Array, "..."]:
-    """I₀(β √(1 − x²)) / e^β, as its series in 1 − x², which has a derivative everywhere."""
-    square, total = sharpness**2 / 4 * (1 - x**2), jnp.ones_like(x)
-    for order in range(math.ceil(sharpness) + 8, 0, -1):
-        total = 1 + total * square / order**2
-    return total * math.exp(-sharpness)
-
-
-def _window_transform(wave: Float[np.ndarray, "..."], width: int, sharpness: float) -> Float[np.ndarray, "..."]:
-    root = np.sqrt(sharpness**2 - (wave * width / 2) ** 2)
-    return width * np.sinh(root) / root * math.exp(-sharpness)
 
 
 @far_product.register

@@ -40,4 +40,5 @@ def grid_of_mosaic(text: str) -> Grid:
 def _grid(rows: list[list], titles: list[str], note: str) -> Grid:
     if not rows:
         raise InputError(f"{note} It has no points.")
-    return Grid.of(pd.DataFrame(rows).reindex(columns=range(len(titles))).set_axis(titles, axis=1), note)
+    filled = [[*row, *len(titles) * [None]][: len(titles)] for row in rows]
+    return Grid.of(pd.DataFrame(filled, columns=titles), note)
