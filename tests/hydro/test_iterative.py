@@ -8,6 +8,8 @@ import pytest
 import xarray as xr
 
 import jaxsd as sd
+from jaxsd.hydro.far import product
+from jaxsd.hydro.far.windows import Windows, window_transform
 from jaxsd.hydro.solve.iterative import krylov
 from jaxsd.hydro.system import prepare
 from tests.support import OPEN, PASSIVE, PLANE, relative_error, same_frames, shear
@@ -39,7 +41,8 @@ def nearly_touching(domain, n, strain=None):
     ("domain", "n", "strain"),
     [(sd.Domain((11, 10, 13)), 27, 0.3), (sd.Domain((17, 19, 5), planar=True), 25, -0.4), (OPEN, 27, None)],
 )
-def test_with_a_tight_tolerance_passive_spheres_agree(domain, n, strain):
+def test_with_a_tight_tolerance_passive_spheres_agree(domain, n, strain, monkeypatch):
+    monkeypatch.setattr(product, "_PAIRS_AT_ONCE", 37)  # in shares, as a large suspension's are
     force, torque = np.random.default_rng(0).normal(size=(2, n, 3))
     force, torque = (force * [1, 1, 0], torque * [0, 0, 1]) if domain.planar else (force, torque)
     models = both(domain, PASSIVE, 1e-8, flow=shear(0.3), repulsion=None)
@@ -57,6 +60,21 @@ def test_at_the_default_tolerance_steady_pullers_agree(domain, n, bound):
     state = sd.simulate(models[1], sd.random_state(1, domain, n), 20).final
     found, exact = (sd.motion(model, state).velocity for model in models)
     assert 1e-5 < relative_error(found, exact) < bound
+
+
+@pytest.mark.parametrize("grid", [(3, 2), (9, 4, 12)])
+def test_windows_keep_their_weight_and_read_as_they_spread_on_grids_narrower_than_they_are(grid):
+    random = np.random.default_rng(0)
+    fractions, values, field = random.uniform(-2, 2, (7, 3)), random.normal(size=7), random.normal(size=grid)
+
+    @jax.jit
+    def both_ways(fractions):
+        windows = Windows.of(grid, 6, fractions)
+        return windows.spread(values), windows.read(field)
+
+    spread, read = both_ways(fractions)
+    assert np.vdot(spread, field) == pytest.approx(np.vdot(values, read), rel=1e-12)
+    assert spread.sum() == pytest.approx(values.sum() * window_transform(0.0, 6) ** len(grid), rel=1e-4)
 
 
 def test_own_images_no_near_field_and_the_fluid():
