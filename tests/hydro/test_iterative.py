@@ -68,11 +68,11 @@ def test_windows_keep_their_weight_and_read_as_they_spread_on_grids_narrower_tha
     fractions, values, field = random.uniform(-2, 2, (7, 3)), random.normal(size=7), random.normal(size=grid)
 
     @jax.jit
-    def both_ways(fractions):
+    def both_ways(fractions, values):
         windows = Windows.of(grid, 6, fractions)
         return windows.spread(values), windows.read(field)
 
-    spread, read = both_ways(fractions)
+    spread, read = both_ways(fractions, values)
     assert np.vdot(spread, field) == pytest.approx(np.vdot(values, read), rel=1e-12)
     assert spread.sum() == pytest.approx(values.sum() * window_transform(0.0, 6) ** len(grid), rel=1e-4)
 
