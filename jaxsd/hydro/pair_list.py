@@ -28,13 +28,6 @@ class Links(NamedTuple):
     def filled(self) -> Bool[Array, " pair"]:
         return self.first != self.second
 
-    def gather(
-        self, n: int, at_first: Float[Array, "k pair"], at_second: Float[Array, "k pair"]
-    ) -> Float[Array, "k n"]:
-        """Each sphere's sum over its pairs."""
-        total = jnp.zeros((len(at_first), n), at_first.dtype)
-        return add_at(add_at(total, self.first, at_first), self.second, at_second)
-
 
 @dataclass(frozen=True)
 class PairList(Pairs):
@@ -53,15 +46,12 @@ class PairList(Pairs):
     complete: Bool[Array, ""] = True  # type: ignore[assignment]
 
     @property
-    def links(self) -> Links:
-        return Links(self.first, self.second, self.separation)
-
-    @property
     def ends(self) -> tuple[Any, Any]:
         return self.first, self.second
 
     def gather(self, at_first: Float[Array, "k pair"], at_second: Float[Array, "k pair"]) -> Float[Array, "k n"]:
-        return self.links.gather(self.n, at_first, at_second)
+        total = jnp.zeros((len(at_first), self.n), at_first.dtype)
+        return add_at(add_at(total, self.first, at_first), self.second, at_second)
 
     @property
     def within_cutoff(self) -> Links:
