@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.dynamics.turning import rotate
+from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.configuration import Configuration, Motion, in_laboratory
-from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.near.equal import resolved_gap
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.hydro.solve.base import OnPairs

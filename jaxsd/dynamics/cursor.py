@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.configuration import placed
-from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.system import System
 from jaxsd.model.state import Memory, State
 from jaxsd.model.values import unit

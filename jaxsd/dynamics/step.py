@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsd.dynamics.blocking import unless_blocked
+from jaxsd.dynamics.blocking import free_turn
 from jaxsd.dynamics.contact import contact_forces, safe_share
 from jaxsd.dynamics.cursor import Cursor, position_of
 from jaxsd.dynamics.heat import with_heat
 from jaxsd.dynamics.midway import midway
 from jaxsd.dynamics.turning import jostle, rotate
+from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.configuration import Configuration, Motion, are_apart, configure, in_laboratory, is_sound, on_beads
-from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.lone import lone_speed
 from jaxsd.hydro.stress import stress_of
 from jaxsd.hydro.system import System
@@ -37,7 +37,9 @@ def _move(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
         turned = jostle(_key(cursor), model.swimmer, orientation, (cursor.steps >= 0) * dt, system.modes.dimensions)
         if model.shape.count > 1:
             tumbles = model.swimmer.tumble_rate is not None
-            turned = unless_blocked(space, model.shape, space.in_flow(wrapped, cells), orientation, turned, tumbles)
+            turned = free_turn(
+                space, model.shape, space.in_flow(wrapped, cells), orientation, turned, system.modes.dimensions, tumbles
+            )
         orientation = turned
     moved: dict[str, Any] = {"wrapped": wrapped, "cells": cells, "strain": space.strain, "orientation": orientation}
     if cursor.trend is not None:

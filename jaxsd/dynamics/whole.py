@@ -13,7 +13,7 @@ from jaxsd.dynamics.loops import advance_bounded, advance_fixed
 from jaxsd.dynamics.run import Run, bodies_of
 from jaxsd.dynamics.schedule import Schedule, first_push, pace_of, plan_schedule, push_of, steps_in
 from jaxsd.errors import InputError, JaxsdWarning
-from jaxsd.hydro.linalg import namespace
+from jaxsd.hydro.arrays import namespace
 from jaxsd.hydro.lone import lone_speed
 from jaxsd.hydro.stress import Stress, check_has_volume
 from jaxsd.hydro.system import System, prepare

@@ -23,7 +23,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsd.hydro.linalg import dot, matmul, namespace
+from jaxsd.hydro.arrays import dot, matmul, namespace
 from jaxsd.hydro.modes import FORCE, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
 
 # name: (azimuthal order, receiving kind, source kind)

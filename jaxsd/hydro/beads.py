@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsd.hydro.arrays import dot, einsum
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA
-from jaxsd.hydro.linalg import dot, einsum
 from jaxsd.hydro.modes import FAXEN, LONE_MOBILITY, SIZE_POWER, SLIP_SOURCE, TORQUE, TRACELESS_BASIS, Modes
 from jaxsd.hydro.pairs import Pairs, take
 from jaxsd.model.shape import Shape

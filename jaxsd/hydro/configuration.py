@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.drive import Drive, drive_of
-from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.near.equal import resolved_gap
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.hydro.solve.base import OnPairs, Response, Rigid, Strain

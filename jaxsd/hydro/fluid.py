@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
+from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.configuration import configure_now
 from jaxsd.hydro.far.field import ALL_MODES
-from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.system import System, prepare, solved
 from jaxsd.model.model import Model
@@ -42,7 +42,8 @@ def _fluid_velocity(system: System, state: State, points: Float[Array, "point 3"
     relative, beads = configuration.relative_motion(contact), replace(configuration.beads, modes=ALL_MODES)
     # The whole moments of a lubricated pair are huge, and nearly cancel. Without the higher multipoles that go with
     # them, they would make a flow many times faster than the spheres.
-    moments = _with_all_modes(system.modes, configuration.response.far_moments(configuration.external, contact))
+    far, whole = configuration.response.far_moments(configuration.external, contact)
+    moments, mean_flow = _with_all_modes(system.modes, far), system.far.mean_flow(space, beads, configuration.pairs)
     slip = configuration.drive.slip
     sources = None if slip is None else beads.slip_sources(_with_all_modes(system.modes, slip))
     flow = jnp.zeros((3, 3), points.dtype) if system.model.flow is None else system.model.flow
@@ -59,6 +60,8 @@ def _fluid_velocity(system: System, state: State, points: Float[Array, "point 3"
         rigid = velocity + jnp.cross(spin, arm) - matmul(arm, flow + flow.T) / 2
         height = jnp.where(inside.any(), 3.0, point[2])
         disturbance = system.far.flow_at(space, beads, height, outside, moments, sources)
+        if mean_flow is not None and whole is not None:
+            disturbance += mean_flow.velocity(height, whole - far)
         moving = jnp.where(inside.any(), jnp.sum(inside * rigid, axis=0), disturbance) + matmul(flow, point)
         return jnp.where(point[2] < 0, 0, moving) if space.wall else moving
 

@@ -1,47 +1,21 @@
-"""Products at full precision, and inverses of symmetric positive definite matrices.
+"""Inverses of symmetric positive definite matrices.
 
 At the sizes met here a matrix product runs several times faster than a triangular solve. So the inverse of the
 Cholesky factor is built by halves, from products, and LAPACK or cuSOLVER sees only the small diagonal blocks.
 """
 
-from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
+
+from jaxsd.hydro.arrays import matmul
+from jaxsd.hydro.lapack import inverse_cholesky
 
 _SMALLEST_SPLIT = 48
 _SMALLEST_SKIP = 160  # below this, leaving out a quarter of a product saves less than the copies cost
 _LARGEST_COPY = 80  # past this, copying a transpose costs more than the faster product saves
-
-
-def namespace(*arrays: Any) -> Any:
-    """NumPy if all are NumPy's, else JAX. Tables are then made in float64, by the code that a step uses."""
-    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
-
-
-def einsum(subscripts: str, *operands: Any) -> Any:
-    if namespace(*operands) is np:
-        return np.einsum(subscripts, *operands, optimize=True)
-    # A GPU would otherwise round float32 factors to TF32's ten bits.
-    return jnp.einsum(subscripts, *operands, precision="highest")
-
-
-def matmul(left: Any, right: Any) -> Any:
-    return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision="highest")
-
-
-def dot(left: Iterable[Any], right: Iterable[Any]) -> Any:
-    """Over a short first axis, term by term: XLA's reduction is many times slower there. A plain 0 is left out."""
-    terms = [a * b for a, b in zip(left, right, strict=True) if not (_is_zero(a) or _is_zero(b))]
-    return sum(terms[1:], terms[0]) if terms else 0.0
-
-
-def _is_zero(value: Any) -> bool:
-    return isinstance(value, int | float) and value == 0
 
 
 def _transposed(matrix: Float[Array, "m k"]) -> Float[Array, "k m"]:
@@ -77,17 +51,11 @@ def _upper_times(upper: Float[Array, "m m"], right: Float[Array, "m k"]) -> Floa
     return jnp.block([[matmul(upper[:half], right)], [matmul(upper[half:, half:], right[half:])]])
 
 
-def _cholesky(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    # The transpose is free: it presents the symmetric matrix in LAPACK's column order.
-    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-
-
 def inverse_root(matrix: Float[Array, "m m"], levels: int = 2) -> Float[Array, "m m"]:
     """The upper triangular W with W Wᵀ = matrix⁻¹."""
     size = len(matrix)
     if levels == 0 or size < _SMALLEST_SPLIT:
-        identity = jnp.eye(size, dtype=matrix.dtype)
-        return _transposed(jax.lax.linalg.triangular_solve(_cholesky(matrix), identity, lower=True, left_side=False))
+        return _transposed(inverse_cholesky(matrix))
     first, corner, second = inverse_root_blocks(matrix, size // 2, levels - 1)
     return jnp.block([[first, corner], [jnp.zeros_like(corner.T), second]])
 
@@ -124,18 +92,10 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return result, -matmul(matmul(result, tangents[0]), result)
 
 
-def solve(matrix: Float[Array, "m m"], vector: Float[Array, " m"]) -> Float[Array, " m"]:
-    """matrix⁻¹ vector. Derivatives reuse the factor instead of differentiating it."""
-    lower = _cholesky(jax.lax.stop_gradient(matrix))
-    return jax.lax.custom_linear_solve(
-        partial(matmul, matrix), vector, lambda _, b: jax.scipy.linalg.cho_solve((lower, True), b), symmetric=True
-    )
-
-
 def solve_by_root(
     matrix: Float[Array, "m m"], root: Float[Array, "m m"], vector: Float[Array, " m"]
 ) -> Float[Array, " m"]:
-    """The same, given the matrix's `inverse_root`."""
+    """matrix⁻¹ vector, given the matrix's `inverse_root`. Derivatives reuse that."""
     return jax.lax.custom_linear_solve(
         partial(matmul, matrix), vector, lambda _, b: matmul(root, matmul(b, root)), symmetric=True
     )

@@ -6,6 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.configuration import Motion, configure_now, in_laboratory, is_sound, on_beads, placed
+from jaxsd.hydro.lapack import invert
 from jaxsd.hydro.pairs import all_pairs
 from jaxsd.hydro.solve.dense import matrices
 from jaxsd.hydro.solve.paper import full_mobility
@@ -59,6 +60,6 @@ def _grand_mobility(system: System, state: State) -> Float[Array, "m m"]:
     beads = Beads.of(system.modes, shape, unit(state.orientation))
     mobility = full_mobility(matrices(system, space, pairs, beads))
     if beads.count > 1:
-        mobility = jax.numpy.linalg.inv(beads.reduced(jax.numpy.linalg.inv(mobility)))
+        mobility = invert(beads.reduced(invert(mobility)))
     by_sphere = mobility.reshape(2 * (system.modes.count, state.n)).transpose(1, 0, 3, 2).reshape(mobility.shape)
     return jax.numpy.where(is_sound(system, pairs), (by_sphere + by_sphere.T) / 2, jax.numpy.nan)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsd.hydro.linalg import dot
+from jaxsd.hydro.arrays import dot
 from jaxsd.hydro.pairs import Pairs, take
 from jaxsd.model.cells import CellGrid
 from jaxsd.model.shape import Shape

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsd.hydro.linalg import matmul
+from jaxsd.hydro.arrays import matmul
 from jaxsd.model.cells import ends
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Cells, Space, Vectors

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
+from jaxsd.hydro.arrays import einsum
 from jaxsd.hydro.configuration import Configuration, configure_now
-from jaxsd.hydro.linalg import einsum
 from jaxsd.hydro.system import System, prepare, solved
 from jaxsd.model.model import Model
 from jaxsd.model.state import State

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxsd.fit.cell.camera import STAY_SCORES, by_stay, grid_of
-from jaxsd.hydro.linalg import namespace
+from jaxsd.hydro.arrays import namespace
 from jaxsd.tracks.data import Tracks
 
 SPAN = 20  # frames in the longest window

@@ -22,7 +22,7 @@ from jaxsd.dynamics.schedule import Schedule
 from jaxsd.dynamics.whole import begin
 from jaxsd.errors import SimulationError
 from jaxsd.fit.boxes import MEMBERS, domain_for, model_for, restarted, with_drive
-from jaxsd.hydro.linalg import namespace
+from jaxsd.hydro.arrays import namespace
 from jaxsd.hydro.system import System
 from jaxsd.model.placement import random_state
 

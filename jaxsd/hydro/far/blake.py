@@ -15,9 +15,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsd.hydro.arrays import matmul, namespace
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA
 from jaxsd.hydro.far.sheet import OF_PHI, OF_PSI, Gradients
-from jaxsd.hydro.linalg import matmul, namespace
 from jaxsd.hydro.modes import FAXEN, TRACELESS_BASIS, Modes
 
 _MIRROR = np.array([1, 1, -1])

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
+from jaxsd.hydro.arrays import einsum, matmul
 from jaxsd.hydro.axisymmetric import Products
 from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.far.mean_flow import MeanFlow
 from jaxsd.hydro.far.scalars import Reading
-from jaxsd.hydro.linalg import einsum, matmul
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import Pairs, take
 from jaxsd.model.space.base import Space
@@ -37,6 +38,10 @@ class FarField(eqx.Module):
     def summed(self) -> bool:
         """Whether it sums over images at every step, which is slow."""
         return False
+
+    def mean_flow(self, space: Space, beads: Beads, pairs: Any) -> MeanFlow | None:
+        """The part that lubrication must not drag against, if there is one."""
+        return None
 
     @abstractmethod
     def blocks(self, space: Space, beads: Beads, pairs: Any, products: Products) -> Blocks:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
+from jaxsd.hydro.arrays import dot
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far.scalars import Derivatives, Reading, mobility_scalars
-from jaxsd.hydro.linalg import dot
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.orders import couple
 from jaxsd.hydro.pair_list import Links, PairList, add_at

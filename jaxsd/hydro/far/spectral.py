@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsd.hydro.arrays import dot
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA
 from jaxsd.hydro.beads import Moments
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.far.product import FarProduct, Product, far_product, over_links
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, screened, smooth_at_origin
 from jaxsd.hydro.far.windows import Windows, window_transform
-from jaxsd.hydro.linalg import dot
 from jaxsd.hydro.modes import FAXEN, FORCE, LONE_MOBILITY, TRACELESS_BASIS, Modes
 from jaxsd.hydro.pair_list import PairList
 from jaxsd.model.space.base import Space

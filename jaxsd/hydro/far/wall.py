@@ -11,6 +11,7 @@ from jaxsd.hydro.axisymmetric import Products
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far import blake, sheet
 from jaxsd.hydro.far.field import Blocks, FarField, far_field
+from jaxsd.hydro.far.mean_flow import MeanFlow
 from jaxsd.hydro.far.scalars import Reading
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import WalledPairs
@@ -29,6 +30,11 @@ class Blake(FarField):
     @property
     def summed(self) -> bool:
         return self.aspect is not None
+
+    def mean_flow(self, space: Space, beads: Beads, pairs: WalledPairs) -> MeanFlow | None:
+        if self.aspect is None:
+            return None
+        return MeanFlow(space.box[0] * space.box[1], pairs.height, 1.0 if beads.radius is None else beads.radius.max())
 
     def blocks(self, space: Space, beads: Beads, pairs: WalledPairs, products: Products) -> Blocks:
         modes, n, size = beads.modes, pairs.n, _sizes(beads, pairs.n)

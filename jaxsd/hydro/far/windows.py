@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsd.hydro.linalg import dot
+from jaxsd.hydro.arrays import dot
 from jaxsd.hydro.pairs import take
 
 _SHARPNESS = 2.4  # for each point of the width

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.linalg import einsum
+from jaxsd.hydro.arrays import einsum
 from jaxsd.model.checks import NEAR_FIELD_RANGE
 
 TABLE_PATH = Path(__file__).with_name("table.npy")

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsd.hydro.arrays import einsum, namespace
 from jaxsd.hydro.axisymmetric import SCALARS
-from jaxsd.hydro.linalg import einsum, namespace
 from jaxsd.hydro.modes import FORCE
 from jaxsd.hydro.near.equal import in_range, resolved_gap
 from jaxsd.hydro.orders import SLIP

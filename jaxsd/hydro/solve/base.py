@@ -34,13 +34,23 @@ class Yielding(NamedTuple):
     opening: Callable[[OnPairs, OnPairs], OnPairs]
 
 
+class FarMoments(NamedTuple):
+    """The beads' moments that give their motion through the far field alone.
+
+    A `MeanFlow` is driven by their `whole` moments instead.
+    """
+
+    far: Moments
+    whole: Moments | None = None
+
+
 class Response(NamedTuple):
     """A configuration's hydrodynamics, ready for any contact forces.
 
     Attributes:
         solve: From F_ext and the contact forces to the velocity u − u∞, and the induced stresslet s_i on the fluid.
         yielding: From the length of a step to `Yielding`.
-        far_moments: From the same to the beads' moments that give that motion through the far field alone.
+        far_moments: From the same to `FarMoments`.
         passive: `solve` for loads alone, with no swimming, flow or contact.
         random_load: From a key to normal loads with the covariance R_FU.
         settle: None where the response is exact. Else it is a guess, and this gives one that is exact for F_ext and
@@ -50,7 +60,7 @@ class Response(NamedTuple):
 
     solve: Callable[[Rigid, OnPairs | None], tuple[Rigid, Strain]]
     yielding: Callable[[Float[Array, ""]], Yielding]
-    far_moments: Callable[[Rigid, OnPairs | None], Moments]
+    far_moments: Callable[[Rigid, OnPairs | None], FarMoments]
     passive: Callable[[Rigid], tuple[Rigid, Strain]] | None = None
     random_load: Callable[[PRNGKeyArray], Rigid] | None = None
     settle: "Callable[[Rigid, OnPairs, OnPairs | None], Response] | None" = None
@@ -74,6 +84,12 @@ class Solver(ABC):
     """It holds no arrays. Solvers that are equal share their compiled code. `room` scales lists that can fill."""
 
     room: float | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     def work(self, modes: Modes, n: int, summed: bool = False) -> Work:
         """That of dense matrices. `summed` says that the far field has no table."""

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.axisymmetric import order_products
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.far.field import Blocks
-from jaxsd.hydro.linalg import matmul, solve
+from jaxsd.hydro.far.mean_flow import MeanFlow
+from jaxsd.hydro.lapack import solve_positive
 from jaxsd.hydro.near.resistance import held_loads, near_resistance
 from jaxsd.hydro.pairs import AllPairs, Pairs, all_pairs, take
-from jaxsd.hydro.solve.base import OnPairs, Response, Rigid, Solver, Strain, Yielding, with_contact
+from jaxsd.hydro.solve.base import FarMoments, OnPairs, Response, Rigid, Solver, Strain, Yielding, with_contact
 from jaxsd.model.space.base import Cells, Space, Vectors
 
 if TYPE_CHECKING:
@@ -33,7 +35,7 @@ class Factored(NamedTuple):
     mobility: Float[Array, "k k"]
     resistance: Float[Array, "k k"]
     solve: Callable[[Rigid], tuple[Rigid, Strain]]
-    far_moments: Callable[[Rigid], Moments]
+    far_moments: Callable[[Rigid], FarMoments]
     passive: Callable[[Rigid], tuple[Rigid, Strain]] | None = None
     random_load: Callable[[PRNGKeyArray], Rigid] | None = None
 
@@ -44,6 +46,7 @@ class Matrices(NamedTuple):
     Attributes:
         excluded: The part of each diagonal block that does not count as self mobility.
         slip_flow, slip_loads: For squirmers, d and the near field's share of the held loads h.
+        mean_flow: What has been taken out of `far_mobility`, to be added after the near field.
     """
 
     far_mobility: Float[Array, "m m"]
@@ -51,6 +54,7 @@ class Matrices(NamedTuple):
     excluded: Float[Array, "#bead mode mode"]
     slip_flow: Moments | None = None
     slip_loads: Moments | None = None
+    mean_flow: MeanFlow | None = None
 
 
 class Dense(Solver):
@@ -78,6 +82,8 @@ def matrices(system: "System", space: Space, pairs: Any, beads: Beads, slip: Mom
     far, images = far_mobility(beads, pairs.spheres, blocks), blocks.images
     near = near_resistance(beads, pairs, products) if model.near_field else jnp.zeros_like(far)
     parts = Matrices(far, near, (0 * images if model.own_images else images).T[:, modes.entry_index])
+    if model.near_field and (mean_flow := system.far.mean_flow(space, beads, pairs)) is not None:
+        parts = parts._replace(far_mobility=far - mean_flow.mobility(), mean_flow=mean_flow)
     if slip is None:
         return parts
     flow = slip + system.far.potential_flow(space, beads, pairs, products, beads.slip_sources(slip))
@@ -102,9 +108,11 @@ def _yielding(pairs: Pairs, beads: Beads, factored: Factored, dt: Float[Array, "
     def opening(force: OnPairs, stiffness: OnPairs) -> OnPairs:
         springs, load = _springs(pairs, stiffness, direction), pairs.total(force * direction).ravel()
         if lever is None:
-            shift = solve(resistance + springs, load)
+            shift = solve_positive(resistance + springs, load)
         else:
-            shift = matmul(solve(resistance + matmul(matmul(lever, springs), lever.T), matmul(lever, load)), lever)
+            shift = matmul(
+                solve_positive(resistance + matmul(matmul(lever, springs), lever.T), matmul(lever, load)), lever
+            )
         return jnp.sum(direction * pairs.difference(shift.reshape(dimensions, -1)), axis=0)
 
     return Yielding(_pair_compliance(pairs, mobility, direction), opening)

@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.arrays import einsum, matmul
+from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.drive import Drive
-from jaxsd.hydro.linalg import einsum, gram, inverse, inverse_root, inverse_root_blocks, matmul, solve_by_root
+from jaxsd.hydro.lapack import cholesky
+from jaxsd.hydro.linalg import gram, inverse, inverse_root, inverse_root_blocks, solve_by_root
 from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.solve.base import Rigid, Strain
+from jaxsd.hydro.solve.base import FarMoments, Rigid, Strain
 from jaxsd.hydro.solve.dense import Dense, Factored, Matrices
 
 
@@ -33,14 +35,16 @@ class Fast(Dense):
         modes, n, rods = beads.modes, drive.strain_rate.shape[1], beads.count > 1
         rigid, split = modes.rigid, modes.rigid * n
         far_resistance = inverse(matrices.far_mobility)
-        of_beads = far_resistance + matrices.near_resistance
+        mean_flow, local = matrices.mean_flow, far_resistance + matrices.near_resistance
+        of_beads = local if mean_flow is None else _symmetric(mean_flow.relieved(local, local))
         resistance = beads.reduced(of_beads)
         root, leading, own_uf, own_es = _mobilities(resistance, modes, rigid if rods else modes.dimensions)
 
-        swimming, own_strain, strain, held = 0.0, 0 * drive.stresslet, -drive.strain_rate, None
+        swimming, own_strain, strain, held, slipping = 0.0, 0 * drive.stresslet, -drive.strain_rate, None, 0.0
         if drive.force is None:
             assert matrices.slip_flow is not None
             held = matrices.slip_loads - _times(far_resistance, matrices.slip_flow).reshape(modes.count, -1)  # type: ignore[operator]
+            slipping = held = held if mean_flow is None else mean_flow.relieved(local, held.ravel()).reshape(held.shape)
         else:
             images = matrices.excluded
             own_es = _mobilities(of_beads, modes, 0).own_es if rods else own_es
@@ -61,14 +65,18 @@ class Fast(Dense):
             disturbance, stresslet = passive(external - held[:split].reshape(-1, n))
             return swimming + disturbance, stresslet + held[split:].reshape(-1, n) - beads.summed(drive.stresslet)
 
-        def far_moments(external: Rigid) -> Moments:
+        def far_moments(external: Rigid) -> FarMoments:
             motion = beads.spread(jnp.concatenate([solve(external)[0] - swimming, -drive.strain_rate]))
-            motion = motion.at[rigid:].add(own_strain) - (0 if matrices.slip_flow is None else matrices.slip_flow)
-            return _times(far_resistance, motion).reshape(motion.shape)
+            motion, whole = motion.at[rigid:].add(own_strain), None
+            if mean_flow is not None:
+                whole = _times(of_beads, motion).reshape(motion.shape) + slipping
+                motion -= _times(mean_flow.mobility(), whole).reshape(motion.shape)
+            motion -= 0 if matrices.slip_flow is None else matrices.slip_flow
+            return FarMoments(_times(far_resistance, motion).reshape(motion.shape), whole)
 
         def random_load(key: PRNGKeyArray) -> Rigid:
             normal = jax.random.normal(key, (split,), resistance.dtype)
-            return matmul(jnp.linalg.cholesky(resistance[:split, :split]), normal).reshape(-1, n)
+            return matmul(cholesky(resistance[:split, :split]), normal).reshape(-1, n)
 
         moving = len(leading)
         pressed = resistance[:moving, :moving]
@@ -76,6 +84,10 @@ class Fast(Dense):
             turning = matmul(resistance[:moving, moving:split], inverse_root(resistance[moving:split, moving:split]))
             pressed -= gram(turning)
         return Factored(leading, pressed, solve, far_moments, passive, random_load)
+
+
+def _symmetric(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    return (matrix + matrix.T) / 2
 
 
 def _times(matrix: Float[Array, "m k*n"], values: Float[Array, "k n"]) -> Float[Array, " m"]:

@@ -2,21 +2,26 @@
 
 u − u∞ = M_UF^self F_p + M_UF F_ext + M_US (s_p + s_i)
    −e∞ = M_EF F_ext + M_ES s_i + (M_ES − M_ES^self) s_p
+
+`lapack.solve` is `jnp.linalg.solve`.
 """
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsd.hydro import lapack
+from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.drive import Drive
-from jaxsd.hydro.linalg import matmul
+from jaxsd.hydro.solve.base import FarMoments
 from jaxsd.hydro.solve.dense import Dense, Factored, Matrices
 
 
 def full_mobility(matrices: Matrices) -> Float[Array, "m m"]:
     """M = (M_ff⁻¹ + R_near)⁻¹."""
     far = matrices.far_mobility
-    return jnp.linalg.solve(jnp.eye(len(far), dtype=far.dtype) + matmul(far, matrices.near_resistance), far)
+    mobility = lapack.solve(jnp.eye(len(far), dtype=far.dtype) + matmul(far, matrices.near_resistance), far)
+    return mobility if matrices.mean_flow is None else mobility + matrices.mean_flow.mobility()
 
 
 class Paper(Dense):
@@ -32,14 +37,16 @@ class Paper(Dense):
 
         def solve(external: Float[Array, "rigid n"]) -> tuple[Array, Array]:
             F_ext = external.ravel()
-            s_i = jnp.linalg.solve(M[e, e], -e_inf - matmul(M[e, u], F_ext) - matmul(M[e, e] - M_self[e, e], s_p))
+            s_i = lapack.solve(M[e, e], -e_inf - matmul(M[e, u], F_ext) - matmul(M[e, e] - M_self[e, e], s_p))
             velocity = matmul(M_self[u, u], F_p) + matmul(M[u, u], F_ext) + matmul(M[u, e], s_p + s_i)
             return velocity.reshape(-1, n), s_i.reshape(-1, n)
 
-        def far_moments(external: Float[Array, "rigid n"]) -> Float[Array, "mode n"]:
-            whole = jnp.concatenate([external, drive.stresslet + solve(external)[1]]).ravel()
-            return jnp.linalg.solve(matrices.far_mobility, matmul(M, whole)).reshape(-1, n)
+        def far_moments(external: Float[Array, "rigid n"]) -> FarMoments:
+            whole = jnp.concatenate([external, drive.stresslet + solve(external)[1]])
+            local = M if matrices.mean_flow is None else M - matrices.mean_flow.mobility()
+            far = lapack.solve(matrices.far_mobility, matmul(local, whole.ravel())).reshape(-1, n)
+            return FarMoments(far, None if matrices.mean_flow is None else whole)
 
         v = slice(modes.dimensions * n)
-        mobility = M[v, v] - matmul(M[v, e], jnp.linalg.solve(M[e, e], M[e, v]))
-        return Factored(mobility, jnp.linalg.inv(mobility), solve, far_moments)
+        mobility = M[v, v] - matmul(M[v, e], lapack.solve(M[e, e], M[e, v]))
+        return Factored(mobility, lapack.invert(mobility), solve, far_moments)

@@ -6,7 +6,7 @@ sphere swims.
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -16,6 +16,22 @@ from jaxsd.model.rules import Rule
 
 Vectors = Float[Array | np.ndarray, "... 3"]
 Cells = Int[Array | np.ndarray, "n 3"]
+
+
+class Wall(NamedTuple):
+    """A no-slip plane at z = `level`. The fluid lies above it if `side` is 1, and below it if that is −1."""
+
+    level: Any
+    side: int
+
+    @property
+    def normal(self) -> Float[np.ndarray, "3"]:
+        """Into the fluid."""
+        return np.array([0.0, 0.0, self.side])
+
+    def distance(self, position: Vectors) -> Any:
+        """Negative inside the wall."""
+        return self.side * (position[..., 2] - self.level)
 
 
 class Space(eqx.Module):
@@ -56,6 +72,10 @@ class Space(eqx.Module):
         """`nearest` in place, for the many frames of a statistic. Axes come first, and z may be left out."""
         vectors = np.moveaxis(np.pad(separation, [(0, 3 - len(separation)), *(separation.ndim - 1) * [(0, 0)]]), 0, -1)
         separation[:] = np.moveaxis(self.nearest(vectors), -1, 0)[: len(separation)]
+
+    @property
+    def walls(self) -> tuple[Wall, ...]:
+        return (Wall(0.0, 1),) * self.wall
 
     @property
     def periods(self) -> Any:

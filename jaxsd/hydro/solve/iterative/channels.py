@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsd.hydro.arrays import namespace
 from jaxsd.hydro.axisymmetric import SCALARS
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space, sized_scalars
-from jaxsd.hydro.linalg import namespace
 from jaxsd.hydro.modes import LONE_MOBILITY, SIZE_POWER, Modes
 from jaxsd.hydro.near.resistance import Excess
 from jaxsd.hydro.orders import BOTH_WAYS, TURNED, Layout, Projection, both_ways, by_order, project, unproject

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.linalg import matmul
+from jaxsd.hydro.arrays import matmul
 from jaxsd.model.values import safe_sqrt
 
 Vector = Float[Array, " m"]
@@ -32,8 +32,18 @@ def inverse_root_times(product: Callable[[Vector], Vector], vector: Vector, step
         return (now, new, alive * coupling), (now, jnp.where(diagonal > 0, diagonal, 1), alive * coupling)
 
     _, (basis, diagonal, coupling) = jax.lax.scan(one, (0 * vector, vector / size, 0 * size), length=steps)
-    matrix = jnp.diag(diagonal) + jnp.diag(coupling[:-1], 1) + jnp.diag(coupling[:-1], -1)
-    nodes, identity = _NODES.astype(dtype), np.eye(steps, dtype=dtype)
-    first = np.broadcast_to(identity[:, :1], (len(nodes), steps, 1))
-    columns = jnp.linalg.solve(matrix + nodes[:, None, None] ** 2 * identity, first)[..., 0]
-    return 2 * _SPACING / np.pi * size * matmul(matmul(nodes, columns), basis)
+    nodes = _NODES.astype(dtype)
+    return 2 * _SPACING / np.pi * size * matmul(matmul(_first_columns(diagonal, coupling, nodes**2), nodes), basis)
+
+
+def _first_columns(
+    diagonal: Float[Array, " step"], coupling: Float[Array, " step"], shifts: Float[np.ndarray, " node"]
+) -> Float[Array, "step node"]:
+    """Of (T + shift)⁻¹, for the tridiagonal T, by elimination from its last row."""
+
+    def eliminate(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        pivot = row[0] + shifts - row[1] ** 2 / below
+        return pivot, pivot
+
+    pivots = jax.lax.scan(eliminate, jnp.ones_like(shifts), (diagonal, coupling.at[-1].set(0)), reverse=True)[1]
+    return jnp.cumprod(jnp.append(jnp.ones(1, coupling.dtype), -coupling[:-1])[:, None] / pivots, axis=0)

@@ -16,7 +16,8 @@ from jaxsd.hydro.axisymmetric import SCALARS, order_products
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.far.field import far_field_of
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space
-from jaxsd.hydro.linalg import inverse, solve
+from jaxsd.hydro.lapack import solve_positive
+from jaxsd.hydro.linalg import inverse
 from jaxsd.hydro.modes import LONE_MOBILITY, STRESSLET, Modes
 from jaxsd.hydro.near.equal import LOG_GAPS, interpolate, tabulated_excess
 from jaxsd.hydro.near.resistance import near_resistance, taper
@@ -124,9 +125,9 @@ def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Arra
     pushed = on_first(cluster.force[:, None], 0, np.eye(pairs.n // count, 1))
     strained = on_first(cluster.stresslet.T, rigid, np.eye(pairs.n, count))
     if count == 1:
-        velocity, strain = jnp.split(solve(resistance, jnp.append(pushed, strained, axis=1)), 2, axis=1)
+        velocity, strain = jnp.split(solve_positive(resistance, jnp.append(pushed, strained, axis=1)), 2, axis=1)
     else:
-        velocity, strain = solve(beads.reduced(resistance), pushed), solve(resistance, strained)
+        velocity, strain = solve_positive(beads.reduced(resistance), pushed), solve_positive(resistance, strained)
     own = np.arange(count)
     return velocity.reshape(modes.count, -1)[:rigid, 0], strain.reshape(modes.count, -1, count)[rigid:, own, own].T
 

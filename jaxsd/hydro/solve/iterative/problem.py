@@ -16,7 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxsd.hydro.beads import Moments
 from jaxsd.hydro.far.product import Product
-from jaxsd.hydro.solve.base import OnPairs, Response, Rigid, Strain
+from jaxsd.hydro.solve.base import FarMoments, OnPairs, Response, Rigid, Strain
 from jaxsd.hydro.solve.iterative.channels import Lubrication
 from jaxsd.hydro.solve.iterative.krylov import solve
 from jaxsd.hydro.solve.iterative.lanczos import inverse_root_times
@@ -67,9 +67,9 @@ class Problem(NamedTuple):
             parting = self.network.parting(self._motion(disturbance(external, contact)) - self.imposed)
             return self.around(self.solved(external, contact + springs * parting, springs))
 
-        def far_moments(external: Rigid, contact: OnPairs | None) -> Moments:
+        def far_moments(external: Rigid, contact: OnPairs | None) -> FarMoments:
             assert known is not None
-            return known.moments
+            return FarMoments(known.moments)
 
         ran_out = known is not None and known.ran_out
         return Response(solve, self.network.yielding, far_moments, self._passive, self._random_load, settle, ran_out)

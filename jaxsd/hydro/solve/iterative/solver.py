@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 
+from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.far.product import FarProduct
-from jaxsd.hydro.linalg import matmul
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.near.resistance import held_loads
 from jaxsd.hydro.pair_list import PairList, Search, list_pairs

@@ -1,0 +1,92 @@
+"""Every call to LAPACK or cuSOLVER. On a CPU, none of them is ever batched.
+
+jaxlib shares a batch among XLA's threads while one of those threads waits for it, so as many such calls at once as
+there are cores wait for ever. Under `vmap` a CPU therefore takes the matrices in turn, and a GPU takes the batch.
+Derivatives are made of products, which keeps that so under every transformation.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float
+
+from jaxsd.hydro.arrays import matmul
+
+Square = Float[Array, "m m"]
+
+
+def _never_batched_on_cpu(function: Callable[..., Array]) -> Callable[..., Array]:
+    single = custom_vmap(function)
+
+    @single.def_vmap
+    def _(size: int, mapped: list[bool], *arguments: Array) -> tuple[Array, bool]:
+        def in_turn(*arguments: Array) -> Array:
+            def one(own: list[Array | None]) -> Array:
+                return single(*(shared if part is None else part for part, shared in zip(own, arguments, strict=True)))
+
+            return jax.lax.map(
+                one, [part if has_axis else None for part, has_axis in zip(arguments, mapped, strict=True)]
+            )
+
+        at_once = jax.vmap(function, [0 if has_axis else None for has_axis in mapped])
+        return jax.lax.platform_dependent(*arguments, cpu=in_turn, default=at_once), True
+
+    return single
+
+
+def _factor(matrix: Square) -> Square:
+    # The transpose is free: it presents the symmetric matrix in LAPACK's column order.
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+def _inverse_of_factor(matrix: Square) -> Square:
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.lax.linalg.triangular_solve(_factor(matrix), identity, lower=True, left_side=False)
+
+
+_by_factor = _never_batched_on_cpu(lambda lower, vector: jax.scipy.linalg.cho_solve((lower, True), vector))
+_by_pivoting = _never_batched_on_cpu(jnp.linalg.solve)
+
+cholesky = jax.custom_jvp(_never_batched_on_cpu(_factor))
+inverse_cholesky = jax.custom_jvp(_never_batched_on_cpu(_inverse_of_factor))
+
+
+def _relative_change(inverse: Square, change: Square) -> Square:
+    """L⁻¹ dL, from L⁻¹ and the change of L Lᵀ."""
+    whole = matmul(matmul(inverse, change), inverse.T)
+    return jnp.tril(whole) - jnp.diag(jnp.diag(whole)) / 2
+
+
+@cholesky.defjvp
+def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    lower = cholesky(*primals)
+    return lower, matmul(lower, _relative_change(inverse_cholesky(*primals), *tangents))
+
+
+@inverse_cholesky.defjvp
+def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+    inverse = inverse_cholesky(*primals)
+    return inverse, -matmul(_relative_change(inverse, *tangents), inverse)
+
+
+def solve_positive(matrix: Square, vector: Float[Array, "m *column"]) -> Float[Array, "m *column"]:
+    """matrix⁻¹ vector, for a positive definite matrix. Derivatives reuse the factor."""
+    lower = cholesky(jax.lax.stop_gradient(matrix))
+    return jax.lax.custom_linear_solve(
+        partial(matmul, matrix), vector, lambda _, b: _by_factor(lower, b), symmetric=True
+    )
+
+
+def solve(matrix: Square, vector: Float[Array, "m *column"]) -> Float[Array, "m *column"]:
+    """`jnp.linalg.solve`."""
+    fixed = jax.lax.stop_gradient(matrix)
+    return jax.lax.custom_linear_solve(
+        partial(matmul, matrix), vector, lambda _, b: _by_pivoting(fixed, b), lambda _, b: _by_pivoting(fixed.T, b)
+    )
+
+
+def invert(matrix: Square) -> Square:
+    return solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
