@@ -9,7 +9,7 @@ import jaxsd as sd
 from jaxsd.hydro.far.field import far_field
 from jaxsd.hydro.far.open import Direct
 from jaxsd.hydro.pairs import all_pairs
-from jaxsd.hydro.solve.base import Response, Solver, Yielding, with_contact
+from jaxsd.hydro.solve.base import FarMoments, Response, Solver, Yielding, with_contact
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.periodic import Periodic
 from tests.support import PLANE, relative_error, state_of
@@ -77,17 +77,17 @@ def test_a_new_space_gives_its_own_separations_and_far_field():
 class Dry(Solver):
     """No hydrodynamics and no matrix: each sphere has its lone mobility."""
 
-    def pairs(self, system, space, wrapped, cells):
-        return all_pairs(space, system.model.shape, wrapped, cells)
+    def pairs(self, medium, space, wrapped, cells):
+        return all_pairs(space, medium.model.shape, wrapped, cells)
 
-    def respond(self, system, space, pairs, beads, drive):
+    def respond(self, medium, space, pairs, beads, drive):
         def yielding(dt):
             return Yielding(2 * dt + 0 * pairs.gap, lambda force, stiffness: 2 * dt * force / (1 + 2 * dt * stiffness))
 
         def solve(external, contact):
             return drive.force + with_contact(pairs, beads, external, contact), 0 * drive.stresslet
 
-        return Response(solve, yielding, lambda external, contact: external)
+        return Response(solve, yielding, lambda external, contact: FarMoments(external))
 
 
 def test_a_new_solver_moves_spheres_and_keeps_them_apart():

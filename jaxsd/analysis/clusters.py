@@ -24,6 +24,7 @@ def clusters(run: RunLike, burn_in: float = 0.0, *, gap: float = 0.1) -> xr.Data
     """
     samples = Samples(run, burn_in)
     reach, sizes = 2 + positive_number("gap", gap), np.arange(1, samples.n + 1)
+    samples.warn_of_rounding()
     spheres, lives = [], []
     for sample in samples:
         label = _labels(samples, sample, reach)

@@ -14,9 +14,9 @@ import xarray as xr
 from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
-from jaxsd.analysis.dataset import RunLike
+from jaxsd.analysis.dataset import RunLike, positions_of
 from jaxsd.analysis.neighbours import neighbours
-from jaxsd.analysis.samples import Sample, Samples, Species, bin_coordinates, checked_edges, ratio_and_error
+from jaxsd.analysis.samples import Sample, Samples, bin_coordinates, checked_edges, ratio_and_error
 from jaxsd.errors import InputError
 from jaxsd.model.values import whole_number
 
@@ -32,7 +32,7 @@ def velocity_correlation(
     *,
     shells: ArrayLike | None = None,
     swimming: bool = True,
-    species: Species = "all",
+    species: str = "all",
 ) -> xr.Dataset:
     """`velocity`, ⟨u₁·u₂⟩/⟨u²⟩, and `orientation`, ⟨p₁·p₂⟩, of two spheres against their distance `r`.
 
@@ -64,7 +64,7 @@ def velocity_correlation(
 
 
 def structure_factor(
-    run: RunLike, burn_in: float = 0.0, *, waves: int | None = None, species: Species = "all"
+    run: RunLike, burn_in: float = 0.0, *, waves: int | None = None, species: str = "all"
 ) -> xr.Dataset:
     """`structure`, ⟨|Σ e^(−ik·x)|²⟩/N, against `k`. An ideal gas has 1.
 
@@ -77,7 +77,7 @@ def structure_factor(
 
 
 def energy_spectrum(
-    run: RunLike, burn_in: float = 0.0, *, waves: int | None = None, swimming: bool = True, species: Species = "all"
+    run: RunLike, burn_in: float = 0.0, *, waves: int | None = None, swimming: bool = True, species: str = "all"
 ) -> xr.Dataset:
     """`energy`, the sum of ½|Σ u e^(−ik·x)/N|² over a shell of `k` and over its width, from the spheres' velocities.
 
@@ -94,7 +94,7 @@ def energy_spectrum(
     )
 
 
-def number_fluctuations(run: RunLike, burn_in: float = 0.0, *, species: Species = "all") -> xr.Dataset:
+def number_fluctuations(run: RunLike, burn_in: float = 0.0, *, species: str = "all") -> xr.Dataset:
     """The standard `deviation` of the number of spheres in a part of the box, against its `mean`.
 
     Spheres placed independently give `uncorrelated`. `exponent` is the growth with the mean, from a mean of 4 up and
@@ -136,11 +136,8 @@ def _velocity(sample: Sample, swimming: bool) -> Float[np.ndarray, "frame n axis
 
 
 def _shells(samples: Samples, shells: ArrayLike | None) -> Float[np.ndarray, " edge"]:
-    half = (
-        math.inf
-        if samples.domain.box is None
-        else min(samples.domain.box[: 2 if samples.domain.wall else samples.dimensions]) / 2
-    )
+    domain = samples.domain
+    half = min((domain.box[axis] / 2 for axis in domain.periodic_axes[: domain.dimensions]), default=math.inf)  # type: ignore[index]
     if shells is None:
         reach = half if half < math.inf else np.ptp(next(iter(samples)).position[0], axis=0).max() / 2
         return np.geomspace(2, max(reach, 2.1), 25)
@@ -152,7 +149,7 @@ def _shells(samples: Samples, shells: ArrayLike | None) -> Float[np.ndarray, " e
 
 def _upright(samples: Samples, sample: Sample) -> tuple[Float[np.ndarray, "frame n axis"], Float[np.ndarray, " frame"]]:
     """The chosen spheres on the lattice's own axes, and its tilt."""
-    position = np.asarray(sample.data["position"].values[:, sample.chosen], float)
+    position = positions_of(sample.data)[:, sample.chosen]
     strain = np.nan_to_num(sample.data["strain"].values) if "strain" in sample.data else np.zeros(len(position))
     return samples.domain.space(strain[:, None]).upright(position)[..., : samples.dimensions], strain
 

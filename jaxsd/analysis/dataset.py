@@ -1,18 +1,22 @@
 """A run as an xarray Dataset: the layout that files have and that statistics read."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
+from jaxsd.analysis.points import as_its_own
+from jaxsd.dynamics.frames import RECORDED, Frame
 from jaxsd.dynamics.run import Run
 from jaxsd.errors import InputError
 from jaxsd.model.domain import Domain
+from jaxsd.model.provenance import VECTORS
 from jaxsd.model.rod import Rod
-from jaxsd.model.shape import Shape, Sphere
+from jaxsd.model.settings import OPTIONS
+from jaxsd.model.shape import Shape, Sphere, grouping_of
 from jaxsd.model.values import replaced
 from jaxsd.version import __version__
 
@@ -28,7 +32,32 @@ FRAME_VARIABLES = {
     "displacement": (_VECTORS, {"long_name": "displacement relative to the imposed flow", "units": "radii"}),
     "strain": (_VECTORS[:2], {"long_name": "tilt of the sheared box", "units": "1"}),
     "stress": ((*_VECTORS[:2], "part", "axis", "column"), {"long_name": "bulk stress of the particles"}),
+    "wrapped": (
+        _VECTORS,
+        {"long_name": "centre within its cell, with the digits that position loses", "units": "radii"},
+    ),
+    "flow_velocity": (
+        _VECTORS,
+        {"long_name": "velocity that the imposed flow alone gives", "units": "radii per time unit"},
+    ),
 }
+_OTHER_NAMES = ("member", "time", "particle", "axis", "column", "part", "bead", "finished", "key", "force", "torque")
+
+
+def frame_variable(name: str, shape: tuple[int, ...], n: int) -> tuple[str, tuple[str, ...], dict[str, Any]]:
+    """The name in a dataset, the dimensions and the attributes of one of `Frame.by_name`, whose frames have `shape`."""
+    if name in FRAME_VARIABLES:
+        return name, *FRAME_VARIABLES[name]
+    own = name.removeprefix(RECORDED)
+    taken = own in (*FRAME_VARIABLES, *_OTHER_NAMES, *OPTIONS) or own.startswith(
+        (RECORDED, "particle_", "bead_", "own_")
+    )
+    own = name if taken else own
+    axes = [
+        "particle" if axis == 0 and size == n and shape != (3,) else f"{own}_axis_{axis}"
+        for axis, size in enumerate(shape)
+    ]
+    return own, (*_VECTORS[:2], *axes), {"recorded_as": name}
 
 
 def to_dataset(run: RunLike) -> xr.Dataset:
@@ -38,25 +67,56 @@ def to_dataset(run: RunLike) -> xr.Dataset:
             raise InputError(f"This dataset is not a run: it lacks {', '.join(sorted(missing))}.")
         if extra := set(run.position.dims) - set(_VECTORS):
             raise InputError(f"Pick one point of the sweep first, with .sel({sorted(map(str, extra))[0]}=...).")
-        return run if "member" in run.dims else run.expand_dims("member")
+        run = as_its_own(run)
+        if "member" in run.dims:
+            return run
+        shared = {name: run[name].variable for name in ("box", "species") if name in run}
+        return run.drop_vars(shared).expand_dims("member").assign(shared)
     if not isinstance(run, Run):
         raise InputError(f"Expected a Run or a Dataset, not {type(run).__name__}. For a file, use jaxsd.open_run.")
 
     def by_member(array: Any) -> Any:
-        return None if array is None else np.asarray(array).reshape(-1, *array.shape[run.time.ndim - 1 :])
+        members = int(np.prod(run.time.shape[:-1]))
+        return None if array is None else np.asarray(array).reshape(members, *np.shape(array)[run.time.ndim - 1 :])
 
     time = by_member(run.time)
     if not np.allclose(time, time[0]):
         raise InputError("The members of this run have different clocks. Start them all at one time.")
     lam, s0, flow, shape, speed = jax.tree.map(by_member, (run.lam, run.s0, run.flow, run.shape, run.speed))
-    dataset = skeleton(run.domain, _clock(time[0], run.sample_every), lam, s0, flow, shape=shape, speed=speed)
-    frames = {name: by_member(getattr(run, name)) for name in FRAME_VARIABLES if name != "stress"}
-    if run.stress is not None:
-        frames["stress"] = np.stack([by_member(getattr(run.stress, part)) for part in dataset.part.values], axis=2)
-    for name, values in frames.items():
-        if values is not None:
-            dataset[name] = (FRAME_VARIABLES[name][0], values, FRAME_VARIABLES[name][1])
-    return dataset.assign_attrs({"dt": float(np.max(run.dt))} | ({"solver": run.solver} if run.solver else {}))
+    clock = _clock(time[0], run.sample_every)
+    dataset = skeleton(run.domain, clock, lam, s0, flow, shape=shape, speed=speed, species=run.species)
+    parts = {name: jax.tree.map(by_member, getattr(run, name)) for name in Frame._fields}
+    if (stress := parts["stress"]) is not None:
+        parts["stress"] = np.stack([getattr(stress, part) for part in dataset.part.values], axis=2)
+    for name, values in Frame(**parts).by_name().items():
+        name, dimensions, attributes = frame_variable(name, values.shape[2:], s0.shape[1])
+        dataset[name] = (dimensions, values, attributes)
+    for name, values in jax.tree.map(by_member, run.parameters or {}).items():
+        _keep_parameter(dataset, name, values)
+    settings = {
+        "n": s0.shape[1],
+        "ensemble": len(s0),
+        "duration": float(clock[-1] - clock[0]),
+        "dt": float(np.max(run.dt)),
+    }
+    settings |= {"sample_every": run.sample_every, "solver": run.solver, "precision": str(run.position.dtype)}
+    settings |= {"stress": run.stress is not None, "failures": "\n".join(run.failures()), **dict(run.options)}
+    return dataset.assign_attrs(
+        {name: int(v) if isinstance(v, bool) else v for name, v in settings.items() if v is not None}
+    )
+
+
+def _keep_parameter(dataset: xr.Dataset, name: str, values: np.ndarray) -> None:
+    """As an attribute where all members and bodies share it, and else as a variable."""
+    vector = values.shape[-1:] * (name in VECTORS)
+    rows = values.reshape(len(values), -1, *vector)
+    if (rows == rows[0, 0]).all():
+        dataset.attrs[name] = rows[0, 0] if vector else rows[0, 0].item()
+    elif name not in ("lam", "s0"):
+        last = ("word",) if name == "key" else ("axis",) * len(vector)
+        dataset[name if rows.shape[1] == 1 else f"particle_{name}"] = (
+            (("member", *last), rows[:, 0]) if rows.shape[1] == 1 else (("member", "particle", *last), rows)
+        )
 
 
 def _clock(time: Float[np.ndarray, " frame"], sample_every: float | None) -> Float[np.ndarray, " frame"]:
@@ -76,6 +136,7 @@ def skeleton(
     attributes: Mapping[str, object] | None = None,
     shape: Shape | None = None,
     speed: Float[np.ndarray, "member n"] | None = None,
+    species: Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Everything but the frames. The arrays of `shape` have a member axis too."""
     members, n = s0.shape
@@ -106,21 +167,66 @@ def skeleton(
         dataset["particle_speed"] = (("member", "particle"), speed, {"long_name": "speed along p when alone"})
     if shape is not None and shape.size is not None:
         dataset["particle_radius"] = (("member", "particle"), shape.size.reshape(members, -1) + np.zeros(n))
+    if species is not None:
+        dataset["species"] = ("particle", np.array(species, object))
     if isinstance(shape, Rod):
-        dataset["bead_spacing"] = ("member", shape.spacing, {"units": "bead radii"})
-        dataset["bead_activity"] = (("member", "bead"), shape.activity)
-        dataset.coords["bead"] = np.arange(shape.beads)
+        dataset["bead_spacing"] = (("member", "particle")[: shape.spacing.ndim], shape.spacing, {"units": "bead radii"})
+        dataset["bead_activity"] = ((*("member", "particle")[: shape.activity.ndim - 1], "bead"), shape.activity)
+        dataset.coords["bead"] = np.arange(shape.activity.shape[-1])
+        if np.ndim(shape.beads):
+            dataset["particle_beads"] = (("member", "particle"), np.tile(shape.beads, (members, 1)))
     return dataset
 
 
 def shape_of(member: xr.Dataset) -> Shape:
-    """Of one member, in NumPy's arrays. A sweep pads what a point does not have with NaN."""
-    stored = member["particle_radius"].values if "particle_radius" in member else np.array(np.nan)
-    radius = None if np.isnan(stored).all() else stored
-    activity = member["bead_activity"].values if "bead_activity" in member else np.zeros(0)
-    if not len(activity := activity[np.isfinite(activity)]):
-        return replaced(Sphere(), radius=radius)
-    return replaced(Rod(len(activity)), spacing=member["bead_spacing"].values, activity=activity, radius=radius)
+    """Of one member, in NumPy's arrays."""
+    radius = member["particle_radius"].values if "particle_radius" in member else None
+    if "bead_activity" not in member:
+        return replaced(Sphere(), radius=radius, _grouping=grouping_of(1, radius))
+    parts = {"spacing": member["bead_spacing"].values, "activity": member["bead_activity"].values, "radius": radius}
+    beads = tuple(member["particle_beads"].values.tolist()) if "particle_beads" in member else member.sizes["bead"]
+    return replaced(object.__new__(Rod), beads=beads, _grouping=grouping_of(beads, radius), **parts)
+
+
+class Spheres(NamedTuple):
+    """What a picture or an export shows of some bodies: their beads, and one point for each tracer."""
+
+    body: Int[np.ndarray, " sphere"]
+    place: Int[np.ndarray, " sphere"]  # within its body
+    radius: Float[np.ndarray, " sphere"]
+    active: np.ndarray
+    shape: Shape
+
+    @classmethod
+    def of(cls, shape: Shape, n: int) -> "Spheres":
+        body, place = np.nonzero(
+            np.broadcast_to(shape.grouping.present | (np.arange(shape.count) == 0), (n, shape.count))
+        )
+        weights = np.broadcast_to(1 if shape.weights is None else shape.weights, (n, shape.count))
+        return cls(body, place, np.broadcast_to(shape.bead_radius, n)[body], weights[body, place] != 0, shape)
+
+    def centres(
+        self, position: Float[np.ndarray, "... n 3"], orientation: np.ndarray
+    ) -> Float[np.ndarray, "... sphere 3"]:
+        return position[..., self.body, :] + self.shape.arms(orientation)[..., self.body, self.place, :]
+
+
+def positions_of(dataset: xr.Dataset) -> Float[np.ndarray, "... n 3"]:
+    """In float64, with the digits that a float32 run keeps apart."""
+    position = np.asarray(dataset["position"].values, float)
+    if "wrapped" not in dataset:
+        return position
+    strain = np.asarray(dataset["strain"].values, float)[..., None] if "strain" in dataset else None
+    return position + np.nan_to_num(domain_of(dataset).space(strain).residue(position, dataset["wrapped"].values))
+
+
+def species_of(dataset: xr.Dataset) -> list[str]:
+    """Their names, in the order of their bodies."""
+    return list(dict.fromkeys(map(str, dataset["species"].values))) if "species" in dataset else []
+
+
+def has_heat(dataset: xr.Dataset) -> bool:
+    return bool(np.any(dataset.attrs.get("thermal_energy", dataset.get("thermal_energy", 0))))
 
 
 def lone_speeds(dataset: xr.Dataset) -> Float[np.ndarray, "*member n"]:
@@ -138,6 +244,4 @@ def kinds_of(dataset: xr.Dataset) -> Int[np.ndarray, "*member n"]:
 
 def domain_of(dataset: xr.Dataset) -> Domain:
     box = dataset["box"].values.tolist() if "box" in dataset else None
-    # Where a sweep's points differ, these are coordinates.
-    planar, wall = (bool(dataset.attrs.get(name, dataset.get(name, 0))) for name in ("planar", "wall"))
-    return Domain(box, planar and not wall, wall)
+    return Domain(box, bool(dataset.attrs.get("planar")), bool(dataset.attrs.get("wall")))

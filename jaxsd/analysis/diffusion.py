@@ -1,6 +1,7 @@
 """The mean square displacement ξ², and the diffusivity from its slope."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -8,7 +9,7 @@ from jaxtyping import Float
 
 from jaxsd.analysis.dataset import RunLike
 from jaxsd.analysis.lags import lagged_square_distance, over_lags
-from jaxsd.analysis.samples import Sample, Samples, Species, mean_and_error
+from jaxsd.analysis.samples import Sample, Samples, mean_and_error
 from jaxsd.errors import InputError, JaxsdWarning
 
 _DIFFUSIVE_EXPONENTS = (0.7, 1.3)
@@ -19,22 +20,30 @@ class NotDiffusive(JaxsdWarning):
     """A summary says this in its table instead."""
 
 
-def mean_square_displacement(run: RunLike, burn_in: float = 0.0, *, species: Species = "all") -> xr.Dataset:
-    """`msd` against `lag`, over all time origins. What an imposed flow carries a sphere is taken off."""
+def mean_square_displacement(run: RunLike, burn_in: float = 0.0, *, species: str = "all") -> xr.Dataset:
+    """`msd` against `lag`, over all time origins. What an imposed flow carries a sphere is taken off.
+
+    Above a wall, `along_wall` is the part that x and y give.
+    """
     samples = Samples(run, burn_in, species)
     interval = samples.interval
     _warn_of_coarse_frames(samples)
-    curve = over_lags(samples, lambda sample: _curve(sample, interval))
-    return samples.result({"lag": interval * np.arange(samples.frames)}, msd=("lag", *curve))
+    parts = {"msd": 3} | ({"along_wall": 2} if samples.domain.walls else {})
+    curves = {
+        name: ("lag", *over_lags(samples, partial(_curve, interval=interval, axes=axes)))
+        for name, axes in parts.items()
+    }
+    return samples.result({"lag": interval * np.arange(samples.frames)}, **curves)
 
 
 def diffusivity(
-    run: RunLike, burn_in: float = 0.0, *, lags: tuple[float, float] | None = None, species: Species = "all"
+    run: RunLike, burn_in: float = 0.0, *, lags: tuple[float, float] | None = None, species: str = "all"
 ) -> xr.Dataset:
     """`diffusivity`, the slope of ξ² between two `lags` over twice the number of dimensions.
 
     The lags are by default a twentieth and a tenth of the run. `exponent` is the slope on logarithmic axes: 1 for
-    diffusion, 2 for straight swimming. If it is far from 1, `diffusive` is false and there is a warning.
+    diffusion, 2 for straight swimming. If it is far from 1, `diffusive` is false and there is a warning. Above a
+    wall all of these are of the motion along it, since a wall and weight hold bodies back in z.
     """
     samples = Samples(run, burn_in, species)
     interval, longest = samples.interval, samples.frames - 1
@@ -46,10 +55,11 @@ def diffusivity(
         first, last = (round(lag / interval) for lag in lags)
         if not 0 <= first < last <= longest:
             raise InputError(f"lags must rise, by a frame or more, within 0 to {longest * interval:g}, not {lags}.")
-    span = 2 * samples.dimensions * (last - first) * interval
+    axes = 2 if samples.domain.walls else samples.dimensions
+    span = 2 * axes * (last - first) * interval
 
     def ends(sample: Sample) -> Float[np.ndarray, "2"]:
-        return _curve(sample, interval)[[first, last]]
+        return _curve(sample, interval, axes)[[first, last]]
 
     whole = np.array([ends(member) for member in samples.members()])
     blocked = samples.blocks > 1 and last < samples.frames // samples.blocks
@@ -67,17 +77,17 @@ def diffusivity(
         )
     error = mean_and_error(list((parts[:, 1] - parts[:, 0]) / span))[1]
     result = samples.result({}, diffusivity=((), (far - near) / span, error), exponent=((), exponent))
-    return result.assign(diffusive=diffusive).assign_attrs(lags=(first * interval, last * interval))
+    return result.assign(diffusive=diffusive).assign_attrs(lags=(first * interval, last * interval), dimensions=axes)
 
 
-def _curve(sample: Sample, interval: float) -> Float[np.ndarray, " lag"]:
+def _curve(sample: Sample, interval: float, axes: int) -> Float[np.ndarray, " lag"]:
     path = sample.position
     if (ambient := sample.ambient) is not None:
         # Where a run did not record it, what the flow carried a sphere is estimated by the trapezoidal rule.
         estimated = np.diff(path, axis=0) - interval * (ambient[1:] + ambient[:-1]) / 2
         recorded = np.diff(sample.displacement, axis=0)
         path = np.cumulative_sum(np.where(np.isnan(recorded), estimated, recorded), axis=0, include_initial=True)
-    return lagged_square_distance(path[:, sample.chosen])
+    return lagged_square_distance(path[:, sample.chosen, :axes])
 
 
 def _warn_of_coarse_frames(samples: Samples) -> None:

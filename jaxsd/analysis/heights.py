@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxsd.analysis.dataset import RunLike
-from jaxsd.analysis.samples import Samples, Species, bin_coordinates, checked_edges, ratio_and_error
+from jaxsd.analysis.samples import Samples, bin_coordinates, checked_edges, ratio_and_error
 from jaxsd.errors import InputError
 
 AT_WALL = 0.5  # radii; the widest gap of a body that counts as being at the wall
@@ -15,7 +15,7 @@ _LAYERS = 40
 
 
 def height_profile(
-    run: RunLike, burn_in: float = 0.0, *, layers: ArrayLike | None = None, species: Species = "all"
+    run: RunLike, burn_in: float = 0.0, *, layers: ArrayLike | None = None, species: str = "all"
 ) -> xr.Dataset:
     """The `density` of centres, `upward`, ⟨p_z⟩, and `alignment`, ⟨(3p_z² − 1)/2⟩, against the height `z`.
 
@@ -29,17 +29,19 @@ def height_profile(
     samples = Samples(run, burn_in, species)
     if not samples.domain.wall:
         raise InputError("This run has no wall, and so no heights. Use Domain(wall=True), or `jaxsd run --wall`.")
-    if layers is None:
+    if default := layers is None:
         lowest = min(sample.radius[sample.chosen].min() for sample in samples.members())
         highest = max(sample.position[:, sample.chosen, 2].max() for sample in samples)
+        layers = np.linspace(0, 1.001 * highest, _LAYERS + 1)
+    if default and lowest:
         layers = lowest * (0.8 + np.geomspace(0.2 - 1e-6, max(1.001 * highest / lowest - 0.8, 0.21), _LAYERS + 1))
     edges, sums, totals = checked_edges("layers", layers), [], []
     for sample in samples:
         z, up = (vectors[:, sample.chosen, 2] for vectors in (sample.position, sample.orientation))
         radius, shape = sample.radius[sample.chosen], sample.shape
-        volume = np.broadcast_to(shape.count * 4 * np.pi / 3 * radius**3, z.shape)
+        volume = np.broadcast_to((shape.grouping.sizes * 4 * np.pi / 3 * sample.radius**3)[sample.chosen], z.shape)
         sums.append([np.histogram(z, edges, weights=each)[0] for each in (0 * z + 1, up, 1.5 * up**2 - 0.5, volume)])
-        gap = z - radius * (1 + shape.offsets[-1] * np.abs(up))
+        gap = z - radius - (shape.half_length - sample.radius)[sample.chosen] * np.abs(up)
         totals.append([z.size, len(z), gap.sum(), np.sum(gap < AT_WALL * radius)])
     (count, upward, alignment, volume), (seen, frames, gaps, close) = np.swapaxes(sums, 0, 1), np.transpose(totals)
     variables: dict[str, tuple] = {

@@ -26,18 +26,23 @@ class Neighbours(NamedTuple):
 
 def in_mean_radii(sample: Sample, domain: Domain, reach: float, beads: bool = False) -> Iterator[Neighbours]:
     """With each distance over the mean of its two radii. With `beads`, two rods are as close as two of their beads."""
-    count = sample.shape.count if beads else 1
-    if count == 1 and sample.shape.size is None:
+    shape, centres, owner = sample.shape, sample.position, np.arange(len(sample.radius))
+    if shape.size is None and not (beads and shape.count > 1):
         yield from neighbours(sample, domain, reach)
         return
-    centres, axes = sample.position, sample.dimensions
-    if count > 1:
-        centres = (centres[:, :, None] + sample.shape.arms(sample.orientation)).reshape(len(centres), -1, axes)
-    for pairs in neighbours(sample, domain, reach * sample.radius.max(), centres=centres):
-        first, second = pairs.first // count, pairs.second // count
-        mean = (sample.radius[first] + sample.radius[second]) / 2
+    if beads:
+        centres = shape.centres(centres, sample.orientation)
+        owner = shape.grouping.owner(np.arange(centres.shape[1]))
+    for pairs in neighbours(sample, domain, reach * max(sample.radius.max(), not sample.radius.all()), centres=centres):
+        first, second = owner[pairs.first], owner[pairs.second]
+        mean = mean_radius(sample.radius[first], sample.radius[second])
         scaled = (pairs.frame, first, second, pairs.separation / mean[:, None], pairs.distance / mean)
         yield Neighbours(*(part[(pairs.distance <= reach * mean) & (first != second)] for part in scaled))
+
+
+def mean_radius(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Two point tracers have none, and count as unit spheres."""
+    return np.where(first + second > 0, (first + second) / 2, 1)
 
 
 def neighbours(

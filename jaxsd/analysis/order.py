@@ -5,10 +5,10 @@ import xarray as xr
 
 from jaxsd.analysis.dataset import RunLike
 from jaxsd.analysis.lags import lagged_product, over_lags
-from jaxsd.analysis.samples import Samples, Species, ratio_and_error
+from jaxsd.analysis.samples import Samples, ratio_and_error
 
 
-def order(run: RunLike, burn_in: float = 0.0, *, species: Species = "all") -> xr.Dataset:
+def order(run: RunLike, burn_in: float = 0.0, *, species: str = "all") -> xr.Dataset:
     """Time averages of `polar` order, |Σp|/N, and `nematic` order, the largest eigenvalue of ⟨d pp − I⟩/(d − 1).
 
     N random orientations give both about 1/√N, not 0. `polar_series` and `nematic_series` are means over members.
@@ -30,7 +30,7 @@ def order(run: RunLike, burn_in: float = 0.0, *, species: Species = "all") -> xr
     )
 
 
-def autocorrelation(run: RunLike, burn_in: float = 0.0, *, species: Species = "all") -> xr.Dataset:
+def autocorrelation(run: RunLike, burn_in: float = 0.0, *, species: str = "all") -> xr.Dataset:
     """`velocity`, ⟨u(0)·u(t)⟩, and `orientation`, ⟨p(0)·p(t)⟩, against `lag`. Neither is normalised."""
     samples = Samples(run, burn_in, species)
     return samples.result(

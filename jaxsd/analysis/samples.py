@@ -4,39 +4,51 @@ Samples are members where there are at least four, and otherwise time blocks of 
 One sample is in memory at a time.
 """
 
+import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from jaxsd.analysis.dataset import RunLike, domain_of, kinds_of, lone_speeds, shape_of, to_dataset
+from jaxsd.analysis.dataset import (
+    RunLike,
+    domain_of,
+    has_heat,
+    kinds_of,
+    lone_speeds,
+    positions_of,
+    shape_of,
+    species_of,
+    to_dataset,
+)
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.model.shape import Shape
 
-Species = Literal["all", "swimmers", "passive"]
 _ENOUGH_MEMBERS = 4
 _BLOCKS = 6
+_FINEST_GAP = 4e-4
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Consecutive frames of one member. Vectors have two components in a monolayer."""
+    """Some frames of the `whole` of one member. Vectors have two components in a monolayer."""
 
     data: xr.Dataset
+    whole: xr.Dataset
     dimensions: int
-    species: Species
+    species: str
 
     def _vectors(self, name: str) -> Float[np.ndarray, "frame n axis"]:
         return np.asarray(self.data[name].values[..., : self.dimensions], dtype=np.float64)
 
     @cached_property
     def position(self) -> Float[np.ndarray, "frame n axis"]:
-        return self._vectors("position")
+        return positions_of(self.data)[..., : self.dimensions]
 
     @cached_property
     def orientation(self) -> Float[np.ndarray, "frame n axis"]:
@@ -45,13 +57,22 @@ class Sample:
     @cached_property
     def ambient(self) -> Float[np.ndarray, "frame n axis"] | None:
         """The imposed flow at each sphere."""
+        if "flow_velocity" in self.data:
+            return self._vectors("flow_velocity")
         if "flow" not in self.data:
             return None
         return self.position @ self.data["flow"].values[: self.dimensions, : self.dimensions].T
 
     @cached_property
     def velocity(self) -> Float[np.ndarray, "frame n axis"]:
-        """Relative to the imposed flow."""
+        """Relative to the imposed flow. With heat it is the mean up to the next frame, since a step's own is noise."""
+        time = self.whole["time"].values
+        if has_heat(self.data) and len(time) > 1:
+            later = np.minimum(np.searchsorted(time, self.data["time"].values) + 1, len(time) - 1)
+            frames, index = np.unique(np.r_[later - 1, later], return_inverse=True)
+            both = dataclasses.replace(self, data=self.whole.isel(time=frames))
+            path = (both.displacement if "displacement" in self.data else both.position)[index.reshape(2, -1)]
+            return (path[1] - path[0]) / (time[later] - time[later - 1])[:, None, None]
         return self._vectors("velocity") - (0 if self.ambient is None else self.ambient)
 
     @cached_property
@@ -72,25 +93,31 @@ class Sample:
 
     @cached_property
     def radius(self) -> Float[np.ndarray, " n"]:
-        return np.ones(self.data.sizes["particle"]) * (1 if self.shape.size is None else self.shape.size)
+        return np.ones(self.data.sizes["particle"]) * self.shape.bead_radius
 
     @cached_property
     def chosen(self) -> Bool[np.ndarray, " n"]:
-        """The spheres of the species that was asked for."""
-        if self.species == "all":
+        """The bodies of the species that was asked for."""
+        return self.of_species(self.species)
+
+    def of_species(self, species: str) -> Bool[np.ndarray, " n"]:
+        names = species_of(self.data)
+        if species in names:
+            return self.data["species"].values == species
+        if species not in ("all", "swimmers", "passive"):
+            known = ", ".join(map(repr, dict.fromkeys(["all", "swimmers", *names])))
+            raise InputError(f"species must be {known} or 'passive', not {species!r}.")
+        if species == "all":
             return np.ones(self.data.sizes["particle"], dtype=bool)
-        chosen = (kinds_of(self.data) == 0) == (self.species == "passive")
-        if not chosen.any():
-            raise InputError(f"This run has no {self.species!r} spheres. Use another species.")
+        if not (chosen := (kinds_of(self.data) == 0) == (species == "passive")).any():
+            raise InputError(f"This run has no {species!r} spheres. Use another species.")
         return chosen
 
 
 class Samples:
     """The sound frames of a run, after its burn-in."""
 
-    def __init__(self, run: RunLike, burn_in: float = 0.0, species: Species = "all"):
-        if species not in ("all", "swimmers", "passive"):
-            raise InputError(f"species must be 'all', 'swimmers' or 'passive', not {species!r}.")
+    def __init__(self, run: RunLike, burn_in: float = 0.0, species: str = "all"):
         data = sound_frames(to_dataset(run))
         time = data["time"].values
         if not 0 <= burn_in <= (time[-1] - time[0]) * (1 + 1e-7):
@@ -116,10 +143,20 @@ class Samples:
 
     def sides(self, statistic: str) -> Float[np.ndarray, " axis"]:
         """Of the cell, for a statistic that needs a mean density."""
-        if self.domain.box is None or self.domain.wall:
+        if self.domain.box is None or not self.domain.has_volume:
             where = "The fluid above a wall" if self.domain.wall else "Open space"
             raise InputError(f"{where} has no mean density, and so no {statistic}. Use a periodic box.")
         return np.array(self.domain.box[: self.dimensions])
+
+    def warn_of_rounding(self) -> None:
+        """For a statistic of narrow gaps. Files before format 3 kept only float32's digits of a position."""
+        last = self.data.isel(time=[0, -1])
+        rounded = last["position"].dtype == np.float32 and ("wrapped" not in last or last["wrapped"].isnull().any())
+        if rounded and (error := float(np.spacing(abs(last["position"].values).max()))) > _FINEST_GAP:
+            message = (
+                f"This run's positions were saved to {error:.1g} radii, which blurs narrow gaps. Simulate it again."
+            )
+            warnings.warn(message, JaxsdWarning, stacklevel=4)
 
     def __iter__(self) -> Iterator[Sample]:
         return self._cut(self.blocks)
@@ -131,7 +168,8 @@ class Samples:
         edges = np.linspace(0, self.frames, blocks + 1).round().astype(int)
         for member in range(self.data.sizes["member"]):
             for start, end in zip(edges, edges[1:], strict=False):
-                yield Sample(self.data.isel(member=member, time=slice(start, end)), self.dimensions, self.species)
+                whole = self.data.isel(member=member)
+                yield Sample(whole.isel(time=slice(start, end)), whole, self.dimensions, self.species)
 
     def result(self, coords: dict[str, Any], **variables: tuple[Any, ...]) -> xr.Dataset:
         """A Dataset from (dimensions, value) or (dimensions, value, error) for each variable."""
@@ -147,9 +185,7 @@ class Samples:
 
 
 def sound_frames(data: xr.Dataset) -> xr.Dataset:
-    """Without the padding of a sweep, and without members that failed before the rest."""
-    if "particle_s0" in data and np.isnan(s0 := data["particle_s0"].values).any():
-        data = data.isel(member=np.isfinite(s0).any(axis=1), particle=np.isfinite(s0).any(axis=0))
+    """Without members that failed before the rest, and without the frames after all have."""
     finite = np.isfinite(data["velocity"].isel(particle=slice(1), axis=0).values).any(axis=-1)
     if finite.all() and finite.size:
         return data

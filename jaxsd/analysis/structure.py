@@ -11,8 +11,8 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxsd.analysis.dataset import RunLike
-from jaxsd.analysis.neighbours import Neighbours, in_mean_radii
-from jaxsd.analysis.samples import Sample, Samples, Species, bin_coordinates, checked_edges, ratio_and_error
+from jaxsd.analysis.neighbours import Neighbours, in_mean_radii, mean_radius
+from jaxsd.analysis.samples import Sample, Samples, bin_coordinates, checked_edges, ratio_and_error
 from jaxsd.errors import InputError
 from jaxsd.model.shape import sphere_measure
 from jaxsd.model.values import whole_number
@@ -21,29 +21,35 @@ SHELL = 0.025
 
 
 def pair_correlation(
-    run: RunLike, burn_in: float = 0.0, *, shells: ArrayLike | None = None, species: Species = "all"
+    run: RunLike,
+    burn_in: float = 0.0,
+    *,
+    shells: ArrayLike | None = None,
+    species: str = "all",
+    neighbours: str = "all",
 ) -> xr.Dataset:
     """`g` against `r`, normalised with (N − 1)/V so that an ideal gas has 1. Shells that no pair visited are NaN.
 
     Args:
         shells: Edges in r. By default 0.025 apart from contact to 3, then 0.1 apart to 8 or half the box.
-        species: That of the sphere at the centre. Its neighbours are of any kind.
+        species: That of the sphere at the centre.
+        neighbours: The species of those around it.
     """
     samples = Samples(run, burn_in, species)
     edges = _edges(samples, shells, 8.0)
     counts, ideal = [], []
     for sample in samples:
-        count = np.zeros(len(edges) + 1)
+        count, own, around = np.zeros(len(edges) + 1), sample.chosen, sample.of_species(neighbours)
         for pairs in in_mean_radii(sample, samples.domain, edges[-1]):
-            centres = sample.chosen[pairs.first].astype(float) + sample.chosen[pairs.second]
+            centres = 1.0 * (own[pairs.first] & around[pairs.second]) + (own[pairs.second] & around[pairs.first])
             count += np.bincount(np.searchsorted(edges, pairs.distance), centres, len(count))
         counts.append(count[1:-1])
-        ideal.append(_ideal_count(samples, sample, edges))
+        ideal.append(_ideal_count(samples, sample, edges, around))
     return samples.result(bin_coordinates("r", edges, "radii"), **_g("r", counts, ideal))
 
 
 def angular_correlation(
-    run: RunLike, burn_in: float = 0.0, *, shells: ArrayLike | None = None, sectors: int = 16, species: Species = "all"
+    run: RunLike, burn_in: float = 0.0, *, shells: ArrayLike | None = None, sectors: int = 16, species: str = "all"
 ) -> xr.Dataset:
     """`g` and `alignment`, ⟨p₁·p₂⟩, against `r` and `theta`, the angle from p₁ to the neighbour. Empty bins are NaN.
 
@@ -62,7 +68,7 @@ def angular_correlation(
             sums += _by_shell_and_sector(sample, pairs, edges, sectors)
         counts.append(sums[0, 1:-1])
         aligned.append(sums[1, 1:-1])
-        ideal.append(np.outer(_ideal_count(samples, sample, edges), share))
+        ideal.append(np.outer(_ideal_count(samples, sample, edges, sample.of_species("all")), share))
     return samples.result(
         bin_coordinates("r", edges, "radii") | bin_coordinates("theta", angles, "rad"),
         **_g(("r", "theta"), counts, ideal),
@@ -88,18 +94,24 @@ def _g(dimensions: str | tuple[str, ...], counts: list[np.ndarray], ideal: list[
     return {"g": (dimensions, value, error), "pairs": (dimensions, total)}
 
 
-def _ideal_count(samples: Samples, sample: Sample, edges: np.ndarray) -> Float[np.ndarray, " shell"]:
+def _ideal_count(
+    samples: Samples, sample: Sample, edges: np.ndarray, around: np.ndarray
+) -> Float[np.ndarray, " shell"]:
     assert samples.domain.box is not None
-    sizes, counts = np.unique(sample.radius, return_counts=True)
-    around = (
-        np.array([counts @ ((size + sizes) / 2) ** samples.dimensions for size in sizes]) - sizes**samples.dimensions
+    (sizes, counts), itself = (
+        np.unique(sample.radius[around], return_counts=True),
+        sample.radius[sample.chosen & around],
     )
-    pairs = around[np.searchsorted(sizes, sample.radius[sample.chosen])].sum()
+    pairs = sum(
+        count * counts @ mean_radius(size, sizes) ** samples.dimensions
+        for size, count in zip(*np.unique(sample.radius[sample.chosen], return_counts=True), strict=True)
+    ) - np.sum(mean_radius(itself, itself) ** samples.dimensions)
     shells = sphere_measure(samples.dimensions) * np.diff(edges**samples.dimensions)
     return len(sample.position) * pairs * shells / math.prod(samples.domain.box[: samples.dimensions])
 
 
 def _edges(samples: Samples, shells: ArrayLike | None, reach: float) -> Float[np.ndarray, " edge"]:
+    samples.warn_of_rounding()
     half_box = samples.sides("pair correlation").min() / max(
         np.sort(s.radius)[-2:].sum() * 2 / min(samples.n, 2) for s in samples.members()
     )

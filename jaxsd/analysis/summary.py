@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from jaxsd.analysis.clusters import clusters
-from jaxsd.analysis.dataset import RunLike, kinds_of, to_dataset
+from jaxsd.analysis.dataset import RunLike, has_heat, kinds_of, species_of, to_dataset
 from jaxsd.analysis.diffusion import NotDiffusive, diffusivity
 from jaxsd.analysis.heights import height_profile
 from jaxsd.analysis.order import order
 from jaxsd.analysis.rheology import rheology
-from jaxsd.analysis.samples import Samples, Species, sound_frames
+from jaxsd.analysis.samples import Samples, sound_frames
 from jaxsd.analysis.structure import SHELL, pair_correlation
 from jaxsd.analysis.velocity import velocity_distribution
 from jaxsd.errors import JaxsdWarning
@@ -38,6 +38,16 @@ STATISTICS = {
 }
 
 
+_OF_VELOCITY = ("mean_speed", "variance", "kurtosis", "passive_speed")
+_OF = " of "  # joins a statistic to the name of a species
+
+
+def label_of(row: str) -> str:
+    statistic, joint, species = row.partition(_OF)
+    words, bracket, unit = STATISTICS[statistic][0].partition(" (")
+    return words + joint + species + bracket + unit
+
+
 def default_burn_in(run: RunLike) -> float:
     """A tenth of the run, and at most 200 time units."""
     with warnings.catch_warnings(action="ignore", category=JaxsdWarning):
@@ -55,6 +65,8 @@ def is_mixture(data: xr.Dataset) -> bool:
 def summary(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
     """`value`, `error` and `meaning` by `statistic`. In a mixture they are the swimmers', unless named passive.
 
+    Each named species also has rows of its own, such as "mean_speed of beads".
+
     `only_slope` is true of a diffusivity where the motion is not diffusive.
     """
     samples = Samples(run, burn_in)
@@ -63,21 +75,21 @@ def summary(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
 
 def main_curves(samples: Samples) -> dict[str, xr.Dataset]:
     """The statistics that both a summary and a report's figures are made from."""
-    species: Species = "swimmers" if is_mixture(samples.data) else "all"
+    species: str = "swimmers" if is_mixture(samples.data) else "all"
     curves = {each.__name__: each(samples.data, species=species) for each in (velocity_distribution, order)}
     return curves | {"clusters": clusters(samples.data)}
 
 
 def summary_of(samples: Samples, curves: Mapping[str, xr.Dataset]) -> xr.Dataset:
     data = samples.data
-    species: Species = "swimmers" if is_mixture(data) else "all"
+    species: str = "swimmers" if is_mixture(data) else "all"
     rows: dict[str, tuple[float, float]] = {}
     remarks: dict[str, str] = {}
 
     def take(result: xr.Dataset, **names: str) -> None:
         rows.update({row: (result[name].item(), result[f"{name}_error"].item()) for row, name in names.items()})
 
-    def take_diffusivity(row: str, species: Species) -> None:
+    def take_diffusivity(row: str, species: str) -> None:
         if samples.frames > 2:
             with warnings.catch_warnings(action="ignore", category=NotDiffusive):
                 result = diffusivity(data, species=species)
@@ -96,16 +108,31 @@ def summary_of(samples: Samples, curves: Mapping[str, xr.Dataset]) -> xr.Dataset
     if species == "swimmers":
         take(velocity_distribution(data, species="passive"), passive_speed="mean_speed")
         take_diffusivity("passive_diffusivity", "passive")
+    for name in names if set(names := species_of(data)) - {"swimmers", "passive"} else ():
+        own = _OF + name
+        take(velocity_distribution(data, species=name), **{each + own: each for each in _OF_VELOCITY[:3]})
+        take_diffusivity("diffusivity" + own, name)
+        take(order(data, species=name), **{f"{each}_order{own}": each for each in ("polar", "nematic")})
+        if samples.domain.walls:
+            take(height_profile(data, species=name), **{each + own: each for each in ("mean_gap", "at_wall")})
     if "stress" in data:
         stress = rheology(data)
         take(stress, **{name: name for name in ("viscosity", "n1", "n2") if name in stress})
 
     value, error = np.array(list(rows.values())).T
-    meaning = [STATISTICS[name][1] + remarks.get(name, "") for name in rows]
+    meaning = [_meaning(samples, name.partition(_OF)[0]) + remarks.get(name, "") for name in rows]
     columns = {"value": value, "error": error, "meaning": meaning, "only_slope": [name in remarks for name in rows]}
     return samples.result(
         {"statistic": list(rows)}, **{name: ("statistic", column) for name, column in columns.items()}
     )
+
+
+def _meaning(samples: Samples, statistic: str) -> str:
+    meaning = STATISTICS[statistic][1]
+    if statistic in _OF_VELOCITY and has_heat(samples.data):
+        over = f"{samples.interval:g} between frames" if samples.frames > 1 else "one step"
+        return f"{meaning}. Here it is measured over the time of {over}, Brownian motion included"
+    return meaning + ", along the wall" * (statistic.endswith("diffusivity") and bool(samples.domain.walls))
 
 
 def with_error(value: float, error: float) -> str:

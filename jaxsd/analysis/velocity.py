@@ -7,15 +7,17 @@ from numpy.typing import ArrayLike
 from scipy.special import gammainc, ndtr
 
 from jaxsd.analysis.dataset import RunLike
-from jaxsd.analysis.samples import Samples, Species, bin_coordinates, checked_edges, ratio_and_error
+from jaxsd.analysis.samples import Samples, bin_coordinates, checked_edges, ratio_and_error
 
 _BINS = 40  # on each side of zero
 
 
 def velocity_distribution(
-    run: RunLike, burn_in: float = 0.0, *, bins: ArrayLike | None = None, species: Species = "all"
+    run: RunLike, burn_in: float = 0.0, *, bins: ArrayLike | None = None, species: str = "all"
 ) -> xr.Dataset:
     """Densities and moments of the velocity relative to any imposed flow.
+
+    With heat, a velocity is the mean from one frame to the next, as a camera would measure it.
 
     Args:
         bins: Edges for a component; those from 0 up serve for the speed. By default, 0.05 of the free speed wide.

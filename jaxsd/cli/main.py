@@ -9,6 +9,7 @@ from typing import Any
 from cyclopts import App
 
 from jaxsd.cli import bench, export, fit, report, run, sweep, tracks
+from jaxsd.cli.signals import ended_by_a_second_signal
 from jaxsd.cli.startup import discard_if_damaged_cache
 from jaxsd.cli.streams import spell_out_what_cannot_be_encoded
 from jaxsd.errors import Interrupted, JaxsdError, JaxsdWarning
@@ -43,7 +44,7 @@ def main(arguments: list[str] | None = None) -> int:
     sys.unraisablehook = _hide_orphaned_writes
     logging.getLogger("absl").addFilter(_is_not_raised_too)
     spell_out_what_cannot_be_encoded()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), ended_by_a_second_signal():
         show = warnings.showwarning
         warnings.filterwarnings("always", "Error reading persistent compilation cache")
 

@@ -1,6 +1,8 @@
 """`jaxsd run`."""
 
+import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +11,9 @@ from cyclopts import Parameter
 from jaxsd.cli.flags import Flag, SettingFlags, given
 from jaxsd.cli.startup import start_jax
 from jaxsd.errors import InputError, JaxsdWarning, SimulationError
-from jaxsd.model.settings import overruled
+from jaxsd.model.settings import OPTIONS, overruled
+
+_LARGEST_PICTURE = 100_000_000  # bytes
 
 
 def run(
@@ -49,7 +53,7 @@ def run(
     # A picture says which run it shows, and only that run replaces it.
     title = f"jaxsd run {settings.digest().hex()[:16]}"
     if picture is not None:
-        check_picture(picture, overwrite=force or (picture.is_file() and title.encode() in picture.read_bytes()))
+        check_picture(picture, overwrite=force or _is_titled(picture, title))
     ledger = run_job(settings, out, force, not quiet, checkpoint_every)
     for message in ledger.warnings:
         warnings.warn(message, JaxsdWarning, stacklevel=1)
@@ -60,12 +64,29 @@ def run(
 
 
 def _table(like: Path | None, file: Path | None, flags: dict[str, Any]) -> dict[str, Any]:
-    from jaxsd.job.table import read_toml, recorded
+    from jaxsd.job.table import read_toml, to_repeat
 
-    table, own = recorded(like) if like else {}, overruled(read_toml(file) if file else {}, flags)
-    if table.get("load") and "load" not in own:
-        raise InputError(f"{like} used a load, whose code a file never runs. If you trust it: --load {table['load']}")
+    if file is not None and not file.exists() and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", str(file)):
+        raise InputError(
+            f"{file} is one value too many. Each option of jaxsd run takes one value, or three for a vector. To run "
+            "several, list them in a file for jaxsd sweep, as in s0 = [1, -1]."
+        )
+    table, own = to_repeat(like) if like else {}, overruled(read_toml(file) if file else {}, flags)
+    for name, option in OPTIONS.items():
+        if option.code and table.get(name) and name not in own:
+            flag = f"--{name.replace('_', '-')} {table[name]}"
+            raise InputError(
+                f"{like} used a {name.replace('_', ' ')}, whose code a file never runs. If you trust it: {flag}"
+            )
     return overruled(table, own)
+
+
+def _is_titled(picture: Path, title: str) -> bool:
+    from jaxsd.io.files import read_small
+
+    with suppress(OSError, InputError):
+        return title.encode() in read_small(picture, _LARGEST_PICTURE)
+    return False
 
 
 def _show(out: Path, picture: Path | None, title: str, quiet: bool) -> None:

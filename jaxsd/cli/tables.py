@@ -4,8 +4,9 @@ import xarray as xr
 from rich import box
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
-from jaxsd.analysis.summary import STATISTICS, with_error
+from jaxsd.analysis.summary import label_of, with_error
 
 
 def print_summary(summary: xr.Dataset) -> None:
@@ -13,5 +14,5 @@ def print_summary(summary: xr.Dataset) -> None:
     table = Table("Statistic", "Value", "Meaning", caption=caption, box=box.SIMPLE_HEAD, caption_justify="left")
     table.columns[1].no_wrap = True
     for name, row in summary.to_dataframe().iterrows():
-        table.add_row(STATISTICS[str(name)][0], with_error(row["value"], row["error"]), row["meaning"])
+        table.add_row(Text(label_of(str(name))), with_error(row["value"], row["error"]), row["meaning"])
     Console().print(table)

@@ -12,7 +12,7 @@ from cyclopts import Parameter
 from jaxsd.cli.flags import Flag
 
 if TYPE_CHECKING:
-    from jaxsd.tracks.data import Tracks, Velocities
+    from jaxsd.model.tracks import Tracks, Velocities
 
 
 @dataclass(frozen=True, kw_only=True)

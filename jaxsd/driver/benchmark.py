@@ -25,10 +25,10 @@ from scipy.linalg import lapack
 from jaxsd.driver.pool import one_blas_thread
 from jaxsd.driver.resources import readable_bytes
 from jaxsd.driver.simulate import simulate, simulate_ensemble
+from jaxsd.driver.starts import random_state
 from jaxsd.hydro.motion import motion
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
-from jaxsd.model.placement import random_state
 from jaxsd.model.rod import Rod
 from jaxsd.model.shape import Sphere
 from jaxsd.model.squirmer import Squirmer

@@ -14,7 +14,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsd.driver import resources
-from jaxsd.dynamics.cursor import Cursor, Frame
+from jaxsd.dynamics.cursor import Cursor
+from jaxsd.dynamics.frames import Frame
 from jaxsd.dynamics.loops import Leg, advance_leg
 from jaxsd.errors import SimulationError
 from jaxsd.hydro.solve.base import Work
@@ -35,12 +36,15 @@ def leg_capacity(leg: Leg) -> int:
 
 
 def leg_bytes(leg: Leg) -> int:
-    n, itemsize = len(leg.cursor.wrapped), leg.cursor.wrapped.dtype.itemsize
+    n, itemsize = len(leg.cursor.place.cells), leg.dt.dtype.itemsize
     return int(itemsize * _work(leg).numbers) + 2 * leg_capacity(leg) * resources.frame_bytes(n, itemsize)
 
 
 def _work(leg: Leg) -> Work:
-    return resources.work_of(leg.system.model, leg.system.solver, len(leg.cursor.wrapped), leg.system.far.summed)
+    system = leg.system
+    return resources.work_of(
+        system.model, system.solver, system.grouping, len(leg.cursor.place.cells), system.far.summed
+    )
 
 
 def batch_limit(leg: Leg) -> int:
@@ -53,7 +57,7 @@ def batch_limit(leg: Leg) -> int:
 def run_legs(legs: Sequence[Leg], lockstep: bool | None = None) -> list[tuple[Cursor, Frame]]:
     """Advance legs of one shape. It takes and gives NumPy arrays, and may be called in any thread or process."""
     capacity = leg_capacity(legs[0])
-    with jax.enable_x64(legs[0].cursor.wrapped.dtype == np.float64), _explaining_memory():
+    with jax.enable_x64(legs[0].dt.dtype == np.float64), _explaining_memory():
         if is_batched() or lockstep:
             results = _run_sharded(legs, capacity, jax.default_backend() != "cpu" if lockstep is None else lockstep)
         else:
@@ -75,7 +79,7 @@ def _explaining_memory() -> Iterator[None]:
 
 
 def _without_padding(leg: Leg, cursor: Cursor, frames: Frame) -> tuple[Cursor, Frame]:
-    reached = cursor.steps // leg.every - leg.cursor.steps // leg.every
+    reached = cursor.clock.steps // leg.every - leg.cursor.clock.steps // leg.every
     return jax.tree.map(np.array, (cursor, jax.tree.map(lambda saved: saved[:reached], frames)))
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxsd.dynamics.cursor import portable, with_keys
 from jaxsd.errors import InputError
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
@@ -16,8 +17,12 @@ from jaxsd.model.values import as_key, is_traced, real_array, replaced
 def members_of(model: Model | Sequence[Model], state: State | Sequence[State]) -> tuple[list[Model], list[State]]:
     models = list(model) if isinstance(model, Sequence) else [model]
     if isinstance(state, State) and state.position.ndim == 3:
-        whole = state if is_traced(state) else jax.device_get(state)
-        states = [jax.tree.map(lambda leaf, i=i: leaf[i], whole) for i in range(len(state.position))]
+        whole, members = replaced(state, memory=portable(state.memory)), len(state.position)
+        if any(np.shape(leaf)[:1] != (members,) for leaf in jax.tree.leaves(whole.memory)):
+            raise InputError(f"Each array of an ensemble's memory must have a first axis of its {members} members.")
+        whole = whole if is_traced(whole) else jax.device_get(whole)
+        states = [jax.tree.map(lambda leaf, i=i: leaf[i], whole) for i in range(members)]
+        states = [replaced(each, memory=with_keys(each.memory)) for each in states]
     else:
         states = list(state) if isinstance(state, Sequence) else [state]
     count = max(len(models), len(states))
@@ -53,6 +58,8 @@ def _alike(parts: list[Any], names: set[str], off: float = 0.0) -> list[Any]:
     """What one member has switched on, the others get as `off`. A scalar is spread to match one value for each."""
     for name in names:
         values = [getattr(part, name, None) for part in parts]
+        if any(map(callable, values)):
+            continue
         shapes = {None if value is None else value.shape for value in values}
         if len(shapes) > 1 and len(sizes := shapes - {None, (), (1,)}) <= 1:
             zeros = real_array(name, np.zeros(max(sizes or shapes - {None}, key=lambda shape: len(shape or ()))))

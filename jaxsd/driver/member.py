@@ -13,6 +13,7 @@ from jaxsd.dynamics.loops import Leg
 from jaxsd.dynamics.schedule import Schedule
 from jaxsd.hydro.solve.base import GROWTH
 from jaxsd.hydro.system import System
+from jaxsd.model.status import STABLE, Status
 from jaxsd.model.values import replaced
 
 
@@ -32,12 +33,13 @@ class Member:
 
     def reach(self, cursor: Cursor) -> None:
         """Lists that overflowed grow here. The cursor keeps their size, so that a resumed run is the same run."""
-        if cursor.crowded:
-            assert cursor.room is not None
-            cursor = cursor._replace(room=(GROWTH * cursor.room).astype(cursor.room.dtype), crowded=~cursor.crowded)
+        room = cursor.next_step.room
+        if room is not None and cursor.status == Status.CROWDED:
+            room = (GROWTH * room).astype(room.dtype)
+            cursor = cursor._replace(next_step=cursor.next_step._replace(room=room), status=0 * cursor.status)
         self.cursor = cursor
-        if cursor.room is not None and cursor.room != self.system.solver.room:
-            self.system = replaced(self.system, solver=self.system.solver.with_room(float(cursor.room)))
+        if room is not None and room != self.system.solver.room:
+            self.system = replaced(self.system, solver=self.system.solver.with_room(float(room)))
             vars(self).pop("shape", None)
 
     @cached_property
@@ -47,20 +49,26 @@ class Member:
 
     @property
     def failed(self) -> bool:
-        return not np.isfinite(self.cursor.velocity).all()
+        return not np.isfinite(self.cursor.next_step.velocity).all()
+
+    @property
+    def stiffness(self) -> float:
+        """The greatest so far, if that made it unstable, and else 0."""
+        stiffness = float(self.cursor.tally.stiffness or 0)
+        return stiffness if stiffness > STABLE else 0.0
 
     @property
     def frames(self) -> int:
         """How many frames it has reached."""
-        return int(self.cursor.steps) // int(self.schedule.steps) + 1
+        return int(self.cursor.clock.steps) // int(self.schedule.steps) + 1
 
     @property
     def steps_left(self) -> int:
         if self.failed or self.abandoned:
             return 0
-        return max(self.schedule.intervals * int(self.schedule.steps) - int(self.cursor.steps), 0)
+        return max(self.schedule.intervals * int(self.schedule.steps) - int(self.cursor.clock.steps), 0)
 
     def next_leg(self, brief: bool = False) -> Leg:
-        dt = np.asarray(self.schedule.dt, self.cursor.wrapped.dtype)
+        dt = np.asarray(self.schedule.dt, self.cursor.place.orientation.dtype)
         leg = Leg(self.system, self.cursor, dt, np.array(self.schedule.steps, np.int32), np.array(0))
         return leg._replace(length=np.array(min(self.steps_left, 1 if brief else leg_capacity(leg)), np.int32))

@@ -1,7 +1,7 @@
 """Keeping workers busy with legs until every member is done."""
 
 from abc import ABC, abstractmethod
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -14,15 +14,21 @@ from threadpoolctl import ThreadpoolController
 
 from jaxsd.driver import devices, resources
 from jaxsd.driver.member import Member
-from jaxsd.dynamics.cursor import Cursor, Frame
+from jaxsd.dynamics.cursor import Cursor
+from jaxsd.dynamics.frames import Frame
 from jaxsd.dynamics.loops import Leg
 from jaxsd.errors import SimulationError
 
 _POLL_SECONDS = 0.2
+_MOST_LOSSES = 5  # of one leg in a row, past which it is taken to be what ends its workers
 
 
 class PoolLost(SimulationError):
     """Nothing more can run, so this is no failure of one member."""
+
+
+class WorkerLost(SimulationError):
+    """The workers that held a leg ended. That may be no fault of the leg, which is tried again a few times."""
 
 
 class Pool(ABC):
@@ -46,6 +52,9 @@ class Pool(ABC):
     @abstractmethod
     def batch_limit(self, leg: Leg) -> int:
         """The most such legs in one task."""
+
+    def idle(self) -> None:  # noqa: B027
+        """Called while no leg comes back."""
 
 
 class LocalPool(Pool):
@@ -83,8 +92,11 @@ def one_blas_thread() -> Any:
 @contextmanager
 def local_pool() -> Iterator[Pool]:
     pool = LocalPool()
-    with one_blas_thread(), pool.executor:
-        yield pool
+    try:
+        with one_blas_thread():
+            yield pool
+    finally:  # an interruption does not wait for a leg
+        pool.executor.shutdown(wait=False, cancel_futures=True)
 
 
 def drive(
@@ -104,6 +116,7 @@ def drive(
     running: dict[Future, list[Member]] = {}
     limits: dict[Hashable, int] = {}
     proven: set[Hashable] = set()
+    losses = Counter[Member]()
 
     def take_up() -> bool:
         group = None if should_stop() else next(waiting, None)
@@ -144,12 +157,17 @@ def drive(
         try:
             results = pool.result(future)
         except Exception as error:
+            losses.update(batch)
+            if isinstance(error, WorkerLost) and losses[batch[0]] < _MOST_LOSSES:
+                ready.extendleft(batch)
+                return
             if fail is None or isinstance(error, PoolLost):
                 raise
             for member in batch:
                 fail(member, error)
             return
         for member, (cursor, frames) in zip(batch, results, strict=True):
+            del losses[member]
             if member.abandoned:
                 continue
             before = member.steps_left
@@ -164,7 +182,9 @@ def drive(
                 pass
             if not running:
                 return
-            for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
+            if not (done := wait(running, _POLL_SECONDS, FIRST_COMPLETED).done):
+                pool.idle()
+            for future in done:
                 collect(future)
     finally:
         for future in running:

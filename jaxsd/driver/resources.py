@@ -1,11 +1,12 @@
 """What a run needs, in time and memory, and what this machine has."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import psutil
 from dask.system import cpu_count
 
@@ -13,24 +14,31 @@ from jaxsd.errors import InputError
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import Solver, Work
 from jaxsd.hydro.solve.choice import usual_solver
+from jaxsd.model.grouping import Grouping
 from jaxsd.model.model import Model
+from jaxsd.model.settings import solver_name
+from jaxsd.model.values import replaced
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def step_work(model: Model, n: int) -> Work:
-    domain, tilts = model.domain, model.flow is not None and model.domain.has_volume
-    summed = domain.box is not None and (domain.wall or (tilts and not domain.planar))
-    return work_of(model, usual_solver(model, n, tilts), n, summed)
+    domain, tilts = model.domain, model.flow_gradient is not None and model.domain.has_volume
+    summed = domain.box is not None and (not domain.has_volume or (tilts and not domain.planar))
+    return work_of(model, usual_solver(model, n, tilts), model.shape.grouping, n, summed)
 
 
-def work_of(model: Model, solver: Solver, n: int, summed: bool) -> Work:
-    work = solver.work(Modes(model.domain.planar), n * model.shape.count, summed)
-    return work if model.thermal_energy is None else Work(2 * work.seconds, 2 * work.numbers)
+def work_of(model: Model, solver: Solver, grouping: Grouping, n: int, summed: bool) -> Work:
+    modes, beads, solves = Modes(model.domain.planar), grouping.total(n), 1 if model.thermal_energy is None else 2
+    seconds, numbers = solver.work(modes, beads, summed)
+    return Work(
+        solves * seconds + (3e-8 + 8e-7 * summed) * modes.count**2 * grouping.tracer_count * beads, solves * numbers
+    )
 
 
 def frame_bytes(n: int, itemsize: int) -> int:
-    return 9 * n * itemsize
+    """With the wrapped positions of float32."""
+    return (9 if itemsize == 8 else 12) * n * itemsize
 
 
 def cores() -> int:
@@ -39,8 +47,16 @@ def cores() -> int:
 
 
 def host_memory() -> int:
-    """Free bytes, within the limit of a container or a batch job."""
-    return min([psutil.virtual_memory().available, *_memory_limits()])
+    """Free bytes, within the limit of a container, a batch job or `ulimit`."""
+    return min([psutil.virtual_memory().available, *_memory_limits(), *_room_under_ulimit()])
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    process = psutil.Process()
+    for limit, used in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
+        with suppress(AttributeError):  # only some systems have these
+            if (most := process.rlimit(getattr(psutil, limit))[0]) != psutil.RLIM_INFINITY:
+                yield max(most - getattr(process.memory_info(), used), 0)
 
 
 def _memory_limits() -> Iterator[int]:
@@ -66,18 +82,23 @@ def device_memory() -> int:
     return host_memory() // len(devices)
 
 
-def check_memory(solver: float, saved: int = 0) -> None:
-    """Refuse a run whose matrices, or whose saved frames, cannot fit."""
-    if solver > (free := device_memory()):
+def check_memory(what: str, needed: float, remedies: Sequence[str], on_device: bool = False) -> None:
+    if needed > (free := device_memory() if on_device else host_memory()):
         raise InputError(
-            f"One step needs about {readable_bytes(solver)} of memory, and {readable_bytes(free)} is free. "
-            "Use fewer spheres (n), float32, or solver='iterative'."
+            f"{what} needs about {readable_bytes(needed)} of memory, and {readable_bytes(free)} is free. "
+            f"Use {', or '.join(remedies)}."
         )
-    if saved > (free := host_memory()):
-        raise InputError(
-            f"The saved frames need about {readable_bytes(saved)} of memory, and {readable_bytes(free)} is free. "
-            "Raise sample_every, shorten the run, or use `jaxsd run`, which streams to disk."
-        )
+
+
+def check_step_fits(model: Model, n: int) -> None:
+    """It advises only what the model can take, and what would then fit."""
+    itemsize, beads = jnp.result_type(float).itemsize, model.shape.grouping.total(n)
+    needed, free = itemsize * step_work(model, n).numbers, device_memory()
+    remedies = ["fewer bodies (n)", *["float32"] * (itemsize == 8 and needed / 2 <= free)]
+    if needed > free and solver_name(model.solver, beads, model.domain.wall) != "iterative" and not model.domain.walls:
+        fits = itemsize * step_work(replaced(model, solver="iterative"), n).numbers <= free
+        remedies += ["solver='iterative'"] * fits
+    check_memory("One step", needed, remedies, on_device=True)
 
 
 def readable_bytes(count: float) -> str:

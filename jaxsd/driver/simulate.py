@@ -1,7 +1,8 @@
 """The public ways to run. Under a JAX transformation a run is one pure function; otherwise it goes leg by leg."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,15 +15,24 @@ from jaxsd.driver.ensemble import keys_of, members_of
 from jaxsd.driver.member import Member
 from jaxsd.driver.pool import drive, local_pool
 from jaxsd.driver.progress import progress_bar
-from jaxsd.dynamics.cursor import Frame
-from jaxsd.dynamics.run import Run, describe_shortening
+from jaxsd.dynamics.cursor import with_keys
+from jaxsd.dynamics.finish import as_run
+from jaxsd.dynamics.frames import Frame, recorded, state_of
+from jaxsd.dynamics.loops import integrate
+from jaxsd.dynamics.run import SETTLED, Run, describe_shortening
 from jaxsd.dynamics.schedule import sample_times
-from jaxsd.dynamics.whole import Start, as_run, begin, integrate
+from jaxsd.dynamics.start import Start, begin
 from jaxsd.errors import JaxsdWarning
-from jaxsd.model.loads import total_load
+from jaxsd.hydro.configuration import Motion
+from jaxsd.hydro.system import with_constant_loads
+from jaxsd.model.acting import users_results
+from jaxsd.model.checks import check_shapes
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
-from jaxsd.model.values import is_traced
+from jaxsd.model.values import is_traced, replaced
+
+Record = Callable[[State, Motion], Any]
+_MOST_SHRINKING = 256  # of a default step that proves too long
 
 
 def simulate(
@@ -37,6 +47,7 @@ def simulate(
     torque: ArrayLike | None = None,
     stress: bool = False,
     progress: bool = False,
+    record: Record | None = None,
 ) -> Run:
     """Advance one suspension. `jit`, `vmap`, `grad` and `jacfwd` all pass through.
 
@@ -48,14 +59,25 @@ def simulate(
         force, torque: Constant and external, of shape (n, 3) or (3,).
         stress: Whether to record the bulk stress.
         progress: Whether to show a progress bar. There is none under a transformation.
+        record: A function of a frame's `State` and `Motion`. `Run.recorded` has what it returns, for each frame.
 
     A run that breaks down keeps its earlier frames and warns; under a transformation, look at `Run.ok`.
     """
+    check_shapes(model, state)
     _check_fits(model, state, 1, duration, sample_every)
-    start = begin(model, state, duration, sample_every, dt, key, force, torque, stress)
-    if _is_transformed(start.system.model, state, key):
-        return as_run(model.domain, start, *integrate(start))
-    return _deliver(_run_all([model], [start], progress)[0])
+    start_with = partial(
+        begin,
+        with_constant_loads(model, force, torque),
+        state,
+        duration,
+        sample_every,
+        key=key,
+        stress=stress,
+        record=record,
+    )
+    if _is_transformed(start := start_with(dt=dt)):
+        return _with_keys(as_run(start, *integrate(start)))
+    return _deliver(_run_all([start], None if dt else [start_with], progress)[0])
 
 
 def simulate_ensemble(
@@ -70,6 +92,7 @@ def simulate_ensemble(
     torque: ArrayLike | None = None,
     stress: bool = False,
     progress: bool = False,
+    record: Record | None = None,
 ) -> Run:
     """`simulate` for many members, on every core or device. The run's arrays get a leading member axis.
 
@@ -81,62 +104,111 @@ def simulate_ensemble(
     models, states = members_of(model, state)
     keys = keys_of(key, len(models))
     _check_fits(models[0], states[0], len(models), duration, sample_every)
-    if _is_transformed(models[0], states[0], (models, states, keys, force, torque)):
-
-        def one(model: Model, state: State, key: PRNGKeyArray | None) -> Run:
-            return simulate(
-                model, state, duration, sample_every, dt, key=key, force=force, torque=torque, stress=stress
-            )
-
-        shared = isinstance(model, Model)
-        mapped = jax.vmap(one, in_axes=(None if shared else 0, 0, 0))
-        return mapped(models[0] if shared else _stack(models, jnp), _stack(states, jnp), _stack(keys, jnp))
-    starts = [
-        begin(model, state, duration, sample_every, dt, key, force, torque, stress)
+    beginnings = [
+        partial(
+            begin,
+            with_constant_loads(model, force, torque),
+            state,
+            duration,
+            sample_every,
+            key=key,
+            stress=stress,
+            record=record,
+        )
         for model, state, key in zip(models, states, keys, strict=True)
     ]
-    return _deliver(_stack(_run_all(models, starts, progress), np))
+    if not _is_traced_or_in_jit((models, states, keys, force, torque)) and not _is_transformed(
+        first := beginnings[0](dt=dt)
+    ):
+        starts = [first, *(start_with(dt=dt) for start_with in beginnings[1:])]
+        return _deliver(_stack(_run_all(starts, None if dt else beginnings, progress), np))
+
+    def one(model: Model, state: State, key: PRNGKeyArray | None) -> Run:
+        options: dict[str, Any] = {"force": force, "torque": torque, "stress": stress, "record": record}
+        return simulate(model, state, duration, sample_every, dt, key=key, **options)
+
+    shared = isinstance(model, Model)
+    mapped = jax.vmap(one, in_axes=(None if shared else 0, 0, 0))
+    return mapped(models[0] if shared else _stack(models, jnp), _stack(states, jnp), _stack(keys, jnp))
 
 
-def _is_transformed(model: Model, state: State, others: Any) -> bool:
-    # Inside `jit` even a constant's sum is traced. A load may close over what is being differentiated.
-    return is_traced((model, state, others, jnp.add(0, 0))) or is_traced(model.loads and total_load(model.loads, state))
+def _is_traced_or_in_jit(tree: Any) -> bool:
+    # Inside `jit` even a constant's sum is traced.
+    return is_traced((tree, jnp.add(0, 0)))
+
+
+def _is_transformed(start: Start) -> bool:
+    if _is_traced_or_in_jit((start.system, start.state, start.cursor)):
+        return True
+    system, model, dt = start.system, start.model, start.state.time
+    if not model.users_parts() and system.record is None:
+        return False
+
+    # A user's function may close over what is being differentiated.
+    def users_code() -> Any:
+        return users_results(system.model, state_of(system, start.cursor, dt)), recorded(system, start.cursor, dt)
+
+    return is_traced(jax.make_jaxpr(users_code)().consts)
 
 
 def _check_fits(model: Model, state: State, members: int, duration: float, sample_every: float | None) -> None:
-    if isinstance(model, Model) and isinstance(state, State):
-        itemsize = jnp.result_type(float).itemsize
-        frames = members * (sample_times(duration, sample_every)[0] + 1)
-        solver = itemsize * resources.step_work(model, state.n).numbers
-        resources.check_memory(solver, 3 * frames * resources.frame_bytes(state.n, itemsize))
+    resources.check_step_fits(model, state.n)
+    frames = members * (sample_times(duration, sample_every)[0] + 1)
+    saved = 3 * frames * resources.frame_bytes(state.n, jnp.result_type(float).itemsize)
+    remedies = [
+        "a greater sample_every",
+        "a shorter run",
+        *["fewer members"] * (members > 1),
+        "`jaxsd run`, which streams to disk",
+    ]
+    resources.check_memory("Keeping the frames", saved, remedies)
 
 
 def _stack(trees: Sequence[Any], xp: Any) -> Any:
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
 
 
-def _run_all(models: Sequence[Model], starts: Sequence[Start], progress: bool) -> list[Run]:
+def _run_all(starts: list[Start], beginnings: Sequence[Callable[..., Start]] | None, progress: bool) -> list[Run]:
+    """With `beginnings`, a member whose step proves too long for its loads is begun again with a shorter one."""
     saved: dict[Member, Frame] = {}
+    shortest = [start.schedule.dt / _MOST_SHRINKING for start in starts]
 
     def receive(member: Member, frames: Frame, steps: int) -> None:
-        advance(steps)
+        advance_bar(steps)
         if member not in saved:
-            length = member.schedule.intervals + 1
-            saved[member] = jax.tree.map(lambda part: np.full((length, *part.shape[1:]), np.nan, part.dtype), frames)
+            saved[member] = jax.tree.map(partial(_unfilled, member.schedule.intervals + 1), frames)
         for whole, part in zip(jax.tree.leaves(saved[member]), jax.tree.leaves(frames), strict=True):
             whole[member.frames - len(part) : member.frames] = part
+        if beginnings is not None and member.stiffness:
+            member.abandoned = SETTLED * member.schedule.dt / member.stiffness >= shortest[member.index]
 
-    members = [Member(*start[:3]) for start in starts]
-    with progress_bar("Simulating", sum(m.steps_left for m in members), progress) as advance, local_pool() as pool:
-        drive([members], pool, receive)
-    return [
-        as_run(model.domain, start, member.cursor, saved[member])
-        for model, start, member in zip(models, starts, members, strict=True)
-    ]
+    members = waiting = [Member(*start[:3], index=index) for index, start in enumerate(starts)]
+    while waiting:
+        with (
+            progress_bar("Simulating", sum(m.steps_left for m in waiting), progress) as advance_bar,
+            local_pool() as pool,
+        ):
+            drive([waiting], pool, receive)
+        unstable, waiting = [member for member in waiting if member.abandoned], []
+        for member in unstable:
+            assert beginnings is not None
+            start = starts[member.index] = beginnings[member.index](dt=SETTLED * member.schedule.dt / member.stiffness)
+            members[member.index] = Member(*start[:3], index=member.index)
+            waiting.append(members[member.index])
+            del saved[member]
+    return [as_run(start, member.cursor, saved[member]) for start, member in zip(starts, members, strict=True)]
+
+
+def _unfilled(frames: int, part: np.ndarray) -> np.ndarray:
+    return np.full((frames, *part.shape[1:]), np.nan if part.dtype.kind in "fc" else 0, part.dtype)
+
+
+def _with_keys(run: Run) -> Run:
+    return replaced(run, final=replaced(run.final, memory=with_keys(run.final.memory)))
 
 
 def _deliver(run: Run) -> Run:
     steps = np.sum((run.time.shape[-1] - 1) * (run.sample_every or 0) / run.dt)
     for message in [*run.failures(), *describe_shortening(int(np.sum(run.shortened_steps)), steps)]:
         warnings.warn(message, JaxsdWarning, stacklevel=3)
-    return jax.device_put(run)
+    return _with_keys(jax.device_put(run))

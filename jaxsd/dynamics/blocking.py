@@ -37,7 +37,7 @@ def free_turn(
     across = jnp.cross(before, after)
     turn = _about(across / (length(across)[:, None] + 1e-30), before, after)
     obstacle = _obstacle(space, shape, position, before, turn, stages)
-    settled = obstacle.free == 1
+    settled = (obstacle.free == 1) | (shape.grouping.sizes == 1)
     now = jnp.where(settled[:, None], after, before)
     for slides in [True] * (dimensions == 3) + [False] * tumbles:
         turn = _about(obstacle.normal, before, after) if slides else obstacle.free[:, None] * turn
@@ -59,11 +59,11 @@ def _obstacle(space: Space, shape: Shape, position: Vectors, start: Vectors, tur
     n, count = len(position), shape.count
     position, start, turn, shape = jax.lax.stop_gradient((position, start, turn, shape))
     shares = np.linspace(0, 1, stages + 1, dtype=turn.dtype)
-    arms, every = shape.arms(rotate(start, shares[:, None, None] * turn)), np.arange(n * count).reshape(n, count)
+    arms, every = shape.arms(rotate(start, shares[:, None, None] * turn)), jnp.asarray(shape.grouping.places(n))
     rounding = 16 * count * jnp.finfo(turn.dtype).eps
 
     def of(rod: Array) -> _Obstacle:
-        own, beads = arms[:, rod], count * rod + np.arange(count)
+        own, beads = arms[:, rod], every[rod]
         apart, touching = space.nearest(position[rod] - position), shape.touching(beads[:, None, None], every)
         gaps, normals = [], []
         for others in (arms[:1], arms):

@@ -10,31 +10,29 @@ pair alone for its z, then couples them in one linear solve over the spheres. Th
 dense step has no data-dependent loop.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsd.dynamics.contact_law import pair_solver
 from jaxsd.dynamics.turning import rotate
-from jaxsd.hydro.arrays import matmul
-from jaxsd.hydro.configuration import Configuration, Motion, in_laboratory
-from jaxsd.hydro.near.equal import resolved_gap
-from jaxsd.hydro.pairs import Pairs
-from jaxsd.hydro.solve.base import OnPairs
+from jaxsd.hydro.configuration import Configuration, Motion
+from jaxsd.hydro.pairs import Pairs, resolved_gap
+from jaxsd.model.arrays import matmul
+from jaxsd.model.flow import rotation_of
 
+OnPairs = Float[Array, " pair"]
 _ROUNDS_WITH_LUBRICATION = 2
 _ROUNDS_WITHOUT = 6
 _ROUNDS_AMONG_MANY = 4  # one pair that falls short would shorten the step of thousands
-_OUT_OF_RANGE = 50.0  # in ranges of the repulsion; e⁻⁵⁰ is still a normal float32
 
 
-def contact_forces(configuration: Configuration, start: Pairs, dt: Float[Array, ""]) -> tuple[Configuration, OnPairs]:
-    """The repulsion at the end of a step of length `dt` from `start`. It acts along the pairs of `configuration`.
+def contact_forces(configuration: Configuration, dt: Float[Array, ""]) -> tuple[Configuration, OnPairs]:
+    """The repulsion at the end of a step of length `dt`. It acts along the pairs of `configuration`.
 
     A response that is only a guess finds the forces roughly, is settled for them, and then finds them again.
     """
-    model = configuration.system.model
+    model, start = configuration.system.model, configuration.instant.pairs
     if model.repulsion is None or not start.distance.size:
         none = jnp.zeros_like(start.gap)
         return configuration.settled(none), none
@@ -50,11 +48,10 @@ def contact_forces(configuration: Configuration, start: Pairs, dt: Float[Array, 
 
 def _newton(configuration: Configuration, start: Pairs, dt: Float[Array, ""], rounds: int) -> tuple[OnPairs, OnPairs]:
     """The forces, and their stiffness."""
-    model, beads = configuration.system.model, configuration.beads
-    assert model.repulsion is not None
+    repulsion, beads = configuration.repulsion, configuration.beads
+    assert repulsion is not None
     compliance, opening_under = configuration.response.yielding(dt)
-    size = beads.mean_radius(start)
-    alone = _pair_solver(compliance, configuration.repulsion_strength * size, model.repulsion.decay / size)
+    alone = pair_solver(repulsion, compliance, beads.mean_radius(start))
 
     def end_gap(contact: OnPairs | None) -> OnPairs:
         return _end_gap(configuration, start, _shift(configuration, start, configuration.relative_motion(contact), dt))
@@ -72,8 +69,9 @@ def _newton(configuration: Configuration, start: Pairs, dt: Float[Array, ""], ro
     return alone(jax.lax.scan(couple, 2 * (end_gap(None),), length=rounds)[0][0])
 
 
-def safe_share(configuration: Configuration, start: Pairs, relative: Motion, dt: Float[Array, ""]) -> Float[Array, ""]:
+def safe_share(configuration: Configuration, relative: Motion, dt: Float[Array, ""]) -> Float[Array, ""]:
     """How much of a step can be taken before some gap all but closes: 1, unless the contact solve fell short."""
+    start = configuration.instant.pairs
     shift = _shift(configuration, start, relative, dt)
     floor = resolved_gap(jnp.zeros_like(start.gap)) * configuration.beads.mean_radius(start)
     room, approach = jnp.maximum(start.gap - floor, 0), -jnp.sum(start.direction * shift, axis=0)
@@ -89,12 +87,13 @@ def safe_share(configuration: Configuration, start: Pairs, relative: Motion, dt:
 def _shift(configuration: Configuration, start: Pairs, relative: Motion, dt: Array) -> Float[Array, "3 pair"]:
     """The change of each separation."""
     model, shift = configuration.system.model, dt * relative.velocity
+    gradient = model.flow_gradient
     if configuration.beads.count > 1:
-        before = configuration.state.orientation
-        swing = rotate(before, dt * in_laboratory(relative, model.flow, before).angular_velocity) - before
-        shift = model.shape.centres(shift, swing if model.flow is None else swing - dt * matmul(before, model.flow.T))
+        before, spin = configuration.instant.orientation, relative.angular_velocity
+        swing = rotate(before, dt * (spin if gradient is None else spin + rotation_of(gradient))) - before
+        shift = model.shape.centres(shift, swing if gradient is None else swing - dt * matmul(before, gradient.T))
     shift = start.difference(shift.T)
-    return shift if model.flow is None else shift + dt * matmul(model.flow, start.separation)
+    return shift if gradient is None else shift + dt * matmul(gradient, start.separation)
 
 
 def _end_gap(configuration: Configuration, start: Pairs, shift: Float[Array, "3 pair"]) -> Float[Array, " pair"]:
@@ -103,45 +102,3 @@ def _end_gap(configuration: Configuration, start: Pairs, shift: Float[Array, "3 
     # Taking the small terms apart keeps their digits in float32.
     tilt = start.distance * jnp.sum((direction - start.direction) ** 2, axis=0) / 2
     return start.gap - tilt + jnp.sum(direction * shift, axis=0)
-
-
-def _pair_solver(compliance: Array, strength: Array, decay: Array) -> Callable[[Array], tuple[Array, Array]]:
-    """From z to the force f and the stiffness −F′ that satisfy f = F(z + a f)."""
-    c = jnp.maximum(compliance * strength * decay**2, 1e-12)
-
-    def alone(unforced_gap: Array) -> tuple[Array, Array]:
-        w = _scaled_force(jnp.minimum(decay * unforced_gap, _OUT_OF_RANGE), c)
-        return w / (decay * compliance), w * (1 + w / c) / compliance
-
-    return alone
-
-
-@jax.custom_jvp
-def _scaled_force(z: OnPairs, c: OnPairs) -> OnPairs:
-    """The w = τ a f that solves w + z = ln(1 + c/w), with z in ranges and c = τ² a F₀. It takes two Halley steps."""
-    w, per_c = _first_guess(z, c), 1 / c
-    for _ in range(2):
-        error, slope = w + z - jnp.log(1 + c / w), w * (1 + w * per_c)
-        share = 1 / (1 + slope)
-        w -= error * slope * share / (1 + error * (0.5 + w * per_c) * share * share)
-    return w
-
-
-@_scaled_force.defjvp
-def _scaled_force_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Through the equation. Through the steps it would overflow in float32, for pairs far out of range."""
-    w, c = _scaled_force(*primals), primals[1]
-    slope = w * (1 + w / c)
-    return w, (w / c * tangents[1] - slope * tangents[0]) / (1 + slope)
-
-
-def _first_guess(z: OnPairs, c: OnPairs) -> OnPairs:
-    """The larger of the roots for c ≫ w (Wright's ω, in Winitzki's approximation) and for c ≪ w (a quadratic)."""
-    log_c = jnp.log(c)
-    # Logarithms are the dearest part of the contact step, so a guess makes do with rational forms of them.
-    small = jnp.exp(-jnp.abs(log_c - z))
-    soft = jnp.maximum(log_c - z, 0) + small * (6 + small) / (6 + 4 * small)
-    omega = soft * (1 - soft / jnp.sqrt(1 + soft) / (2 + soft))
-    half_sum, root = z / 2 + c / 4, jnp.sqrt((z / 2 - c / 4) ** 2 + c)
-    quadratic = jnp.where(half_sum > 0, c * (1 - z / 2) / (root + jnp.abs(half_sum)), root - half_sum)
-    return jnp.maximum(omega, quadratic)

@@ -1,110 +1,160 @@
-"""Where a run is, between two steps, and what it saves."""
+"""Where a run is, between two steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from jaxsd.hydro.arrays import matmul
-from jaxsd.hydro.configuration import placed
-from jaxsd.hydro.system import System
-from jaxsd.model.state import Memory, State
-from jaxsd.model.values import unit
+from jaxsd.errors import SimulationError
+from jaxsd.hydro.configuration import Motion
+from jaxsd.model.state import State
+from jaxsd.model.status import Status
+from jaxsd.model.values import key_of
+
+
+class Sum(NamedTuple):
+    """float32 would lose small increments, so there a sum keeps what rounding took from it, after Kahan."""
+
+    total: Array
+    residue: Array | None
+
+    @classmethod
+    def of(cls, total: Array) -> "Sum":
+        return cls(total, None if total.dtype == jnp.float64 else jnp.zeros_like(total))
+
+    def plus(self, increment: Array) -> "Sum":
+        if self.residue is None:
+            return Sum(self.total + increment, None)
+        increment += self.residue
+        # The barrier keeps a compiler from finding that, in exact arithmetic, nothing is lost.
+        total = jax.lax.optimization_barrier(self.total + increment)
+        return Sum(total, increment - (total - self.total))
+
+
+class Place(NamedTuple):
+    """Positions are a `wrapped` part and whole `cells`. `displacement` is relative to an imposed flow."""
+
+    wrapped: Sum
+    cells: Int[Array, "n 3"]
+    orientation: Float[Array, "n 3"]
+    strain: Sum | None
+    displacement: Sum | None
+
+    @property
+    def tilt(self) -> Float[Array, ""] | None:
+        return None if self.strain is None else self.strain.total
+
+
+class Clock(NamedTuple):
+    start_time: Float[Array, ""]
+    steps: Int[Array, ""]  # −1 until the first solve
+
+
+class NextStep(NamedTuple):
+    """What the last solve found. A part that the run has no use for is None."""
+
+    velocity: Float[Array, "n 3"]  # of the wrapped part
+    angular_velocity: Float[Array, "n 3"]
+    share: Float[Array, ""]  # of the step that is safe to take
+    trend: Float[Array, "2 n 3"] | None  # what the solve was foretold from
+    next_trend: Float[Array, "2 n 3"] | None
+    room: Float[Array, ""] | None  # of the solver's lists
+    stress: Float[Array, "3 3 3"] | None  # active, induced, contact
+    stresslet: Float[Array, "n 3 3"] | None
+    flow_velocity: Float[Array, "n 3"] | None  # of a flow u(x, t), at each body
+    tumble_rate: Float[Array, " n"] | None  # that a behaviour chose
+    rotational_diffusion: Float[Array, " n"] | None
+
+
+class Tally(NamedTuple):
+    shortened_steps: Int[Array, ""]
+    finite_steps: Int[Array, ""]  # the step at which the run failed, if it has
+    stiffness: Float[Array, ""] | None  # the greatest so far: see `stability`
+
+
+class Noise(NamedTuple):
+    key: UInt32[Array, "2"] | None
+    first_tick: UInt32[Array, ""] | None  # the number of the first step's noise
+
+    def of_step(self, steps: Int[Array, ""]) -> PRNGKeyArray:
+        assert self.first_tick is not None
+        return jax.random.fold_in(key_of(self.key), self.first_tick + steps.astype("u4"))
+
+
+class View(eqx.Module):
+    """What only a cursor in a user's hands has. `fixed` is what a model must keep from step to step.
+
+    `names` are those of the first model's parts, for messages.
+    """
+
+    state: State
+    motion: Motion
+    dt: Float[Array, ""]
+    solver: Any = eqx.field(static=True)
+    fixed: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    names: tuple[tuple[str, str], ...] = eqx.field(static=True)
 
 
 class Cursor(NamedTuple):
-    """All that a run needs to go on. Checkpoints store these fields by name, and one that is missing starts at zero.
+    """All that a run needs to go on. `init` makes one, and `step` the next.
 
-    float32 would lose small increments to a sum, so there each sum has a residue, after Kahan.
+    Only `state`, `motion`, `status`, `ok` and `check` are public.
     """
 
-    wrapped: Float[Array, "n 3"]
-    cells: Int[Array, "n 3"]
-    orientation: Float[Array, "n 3"]
-    strain: Float[Array, ""] | None
-    start_time: Float[Array, ""]
-    steps: Int[Array, ""]  # −1 until the first solve
-    velocity: Float[Array, "n 3"]  # of the wrapped part
-    angular_velocity: Float[Array, "n 3"]
-    share: Float[Array, ""]  # of the next step that is safe to take
-    shortened_steps: Int[Array, ""]
-    finite_steps: Int[Array, ""]  # the step at which it failed, if it has
-    overlapped: Bool[Array, ""]
-    key: UInt32[Array, " word"] | None
-    stress: Float[Array, "3 3 3"] | None  # active, induced, contact
-    first_tick: UInt32[Array, ""]  # the number of the first step's noise
-    displacement: Float[Array, "n 3"] | None  # relative to an imposed flow
-    wrapped_residue: Float[Array, "n 3"] | None
-    strain_residue: Float[Array, ""] | None
-    displacement_residue: Float[Array, "n 3"] | None
-    trend: Float[Array, "2 n 3"] | None  # what the last solve was foretold from
-    next_trend: Float[Array, "2 n 3"] | None
-    room: Float[Array, ""] | None  # of the solver's lists, if it has any
-    crowded: Bool[Array, ""] | None  # whether they overflowed
-    unsolved: Bool[Array, ""] | None
+    place: Place
+    memory: Any
+    clock: Clock
+    next_step: NextStep
+    tally: Tally
+    status: Int[Array, ""]
+    noise: Noise
+    view: View | None = None
+
+    @property
+    def state(self) -> State:
+        """Where the bodies are now, with the time and their memory."""
+        assert self.view is not None
+        return self.view.state
+
+    @property
+    def motion(self) -> Motion:
+        """How they move during the next step."""
+        assert self.view is not None
+        return self.view.motion
+
+    @property
+    def ok(self) -> Bool[Array, "*member"]:
+        return self.status == Status.OK
+
+    def check(self) -> Self:
+        """Raise `SimulationError` if a step has failed. Use it on what comes out of `jit`, `scan` or `vmap`."""
+        if worst := int(np.max(self.status)):
+            raise SimulationError(f"A step failed: {Status(worst).cause(self.view and dict(self.view.names))}.")
+        return self
 
 
-class Frame(NamedTuple):
-    """What is saved. The velocity is that of the step which starts here."""
-
-    position: Float[Array, "*frame n 3"]
-    orientation: Float[Array, "*frame n 3"]
-    velocity: Float[Array, "*frame n 3"]
-    strain: Float[Array, "*frame"] | None
-    stress: Float[Array, "*frame 3 3 3"] | None
-    displacement: Float[Array, "*frame n 3"] | None
+class _KeyWords(eqx.Module):
+    words: UInt32[Array, "... word"]
+    generator: Any = eqx.field(static=True)
 
 
-@jax.jit(static_argnames="stress")
-def first_cursor(system: System, state: State, dt: Float[Array, ""], key: PRNGKeyArray | None, stress: bool) -> Cursor:
-    """A cursor from which one step, of no length, solves for the starting velocity."""
-    (space, wrapped, cells), zeros = placed(system, state), jnp.zeros_like(state.position)
-    displacement, room = None if system.model.flow is None else zeros, system.solver.room
-    memory = Memory(*jax.lax.stop_gradient(state.memory))
-    # A state that a run left knows how much noise was drawn. For any other, the clock stands in.
-    drawn = memory.many_ticks.astype("u4") * 2**16 + memory.few_ticks.astype("u4")
-    tick = jnp.where(memory.dt > 0, drawn, jnp.round(state.time / dt).astype("i4").astype("u4"))
+def portable(memory: Any) -> Any:
+    """A cursor travels in NumPy's arrays, which cannot hold the random keys that a memory may have."""
 
-    def residue(total: Array | None) -> Array | None:
-        return jnp.zeros_like(total) if total is not None and total.dtype != jnp.float64 else None
+    def one(leaf: Any) -> Any:
+        is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return _KeyWords(jax.random.key_data(leaf), jax.random.key_impl(leaf)) if is_key else leaf
 
-    return Cursor(
-        wrapped=wrapped,
-        cells=cells,
-        orientation=unit(state.orientation),
-        strain=space.strain,
-        start_time=state.time,
-        steps=jnp.int32(-1),
-        velocity=zeros,
-        angular_velocity=zeros,
-        share=jnp.zeros((), zeros.dtype),
-        shortened_steps=jnp.int32(0),
-        finite_steps=jnp.int32(0),
-        overlapped=jnp.bool_(False),
-        key=None if key is None else jax.random.key_data(key),
-        stress=jnp.zeros((3, 3, 3), zeros.dtype) if stress else None,
-        first_tick=tick,
-        displacement=displacement,
-        wrapped_residue=residue(wrapped),
-        strain_residue=residue(space.strain),
-        displacement_residue=residue(displacement),
-        trend=state.trend,
-        next_trend=state.trend,
-        room=None if room is None else jnp.asarray(room, zeros.dtype),
-        crowded=None if room is None else jnp.bool_(False),
-        unsolved=None if room is None else jnp.bool_(False),
-    )
+    return jax.tree.map(one, memory)
 
 
-def position_of(system: System, cursor: Cursor) -> Float[Array, "n 3"]:
-    return cursor.wrapped + system.space.tilted(cursor.strain).offset(cursor.cells.astype(cursor.wrapped.dtype))
+def with_keys(memory: Any) -> Any:
+    """The way back from `portable`."""
 
+    def one(node: Any) -> Any:
+        return jax.random.wrap_key_data(node.words, impl=node.generator) if isinstance(node, _KeyWords) else node
 
-def frame(system: System, cursor: Cursor) -> Frame:
-    position, velocity = position_of(system, cursor), cursor.velocity
-    if (flow := system.model.flow) is not None:
-        velocity += matmul(position - system.space.in_flow(cursor.wrapped, cursor.cells), flow.T)
-    return Frame(
-        position, cursor.orientation, cursor.share * velocity, cursor.strain, cursor.stress, cursor.displacement
-    )
+    return jax.tree.map(one, memory, is_leaf=lambda node: isinstance(node, _KeyWords))

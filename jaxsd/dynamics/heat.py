@@ -15,7 +15,7 @@ from jaxsd.model.values import safe_sqrt
 
 
 def with_heat(configuration: Configuration, key: PRNGKeyArray, dt: Float[Array, ""]) -> Configuration:
-    system, state, response = configuration.system, configuration.state, configuration.response
+    system, instant, response = configuration.system, configuration.instant, configuration.response
     shape, thermal_energy = system.model.shape, system.model.thermal_energy
     assert thermal_energy is not None and response.random_load is not None and response.passive is not None
     share = 0.01 if dt.dtype == jnp.float64 else 0.05
@@ -23,9 +23,9 @@ def with_heat(configuration: Configuration, key: PRNGKeyArray, dt: Float[Array, 
     velocity, stresslet = response.passive(load)
 
     shift, turn = system.modes.unpack_rigid(share * dt * velocity)
-    course = rotate(state.orientation, turn)
-    pairs = configuration.pairs.moved(shape.centres(shift, course - state.orientation).T)
-    nearby = configure(system, configuration.space, state, pairs, course).response.passive
+    course = rotate(instant.orientation, turn)
+    pairs = configuration.pairs.moved(shape.centres(shift, course - instant.orientation).T)
+    nearby = configure(instant, pairs, course).response.passive
     assert nearby is not None
     other_velocity, other_stresslet = nearby(load)
     drift, stress = (other_velocity - velocity) / (2 * share), (other_stresslet - stresslet) / (2 * share)

@@ -5,14 +5,16 @@ would keep its old course. The middle is foretold from the swimming and from the
 each sphere, and how the others turned it. The step then needs no second solve. A lone sphere takes Euler's steps.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.dynamics.turning import rotate
+from jaxsd.hydro.configuration import Configuration, Motion
+from jaxsd.hydro.instant import Instant
 from jaxsd.hydro.pairs import Pairs
-from jaxsd.model.shape import Shape
 
 Vectors = Float[Array, "n 3"]
 
@@ -25,14 +27,8 @@ _TOUCHING = 0.01  # a gap that the repulsion holds, and that is brought no close
 _MOST_CLOSING = 0.8  # of the rest of a gap, since a pair that meets within the step was apart for some of it
 
 
-def midway(
-    pairs: Pairs,
-    shape: Shape,
-    speed: Float[Array, "*#n"],
-    orientation: Vectors,
-    trend: Float[Array, "2 n 3"] | None,
-    dt: Float[Array, ""],
-) -> tuple[Pairs, Vectors]:
+def midway(instant: Instant, trend: Sequence[Vectors] | None, dt: Float[Array, ""]) -> tuple[Pairs, Vectors]:
+    pairs, shape, speed, orientation = instant.pairs, instant.system.model.shape, instant.speed, instant.orientation
     swimming = speed * orientation.T
     shift = dt * (_SLOWING * swimming if trend is None else _SWIMMING * swimming + _CARRYING * trend[0].T)
     course = orientation if trend is None else rotate(orientation, dt / 2 * trend[1])
@@ -48,8 +44,17 @@ def midway(
     room = _MOST_CLOSING * jnp.maximum(pairs.gap - _TOUCHING, 0)
     distance = pairs.distance + jnp.maximum(change, 0) + closing * room / jnp.sqrt(room**2 + closing**2 + 1e-12)
     if shape.count > 1:
-        first, second = pairs.ends
-        distance = jnp.where(
-            (first // shape.count == second // shape.count) & (first != second), pairs.distance, distance
-        )
+        distance = jnp.where(shape.joined(*pairs.ends), pairs.distance, distance)
     return replace(middle, separation=distance * middle.direction, distance=distance), course
+
+
+def trend_of(configuration: Configuration, relative: Motion) -> tuple[Vectors, Vectors]:
+    """A motion without each body's own swimming and turning, and without the imposed flow."""
+    instant = configuration.instant
+    velocity = relative.velocity - instant.speed[..., None] * instant.orientation
+    turning = relative.angular_velocity - instant.drift(instant.action)[1]
+    turning -= 0 if configuration.spin is None else configuration.spin
+    if instant.ambient is None:
+        return velocity, turning
+    carried, spun = instant.system.modes.unpack_rigid(instant.ambient.motion)
+    return velocity - carried, turning - spun

@@ -1,5 +1,6 @@
 """The result of a run, and what it says of failures."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,15 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsd.errors import SimulationError
+from jaxsd.errors import InputError, SimulationError
 from jaxsd.hydro.lone import lone_speed
-from jaxsd.hydro.solve.base import UNSOLVED
 from jaxsd.hydro.stress import Stress
+from jaxsd.hydro.system import System
 from jaxsd.model.domain import Domain
+from jaxsd.model.filming import film
 from jaxsd.model.model import Model
 from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.state import State
+from jaxsd.model.status import Status
 from jaxsd.model.summary import summary_table
+from jaxsd.model.tracks import Tracks
+from jaxsd.model.units import Units
+
+SETTLED = 0.5  # the stiffness to which a step that was too long is brought
 
 
 class Run(eqx.Module):
@@ -36,6 +43,13 @@ class Run(eqx.Module):
         crowded, unsolved: Whether the iterative solver failed for want of room, or of convergence; else None.
         solver: The name of the solver that made the run.
         shape, speed: The bodies' shape, and each one's speed when alone; None for the paper's swimmers of unit radius.
+        recorded: What `record` returned, with one entry for each frame; or None.
+        status: A `Status` code, which says why the run failed if it did.
+        stiffness: The step over the shortest time in which a load or a pair force relaxed; None without those.
+        wrapped: In float32, each position within its cell, which keeps the digits that `position` loses.
+        flow_velocity: In a flow u(x, t), the velocity that it alone gives each body; else None.
+        species: Each body's name, if the model has names.
+        parameters, options: The model's other settings, as arrays and as (name, value) pairs.
     """
 
     time: Float[Array, "*member frame"]
@@ -59,23 +73,69 @@ class Run(eqx.Module):
     solver: str | None = eqx.field(static=True, default=None)
     shape: Shape | None = None
     speed: Float[Array, "*member n"] | None = None
+    recorded: Any = None
+    status: Int[Array, "*member"] | None = None
+    stiffness: Float[Array, "*member"] | None = None
+    wrapped: Float[Array, "*member frame n 3"] | None = eqx.field(repr=False, default=None)
+    flow_velocity: Float[Array, "*member frame n 3"] | None = None
+    species: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    parameters: dict[str, Array] | None = eqx.field(repr=False, default=None)
+    options: tuple[tuple[str, Any], ...] = eqx.field(static=True, repr=False, default=())
 
     @property
     def ok(self) -> Bool[Array, "*member"]:
-        """Whether the run stayed finite. Frames after a failure are NaN, and those before it stand."""
-        return jnp.isfinite(self.velocity).all(axis=(-3, -2, -1))
+        """Whether the run stayed finite and stable. Frames after a failure are NaN, and those before it stand."""
+        return jnp.isfinite(self.velocity).all(axis=(-3, -2, -1)) & (self.status is None or self.status == Status.OK)
 
     def failures(self) -> list[str]:
         """When and why each failed member failed."""
-        time: Any = np.atleast_2d(self.time)
+        time: Any = np.asarray(self.time).reshape(-1, self.time.shape[-1])
         finite: Any = np.isfinite(self.velocity).all(axis=(-2, -1)).reshape(time.shape)
-        flags = [
-            np.resize(False if f is None else f, len(time)) for f in (self.overlapped, self.crowded, self.unsolved)
-        ]
+        status = np.resize(Status.OK if self.status is None else self.status, len(time))
         return [
-            describe_failure(time[member, finite[member].argmin()], member, *(flag[member] for flag in flags))
-            for member in np.flatnonzero(~finite.all(axis=1)).tolist()
+            describe_instability(np.ravel(self.dt)[member], np.ravel(self.stiffness)[member], member)  # type: ignore[arg-type]
+            if finite[member].all()
+            else describe_failure(time[member, finite[member].argmin()], member, status[member], dict(self.options))
+            for member in np.flatnonzero(~finite.all(axis=1) | (status == Status.UNSTABLE)).tolist()
         ]
+
+    def to_tracks(
+        self,
+        units: Units,
+        *,
+        every: int = 1,
+        noise: float = 0.0,
+        edges: bool = True,
+        depth: float | None = None,
+        species: str = "all",
+        seed: int = 0,
+    ) -> Tracks:
+        """The run as a tracker would have written it, in µm and seconds. Each member of an ensemble is a movie.
+
+        Args:
+            units: The radius of a unit sphere, and the speed of a swimmer with λ|S₀| = 1.
+            every: Keep every n-th frame.
+            noise: The standard deviation of a measured coordinate, in µm.
+            edges: Show a periodic box as a field of view, at whose edges tracks end. Otherwise they are unwrapped.
+            depth: In three dimensions, look down on the layer from z = 0 to this many µm. By default z is seen too.
+            species: The name of the only species that is tracked.
+            seed: The source of the noise.
+        """
+        shape = (-1, *self.position.shape[-3:])
+        position, names = np.asarray(self.position, float).reshape(shape), np.array(self.species or shape[2] * ["all"])
+        if species != "all" and species not in names:
+            raise InputError(f"This run has no species {species!r}. Use one of {sorted({'all', *names.tolist()})}.")
+        strain = None if self.strain is None else np.asarray(self.strain, float).reshape(shape[:2])
+        interval = self.sample_every or float(np.ravel(self.time)[1] - np.ravel(self.time)[0])
+        camera: dict[str, Any] = {"every": every, "noise": noise, "edges": edges, "depth": depth, "seed": seed}
+        return film(
+            position[:, :, (names == species) | (species == "all")],
+            interval,
+            self.domain,
+            units,
+            strain=strain,
+            **camera,
+        )
 
     def check(self) -> "Run":
         """Raise `SimulationError` if a member failed. Use it on what comes out of `jit` or `vmap`."""
@@ -100,26 +160,34 @@ class Run(eqx.Module):
         return summary_table("Run", rows)
 
 
-def bodies_of(model: Model, n: int, speed: Float[Array, " n"] | None = None) -> dict[str, Any]:
+def bodies_of(model: Model, n: int, system: System | None = None) -> dict[str, Any]:
     """A run's `lam` and `s0`, with its `shape` and `speed` unless they are the paper's."""
     swimmer, shape, each = model.swimmer, model.shape, np.zeros(n, np.int8)
     if not swimmer.slips and shape.size is None and shape.weights is None:
         return {"lam": swimmer.lam + each, "s0": swimmer.s0 + each}
-    s0 = swimmer.s0 * (1 if shape.weights is None else shape.weights.sum())
-    s0 *= shape.size**2 if swimmer.slips and shape.size is not None else 1
-    speed = lone_speed(model, n) if speed is None else speed
-    return {"lam": swimmer.lam + each, "s0": s0 + each, "shape": shape, "speed": speed + each}
-
-
-def describe_failure(time: float, member: int, overlapped: Any, crowded: Any, unsolved: Any) -> str:
-    causes = (
-        (crowded, "the lists of neighbours overflowed, and cannot grow under jit or vmap. Raise the model's room"),
-        (overlapped, "spheres overlapped. Keep the repulsion on, or use a smaller dt"),
-        (unsolved, UNSOLVED),
-        (True, "the motion was not finite. Check the model's values and the start, or use a smaller dt or float64"),
+    bodies, grouping, solid = model.solid(), shape.grouping, each[shape.grouping.tracer_count :]
+    weights = bodies.shape.weights
+    s0 = (
+        bodies.swimmer.s0
+        * swimmer.scaling(bodies.shape.size, None if weights is None else weights.sum(axis=-1)).stresslet
     )
-    cause = next(words for happened, words in causes if happened)
+    speed = lone_speed(bodies, len(solid)) if system is None else system.lone_speed(len(solid))
+    return {
+        "lam": swimmer.lam + each,
+        "s0": grouping.joined(s0 + solid),
+        "shape": shape,
+        "speed": grouping.joined(speed + solid),
+    }
+
+
+def describe_failure(time: float, member: int, status: Any, names: Mapping[str, Any]) -> str:
+    cause = Status(max(int(status), Status.NOT_FINITE)).cause(names)
     return f"Member {member} failed by t = {time:g}: {cause}. Its earlier frames are kept."
+
+
+def describe_instability(dt: float, stiffness: float, member: int) -> str:
+    shorter = SETTLED * dt / stiffness
+    return f"Member {member} is unstable at dt = {dt:.3g}: {Status.UNSTABLE.cause()}, such as {shorter:.2g}."
 
 
 def describe_shortening(shortened: int, steps: float) -> list[str]:

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxsd.errors import InputError
-from jaxsd.hydro.system import applied
-from jaxsd.model.loads import Constant, Gravity, Load
+from jaxsd.model.acting import at_start, total_action
+from jaxsd.model.flow import FlowSample
 from jaxsd.model.model import Model
 from jaxsd.model.options import default_sample_every
-from jaxsd.model.state import Memory, State
-from jaxsd.model.values import is_traced, known, positive_number
+from jaxsd.model.pair_force import sampled_forces
+from jaxsd.model.state import Bookmark, State
+from jaxsd.model.static import thawed
+from jaxsd.model.values import in_precision, is_traced, known, positive_number
 
 _CROWDED = 0.15  # of area or volume
 _SOFT = 500.0  # τ of a repulsion whose gaps a long step would widen
@@ -22,7 +24,6 @@ _STEP_TURN = 0.02  # radians, or strain, in a default step
 _STEP_HEAT = 0.0025  # kT dt/a³ in a default step
 _MOST_STEPS = 2**31 - 1
 _MOST_SAVED_STEPS = 20_000
-_NO_LOAD = (np.zeros(3), np.zeros(3))
 
 
 class Stride(NamedTuple):
@@ -109,14 +110,31 @@ def sample_times(duration: float, sample_every: float | None) -> tuple[int, floa
     return intervals, sample_every
 
 
-def push_of(model: Model, loads: tuple[Load, ...], state: State, stride: Stride = USUAL) -> Any:
-    """The greatest speed that swimming and the loads give now, in each body's own radii, and for the `stride`."""
-    size = 1.0 if model.shape.size is None else model.shape.size
-    xp, (size, swimming, force, torque) = _values(
-        [size, _swimming(model), *(applied(loads, state) if loads else _NO_LOAD)]
-    )
+def depends_on_state(model: Model) -> bool:
+    """Whether `push_of` may."""
+    return bool(model.all_loads()) or model.behaviour is not None
+
+
+def push_of(model: Model, state: State, stride: Stride = USUAL) -> Any:
+    """The greatest speed that swimming and the loads give now, in each body's own radii, and for the `stride`.
+
+    A rate that a behaviour chooses counts as the speed which asks for the same step.
+    """
+    bodies = model.solid()
+    if not depends_on_state(model):
+        return _swimming(bodies).max()
+    with jax.ensure_compile_time_eval():
+        action = model.shape.grouping.solid(total_action(at_start(in_precision(model), state), state))
+    # What is None stands at 0. A swimmer that rests now may be at full speed later.
+    parts = [bodies.shape.bead_radius, _swimming(bodies), *(np.zeros(1) if each is None else each for each in action)]
+    xp, (size, swimming, activity, turning, force, torque, *rates) = _values(parts)
     loaded = xp.linalg.norm(force, axis=-1) / size**2 + xp.linalg.norm(torque, axis=-1) / size**3
-    return xp.where(xp.any(loaded > 0), _for_short(stride), 1) * xp.max(swimming + loaded)
+    push = xp.where(xp.any(loaded > 0), _for_short(stride), 1) * xp.max(
+        swimming * xp.maximum(abs(activity), 1) + loaded
+    )
+    for rate in (xp.linalg.norm(turning, axis=-1), *rates):
+        push = xp.maximum(push, xp.max(rate) * stride.length / _STEP_TURN)
+    return push
 
 
 def _for_short(stride: Stride) -> float:
@@ -125,42 +143,55 @@ def _for_short(stride: Stride) -> float:
 
 
 def _swimming(model: Model) -> Any:
-    """A bound that needs no solve. A shaker still moves its neighbours."""
+    """A bound, in each body's own radii, that needs no solve. A shaker still moves its neighbours."""
     swimmer, shape = model.swimmer, model.shape
     with jax.ensure_compile_time_eval():
-        parts: list[Any] = [swimmer.speed, swimmer.s0]
-    parts += [np.ones(1) if each is None else each for each in (shape.size, shape.weights)]
+        parts = [swimmer.speed, swimmer.s0, shape.bead_radius, np.ones(1) if shape.weights is None else shape.weights]
     xp, (speed, s0, size, weights) = _values(parts)
-    if swimmer.slips:
-        return xp.max(abs(weights)) * xp.maximum(abs(speed), abs(s0) / 2) / size
+    strongest = xp.max(abs(weights), axis=-1)
     # A rod's drag along its axis grows a little faster than the cube root of its length.
-    thrust = xp.sum(abs(weights)) / shape.count ** (1 / 3)
-    return xp.maximum(thrust * speed, xp.max(abs(weights)) * abs(s0) / 2) / size**3
+    thrust = strongest if swimmer.slips else xp.sum(abs(weights), axis=-1) / shape.grouping.sizes ** (1 / 3)
+    return xp.maximum(thrust * abs(speed), strongest * abs(s0) / 2) * swimmer.scaling(size).speed / size
 
 
-def first_push(model: Model, loads: tuple[Load, ...], state: State) -> Any:
+def first_push(model: Model, state: State) -> Any:
     """The push that sets the step. A run that goes on under the same loads keeps the one that it began with."""
-    now = push_of(model, loads, state)
-    if not loads or (is_traced(state.memory) and not is_traced(now)):  # then the push does not depend on the state
+    now = push_of(model, state)
+    if not depends_on_state(model) or (is_traced(state.bookmark) and not is_traced(now)):
         return now
-    xp, (now, items) = _values([now, state.memory])
-    memory = Memory(*items)
-    return xp.where(abs(now - memory.last_push) < 1e-5 * now, memory.first_push, now)
+    xp, (now, items) = _values([now, state.bookmark])
+    bookmark = Bookmark(*items)
+    return xp.where(abs(now - bookmark.last_push) < 1e-5 * now, bookmark.first_push, now)
 
 
-def pace_of(model: Model, loads: tuple[Load, ...], push: Any, fraction: float, stride: Stride = USUAL) -> Pace:
+def pace_of(model: Model, state: State, push: Any, duration: float, stride: Stride = USUAL) -> Pace:
     """From the greatest speed to expect, the concentration, the rates of turning, and the heat."""
-    rates = [model.flow, *model.swimmer.rates(), *(getattr(load, "rate", None) for load in loads)]
+    bodies, loads, flow = model.solid(), model.all_loads(), model.flow_field
+    rates = [model.flow_gradient, *bodies.swimmer.rates()]
+    with jax.ensure_compile_time_eval():
+        rates += [getattr(part, "rate", None) for part in thawed((*loads, model.behaviour))]
+    if flow is not None:
+        rates.append(FlowSample.of(in_precision(flow), model.domain, state, duration).rate)
     if model.thermal_energy is not None:
-        _, (heat, size) = _values([model.thermal_energy, 1.0 if model.shape.size is None else model.shape.size])
+        _, (heat, size) = _values([model.thermal_energy, bodies.shape.bead_radius])
         rates.append(_STEP_TURN / _STEP_HEAT * heat / size**3)
-    xp, (speed, swimming, *rates) = _values([push, _swimming(model), *(r for r in rates if r is not None)])
-    decay = None if model.repulsion is None else known(model.repulsion.decay)
+    pair_forces = 0.0 if model.pair_force is None else sampled_forces(in_precision(model.pair_force))
+    known_rates = (rate for rate in rates if rate is not None)
+    xp, (speed, swimming, pair_forces, size, *rates) = _values(
+        [push, _swimming(bodies), pair_forces, bodies.shape.bead_radius, *known_rates]
+    )
+    decay, fraction = (
+        None if model.repulsion is None else known(model.repulsion.decay),
+        model.domain.fraction(state.n, model.shape),
+    )
     if fraction > _CROWDED or model.thermal_energy is not None or (decay is not None and decay.min() < _SOFT):
         speed = xp.maximum(speed, xp.max(swimming) * _for_short(stride))
-    # What a user's load does later cannot be seen from the start.
-    if not all(isinstance(load, Constant | Gravity) for load in loads):
+    # What a user's own parts do later cannot be seen from the start.
+    if model.users_parts():
         speed = xp.maximum(speed, _for_short(stride))
+    if model.behaviour is not None or model.pair_force is not None:
+        # The median, since a force that is steep near contact acts on few pairs, which lubrication slows.
+        speed = xp.maximum(speed, _for_short(stride) * xp.max(swimming + xp.median(abs(pair_forces)) / size**2))
     steps = speed / stride.length
     for rate in rates:
         steps = xp.maximum(steps, xp.max(xp.abs(rate)) / _STEP_TURN)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.model.placement import uniform_direction
-from jaxsd.model.swimming import Swimming
 from jaxsd.model.values import safe_sqrt, unit
 
 
@@ -19,17 +18,22 @@ def rotate(orientation: Float[Array, "n 3"], angle: Float[Array, "n 3"]) -> Floa
 
 
 def jostle(
-    key: PRNGKeyArray, swimmer: Swimming, orientation: Float[Array, "n 3"], dt: Float[Array, ""], dimensions: int
+    key: PRNGKeyArray,
+    orientation: Float[Array, "n 3"],
+    dt: Float[Array, ""],
+    dimensions: int,
+    tumble_rate: Float[Array, "*#n"] | None,
+    rotational_diffusion: Float[Array, "*#n"] | None,
 ) -> Float[Array, "n 3"]:
     """Apply the noise of one step. A tumble is a jump, so nothing is differentiable in the tumble rate."""
     turn_key, tumble_key = jax.random.split(key)
-    if swimmer.rotational_diffusion is not None:
+    if rotational_diffusion is not None:
         kick = jax.random.normal(turn_key, orientation.shape, orientation.dtype)
         if dimensions == 2:
             kick = kick.at[:, :2].set(0)
-        orientation = rotate(orientation, safe_sqrt(2 * swimmer.rotational_diffusion * dt)[..., None] * kick)
-    if swimmer.tumble_rate is not None:
+        orientation = rotate(orientation, safe_sqrt(2 * rotational_diffusion * dt)[..., None] * kick)
+    if tumble_rate is not None:
         draws = jax.random.uniform(tumble_key, orientation.shape, orientation.dtype)
-        tumbles = draws[:, 2] < -jnp.expm1(-swimmer.tumble_rate * dt)
+        tumbles = draws[:, 2] < -jnp.expm1(-tumble_rate * dt)
         orientation = jnp.where(tumbles[:, None], uniform_direction(draws, dimensions), orientation)
     return orientation

@@ -13,6 +13,7 @@ from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.shape import sphere_measure
 from jaxsd.model.squirmer import Squirmer
+from jaxsd.model.status import Status
 from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.values import replaced
 
@@ -56,4 +57,11 @@ def with_drive(system: System, lam: Any, s0: Any) -> System:
 
 def restarted(cursor: Cursor) -> Cursor:
     """Its velocity belongs to other parameters, so it is solved for again before anything moves."""
-    return cursor._replace(steps=np.int32(-1), share=np.float64(0))  # type: ignore[arg-type]
+    parts: dict[str, Any] = {"steps": np.int32(-1), "share": np.float64(0), "status": np.int32(Status.OK)}
+    clock, ahead = cursor.clock._replace(steps=parts["steps"]), cursor.next_step._replace(share=parts["share"])
+    return cursor._replace(clock=clock, next_step=ahead, status=parts["status"])
+
+
+def without_trend(cursor: Cursor) -> Cursor:
+    """For cells that change their speed and course between steps."""
+    return cursor._replace(next_step=cursor.next_step._replace(trend=None, next_trend=None))

@@ -10,7 +10,7 @@ from jaxsd.fit.crowd.scene import Scene
 from jaxsd.fit.movies import simulate_tracks
 from jaxsd.fit.plain.features import squared
 from jaxsd.fit.result import Comparison, Curve, Fit
-from jaxsd.tracks.data import Tracks
+from jaxsd.model.tracks import Tracks
 
 _TRACKS, _FRAMES = 600, 120
 

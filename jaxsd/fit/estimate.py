@@ -31,9 +31,9 @@ from jaxsd.fit.result import Fit
 from jaxsd.fit.view import THINNEST_VIEW, View, view_of
 from jaxsd.io.files import PathLike
 from jaxsd.model.settings import OPTIONS
+from jaxsd.model.tracks import Tracks, Velocities
 from jaxsd.model.units import Units
 from jaxsd.model.values import positive_number
-from jaxsd.tracks.data import Tracks, Velocities
 
 Data = Tracks | Velocities
 

@@ -18,7 +18,7 @@ from jaxsd.fit.cell.life import TICKS, Chance, Life, Traits, live, random_axes, 
 from jaxsd.fit.crowd.suspension import Crowd
 from jaxsd.fit.view import View
 from jaxsd.model.shape import sphere_measure
-from jaxsd.tracks.data import Tracks
+from jaxsd.model.tracks import Tracks
 
 _POINTS_AT_ONCE = 2**19
 _LONGEST_CROWDED_MOVIE = 2000  # frames

@@ -18,9 +18,9 @@ from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.swimmer import Swimmer
+from jaxsd.model.tracks import Tracks
 from jaxsd.model.units import Units
 from jaxsd.model.values import whole_number
-from jaxsd.tracks.data import Tracks
 
 Kind = Literal["puller", "pusher"]
 

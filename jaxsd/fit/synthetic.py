@@ -11,18 +11,18 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsd.driver.simulate import simulate_ensemble
+from jaxsd.driver.starts import random_state
 from jaxsd.errors import InputError
 from jaxsd.fit.boxes import concentration, domain_for, sign_of
 from jaxsd.fit.plain.problem import log_spread
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
-from jaxsd.model.placement import random_state
 from jaxsd.model.settings import OPTIONS
 from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.swimmer import Swimmer
+from jaxsd.model.tracks import Tracks
 from jaxsd.model.units import Units
 from jaxsd.model.values import positive_number, real_array, whole_number
-from jaxsd.tracks.data import Tracks
 
 
 def synthetic_tracks(

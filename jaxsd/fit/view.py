@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import ConvexHull, QhullError
 
 from jaxsd.model.shape import sphere_measure
-from jaxsd.tracks.data import Tracks
+from jaxsd.model.tracks import Tracks
 
 THINNEST_VIEW = 2.0
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.hydro.arrays import dot, einsum
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA
 from jaxsd.hydro.modes import FAXEN, LONE_MOBILITY, SIZE_POWER, SLIP_SOURCE, TORQUE, TRACELESS_BASIS, Modes
 from jaxsd.hydro.pairs import Pairs, take
+from jaxsd.model.arrays import dot, einsum
+from jaxsd.model.grouping import Grouping
 from jaxsd.model.shape import Shape
 
 Moments = Float[Array, "mode bead"]
@@ -24,20 +25,38 @@ _AT_ARM = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA.swapaxes(1, 2), TRACE
 
 @dataclass(frozen=True)
 class Beads:
-    """`radius` is None for unit spheres, and `arm`, from each body's centre, is None for bodies of one bead."""
+    """`radius` is None for unit spheres, and `arm`, from each body's centre, is None for bodies of one bead.
+
+    Bodies that differ in their number of beads have a `mixed` grouping, and arms of zero where they have no bead.
+    """
 
     modes: Modes
     radius: Float[Array, " bead"] | None = None
     arm: Float[Array, "n count 3"] | None = None
+    mixed: Grouping | None = None
 
     @classmethod
     def of(cls, modes: Modes, shape: Shape, orientation: Float[Array, "n 3"]) -> "Beads":
-        return cls(modes, shape.radii(len(orientation)), None if shape.count == 1 else shape.arms(orientation))
+        radius, grouping = shape.radii(len(orientation)), shape.grouping
+        if grouping.counts is None:
+            return cls(modes, radius, None if shape.count == 1 else shape.arms(orientation))
+        return cls(modes, radius, shape.arms(orientation) * grouping.present[..., None], grouping)
 
     @property
     def count(self) -> int:
-        """In one body."""
+        """In the longest body."""
         return 1 if self.arm is None else self.arm.shape[1]
+
+    @property
+    def grouping(self) -> Grouping:
+        return self.mixed or Grouping(self.count)
+
+    @property
+    def bead_arms(self) -> Float[Array, "bead 3"]:
+        return self.grouping.by_bead(self.arm)
+
+    def _of_first_beads(self, values: Float[Array, "k #bead"]) -> Float[Array, "k #n"]:
+        return values if values.shape[1] == 1 else self.grouping.by_body(values, 1)[..., 0]
 
     def lone(self, dtype: Any) -> Float[Array, "mode #bead"]:
         """The diagonal of each bead's mobility, alone in open space."""
@@ -62,7 +81,7 @@ class Beads:
         return 1.0 if self.radius is None else (take(self.radius, pairs.ends[0]) + take(self.radius, pairs.ends[1])) / 2
 
     def joined(self, pairs: Pairs) -> Bool[Array, " pair"]:
-        return pairs.ends[0] // self.count == pairs.ends[1] // self.count
+        return self.grouping.owner(pairs.ends[0]) == self.grouping.owner(pairs.ends[1])
 
     @cached_property
     def _lever(self) -> Float[Array, "axis mode n count"]:
@@ -75,20 +94,22 @@ class Beads:
         if self.arm is None:
             return motion
         swept = jnp.sum(self._lever[:, : len(motion)] * motion[..., None], axis=1)
-        return (motion[..., None] + jnp.pad(swept, ((0, len(motion) - len(swept)), (0, 0), (0, 0)))).reshape(
-            len(motion), -1
-        )
+        padded = jnp.pad(swept, ((0, len(motion) - len(swept)), (0, 0), (0, 0)))
+        return self.grouping.by_bead(motion[..., None] + padded, 1)
 
     def collect(self, moments: Float[Array, "k bead *column"]) -> Float[Array, "k n *column"]:
         """Kᵀ, on the first k modes."""
         if self.arm is None:
             return moments
-        by_body = moments.reshape(len(moments), -1, self.count, *moments.shape[2:])
+        by_body = self.grouping.by_body(moments, 1)
         lever = jnp.expand_dims(self._lever[:, : len(moments)], range(4, moments.ndim + 2))
         return _over_beads(by_body + dot(lever, by_body[: len(lever)]))
 
     def summed(self, values: Float[Array, "k bead"]) -> Float[Array, "k n"]:
-        return values if self.arm is None else _over_beads(values.reshape(len(values), -1, self.count))
+        return values if self.arm is None else _over_beads(self.grouping.by_body(values, 1))
+
+    def mean(self, values: Float[Array, "k bead"]) -> Float[Array, "k n"]:
+        return values if self.arm is None else self.summed(values) / self._sizes(values.dtype)
 
     def reduced(self, matrix: Float[Array, "m m"]) -> Float[Array, "k k"]:
         """Kᵀ matrix K, for a symmetric matrix."""
@@ -103,31 +124,37 @@ class Beads:
 
     def drained(self, load: Float[Array, "rigid n"]) -> Float[Array, "rigid n"]:
         """How the bodies would move if no bead felt another's flow."""
-        lone = self.lone(load.dtype)[: self.modes.rigid, :: self.count]
+        lone = self._of_first_beads(self.lone(load.dtype)[: self.modes.rigid])
         if self.arm is None:
             return lone * load
         force, torque = self.modes.unpack_rigid(load)
         spinning, swinging = self._turning_drags()
         along = jnp.sum(self.arm * jnp.sum(self.arm * torque[:, None], axis=-1, keepdims=True), axis=1)
         spin = (torque + along / (lone[0] * spinning)[:, None]) / (spinning + swinging)[:, None]
-        return self.modes.pack_rigid(force * lone[0][:, None] / self.count, spin)
+        return self.modes.pack_rigid(force * (lone[0] / self._sizes(load.dtype))[:, None], spin)
 
     def compliance(self, pairs: Pairs) -> Float[Array, " pair"] | float:
         """How fast a unit force parts each pair, by `drained`."""
         if self.arm is None:
             return 2.0 if self.radius is None else sum(1 / take(self.radius, end) for end in pairs.ends)
-        turning = jnp.repeat(1 / sum(self._turning_drags()), self.count)
-        moving = jnp.broadcast_to(self.lone(turning.dtype)[0], turning.shape) / self.count
-        arms = (jnp.cross(self.arm.reshape(-1, 3)[end], pairs.direction.T) for end in pairs.ends)
+        turning = 1 / sum(self._turning_drags())
+        moving = self._of_first_beads(self.lone(turning.dtype)[:1])[0] / self._sizes(turning.dtype)
+        turning, moving = (self.grouping.repeated(jnp.broadcast_to(each, turning.shape)) for each in (turning, moving))
+        arms = (jnp.cross(self.bead_arms[end], pairs.direction.T) for end in pairs.ends)
         return sum(
             moving[end] + turning[end] * jnp.sum(arm**2, axis=1) for end, arm in zip(pairs.ends, arms, strict=True)
         )
 
+    def _sizes(self, dtype: Any) -> Any:
+        return np.asarray(self.grouping.sizes, dtype)
+
     def _turning_drags(self) -> tuple[Float[Array, " #n"], Float[Array, " n"]]:
         """From the beads' own rotation, and from their swing."""
         assert self.arm is not None
-        radius = jnp.ones(1, self.arm.dtype) if self.radius is None else self.radius[:: self.count]
-        return self.count * radius**3 / float(LONE_MOBILITY[TORQUE]), radius * jnp.sum(self.arm**2, axis=(1, 2))
+        radius = jnp.ones(1, self.arm.dtype) if self.radius is None else self._of_first_beads(self.radius[None])[0]
+        return self._sizes(radius.dtype) * radius**3 / float(LONE_MOBILITY[TORQUE]), radius * jnp.sum(
+            self.arm**2, axis=(1, 2)
+        )
 
 
 def _over_beads(values: Float[Array, "k n count *column"]) -> Float[Array, "k n *column"]:

@@ -5,22 +5,22 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.beads import Beads
+from jaxsd.hydro.disturbance import Disturbance
 from jaxsd.hydro.drive import Drive, drive_of
-from jaxsd.hydro.near.equal import resolved_gap
-from jaxsd.hydro.pairs import Pairs
+from jaxsd.hydro.instant import Instant, Vectors
+from jaxsd.hydro.pairs import Pairs, resolved_gap
 from jaxsd.hydro.solve.base import OnPairs, Response, Rigid, Strain
 from jaxsd.hydro.system import System
-from jaxsd.model.checks import OVERLAP_TOLERANCE
-from jaxsd.model.loads import total_load
-from jaxsd.model.shape import Shape
-from jaxsd.model.space.base import Space
-from jaxsd.model.state import State
-from jaxsd.model.swimming import Propulsion
-from jaxsd.model.values import length, replaced, unit
+from jaxsd.hydro.tracers import tracer_motion
+from jaxsd.model.arrays import matmul
+from jaxsd.model.flow import rotation_of
+from jaxsd.model.pair_force import force_across
+from jaxsd.model.repulsion import Repulsion
+from jaxsd.model.status import Status, first_of
+from jaxsd.model.values import length, replaced
 
 Result = TypeVar("Result")
 _THERMAL_PUSH = 0.2  # of kT/a. The repulsion then keeps Brownian spheres out of only a seventh of its range
@@ -35,121 +35,114 @@ class Motion(eqx.Module):
 
 
 class Configuration(NamedTuple):
-    """All is known but the contact forces. `kick` is a step's Brownian motion, with its share of the stresslets."""
+    """All is known but the contact forces.
 
-    system: System
-    space: Space
-    state: State
+    Attributes:
+        pairs, beads: Those for which the fluid was solved. A time step takes them from its middle.
+        spin: The swimmer's own rate of turning, or None.
+        kick: A step's Brownian motion, with its share of the stresslets.
+    """
+
+    instant: Instant
     pairs: Pairs
     beads: Beads
-    propulsion: Propulsion
+    spin: Vectors | None
     drive: Drive
     response: Response
-    force: Float[Array, "n 3"]
-    torque: Float[Array, "n 3"]
     kick: tuple[Rigid, Strain] | None = None
 
     @property
-    def repulsion_strength(self) -> Float[Array, ""]:
-        """F₀: the user's, or half the strongest drive on any body."""
-        model = self.system.model
-        if model.repulsion is not None and model.repulsion.strength is not None:
-            return model.repulsion.strength
-        shape, size = model.shape, 1 if model.shape.size is None else model.shape.size
-        own = jnp.abs(model.swimmer.speed) + jnp.abs(model.swimmer.s0)
-        own *= (size if model.swimmer.slips else 1 / size) * (1 if shape.weights is None else abs(shape.weights).sum())
-        push = own + length(self.force) + length(self.torque) / size
-        if model.flow is not None:
-            # A strain rate E presses a touching pair together with a force of about 4|E|.
-            push += 4 * length(((model.flow + model.flow.T) / 2).ravel()) * (shape.count * size) ** 2
-        if model.thermal_energy is not None:
-            push += _THERMAL_PUSH * model.thermal_energy / size
-        # A weighted mean stands in for the maximum, which has no derivative where spheres are alike.
-        strongest = push.max()
-        weight = jnp.where(strongest > 0, push / jnp.where(strongest > 0, strongest, 1), 1) ** 8
-        return jnp.sum(weight * push) / jnp.sum(weight) / 2
-
-    def repulsion(self) -> Float[Array, " pair"]:
-        """The contact forces at the present gaps."""
-        if (repulsion := self.system.model.repulsion) is None:
-            return jnp.zeros_like(self.pairs.gap)
-        gap = self.pairs.gap / self.beads.mean_radius(self.pairs)
-        return repulsion.force(resolved_gap(gap), self.repulsion_strength)
+    def system(self) -> System:
+        return self.instant.system
 
     @property
-    def external(self) -> Rigid:
-        return self.system.modes.pack_rigid(self.force, self.torque)
+    def repulsion(self) -> Repulsion | None:
+        """With its strength F₀: the user's, or half the strongest drive on any body."""
+        repulsion = self.system.model.repulsion
+        if repulsion is None or repulsion.strength is not None:
+            return repulsion
+        # A weighted mean stands in for the maximum, which has no derivative where spheres are alike.
+        strongest = (push := self._push()).max()
+        weight = jnp.where(strongest > 0, push / jnp.where(strongest > 0, strongest, 1), 1) ** 8
+        return replaced(repulsion, strength=jnp.sum(weight * push) / jnp.sum(weight) / 2)
+
+    def _push(self) -> Float[Array, " n"]:
+        """How hard each body may press on another."""
+        model, action, pair_forces = self.system.model, self.instant.action, self.instant.pair_forces
+        swimmer, shape, size = model.swimmer, model.shape, model.shape.bead_radius
+        own = (abs(swimmer.speed) + abs(swimmer.s0)) * abs(swimmer.scaling(shape.size, action.activity).force)
+        push = own * shape.total_weight + length(action.force) + length(action.torque) / size
+        if model.flow is not None:
+            # A strain rate E presses a touching pair together with a force of about 4|E|.
+            push += 4 * length(self.drive.strain_rate.T) * (shape.grouping.sizes * size) ** 2
+        if model.thermal_energy is not None:
+            push += _THERMAL_PUSH * model.thermal_energy / size
+        if pair_forces is not None:
+            attraction = jnp.maximum(-pair_forces.force, 0)[None]
+            push += self.beads.summed(pair_forces.pairs.gather(attraction, attraction))[0]
+        return push
+
+    def contact_now(self) -> OnPairs:
+        """The repulsion at the present gaps."""
+        if (repulsion := self.repulsion) is None:
+            return jnp.zeros_like(self.pairs.gap)
+        return force_across(repulsion, resolved_gap(self.pairs.gap / self.beads.mean_radius(self.pairs)))
 
     def settled(self, contact: OnPairs, springs: OnPairs | None = None) -> "Configuration":
         """With a response that is exact near these contact forces. See `Response.settle`."""
         settle = self.response.settle
-        return self if settle is None else self._replace(response=settle(self.external, contact, springs))
+        return self if settle is None else self._replace(response=settle(self.instant.external, contact, springs))
 
     def relative_motion(self, contact: OnPairs | None) -> Motion:
-        """The motion under the given contact forces, less the imposed flow's."""
-        modes, spin = self.system.modes, self.propulsion.spin
-        relative, induced = self.response.solve(self.external, None if self.system.model.repulsion is None else contact)
-        if spin is not None:
-            relative += modes.pack_rigid(jnp.zeros_like(spin), spin)
+        """Of the bodies that are no tracers, under the given contact forces, less that of a linear flow."""
+        instant, modes = self.instant, self.system.modes
+        motion, induced = self.response.solve(
+            instant.external, None if self.system.model.repulsion is None else contact
+        )
+        for spin in (self.spin, instant.action.turning):
+            motion = motion if spin is None else motion + modes.pack_rigid(jnp.zeros_like(spin), spin)
+        if instant.ambient is not None:
+            motion += instant.ambient.motion
         if self.kick is not None:
-            relative, induced = relative + self.kick[0], induced + self.kick[1]
-        return Motion(*modes.unpack_rigid(relative), -modes.unpack_tensor(induced))
+            motion, induced = motion + self.kick[0], induced + self.kick[1]
+        return Motion(*modes.unpack_rigid(motion), -modes.unpack_tensor(induced))
 
-    def or_nan(self, result: Result) -> Result:
+    def disturbance(self, contact: OnPairs) -> Disturbance:
+        """The flow that the bodies make."""
+        far, whole = self.response.far_moments(self.instant.external, contact)
+        return Disturbance.of(self.system, self.instant.space, self.beads, self.pairs, self.drive.slip, far, whole)
+
+    def in_laboratory(self, relative: Motion, contact: OnPairs, position: Vectors, dt: Array | None = None) -> Motion:
+        """Of all bodies, with a linear flow at `position`. Within a step `dt`, no tracer ends inside a body."""
+        if self.system.grouping.tracer_count:
+            tracers = tracer_motion(
+                self.instant, self.disturbance(contact), relative.velocity, relative.angular_velocity, dt
+            )
+            parts = zip((relative.velocity, relative.angular_velocity, relative.stresslet), (*tracers, 0), strict=True)
+            relative = Motion(*(self.system.grouping.joined(*both) for both in parts))
+        if (gradient := self.system.model.flow_gradient) is None:
+            return relative
+        velocity, spin = relative.velocity + matmul(position, gradient.T), relative.angular_velocity
+        return Motion(velocity, spin + rotation_of(gradient), relative.stresslet)
+
+    def status(self, result: Array) -> Int[Array, ""]:
+        """Of a result that follows from it."""
+        unsolved, not_finite = self.response.unsolved, ~jnp.isfinite(result).all()
+        return first_of([*self.instant.faults, (unsolved, Status.UNSOLVED), (not_finite, Status.NOT_FINITE)])
+
+    def or_nan(self, result: Result) -> tuple[Result, Int[Array, ""]]:
         """Under a transformation nothing can be raised, so what a plain call refuses gives NaN."""
-        return jax.tree.map(lambda part: jnp.where(is_sound(self.system, self.pairs), part, jnp.nan), result)
+        status = self.status(jax.tree.leaves(result)[0])
+        return jax.tree.map(lambda part: jnp.where(status == Status.OK, part, jnp.nan), result), status
 
 
-def configure(
-    system: System, space: Space, state: State, pairs: Pairs, course: Float[Array, "n 3"] | None = None
-) -> Configuration:
-    """Solve the hydrodynamics for `pairs` and the swimmers' `course`, which a time step takes from its middle."""
-    model, modes = system.model, system.modes
-    state = replaced(state, orientation=unit(state.orientation))
-    course = state.orientation if course is None else course
-    own, beads = model.swimmer.propulsion(course), Beads.of(modes, model.shape, course)
-    drive = drive_of(model, beads, own)
-    response = system.solver.respond(system, space, pairs, beads, drive)
-    return Configuration(system, space, state, pairs, beads, own, drive, response, *total_load(model.loads, state))
-
-
-def on_beads(shape: Shape, wrapped: Array, cells: Array, orientation: Array) -> tuple[Array, Array]:
-    """The wrapped parts and the cells of every bead."""
-    if shape.count == 1:
-        return wrapped, cells
-    return shape.centres(wrapped, unit(orientation)), jnp.repeat(cells, shape.count, axis=0)
-
-
-def placed(system: System, state: State) -> tuple[Space, Float[Array, "n 3"], Int[Array, "n 3"]]:
-    """The state's space with its least tilt, and its positions as wrapped parts and whole cells."""
-    space, wrapped, cells = system.space.tilted(state.strain).wrap(
-        state.position, jnp.zeros(state.position.shape, "i4")
-    )
-    return space, wrapped + state.residue, cells
-
-
-def configure_now(system: System, state: State) -> Configuration:
-    space, wrapped, cells = placed(system, state)
-    pairs = system.solver.pairs(system, space, *on_beads(system.model.shape, wrapped, cells, state.orientation))
-    configuration = configure(system, space, state, pairs)
-    return configuration.settled(configuration.repulsion())
-
-
-def are_apart(pairs: Pairs) -> Bool[Array, ""]:
-    return jnp.all(pairs.gap >= -OVERLAP_TOLERANCE)
-
-
-def is_sound(system: System, pairs: Pairs) -> Bool[Array, ""]:
-    return are_apart(pairs) & pairs.complete & (True if system.valid is None else system.valid)
-
-
-def in_laboratory(relative: Motion, flow: Float[Array, "3 3"] | None, position: Float[Array, "n 3"]) -> Motion:
-    """Add the imposed flow's velocity and rotation."""
-    if flow is None:
-        return relative
-    spin = (flow - flow.T) / 2
-    return Motion(
-        relative.velocity + matmul(position, flow.T),
-        relative.angular_velocity + jnp.stack([spin[2, 1], spin[0, 2], spin[1, 0]]),
-        relative.stresslet,
-    )
+def configure(instant: Instant, pairs: Pairs | None = None, course: Vectors | None = None) -> Configuration:
+    """Solve the hydrodynamics, for the instant's own pairs and orientations unless others are given."""
+    system, pairs = instant.system, instant.pairs if pairs is None else pairs
+    beads = instant.beads if course is None else Beads.of(system.modes, system.model.shape, course)
+    own = system.model.swimmer.propulsion(instant.orientation if course is None else course)
+    drive = drive_of(system.model, beads, own, instant.action.activity)
+    if instant.ambient is not None:
+        drive = drive._replace(strain_rate=instant.ambient.strain_rate, uneven_flow=instant.ambient.uneven)
+    response = system.solver.respond(system, instant.space, pairs, beads, drive)
+    return Configuration(instant, pairs, beads, own.spin, drive, response)

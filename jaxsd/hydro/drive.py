@@ -18,29 +18,34 @@ class Drive(NamedTuple):
         stresslet: s_p, of each bead on the fluid.
         strain_rate: e∞, of the imposed flow.
         slip: Its own part of d: a lone bead's velocity, and the strain rate that would take its stresslet away.
+        uneven_flow: What a curved flow does at a rod's beads, beyond its mean over the rod.
     """
 
     force: Float[Array, "rigid n"] | None
     stresslet: Float[Array, "strain bead"]
     strain_rate: Float[Array, "strain n"]
     slip: Moments | None = None
+    uneven_flow: Moments | None = None
+
+    def imposed(self, beads: Beads) -> Moments:
+        """The beads' motion against the flow, where each body moves with it."""
+        strain = beads.spread(jnp.pad(-self.strain_rate, ((beads.modes.rigid, 0), (0, 0))))
+        return strain if self.uneven_flow is None else strain - self.uneven_flow
 
 
-def drive_of(model: Model, beads: Beads, own: Propulsion) -> Drive:
-    modes, weights, n = beads.modes, model.shape.weights, len(own.force)
+def drive_of(model: Model, beads: Beads, own: Propulsion, activity: Float[Array, " n"] | None = None) -> Drive:
+    modes, weights, scaling = beads.modes, model.shape.weights, model.swimmer.scaling(model.shape.size, activity)
 
     def on_beads(values: Float[Array, "k n"]) -> Float[Array, "k bead"]:
-        return values if weights is None else (values[..., None] * weights).reshape(len(values), -1)
+        return values if weights is None else beads.grouping.by_bead(values[..., None] * weights, 1)
 
     force = modes.pack_rigid(own.force, jnp.zeros_like(own.force))
     # Users' stresslets have Batchelor's sign, and those in the mobility act on the fluid.
-    stresslet = on_beads(-modes.pack_tensor(own.stresslet))
-    strain_rate = jnp.zeros((len(stresslet), n), force.dtype)
-    if model.flow is not None:
-        strain_rate += modes.pack_tensor(model.flow)[:, None]
+    stresslet = on_beads(-modes.pack_tensor(own.stresslet) * scaling.stresslet)
+    strain_rate = jnp.zeros((len(stresslet), len(own.force)), force.dtype)
+    if model.flow_gradient is not None:
+        strain_rate += modes.pack_tensor(model.flow_gradient)[:, None]
     if model.swimmer.slips:
-        stresslet *= 1 if beads.radius is None else beads.radius**2
-        slip = jnp.concatenate([on_beads(force), -beads.lone(force.dtype)[modes.rigid :] * stresslet])
-        return Drive(None, stresslet, strain_rate, slip)
-    force *= 1 if weights is None else jnp.sum(jnp.abs(weights))
-    return Drive(force if model.shape.size is None else force / model.shape.size, stresslet, strain_rate)
+        slip = [on_beads(force * scaling.speed), -beads.lone(force.dtype)[modes.rigid :] * stresslet]
+        return Drive(None, stresslet, strain_rate, jnp.concatenate(slip))
+    return Drive(force * scaling.force * model.shape.total_weight, stresslet, strain_rate)

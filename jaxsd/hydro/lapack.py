@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.arrays import matmul
+from jaxsd.model.arrays import matmul
 
 Square = Float[Array, "m m"]
 

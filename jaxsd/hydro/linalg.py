@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.lapack import inverse_cholesky
+from jaxsd.model.arrays import matmul
 
 _SMALLEST_SPLIT = 48
 _SMALLEST_SKIP = 160  # below this, leaving out a quarter of a product saves less than the copies cost

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.beads import Beads
@@ -10,38 +11,48 @@ from jaxsd.hydro.drive import Drive, drive_of
 from jaxsd.hydro.far.field import far_field_of
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import AllPairs
+from jaxsd.hydro.solve.base import Medium
 from jaxsd.hydro.solve.fast import Fast
-from jaxsd.hydro.system import System
 from jaxsd.model.cells import ends
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
+from jaxsd.model.shape import Shape
 from jaxsd.model.space.open import Open
+from jaxsd.model.swimming import Swimming
 from jaxsd.model.values import replaced
 
 
 def lone_speed(model: Model, n: int) -> Float[Array, "*#n"]:
+    """For a model without tracers."""
     swimmer, shape = model.swimmer, model.shape
     if shape.count > 1:
-        bare = {"flow": None, "gravity": None, "loads": (), "repulsion": None, "thermal_energy": None, "solver": None}
-        return _of_rods(replaced(model, domain=Domain(None, planar=True), **bare), n)
-    speed = swimmer.speed
-    if shape.weights is not None:
-        speed *= shape.weights[0] if swimmer.slips else abs(shape.weights[0])
-    return speed if shape.size is None or swimmer.slips else speed / shape.size**2
+        return _of_rods(swimmer, shape, model.near_field, n)
+    return swimmer.speed * swimmer.scaling(shape.size, None if shape.weights is None else shape.weights[..., 0]).speed
 
 
 @eqx.filter_jit
-def _of_rods(model: Model, n: int) -> Float[Array, " n"]:
-    modes, count = Modes(planar=True), model.shape.count
-    along_x = jnp.zeros((n, 3), model.shape.offsets.dtype).at[:, 0].set(1)
-    every = Beads.of(modes, model.shape, along_x)
-    system, (first, second) = System(model, Open(), far_field_of(Open(), modes, True), Fast()), ends(count)
+def _of_rods(swimmer: Swimming, shape: Shape, near_field: bool, n: int) -> Float[Array, " n"]:
+    model = replaced(Model(Domain(None, planar=True), near_field=near_field), swimmer=swimmer, shape=shape)
+    modes, grouping = Modes(planar=True), shape.grouping
+    along_x = jnp.zeros((n, 3), shape.offsets.dtype).at[:, 0].set(1)
+    every, medium = Beads.of(modes, shape, along_x), Medium(model, Open(), far_field_of(Open(), modes, True))
+    drive, speed = drive_of(model, every, swimmer.propulsion(along_x)), along_x[:, 0]
 
     def one(arm: Float[Array, "count 3"], radius: Array | None, drive: Drive) -> Float[Array, ""]:
-        pairs = AllPairs.of(count, (arm[first] - arm[second]).T, 0.0)
-        response = Fast().respond(system, Open(), pairs, Beads(modes, radius, arm[None]), drive)
+        first, second = ends(len(arm))
+        pairs = AllPairs.of(len(arm), (arm[first] - arm[second]).T, 0.0)
+        response = Fast().respond(
+            medium, Open(), pairs, Beads(modes, radius, arm[None] if len(arm) > 1 else None), drive
+        )
         return response.solve(jnp.zeros((modes.rigid, 1), arm.dtype), None)[0][0, 0]
 
-    drive = drive_of(model, every, model.swimmer.propulsion(along_x))
-    by_rod = jax.tree.map(lambda part: part.reshape(len(part), n, -1).swapaxes(0, 1), drive)
-    return jax.vmap(one)(every.arm, None if every.radius is None else every.radius.reshape(n, count), by_rod)  # type: ignore[arg-type]
+    for count in np.unique(grouping.sizes).tolist():
+        bodies = np.flatnonzero(np.broadcast_to(grouping.sizes, n) == count)
+        beads = grouping.places(n)[bodies, :count]
+        own = [
+            None if part is None else part[:, bodies[:, None] if part.shape[1] == n else beads].swapaxes(0, 1)
+            for part in drive
+        ]
+        radius = None if every.radius is None else every.radius[beads]
+        speed = speed.at[bodies].set(jax.vmap(one)(every.arm[bodies, :count], radius, Drive(*own)))  # type: ignore[index, arg-type]
+    return speed

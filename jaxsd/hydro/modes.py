@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsd.hydro.arrays import einsum
+from jaxsd.model.arrays import einsum
 
 FORCE, TORQUE, STRESSLET = range(3)
 

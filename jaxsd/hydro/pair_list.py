@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsd.hydro.arrays import dot
 from jaxsd.hydro.pairs import Pairs, take
+from jaxsd.model.arrays import dot
 from jaxsd.model.cells import CellGrid
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Cells, Space, Vectors
@@ -59,6 +59,12 @@ class PairList(Pairs):
             separation=self.wider.separation.at[:, self.places].set(self.separation, mode="drop")
         )
 
+    @property
+    def all_found(self) -> "PairList":
+        """Their distance at contact is left at that of unit spheres."""
+        first, second, separation = self.wider
+        return PairList.of(self.n, separation, 2.0, first, second, self.position, self.wider, self.places)
+
     def difference(self, values: Float[Array, "... n"]) -> Float[Array, "... pair"]:
         return take(values, self.first) - take(values, self.second)
 
@@ -96,7 +102,7 @@ def list_pairs(search: Search, space: Space, shape: Shape, wrapped: Vectors, cel
     separation = space.separations(wrapped, cells, lambda values: values[first] - values[second]).T
     wider = Links(first, second, jnp.where(first != second, separation, far_away))
 
-    radii = shape.radii(n // shape.count)
+    radii = shape.radii(shape.grouping.bodies(n))
     reach = search.reach * (1 if radii is None else (radii[first] + radii[second]) / 2)
     close = wider.filled & (dot(wider.separation, wider.separation) < reach**2)
     everywhere = jnp.arange(len(close), dtype=jnp.int32)

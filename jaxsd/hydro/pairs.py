@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsd.hydro.arrays import matmul
+from jaxsd.model.arrays import matmul, namespace
 from jaxsd.model.cells import ends
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Cells, Space, Vectors
@@ -53,6 +53,11 @@ class Pairs(ABC):
     def spheres(self) -> "Pairs":
         """Without the pairs that a sphere makes with a wall."""
         return self
+
+    @property
+    def all_found(self) -> "Pairs":
+        """Every pair of spheres that the solver found, close or not."""
+        return self.spheres
 
     @property
     @abstractmethod
@@ -137,47 +142,65 @@ class AllPairs(Pairs):
 
 
 class WalledPairs(Pairs):
-    """All pairs of spheres, and then each sphere with the point of the wall below it."""
+    """All pairs of spheres, and then for each wall, every sphere with the wall's nearest point."""
+
+    @property
+    def _between(self) -> int:
+        return self.n * (self.n - 1) // 2
 
     @property
     def spheres(self) -> AllPairs:
         parts = (self.separation, self.distance, self.direction, self.touching)
-        return AllPairs(self.n, *(jnp.asarray(part)[..., : -self.n] for part in parts))
+        return AllPairs(self.n, *(jnp.asarray(part)[..., : self._between] for part in parts))
 
     @property
-    def height(self) -> Float[Array, " n"]:
-        return self.distance[-self.n :]
+    def height(self) -> Float[Array, " wall*n"]:
+        return self.distance[self._between :]
 
     @property
-    def normal(self) -> Float[Array, "3 n"]:
-        return self.direction[:, -self.n :]
+    def normal(self) -> Float[Array, "3 wall*n"]:
+        return self.direction[:, self._between :]
+
+    def at_walls(self, values: Any) -> Any:
+        """From values on spheres to those on their pairs with the walls."""
+        return namespace(values).tile(values, len(self.height) // self.n)
+
+    def over_walls(self, values: Float[Array, "k wall*n"]) -> Float[Array, "k n"]:
+        return values.reshape(len(values), -1, self.n).sum(axis=1)
 
     @property
     def ends(self) -> tuple[Any, Any]:
-        first, second = (np.append(end, np.arange(self.n, dtype=end.dtype)) for end in ends(self.n))
+        first, second = (np.append(end, self.at_walls(np.arange(self.n, dtype=end.dtype))) for end in ends(self.n))
         return first, second
 
     def gather(self, at_first: Float[Array, "k pair"], at_second: Float[Array, "k pair"]) -> Float[Array, "k n"]:
-        return self.spheres.gather(at_first[:, : -self.n], at_second[:, : -self.n]) + at_first[:, -self.n :]
+        between = self.spheres.gather(at_first[:, : self._between], at_second[:, : self._between])
+        return between + self.over_walls(at_first[:, self._between :])
 
     def difference(self, values: Float[Array, "3 n"]) -> Float[Array, "3 pair"]:
-        return jnp.concatenate([self.spheres.difference(values), _UP * values], axis=1)
+        return jnp.concatenate([self.spheres.difference(values), self.at_walls(_UP * values)], axis=1)
 
     def total(self, values: Float[Array, "3 pair"]) -> Float[Array, "3 n"]:
-        return self.spheres.total(values[:, : -self.n]) + _UP * values[:, -self.n :]
+        return self.spheres.total(values[:, : self._between]) + _UP * self.over_walls(values[:, self._between :])
 
 
 def all_pairs(space: Space, shape: Shape, wrapped: Vectors, cells: Cells) -> AllPairs | WalledPairs:
     n, (first, second) = len(wrapped), ends(len(wrapped))
     separation = space.separations(wrapped, cells, lambda values: values[first] - values[second]).T
-    if not space.wall:
+    if not space.walls:
         return AllPairs.of(n, separation, shape.touching(first, second))
-    every = np.arange(n)
-    between, below = shape.touching(first, second) + 0 * separation[0], shape.touching(every, every) / 2
-    height = _UP * space.in_flow(wrapped, cells).T
-    # A centre below the wall must count as an overlap, and not as a distance.
-    below = jnp.where(height[2] > 0, below, below - 2 * height[2]).astype(between.dtype)
-    return WalledPairs.of(n, jnp.concatenate([separation, height], axis=1), jnp.append(between, below))
+    separations, touching = [separation], [shape.touching(first, second) + 0 * separation[0]]
+    for wall in space.walls:
+        height = wall.distance(space.in_flow(wrapped, cells))
+        separations.append(_UP * (wall.side * height))
+        # A centre inside the wall must count as an overlap, and not as a distance.
+        touching.append(shape.touching(*2 * [np.arange(n)]) / 2 - 2 * jnp.minimum(height, 0))
+    return WalledPairs.of(n, jnp.concatenate(separations, axis=1), jnp.concatenate(touching).astype(separation.dtype))
+
+
+def resolved_gap(gap: Float[Array, " pair"]) -> Float[Array, " pair"]:
+    """Gaps as the singular terms see them: no smaller than the precision can bear."""
+    return jnp.maximum(gap, 1e-8 if gap.dtype == jnp.float64 else 2e-5)
 
 
 def take(values: Float[Array, "... m"], index: Int[np.ndarray | Array, "..."]) -> Float[Array, "..."]:

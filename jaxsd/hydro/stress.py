@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
-from jaxsd.hydro.arrays import einsum
-from jaxsd.hydro.configuration import Configuration, configure_now
-from jaxsd.hydro.system import System, prepare, solved
-from jaxsd.model.model import Model
-from jaxsd.model.state import State
+from jaxsd.hydro.beads import Beads
+from jaxsd.hydro.configuration import Configuration
+from jaxsd.hydro.pairs import Pairs
+from jaxsd.model.arrays import einsum
+from jaxsd.model.domain import Domain
 
 FLUID_VISCOSITY = 1 / (6 * math.pi)
 
@@ -22,7 +22,7 @@ class Stress(eqx.Module):
     Attributes:
         active: Σ S₀(pp − I/3) / V.
         induced: The induced stresslets, Σ S / V.
-        contact: The moment of the repulsion, −Σ r f / V.
+        contact: The moment of the repulsion and of any pair force, −Σ r f / V.
     """
 
     active: Float[Array, "*frame 3 3"]
@@ -44,30 +44,23 @@ class Stress(eqx.Module):
         return total[..., 0, 0] - total[..., 1, 1], total[..., 1, 1] - total[..., 2, 2]
 
 
-def bulk_stress(model: Model, state: State, force: ArrayLike | None = None, torque: ArrayLike | None = None) -> Stress:
-    """The stress at this instant. Along a run use `simulate(..., stress=True)`, which has the step's contact forces."""
-    system, state = prepare(model, state, force, torque)
-    check_has_volume(system)
-    return solved(_bulk_stress(system, state), system)
-
-
-def check_has_volume(system: System) -> None:
-    if system.space.box is None or system.space.wall:
-        where = "The fluid above a wall" if system.space.wall else "Open space"
+def check_has_volume(domain: Domain) -> None:
+    if not domain.has_volume:
+        where = "The fluid above a wall" if domain.walls else "Open space"
         raise InputError(f"{where} has no volume, and so no bulk stress. Use a periodic box, or motion().stresslet.")
 
 
-@eqx.filter_jit
-def _bulk_stress(system: System, state: State) -> Stress:
-    configuration = configure_now(system, state)
-    contact = configuration.repulsion()
-    return configuration.or_nan(stress_of(configuration, contact, configuration.relative_motion(contact).stresslet))
-
-
 def stress_of(configuration: Configuration, contact: Float[Array, " pair"], induced: Float[Array, "n 3 3"]) -> Stress:
-    pairs, beads, volume = configuration.pairs, configuration.beads, jnp.prod(configuration.space.box)
+    instant, beads = configuration.instant, configuration.beads
     active = -beads.modes.unpack_tensor(configuration.drive.stresslet.sum(axis=1, keepdims=True))[0]
-    # A rod's stresslet is about its centre, so its contacts count from there too.
-    apart = pairs.separation if beads.arm is None else pairs.separation - pairs.difference(beads.arm.reshape(-1, 3).T)
-    moment = einsum("ip,jp->ij", apart, contact * pairs.direction)
+    moment = _moment(configuration.pairs, beads, contact)
+    if instant.pair_forces is not None:
+        moment += _moment(instant.pair_forces.pairs, instant.beads, instant.pair_forces.force)
+    volume = jnp.prod(instant.space.box)
     return Stress(active / volume, induced.sum(axis=0) / volume, -(moment + moment.T) / (2 * volume))
+
+
+def _moment(pairs: Pairs, beads: Beads, force: Float[Array, " pair"]) -> Float[Array, "3 3"]:
+    # A rod's stresslet is about its centre, so its contacts count from there too.
+    apart = pairs.separation if beads.arm is None else pairs.separation - pairs.difference(beads.bead_arms.T)
+    return einsum("ip,jp->ij", apart, force * pairs.direction)

@@ -1,131 +1,129 @@
-"""A model in the form that compiled code takes, and the checks on the way there."""
+"""A model in the form that compiled code takes, and the one place where a model and a state are checked."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxsd.errors import SimulationError
+from jaxsd.errors import InputError
 from jaxsd.hydro.far.field import FarField, far_field_of
+from jaxsd.hydro.lone import lone_speed
 from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.solve.base import UNSOLVED, Solver
+from jaxsd.hydro.solve.base import Medium, Solver
 from jaxsd.hydro.solve.choice import solver_for, solver_rules
-from jaxsd.model.checks import check_apart, check_shapes, in_plane, side_rules, state_rules
+from jaxsd.model.acting import action_rules, at_start, first_memory, uses_key
+from jaxsd.model.checks import check_apart, check_shapes, reach_rules, side_rules, state_rules
 from jaxsd.model.domain import Domain
-from jaxsd.model.loads import Constant, Load, total_load
+from jaxsd.model.flow import FlowSample
+from jaxsd.model.grouping import Grouping
+from jaxsd.model.loads import Constant
 from jaxsd.model.model import Model
-from jaxsd.model.rules import Rule, at_least, enforce
+from jaxsd.model.pair_force import pair_force_rules
+from jaxsd.model.rules import Rule, enforce
 from jaxsd.model.space.base import Space
 from jaxsd.model.state import State
-from jaxsd.model.values import is_traced, known, real_array, replaced, unit
+from jaxsd.model.static import name_of
+from jaxsd.model.values import in_precision, is_traced, real_array, replaced
 
-Result = TypeVar("Result")
 _UNBOUNDED = {planar: Domain(None, planar) for planar in (False, True)}
 
 
-class System(eqx.Module):
+class System(Medium):
     """Models that differ only in concentration, or in values such as λ, give systems that share one compilation.
 
+    Its model has no box, no solver and no tracers, and has gravity and constant forces among its loads.
+
     Attributes:
-        model: With its box and its solver taken out, and with gravity and constant forces among its loads.
+        grouping: Of all bodies, with the tracers.
         valid: Whether the inputs that could not be checked at once meet their rules; None if all could be.
         rod_speed: In a run of rods, each one's speed when alone.
+        record: What a run saves beside its frames.
     """
 
-    model: Model
-    space: Space
-    far: FarField
     solver: Solver = eqx.field(static=True)
+    grouping: Grouping = eqx.field(static=True)
     valid: Bool[Array, ""] | None = None
     rod_speed: Float[Array, " n"] | None = None
+    record: Any = None
 
-    @property
-    def modes(self) -> Modes:
-        return Modes(self.model.domain.planar)
+    def lone_speed(self, n: int) -> Float[Array, "*#n"]:
+        """Of the `n` bodies that are no tracers."""
+        return lone_speed(self.model, n) if self.rod_speed is None else self.rod_speed
+
+    def for_running(self, n: int) -> "System":
+        """With what every step would otherwise work out again."""
+        if self.model.shape.count == 1:
+            return self
+        return replaced(self, rod_speed=self.lone_speed(n - self.grouping.tracer_count))
+
+
+def assemble(model: Model, tilts: bool, solver: Solver, valid: Bool[Array, ""] | None = None) -> System:
+    """It checks nothing."""
+    bare = {"domain": _UNBOUNDED[model.domain.planar], "gravity": None, "solver": None, "species": None}
+    curved = model.swimmer.slips or model.shape.size is not None
+    space, far = _surroundings(model.domain, tilts, curved, jnp.result_type(float))
+    solid = replaced(model.solid(), loads=model.all_loads(), **bare)
+    return System(in_precision(solid), space, far, solver, model.shape.grouping, valid)
+
+
+def with_constant_loads(model: Model, force: ArrayLike | None, torque: ArrayLike | None) -> Model:
+    if not isinstance(model, Model) or (force is None and torque is None):
+        return model
+    given = (None if each is None else real_array(name, each) for name, each in (("force", force), ("torque", torque)))
+    return replaced(model, gravity=None, loads=(*model.all_loads(), Constant(*given)))
 
 
 def prepare(
     model: Model,
     state: State,
-    force: ArrayLike | None = None,
-    torque: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
     rules: Iterable[Rule] = (),
+    duration: float = 0.0,
+    find_overlaps: bool = True,
 ) -> tuple[System, State]:
-    """Check the inputs of a public function, and bring them into the precision that JAX is in."""
+    """Check the inputs of a public function, bring them into the precision that JAX is in, and start the memory."""
     check_shapes(model, state)
     fits = enforce(side_rules(model.domain, model.shape, state.n, model.near_field))
-    check_apart(model, state)
-    loads = model.all_loads()
-    if force is not None or torque is not None:
-        force = None if force is None else real_array("force", force)
-        loads += (Constant(force, None if torque is None else real_array("torque", torque)),)
-    rules = [*rules, *state_rules(model.domain, state), *load_rules(loads, state, model.domain)]
-    rules += [*solver_rules(model, state.n), *([] if fits is None else [Rule(fits, str)])]
+    if find_overlaps:
+        check_apart(model, state)
+    state = in_precision(state)
+    if model.behaviour is not None or state.memory is not None:
+        state = replaced(state, memory=_started_memory(model, state, key))
+    solver = solver_for(model, state)
+    rules = [*rules, *state_rules(model.domain, state), *users_rules(model, state, duration)]
+    rules += [*solver_rules(model, solver), *([] if fits is None else [Rule(fits, str)])]
     valid = enforce([*rules, *(model.rules() if is_traced(model) else ())])
-
-    bare = replaced(model, domain=_UNBOUNDED[model.domain.planar], gravity=None, loads=loads, solver=None)
-    curved = model.swimmer.slips or model.shape.size is not None
-    space, far = _surroundings(model.domain, state.strain is not None, curved, jnp.result_type(float))
-    return _in_precision((System(bare, space, far, solver_for(model, state), valid), state))
+    return assemble(model, state.strain is not None, solver, valid), state
 
 
-def _in_precision(tree: Result) -> Result:
-    dtype = jnp.result_type(float)
-
-    def differs(leaf: Array) -> bool:
-        return getattr(leaf, "dtype", dtype) != dtype and eqx.is_inexact_array(leaf)
-
-    if not any(map(differs, jax.tree.leaves(tree))):
-        return tree
-    return jax.tree.map(lambda leaf: leaf.astype(dtype) if differs(leaf) else leaf, tree)
-
-
-class Recent:
-    """The last system that was prepared, where no more than a state's form went into it."""
-
-    _kept: tuple[Model, object, System] | None = None
-
-    def keep(self, model: Model, state: State, system: System) -> None:
-        if not (system.model.loads or system.solver.room or is_traced(system)):
-            self._kept = (model, self._form(state), system)
-
-    def recall(self, model: Model, state: State) -> System | None:
-        """With every check made but that for overlaps."""
-        kept = self._kept
-        if kept is None or kept[0] is not model or not isinstance(state, State) or is_traced(state):
-            return None
-        return kept[2] if kept[1] == self._form(state) and enforce(state_rules(model.domain, state)) is None else None
-
-    @staticmethod
-    def _form(state: State) -> object:
-        return jax.dtypes.canonicalize_dtype(float), state.position.shape, state.position.dtype, state.strain is None
+def users_rules(model: Model, state: State, duration: float) -> Iterable[Rule]:
+    """What the loads, the behaviour, the pair force and the flow must meet."""
+    if model.all_loads() or model.behaviour is not None:
+        yield from action_rules(at_start(in_precision(model), state), model.domain.planar)
+    if model.pair_force is not None:
+        yield from pair_force_rules(in_precision(model.pair_force))
+        yield from reach_rules(model, state.n)
+    if (flow := model.flow_field) is not None:
+        yield from FlowSample.of(in_precision(flow), model.domain, state, duration).rules(name_of(flow), model.domain)
 
 
-def solved(result: Result, system: System) -> Result:
-    """What an iteration could not find is refused, where that is known."""
-    parts = map(known, jax.tree.leaves(result)) if system.solver.room and system.valid is None else ()
-    if any(part is not None and not np.isfinite(part).all() for part in parts):
-        raise SimulationError(f"There is no result: {UNSOLVED}.")
-    return result
-
-
-def applied(loads: tuple[Load, ...], state: State) -> tuple[Array, Array]:
-    """The force and torque at the start. They stay known inside a caller's `jit` if they can."""
+def _started_memory(model: Model, state: State, key: PRNGKeyArray | None) -> Any:
+    model = in_precision(model)
+    if key is None and uses_key(lambda key: first_memory(model, state, key)):
+        raise InputError(
+            f"{name_of(model.behaviour)}.start draws random numbers. Pass key=jax.random.key(seed) to simulate or "
+            "init, or use a state that they gave."
+        )
     with jax.ensure_compile_time_eval():
-        loads, state = _in_precision((loads, state))
-        return total_load(loads, replaced(state, orientation=unit(state.orientation)))
-
-
-def load_rules(loads: tuple[Load, ...], state: State, domain: Domain) -> Iterator[Rule]:
-    if loads:
-        force, torque = applied(loads, state)
-        yield from (at_least("force", force), at_least("torque", torque))
-        yield from (in_plane("force", force, [2]), in_plane("torque", torque, [0, 1])) if domain.planar else ()
+        # No step's noise has this number.
+        return first_memory(
+            model, state, jax.random.fold_in(jax.random.key(0) if key is None else key, np.uint32(2**32 - 2))
+        )
 
 
 @lru_cache(maxsize=64)

@@ -1,79 +1,111 @@
-"""Runs for OVITO and other viewers: GSD and extended XYZ. Lengths stay in radii."""
+"""Runs for other programs: GSD and extended XYZ for viewers, with lengths in radii, and CSV as a tracker writes it."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxsd.analysis.dataset import KINDS, RunLike, domain_of, kinds_of, shape_of
+from jaxsd.analysis.dataset import KINDS, RunLike, Spheres, domain_of, kinds_of, positions_of, shape_of, species_of
 from jaxsd.analysis.samples import one_member
 from jaxsd.errors import InputError
 from jaxsd.io.files import PathLike, atomic, check_output
+from jaxsd.io.spreadsheet import write_csv
+from jaxsd.model.filming import film
+from jaxsd.model.units import Units
 from jaxsd.model.values import whole_number
 
 _FRAMES_AT_ONCE = 256
 
 
-class _Frame(NamedTuple):
+class _Snapshot(NamedTuple):
     """Of the beads. `cell` has the box's three edges as rows, or is None in open space."""
 
     time: float
     cell: Float[np.ndarray, "3 3"] | None
-    kind: Int[np.ndarray, " n"]
-    radius: Float[np.ndarray, " n"]
     position: Float[np.ndarray, "n 3"]
     orientation: Float[np.ndarray, "n 3"]
     velocity: Float[np.ndarray, "n 3"]
 
 
-def export(run: RunLike, path: PathLike, *, member: int = 0, every: int = 1, overwrite: bool = False) -> None:
-    """Write every `every`-th frame of one member, as .gsd, or as .xyz or .extxyz.
+def export(
+    run: RunLike,
+    path: PathLike,
+    *,
+    member: int = 0,
+    every: int = 1,
+    overwrite: bool = False,
+    units: Units | None = None,
+) -> None:
+    """Write every `every`-th frame of one member, as .gsd, as .xyz or .extxyz, or as tracks in .csv.
 
     GSD has wrapped positions with image counts, and quaternions that turn the z axis onto each swimming direction.
-    XYZ has unwrapped positions, and the direction itself in the column `direction`. A rod is written as its
-    beads, each with the rod's direction and velocity, and with the rod's number as `body` or `molecule`.
+    XYZ has unwrapped positions, and the direction itself in the column `direction`. A rod is written as its beads,
+    each with the rod's direction and velocity; `body` is the number of its first bead, and `molecule` its own.
+    CSV has what `Run.to_tracks` gives: in µm and seconds with `units`, and else in radii and time units.
     """
     path = Path(path)
     writers = {".gsd": _write_gsd, ".xyz": _write_xyz, ".extxyz": _write_xyz}
-    if path.suffix.lower() not in writers:
-        raise InputError(f"{path} must end in {', '.join(writers)}.")
+    if (ending := path.suffix.lower()) not in (*writers, ".csv"):
+        raise InputError(f"{path} must end in {', '.join(writers)} or .csv.")
+    if units is not None and ending != ".csv":
+        raise InputError("GSD and XYZ are written in radii. Only tracks, in a .csv file, take units.")
     check_output(path, overwrite)
     data = one_member(run, member).isel(time=slice(None, None, whole_number("every", every)))
+    if ending == ".csv":
+        write_csv(_tracks(data, units), path)
+        return
     with atomic(path) as draft:
-        writers[path.suffix.lower()](data, draft)
+        writers[ending](data, Spheres.of(shape_of(data), data.sizes["particle"]), draft)
 
 
-def _frames(data: xr.Dataset) -> Iterator[_Frame]:
+def _tracks(data: xr.Dataset, units: Units | None) -> pd.DataFrame:
+    position, tables, first = positions_of(data)[None], [], 0
+    interval = float(np.ptp(data["time"].values)) / max(data.sizes["time"] - 1, 1)
+    strain = data["strain"].values[None] if "strain" in data else None
+    for name in species_of(data) or [""]:
+        own = position[:, :, data["species"].values == name] if name else position
+        table = film(own, interval, domain_of(data), units or Units(1, 1), strain=strain).to_dataframe()
+        tables.append(table.assign(track=table["track"] + first, **{"species": name} if name else {}))
+        first = tables[-1]["track"].max() + 1
+    table = pd.concat(tables)
+    return (
+        table
+        if units
+        else table.rename(columns=lambda title: title.replace("(um)", "(radii)").replace("(s)", "(time units)"))
+    )
+
+
+def _snapshots(data: xr.Dataset, spheres: Spheres) -> Iterator[_Snapshot]:
     domain = domain_of(data)
-    shape, n = shape_of(data), data.sizes["particle"]
-    kind = (kinds_of(data)[:, None] * (1 if shape.weights is None else shape.weights != 0)).ravel()
-    radius = np.ones(len(kind)) if shape.size is None else shape.radii(n)
     for start in range(0, data.sizes["time"], _FRAMES_AT_ONCE):
         part = data.isel(time=slice(start, start + _FRAMES_AT_ONCE))
         strains = part["strain"].values if "strain" in part else np.zeros(part.sizes["time"])
-        vectors = (part[name].values.astype(float) for name in ("position", "orientation", "velocity"))
+        vectors = positions_of(part), *(part[name].values.astype(float) for name in ("orientation", "velocity"))
         for time, strain, position, orientation, velocity in zip(part["time"].values, strains, *vectors, strict=True):
-            beads = (shape.centres(position, orientation), *np.repeat([orientation, velocity], shape.count, axis=1))
-            yield _Frame(float(time), domain.space(np.asarray(strain)).edges, kind, radius, *beads)
+            beads = spheres.centres(position, orientation), orientation[spheres.body], velocity[spheres.body]
+            yield _Snapshot(float(time), domain.space(np.asarray(strain, float)).edges, *beads)
 
 
-def _write_gsd(data: xr.Dataset, path: Path) -> None:
+def _write_gsd(data: xr.Dataset, spheres: Spheres, path: Path) -> None:
     import gsd.hoomd
 
+    domain, shape, names = domain_of(data), spheres.shape, species_of(data)
     # GSD always has a box, so open space gets one that nothing leaves.
-    shape, domain = shape_of(data), domain_of(data)
-    reach = (2 + shape.offsets[-1]) * (1 if shape.size is None else shape.size.max())
-    wide = np.eye(3) * 2 * (float(abs(data["position"]).max()) + reach) if not domain.has_volume else None
-    types = KINDS[: max(kinds_of(data).max() + 1, 3)]
+    wide = (
+        np.eye(3) * 2 * (0 if domain.has_volume else float(abs(data["position"]).max()) + 2 * np.max(shape.half_length))
+    )
+    types, kind = list(KINDS[: max(kinds_of(data).max() + 1, 3)]), kinds_of(data)[spheres.body] * spheres.active
+    if set(names) - {"swimmers", "passive"}:
+        types, kind = names, np.array([names.index(name) for name in data["species"].values])[spheres.body]
+    beads = np.bincount(spheres.body)
     with gsd.hoomd.open(path, "w") as file:
-        for index, frame in enumerate(_frames(data)):
-            cell = wide if frame.cell is None else frame.cell
-            assert cell is not None
-            if domain.wall and wide is not None:
-                cell = np.r_[cell[:2], wide[2:]]
+        for index, frame in enumerate(_snapshots(data, spheres)):
+            cell = wide if frame.cell is None else np.r_[frame.cell[:2], wide[2:]] if domain.walls else frame.cell
             image = np.floor(frame.position @ np.linalg.inv(cell) + 0.5)
             saved = gsd.hoomd.Frame()
             saved.configuration.step = index
@@ -81,13 +113,13 @@ def _write_gsd(data: xr.Dataset, path: Path) -> None:
             saved.log["time"] = np.array([frame.time])
             if frame.cell is None:
                 saved.log["open_space"] = np.array([1])
-            saved.particles.N, saved.particles.types, saved.particles.typeid = len(frame.kind), list(types), frame.kind
-            saved.particles.diameter = 2 * frame.radius
-            if domain.wall:
+            saved.particles.N, saved.particles.types, saved.particles.typeid = len(kind), types, kind
+            saved.particles.diameter = 2 * spheres.radius
+            if domain.walls:
                 saved.log["wall"] = np.array([1])
             if shape.count > 1:
-                saved.log["beads"] = np.array([shape.count])
-                saved.particles.body = np.arange(len(frame.kind)) // shape.count
+                saved.log["beads"] = beads if np.ptp(beads) else beads[:1]
+                saved.particles.body = np.where(beads[spheres.body] > 1, np.arange(len(kind)) - spheres.place, -1)
             saved.particles.position, saved.particles.image = frame.position - image @ cell, image
             saved.particles.orientation = _quaternions(frame.orientation)
             saved.particles.velocity = frame.velocity
@@ -101,18 +133,26 @@ def _quaternions(direction: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 4"
     return np.stack([np.cos(half_tilt), -sine * np.sin(azimuth), sine * np.cos(azimuth), 0 * z], axis=1)
 
 
-def _write_xyz(data: xr.Dataset, path: Path) -> None:
+def _write_xyz(data: xr.Dataset, spheres: Spheres, path: Path) -> None:
     # Readers want an element as the species, so it is the dummy X and the kind has a column of its own.
-    columns = "Properties=species:S:1:pos:R:3:direction:R:3:velo:R:3:radius:R:1:kind:S:1"
-    count, wall = shape_of(data).count, domain_of(data).wall
-    columns += ":molecule:I:1" * (count > 1)
+    extras = {
+        "radius:R:1": spheres.radius.astype(float),
+        "kind:S:1": np.take(KINDS, kinds_of(data)[spheres.body] * spheres.active),
+    }
+    if spheres.shape.count > 1:
+        extras["molecule:I:1"] = spheres.body
+    if "species" in data:
+        extras["name:S:1"] = np.array([re.sub(r"\W", "_", name, flags=re.ASCII) for name in data["species"].values])[
+            spheres.body
+        ]
+    columns, wall = ":".join(["Properties=species:S:1:pos:R:3:direction:R:3:velo:R:3", *extras]), domain_of(data).wall
     with path.open("w", encoding="ascii") as file:
-        for frame in _frames(data):
+        for frame in _snapshots(data, spheres):
             lattice = (
                 "" if frame.cell is None else 'Lattice="{}" '.format(" ".join(f"{x:.12g}" for x in frame.cell.flat))
             )
             periodic = ("T T F" if wall else "T T T") if lattice else "F F F"
-            file.write(f'{len(frame.kind)}\n{lattice}{columns} Time={frame.time:.12g} pbc="{periodic}"\n')
+            file.write(f'{len(frame.position)}\n{lattice}{columns} Time={frame.time:.12g} pbc="{periodic}"\n')
             for bead, row in enumerate(np.hstack([frame.position, frame.orientation, frame.velocity])):
-                words = [*(f"{x:.12g}" for x in row), str(float(frame.radius[bead])), KINDS[frame.kind[bead]]]
-                file.write(f"X {' '.join(words + [str(bead // count)] * (count > 1))}\n")
+                words = [*(f"{x:.12g}" for x in row), *(str(column[bead]) for column in extras.values())]
+                file.write(f"X {' '.join(words)}\n")

@@ -17,8 +17,9 @@ import filelock
 from jaxsd.driver.resources import readable_bytes
 from jaxsd.errors import InputError, JaxsdWarning, SimulationError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LONGEST_NAME = 255  # bytes
+_LARGEST_RECORD = 20_000_000
 PICTURES = (".png", ".pdf", ".svg")
 PathLike = str | os.PathLike[str]
 
@@ -133,9 +134,17 @@ def write_record(path: Path, record: Mapping[str, Any]) -> None:
         draft.write_text(json.dumps({"format_version": FORMAT_VERSION, **record}, indent=1), encoding="utf-8")
 
 
+def read_small(path: Path, most: int) -> bytes:
+    """A file that ought to be small. A wrong name may well be that of a huge one."""
+    with path.open("rb") as file:
+        if len(content := file.read(most + 1)) > most:
+            raise InputError(f"it holds more than {readable_bytes(most)}")
+    return content
+
+
 def read_record(path: Path) -> dict[str, Any]:
     try:
-        record = dict(json.loads(path.read_text(encoding="utf-8")))
+        record = dict(json.loads(read_small(path, _LARGEST_RECORD)))
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it, or move its folder away to start again.") from None
     check_version(record.get("format_version"), path)

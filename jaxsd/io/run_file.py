@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxsd.analysis.dataset import FRAME_VARIABLES, RunLike, to_dataset
+from jaxsd.analysis.dataset import FRAME_VARIABLES, RunLike, frame_variable, to_dataset
 from jaxsd.errors import InputError
 from jaxsd.io.files import FORMAT_VERSION, PathLike, atomic, check_output, check_version
 
@@ -88,8 +88,7 @@ def save_run(run: RunLike, path: PathLike, *, overwrite: bool = False) -> None:
     check_output(Path(path), overwrite)
     dataset = to_dataset(run).drop_encoding().compute()
     # Without its restart group the file cannot be taken up again, and must not claim that it can.
-    dataset.attrs.pop("settings", None)
-    write_run(Path(path), dataset)
+    write_run(Path(path), dataset.assign_attrs(saved_from_python=1))
 
 
 def write_run(
@@ -107,7 +106,7 @@ def write_run(
         dataset.dump_to_store(xr.backends.H5NetCDFStore(written, mode="w", lock=False))
         for slab in slabs:
             if file.error is None:
-                _write_slab(written, slab, dataset.sizes["time"])
+                _write_slab(written, slab, dataset.sizes["time"], dataset.sizes["particle"])
         for title, arrays in (groups or {}).items():
             group = written.create_group(title)
             for name, values in arrays.items():
@@ -116,11 +115,14 @@ def write_run(
                 group.create_variable(name, tuple(axes), data=values.astype("i1") if values.dtype == bool else values)
 
 
-def _write_slab(file: h5netcdf.File, slab: Slab, length: int) -> None:
+def _write_slab(file: h5netcdf.File, slab: Slab, length: int, n: int) -> None:
     for name, values in slab.frames.items():
+        name, dimensions, attributes = frame_variable(name, values.shape[1:], n)
         if name not in file.variables:
-            dimensions, attributes = FRAME_VARIABLES[name]
-            file.create_variable(name, dimensions, values.dtype, fillvalue=np.nan).attrs.update(attributes)
+            sizes = zip(dimensions[2:], values.shape[1:], strict=True)
+            file.dimensions.update({axis: size for axis, size in sizes if axis not in file.dimensions})
+            empty = np.nan if values.dtype.kind == "f" else None
+            file.create_variable(name, dimensions, values.dtype, fillvalue=empty).attrs.update(attributes)
         if len(values := values[: max(length - slab.first, 0)]):
             file[name][slab.member, slab.first : slab.first + len(values)] = values
 
@@ -135,7 +137,13 @@ def read_slabs(path: Path) -> Iterator[Slab]:
     with _unlocked_if_need_be(partial(h5netcdf.File, path, "r")) as file:
         members, length, n, _ = file["position"].shape
         stride = max(1, _NUMBERS_AT_ONCE // (9 * n))
+        names = {name: name for name in FRAME_VARIABLES if name in file}
+        names |= {
+            values.attrs["recorded_as"]: name
+            for name, values in file.variables.items()
+            if "recorded_as" in values.attrs
+        }
         for member in range(members):
             for first in range(0, length, stride):
                 part = np.s_[member, first : first + stride]
-                yield Slab(member, first, {name: file[name][part] for name in FRAME_VARIABLES if name in file})
+                yield Slab(member, first, {name: file[stored][part] for name, stored in names.items()})

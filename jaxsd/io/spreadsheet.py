@@ -11,7 +11,7 @@ from jaxsd.io.files import atomic
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     with atomic(path) as draft:
-        table.map(_inert).to_csv(draft, index=False, encoding="utf-8")
+        table.map(_inert).rename(columns=_inert).to_csv(draft, index=False, encoding="utf-8")
 
 
 def _inert(cell: object) -> object:

@@ -10,7 +10,7 @@ from typing import Any
 from jaxsd.driver.member import Member
 from jaxsd.driver.pool import Pool, drive
 from jaxsd.driver.progress import progress_bar
-from jaxsd.dynamics.cursor import Frame
+from jaxsd.dynamics.frames import Frame
 from jaxsd.errors import InputError, Interrupted, JaxsdError
 from jaxsd.io.checkpoint import checkpointer
 from jaxsd.job.ledger import Ledger

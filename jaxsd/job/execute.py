@@ -15,16 +15,19 @@ from jaxsd.job.job import Job
 from jaxsd.job.ledger import Ledger, stored_settings
 from jaxsd.job.plan import Plan
 from jaxsd.job.start import with_start
-from jaxsd.model.settings import OPTIONS, Settings, on_stored_frames
+from jaxsd.job.table import flattened, is_swept
+from jaxsd.model.settings import Settings, on_stored_frames, unused_by_swimmer
 
 
 def settings_for(table: Mapping[str, Any], out: Path, replace: bool) -> Settings:
     """The default frames depend on the duration. A run that goes on keeps those that it began with."""
-    for name, value in table.items():
-        if isinstance(value, list) and not OPTIONS[name].is_vector:
+    for name, value in flattened(table).items():
+        if is_swept(name, value):
             raise InputError(f"{name} is a list, and one run has one value. To run them all, use jaxsd sweep.")
+    for name, reason in unused_by_swimmer(table).items():
+        warnings.warn(f"{name} has no effect {reason}.", JaxsdWarning, stacklevel=2)
     table = with_start(table)
-    settings = Settings.from_record(table)
+    settings = Settings.from_table(table)
     if settings.solver == "iterative" and "solver" not in table and not replace:
         with suppress(InputError):  # a run from before that solver goes on with its own
             if (stored := stored_settings(out)) and stored.solver == "fast" and stored.n == settings.n:
@@ -33,7 +36,7 @@ def settings_for(table: Mapping[str, Any], out: Path, replace: bool) -> Settings
         with suppress(InputError):  # the ledger says what is wrong with a file
             if stored := stored_settings(out):
                 assert stored.sample_every is not None
-                kept = Settings.from_record(on_stored_frames(table, stored.sample_every))
+                kept = Settings.from_table(on_stored_frames(table, stored.sample_every))
                 if not kept.differences(stored):
                     if kept.duration != settings.duration:
                         message = f"{out} has frames {kept.sample_every:g} apart, so it goes on to {kept.duration:g}."
@@ -46,7 +49,7 @@ def run_job(settings: Settings, out: Path, replace: bool, progress: bool, checkp
     job = Job(settings)
     job.check_start()
     check_output(out)
-    for message in [*settings.without_effect(), *job.doubts()]:
+    for message in [*(f"{name} has no effect {reason}." for name, reason in settings.idle().items()), *job.doubts()]:
         warnings.warn(message, JaxsdWarning, stacklevel=2)
     with exclusive(beside(out, ".", ".lock"), out), local_pool() as pool:
         ledger = Ledger(job, out, replace)

@@ -16,17 +16,21 @@ import jax
 import numpy as np
 
 from jaxsd.driver.member import Member
-from jaxsd.dynamics.cursor import Cursor, Frame
-from jaxsd.dynamics.run import bodies_of, describe_failure, describe_shortening
+from jaxsd.dynamics.cursor import Cursor
+from jaxsd.dynamics.frames import Frame
+from jaxsd.dynamics.run import bodies_of, describe_failure, describe_instability, describe_shortening
 from jaxsd.dynamics.schedule import SHORT
 from jaxsd.errors import InputError
 from jaxsd.io.checkpoint import Arrays, Checkpoints
 from jaxsd.io.files import beside, check_disk
+from jaxsd.io.stored_cursor import arrays_of, restored
 from jaxsd.job.job import Job
 from jaxsd.job.table import recorded
 from jaxsd.model.settings import Settings
 
 # jaxsd.io.run_file is imported where it is used: xarray would delay a new run's first step by a second.
+
+_FRAMES = "frame_"  # begins the names of a checkpoint's frames
 
 
 class Ledger:
@@ -69,18 +73,19 @@ class Ledger:
         """The members, each where it stopped."""
         for index in range(self.job.settings.ensemble):
             system, cursor = self.job.start(index)
-            stored: dict[str, Any] = self._cursors.get(index, {})
-            cursor = cursor._replace(**{name: stored[name].astype(getattr(cursor, name).dtype) for name in stored})
+            cursor = restored(cursor, self._cursors.get(index, {}))
             self.members.append(Member(system, self.job.schedule, cursor, index=index))
         return self.members
 
     def receive(self, member: Member, frames: Frame) -> None:
         self._unsaved.setdefault(member.index, []).append((member.frames - len(frames.position), frames))
-        self.unsaved_bytes += 3 * frames.position.nbytes
+        self.unsaved_bytes += sum(part.nbytes for part in jax.tree.leaves(frames))
 
     def checkpoint(self) -> None:
         if self._unsaved:
-            self.checkpoints.append({"settings": self.job.settings.record(), "dt": self.job.schedule.dt}, self._piece())
+            self.checkpoints.append(
+                {"settings": self.job.settings.as_table(), "dt": self.job.schedule.dt}, self._piece()
+            )
             self._unsaved, self.unsaved_bytes = {}, 0
 
     def finish(self) -> None:
@@ -113,9 +118,9 @@ class Ledger:
                 attributes, self._stored_frames = dataset.attrs, dataset.sizes["time"]
         except InputError as error:
             raise InputError(f"{error} It was left alone: choose another --out, or replace it with --force.") from None
-        if "settings" not in attributes:
+        if "settings" not in attributes or "saved_from_python" in attributes:
             raise taken("a run that was saved from Python")
-        stored, wanted = Settings.from_record(json.loads(attributes["settings"])), self.job.settings
+        stored, wanted = Settings.from_table(json.loads(attributes["settings"])), self.job.settings
         if differences := wanted.differences(stored):
             raise taken(f"another run ({differences})")
         self._stored_settings, restart = stored, read_group(self.path, "restart")
@@ -132,9 +137,9 @@ class Ledger:
         if record is None:
             return
         if self.finished:
-            self._spent = Settings.from_record(record["settings"]) == self._stored_settings
+            self._spent = Settings.from_table(record["settings"]) == self._stored_settings
             return
-        if differences := self.job.settings.differences(Settings.from_record(record["settings"])):
+        if differences := self.job.settings.differences(Settings.from_table(record["settings"])):
             raise InputError(
                 f"{self.checkpoints.folder} holds another, unfinished run ({differences}). "
                 "Finish that one, choose another --out, or discard it with --force."
@@ -143,7 +148,7 @@ class Ledger:
         every = int(self.job.schedule.steps)
         for piece in self.checkpoints.pieces():
             arrays = self.checkpoints.read(piece)
-            cursors = _unstacked({name: arrays[name] for name in Cursor._fields if name in arrays})
+            cursors = _unstacked({name: values for name, values in arrays.items() if not name.startswith(_FRAMES)})
             for member, first, cursor in zip(arrays["member"].tolist(), arrays["first"], cursors, strict=True):
                 steps = int(self._cursors[member]["steps"]) if member in self._cursors else -1
                 if first > max(steps // every + 1, self._stored_frames):
@@ -174,16 +179,15 @@ class Ledger:
         counts = [sum(len(frames.position) for _, frames in self._unsaved[member]) for member in members]
         piece["count"] = np.array(counts, np.int32)
         if sum(counts):  # Orbax refuses empty arrays
-            for name, parts in zip(Frame._fields, zip(*legs, strict=True), strict=True):
-                if parts[0] is not None:
-                    piece[f"frame_{name}"] = np.concatenate(parts)
+            joined = jax.tree.map(lambda *parts: np.concatenate(parts), *legs).by_name()
+            piece |= {_FRAMES + name: values for name, values in joined.items() if values.size}
         return piece
 
     def _slabs(self) -> Iterator[Any]:
         from jaxsd.io.run_file import Slab, read_slabs
 
         def of(piece: Arrays) -> Iterator[Slab]:
-            frames = {name: piece[f"frame_{name}"] for name in Frame._fields if f"frame_{name}" in piece}
+            frames = {name.removeprefix(_FRAMES): values for name, values in piece.items() if name.startswith(_FRAMES)}
             ends = np.cumsum(piece["count"])
             for member, first, start, end in zip(
                 piece["member"], piece["first"], ends - piece["count"], ends, strict=True
@@ -202,40 +206,40 @@ class Ledger:
         from jaxsd.io.run_file import write_run
 
         job, settings = self.job, self.job.settings
-        dt, shortened = job.schedule.dt, sum(int(member.cursor.shortened_steps) for member in self.members)
+        dt, shortened = job.schedule.dt, sum(int(member.cursor.tally.shortened_steps) for member in self.members)
         self.warnings = describe_shortening(shortened, job.steps)
+        if (stiffest := max(self.members, key=lambda member: member.stiffness)).stiffness:
+            self.warnings.append(describe_instability(dt, stiffest.stiffness, stiffest.index))
         self.failures = [
             describe_failure(
-                int(member.cursor.finite_steps) * dt,
-                member.index,
-                member.cursor.overlapped,
-                None,
-                member.cursor.unsolved,
+                int(member.cursor.tally.finite_steps) * dt, member.index, member.cursor.status, settings.code
             )
             for member in self.members
             if member.failed
         ]
-        attributes = {name: _attribute(value) for name, value in settings.record().items()}
+        attributes = {name: _attribute(value) for name, value in settings.as_table().items()}
+        attributes |= {"warnings": "\n".join(self.warnings)}
         attributes |= {"dt": dt, "shortened_steps": shortened, "failures": "\n".join(self.failures)}
-        attributes |= {"complete": int(restart is not None), "settings": json.dumps(settings.record())}
+        attributes |= {"complete": int(restart is not None), "settings": json.dumps(settings.as_table())}
         attributes |= {"backend": ", ".join(sorted(self.backends))} if self.backends else {}
         with job.precision():
             bodies = jax.tree.map(lambda part: np.stack(settings.ensemble * [part]), bodies_of(job.model, settings.n))
         lam, s0 = bodies.pop("lam"), bodies.pop("s0")
-        flow = None if job.model.flow is None else np.broadcast_to(job.model.flow, (settings.ensemble, 3, 3))
+        flow = jax.tree.map(lambda gradient: np.stack(settings.ensemble * [gradient]), job.model.flow_gradient)
         time = job.schedule.sample_every * np.arange(frames)
         check_disk(self.path.parent, job.disk_bytes * frames / (job.schedule.intervals + 1))
         groups = ({"restart": restart} if restart else {}) | (
             {"start": job.start_file.arrays} if settings.start else {}
         )
-        write_run(self.path, skeleton(job.domain, time, lam, s0, flow, attributes, **bodies), self._slabs(), groups)
+        dataset = skeleton(job.domain, time, lam, s0, flow, attributes, species=job.model.species, **bodies)
+        write_run(self.path, dataset, self._slabs(), groups)
 
 
 def stored_settings(path: Path) -> Settings | None:
     """Those of the run that `path` or its checkpoints hold."""
     if record := _checkpoints_of(path).record():
-        return Settings.from_record(record.get("settings", {}))
-    return Settings.from_record(recorded(path)) if os.path.exists(path) else None
+        return Settings.from_table(record.get("settings", {}))
+    return Settings.from_table(recorded(path)) if os.path.exists(path) else None
 
 
 def _checkpoints_of(path: Path) -> Checkpoints:
@@ -246,12 +250,12 @@ def _attribute(value: object) -> object:
     """NetCDF has neither booleans nor a null, nor integers past 64 bits."""
     if isinstance(value, int):
         return int(value) if value < 2**63 else str(value)
-    return "none" if value is None else value
+    return "none" if value is None else json.dumps(value) if isinstance(value, list) else value
 
 
 def _stacked(cursors: list[Cursor]) -> Arrays:
-    fields = zip(Cursor._fields, zip(*cursors, strict=True), strict=True)
-    return {name: np.stack(values) for name, values in fields if values[0] is not None}
+    each = [arrays_of(cursor) for cursor in cursors]
+    return {name: np.stack([arrays[name] for arrays in each]) for name in each[0]}
 
 
 def _unstacked(fields: Arrays) -> list[Arrays]:

@@ -46,7 +46,7 @@ class Plan:
         )
 
     def check_room(self, folder: Path) -> None:
-        check_memory(0, self.host_bytes)
+        check_memory("Keeping track of the members", self.host_bytes, ["a smaller ensemble"])
         check_disk(folder, self.disk_bytes)
 
     def __str__(self) -> str:

@@ -11,10 +11,12 @@ from jaxsd.errors import InputError
 from jaxsd.model.cells import close_pairs
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
+from jaxsd.model.pair_force import reach_of
 from jaxsd.model.rules import Rule, at_least, seen
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Space
 from jaxsd.model.state import State
+from jaxsd.model.static import name_of
 from jaxsd.model.values import is_traced, known
 
 NEAR_FIELD_RANGE = 4.0
@@ -37,6 +39,8 @@ def check_shapes(model: Model, state: State) -> None:
                 f"{name} must be a scalar or have shape ({state.n},), one per {model.shape.noun}, not {value.shape}."
             )
     model.shape.check_count(state.n)
+    if model.species is not None and len(model.species) != state.n:
+        raise InputError(f"species has {len(model.species)} names, and there are {state.n} bodies. Give one for each.")
 
 
 class KnownBeads(NamedTuple):
@@ -54,7 +58,9 @@ def known_beads(model: Model, state: State) -> KnownBeads | None:
     if position is None or (strain is None) != (state.strain is None) or is_traced(shape):
         return None
     if orientation is None:
-        return KnownBeads(model.domain.space(strain), shape, position) if shape.count == 1 else None
+        return (
+            KnownBeads(model.domain.space(strain), shape, shape.centres(position, None)) if shape.count == 1 else None
+        )
     return KnownBeads(model.domain.space(strain), shape, bead_centres(shape, position, orientation))
 
 
@@ -62,33 +68,37 @@ def check_apart(model: Model, state: State) -> None:
     """Refuse bodies that overlap, as far as that is known."""
     if (found := known_beads(model, state)) is None:
         return
-    space, shape, centres = found
+    (space, shape, centres), owner = found, found.shape.grouping.owner
     # Far from the origin, a position is known only to its last digit.
     slack = 4 * np.finfo(state.position.dtype).eps * np.abs(centres).max()
     first, second, distance = overlaps(space, shape, centres, slack)
     if len(first):
         parts = "centres" if shape.count == 1 else "nearest beads"
         raise InputError(
-            f"{shape.noun.capitalize()}s {first[0] // shape.count} and {second[0] // shape.count} overlap: their "
+            f"{shape.noun.capitalize()}s {owner(first[0])} and {owner(second[0])} overlap: their "
             f"{parts} are {distance[0]:.6g} radii apart. Move them at least "
             f"{np.max(shape.touching(first[0], second[0])):g} apart, or use random_state."
         )
-    if model.domain.wall and len(sunk := in_wall(shape, centres)):
+    if len(sunk := in_wall(space, shape, centres)):
         raise InputError(
-            f"{shape.noun.capitalize()} {sunk[0] // shape.count} is inside the wall: it has a centre at z = "
+            f"{shape.noun.capitalize()} {owner(sunk[0])} is inside the wall: it has a centre at z = "
             f"{centres[sunk[0], 2]:.6g}, and needs {np.max(shape.touching(sunk[0], sunk[0])) / 2:g} or more."
         )
+    for wall in space.walls if shape.grouping.tracer_count else ():
+        if len(sunk := np.flatnonzero(wall.distance(seen(state.position)) < 0)):
+            raise InputError(f"Tracer {sunk[0]} is inside the wall. Move it into the fluid.")
 
 
 def bead_centres(shape: Shape, position: Float[np.ndarray, "... 3"], orientation: np.ndarray) -> np.ndarray:
     if shape.count == 1:
-        return position
+        return shape.centres(position, None)
     return shape.centres(position, orientation / np.linalg.norm(orientation, axis=-1, keepdims=True))
 
 
-def in_wall(shape: Shape, centres: Float[np.ndarray, "bead 3"]) -> Int[np.ndarray, " bead"]:
+def in_wall(space: Space, shape: Shape, centres: Float[np.ndarray, "bead 3"]) -> Int[np.ndarray, " bead"]:
     every = np.arange(len(centres))
-    return np.flatnonzero(centres[:, 2] < shape.touching(every, every) / 2 - OVERLAP_TOLERANCE)
+    least = shape.touching(every, every) / 2 - OVERLAP_TOLERANCE
+    return np.flatnonzero(np.any([wall.distance(centres) < least for wall in space.walls], axis=0))
 
 
 def state_rules(domain: Domain, state: State) -> Iterator[Rule]:
@@ -103,12 +113,14 @@ def side_rules(domain: Domain, shape: Shape, n: int, near_field: bool) -> Iterat
     """Each side must leave a pair one image, at most, in range, and a body none of its own."""
     if domain.box is None:
         return
-    shape, reach = jax.tree.map(seen, shape), NEAR_FIELD_RANGE if near_field else 2.1
+    n = n - shape.grouping.tracer_count
+    shape, reach = jax.tree.map(seen, shape).solid(), NEAR_FIELD_RANGE if near_field else 2.1
     largest = 1 if shape.size is None else shape.size.max()
     # The widest pair is of the two largest bodies, or of two beads of the largest.
     widest = 2 * largest if np.size(shape.size) == 1 or shape.count > 1 else shape.size[shape.size.argsort()[-2:]].sum()  # type: ignore[index, union-attr]
-    own, length = largest * (reach if near_field else 2.0), largest * (shape.offsets[-1] - shape.offsets[0])
-    for axis, side in enumerate(domain.box[: 2 if domain.wall else 3]):
+    own, length = largest * (reach if near_field else 2.0), 2 * (shape.offsets[..., -1] * shape.bead_radius).max()
+    for axis in domain.periodic_axes:
+        side = domain.box[axis]
         named, moves = f"The periodic side L{'xyz'[axis]} = {side:.4g} is too short for", axis < domain.dimensions
         for shortest in [reach * widest] * (n * shape.count > 1 and moves) + [own]:
             yield Rule(
@@ -130,10 +142,26 @@ def side_rules(domain: Domain, shape: Shape, n: int, near_field: bool) -> Iterat
             )
 
 
+def reach_rules(model: Model, n: int) -> Iterator[Rule]:
+    """A pair force acts on the nearest image, so no other may be within its reach."""
+    if model.pair_force is None or model.domain.box is None or n == 1:
+        return
+    reach = seen(reach_of(model.pair_force))
+    shortest = 2 * (2 * seen(model.shape.bead_radius).max() + reach)
+    side = min(model.domain.box[axis] for axis in model.domain.periodic_axes if axis < model.domain.dimensions)
+    yield Rule(
+        side >= shortest,
+        lambda: (
+            f"The periodic side {side:.4g} is too short for the pair force {name_of(model.pair_force)}, whose reach of "
+            f"{reach:g} needs {shortest:.4g} radii. Use more bodies, a lower fraction or a shorter reach."
+        ),
+    )
+
+
 def check_rods_cannot_cross(model: Model, n: int) -> None:
     """Between beads that lie too far apart, another rod could slip through."""
     if model.shape.count > 1 and n > 1 and (offsets := known(model.shape.offsets)) is not None:
-        spacing, widest = offsets[1] - offsets[0], 4 if model.domain.planar else 8**0.5
+        spacing, widest = np.max(offsets[..., 1] - offsets[..., 0]), 4 if model.domain.planar else 8**0.5
         if spacing >= widest:
             raise InputError(
                 f"With spacing = {spacing:g}, rods could pass through each other between their beads. A run of "

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxsd.errors import InputError
 from jaxsd.model.shape import Shape, Sphere, sphere_measure
-from jaxsd.model.space.base import Space
+from jaxsd.model.space.base import Space, Wall
 from jaxsd.model.space.open import Open
 from jaxsd.model.space.periodic import Periodic
 from jaxsd.model.space.sheared import Sheared
@@ -75,6 +75,15 @@ class Domain(eqx.Module):
     def middle(self) -> Float[np.ndarray, "3"]:
         """Of the box, in a monolayer's plane; or the origin."""
         return np.array(self.box or (0, 0, 0)) / 2 * (np.arange(3) < self.dimensions)
+
+    @property
+    def walls(self) -> tuple[Wall, ...]:
+        return self.space().walls
+
+    @property
+    def periodic_axes(self) -> list[int]:
+        """Those along which the space repeats."""
+        return [] if self.box is None else np.flatnonzero(self.space().periods).tolist()
 
     @property
     def has_volume(self) -> bool:

@@ -11,7 +11,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsd.errors import InputError
 from jaxsd.model.rules import Rule, at_least
 from jaxsd.model.state import State
 from jaxsd.model.values import real_array
@@ -68,27 +67,11 @@ class HarmonicTrap(eqx.Module):
         return -self.stiffness[..., None] * (state.position - self.centre), None
 
 
-class Function(eqx.Module):
-    """A plain function as a load, held so that a model stays a valid argument of `jax.jit`."""
-
-    function: Load = eqx.field(static=True)
-
-    def __call__(self, state: State) -> tuple[Array | None, Array | None]:
-        return self.function(state)
+def is_steady(load: Load) -> bool:
+    """Whether it is known never to grow, so that the start shows how fast it moves bodies."""
+    return isinstance(load, Constant | Gravity)
 
 
-def total_load(loads: Sequence[Load], state: State) -> tuple[Float[Array, "n 3"], Float[Array, "n 3"]]:
-    """The sum of all forces, and of all torques."""
-    totals = 2 * [jnp.zeros_like(state.position)]
-    for load in loads:
-        pair = load(state)
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise InputError("A load must return a pair (force, torque). Either may be None.")
-        for index, (name, value) in enumerate(zip(("force", "torque"), pair, strict=True)):
-            if value is None:
-                continue
-            value = jnp.asarray(value, state.position.dtype)
-            if value.shape not in ((3,), (1, 3), (state.n, 3)):
-                raise InputError(f"{name} must have shape ({state.n}, 3) or (3,), not {value.shape}.")
-            totals[index] = totals[index] + value
-    return totals[0], totals[1]
+def is_uniform(load: Load) -> bool:
+    """Whether it is known not to depend on the state."""
+    return isinstance(load, Constant) or (isinstance(load, Gravity) and load.bottom_heaviness is None)

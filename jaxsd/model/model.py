@@ -9,17 +9,21 @@ import jax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError, JaxsdWarning
+from jaxsd.model.behaviour import Behaviour
 from jaxsd.model.domain import Domain
-from jaxsd.model.loads import Function, Gravity, Load
+from jaxsd.model.flow import FlowField, gradient_rules
+from jaxsd.model.loads import Gravity, Load, is_steady
+from jaxsd.model.pair_force import PairForce
 from jaxsd.model.repulsion import Repulsion
 from jaxsd.model.rules import Rule, at_least, enforce, seen
 from jaxsd.model.settings import OPTIONS, checked_tolerance
 from jaxsd.model.shape import Shape, Sphere
-from jaxsd.model.space.wall import wall_flow_rules
+from jaxsd.model.species import checked_species_name
+from jaxsd.model.static import frozen, name_of, thawed
 from jaxsd.model.summary import summary_table
 from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.swimming import Swimming, unless_off
-from jaxsd.model.values import positive_number, real_array
+from jaxsd.model.values import positive_number, real_array, replaced
 
 Part = TypeVar("Part")
 _KINDS: dict[type, str] = {Swimming: "Swimmer or Squirmer", Shape: "Sphere or Rod"}
@@ -34,7 +38,7 @@ class Model(eqx.Module):
         near_field: Whether to add exact two-sphere resistances, with lubrication, to the far field.
         own_images: Whether a swimmer's periodic images feel its virtual force, as a literal reading of the paper has.
         repulsion: The contact force: `Repulsion()` by default, or None.
-        flow: The traceless velocity gradient G of an imposed flow u∞ = G x.
+        flow: An imposed flow: a function u(x, t) of one point, or the traceless gradient G of u = G x.
         gravity: The unit vector g that points down.
         loads: Functions from a `State` to a (force, torque) pair.
         solver: "fast", or "paper" for the paper's two equations as written. They agree to rounding.
@@ -43,6 +47,9 @@ class Model(eqx.Module):
         room: Scales the iterative solver's lists of neighbours. They grow by themselves, except under `jit` or `vmap`.
         shape: A `Sphere` or a `Rod`. By default, unit spheres.
         thermal_energy: kT, which is a lone unit sphere's diffusivity. A run then needs a key.
+        behaviour: A `Behaviour`, by which swimmers answer to where they are and have been.
+        pair_force: A `PairForce` between the beads of different bodies.
+        species: A name for each body, which a run and its file keep and the statistics' `species` takes.
     """
 
     domain: Domain
@@ -50,7 +57,7 @@ class Model(eqx.Module):
     near_field: bool = eqx.field(static=True)
     own_images: bool = eqx.field(static=True)
     repulsion: Repulsion | None
-    flow: Float[Array, "3 3"] | None
+    flow: Any
     gravity: Float[Array, "3"] | None
     loads: tuple[Load, ...]
     solver: Any = eqx.field(static=True)
@@ -58,6 +65,9 @@ class Model(eqx.Module):
     tolerance: float = eqx.field(static=True)
     room: float = eqx.field(static=True)
     thermal_energy: Float[Array, ""] | None
+    behaviour: Behaviour | None
+    pair_force: PairForce | None
+    species: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -68,7 +78,7 @@ class Model(eqx.Module):
         own_images: bool = False,
         # The default is built late, in the precision that JAX is in by then.
         repulsion: Repulsion | Literal["default"] | None = "default",
-        flow: ArrayLike | Sequence[Sequence[float]] | None = None,
+        flow: ArrayLike | Sequence[Sequence[float]] | FlowField | None = None,
         gravity: ArrayLike | Sequence[float] | None = None,
         loads: Load | Sequence[Load] = (),
         solver: Any = "auto",
@@ -76,6 +86,9 @@ class Model(eqx.Module):
         tolerance: float = 1e-3,
         room: float = 1.0,
         thermal_energy: ArrayLike | None = 0.0,
+        behaviour: Behaviour | None = None,
+        pair_force: PairForce | None = None,
+        species: Sequence[str] | None = None,
     ):
         self.domain = _instance("domain", domain, Domain)
         self.swimmer = Swimmer() if swimmer is None else _instance("swimmer", swimmer, Swimming)  # type: ignore[type-abstract]
@@ -83,8 +96,12 @@ class Model(eqx.Module):
         self.own_images = bool(own_images)
         if isinstance(repulsion, str) and repulsion == "default":
             repulsion = Repulsion()
-        self.repulsion = None if repulsion is None else _instance("repulsion", repulsion, Repulsion)
-        self.flow = _shaped("flow", flow, (3, 3), "the 3 × 3 velocity gradient G of u = G x")
+        self.repulsion = _users_part("repulsion", repulsion, Repulsion)
+        self.behaviour = _users_part("behaviour", behaviour, Behaviour)
+        self.pair_force = _users_part("pair_force", pair_force, PairForce)  # type: ignore[type-abstract]
+        self.species = _names(species)
+        meaning = "a function u(x, t), or the 3 × 3 velocity gradient G of u = G x"
+        self.flow = frozen(flow) if callable(flow) else _shaped("flow", flow, (3, 3), meaning)
         self.gravity = _shaped("gravity", gravity, (3,), "a unit vector of three components")
         self.loads = tuple(_as_load(load) for load in (loads if isinstance(loads, Sequence) else [loads]))
         self.solver = solver if hasattr(solver, "respond") else OPTIONS["solver"].checked(solver)
@@ -108,17 +125,41 @@ class Model(eqx.Module):
 
     def rules(self) -> Iterator[Rule]:
         """What the values of the model and of its parts must meet."""
-        for part in (self.swimmer, self.shape, self.repulsion, *self.loads):
+        for part in (self.swimmer, self.shape, *thawed((self.repulsion, self.pair_force, *self.loads))):
             yield from getattr(part, "rules", tuple)()
-        yield from () if self.flow is None else _flow_rules(seen(self.flow), self.domain.planar)
-        yield from wall_flow_rules(seen(self.flow)) if self.domain.wall and self.flow is not None else ()
+        if (gradient := self.flow_gradient) is not None:
+            yield from gradient_rules(seen(gradient), self.domain)
         yield from () if self.thermal_energy is None else [at_least("thermal_energy", self.thermal_energy, 0)]
         yield from () if self.gravity is None else _gravity_rules(seen(self.gravity), self.domain.planar)
 
     @property
+    def flow_gradient(self) -> Float[Array, "3 3"] | None:
+        """Of a linear flow."""
+        return None if callable(self.flow) else self.flow
+
+    @property
+    def flow_field(self) -> FlowField | None:
+        """Any other flow."""
+        return thawed(self.flow) if callable(self.flow) else None
+
+    @property
     def noisy(self) -> bool:
-        """Whether a run draws random numbers."""
-        return self.swimmer.noisy or self.thermal_energy is not None
+        """Whether a run may draw random numbers."""
+        return self.swimmer.noisy or self.thermal_energy is not None or self.behaviour is not None
+
+    def solid(self) -> "Model":
+        """With the swimmer and the shape of the bodies that are no point tracers."""
+        grouping = self.shape.grouping
+        if not grouping.tracer_count:
+            return self
+        with jax.ensure_compile_time_eval():
+            return replaced(self, swimmer=grouping.solid(self.swimmer), shape=self.shape.solid())
+
+    def users_parts(self) -> dict[str, str]:
+        """The names of the code that it holds, by the setting that would name it."""
+        parts = {"behaviour": [self.behaviour], "pair_force": [self.pair_force], "flow": [self.flow_field]}
+        parts["load"] = [load for load in self.loads if not is_steady(load)]  # type: ignore[misc]
+        return {name: ", ".join(map(name_of, own)) for name, own in parts.items() if own and own[0] is not None}
 
     def all_loads(self) -> tuple[Load, ...]:
         """With gravity."""
@@ -142,7 +183,9 @@ class Model(eqx.Module):
             "hydrodynamics": "far and near field" if self.near_field else "far field only",
             "own images": self.own_images or None,
             "repulsion range": "none" if self.repulsion is None else 1 / self.repulsion.decay,
-            "flow": self.flow,
+            "flow": self.flow_gradient,
+            **{name.replace("_", " "): part for name, part in self.users_parts().items() if name != "load"},
+            "species": self.species and ", ".join(dict.fromkeys(self.species)),
             "gravity": self.gravity,
             "loads": len(self.loads) or None,
             "solver": self.solver,
@@ -159,7 +202,19 @@ def _instance(name: str, value: object, kind: type[Part]) -> Part:
 def _as_load(load: Load) -> Load:
     if not callable(load):
         raise InputError(f"Each of loads must be a function of the state, not {load!r}.")
-    return Function(load) if jax.tree_util.all_leaves([load]) else load
+    return frozen(load)
+
+
+def _users_part(name: str, value: object, kind: type[Part]) -> Part | None:
+    return None if value is None else frozen(_instance(name, value, kind))
+
+
+def _names(species: Sequence[str] | None) -> tuple[str, ...] | None:
+    if species is None:
+        return None
+    if isinstance(species, str) or not all(isinstance(name, str) for name in species):
+        raise InputError(f"species must have a name for each body, not {species!r}.")
+    return tuple(map(checked_species_name, species))
 
 
 def _shaped(name: str, value: Any, shape: tuple[int, ...], meaning: str) -> Array | None:
@@ -167,18 +222,6 @@ def _shaped(name: str, value: Any, shape: tuple[int, ...], meaning: str) -> Arra
     if array is not None and array.shape != shape:
         raise InputError(f"{name} must be {meaning}, not of shape {array.shape}.")
     return array
-
-
-def _flow_rules(flow: Any, planar: bool) -> Iterator[Rule]:
-    yield Rule(
-        abs(flow.trace()) <= 1e-6 * abs(flow).max(),
-        lambda: f"flow must be divergence-free, but its trace is {flow.trace():g}. Make it 0.",
-    )
-    if planar:
-        yield Rule(
-            ~(flow[2, :2].any() | flow[:2, 2].any()),
-            lambda: "flow would move or turn spheres out of the monolayer. Zero its xz, yz, zx and zy parts.",
-        )
 
 
 def _gravity_rules(down: Any, planar: bool) -> Iterator[Rule]:

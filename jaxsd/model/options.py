@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Callable
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, Union, get_args, get_origin
 
@@ -19,6 +20,8 @@ class Option(NamedTuple):
         of: "sphere" or "swimmer" for a parameter of `Swimmer`. Passive spheres get only the first kind.
         needs: Options of which one must be on, and `unless` one that must be off, for this one to have an effect.
         identifies: Whether a change makes another run. More of the others continues the same one.
+        code: Whether it names a user's code, as MODULE:NAME.
+        parse: What checks a value that is of none of the usual kinds.
     """
 
     help: str
@@ -28,6 +31,8 @@ class Option(NamedTuple):
     needs: tuple[str, ...] = ()
     unless: str | None = None
     identifies: bool = True
+    code: bool = False
+    parse: Callable[[Any], Any] | None = None
     name: str = ""
     kind: Any = None
     default: Any = None
@@ -39,6 +44,8 @@ class Option(NamedTuple):
     def checked(self, value: Any) -> Any:
         """`value` in the option's own type, so that 1 and 1.0 name the same run."""
         name, kind = self.name, self.kind
+        if self.parse is not None:
+            return self.parse(value)
         if get_origin(kind) in (Union, UnionType):
             if value is None:
                 return None

@@ -15,9 +15,8 @@ from jaxsd.model.domain import DENSEST_AREA_FRACTION, DENSEST_VOLUME_FRACTION, D
 from jaxsd.model.rules import enforce
 from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.space.periodic import Periodic
-from jaxsd.model.space.wall import PeriodicWall
 from jaxsd.model.state import State
-from jaxsd.model.values import as_key, is_traced, known, unit, whole_number
+from jaxsd.model.values import as_key, is_traced, known, replaced, unit, whole_number
 
 _CLOSEST = 2.01  # mean radii; no two centres start nearer than this
 _PUSHED_TO = 2.03  # aiming past the limit ends the relaxation in finitely many rounds
@@ -28,19 +27,12 @@ OPEN_FRACTION = 0.1
 _FEW = 500  # beads, for which every pair is tried
 
 
-def random_state(
+def placed_at_random(
     key: PRNGKeyArray | int, domain: Domain, n: int, *, members: int | None = None, shape: Shape | None = None
 ) -> State:
     """`n` bodies at random places and with uniformly random orientations.
 
-    Overlapping bodies are drawn again, and those that still overlap are pushed apart. For equal spheres this reaches an
-    area fraction of 0.7 and a volume fraction of 0.5. In open space the bodies fill a tenth of a square or a cube.
-    Under `jit` or `vmap`, bodies that cannot be placed come back as NaN, and a run from them reports failure.
-
-    Args:
-        key: A JAX key or a whole number. One for each member gives an ensemble.
-        members: If given, the state is an ensemble of this many independent configurations.
-        shape: That of the model. By default, unit spheres.
+    `jaxsd.random_state` is this, after a check of the memory that it needs.
     """
     n, keys, shape = whole_number("n", n), as_key(key), Sphere() if shape is None else shape
     for name, value, kind in (("domain", domain, Domain), ("shape", shape, Shape)):
@@ -64,10 +56,10 @@ def random_state(
         enforce(side_rules(domain, shape, n, near_field=False))
     largest = 1.0 if (sizes := known(shape.size)) is None else sizes.max()
     open_side = max((shape.measure(n, axes) / OPEN_FRACTION) ** (1 / axes), 2.5 * largest * shape.count)
-    space = (PeriodicWall if domain.wall else Periodic)(np.array(domain.box or 3 * [open_side]))
-    beads, hidden = n * shape.count, shape.size is not None and sizes is None
+    space = replaced(domain, box=domain.box or 3 * (open_side,)).space()
+    beads, hidden = shape.grouping.total(n), shape.size is not None and sizes is None
     grid = CellGrid.of(space, beads, axes, 1.01 * _PUSHED_TO * largest) if beads > _FEW and not hidden else None
-    place = partial(_place, space=space, shape=jax.lax.stop_gradient(shape), n=n, dimensions=axes, grid=grid)
+    place = partial(_place_all, space=space, shape=jax.lax.stop_gradient(shape), n=n, dimensions=axes, grid=grid)
     position, orientation = jax.lax.map(place, keys) if keys.shape else place(keys)
     if not is_traced(position) and np.isnan(position).any():
         raise too_full
@@ -85,25 +77,46 @@ class _Survey(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("n", "dimensions", "grid"))
+def _place_all(
+    key: PRNGKeyArray, space: Periodic, shape: Shape, n: int, dimensions: int, grid: CellGrid | None
+) -> _Bodies:
+    """Tracers come last, so the other bodies lie where they would without them."""
+    grouping, solid = shape.grouping, shape.solid()
+    tracers = grouping.tracer_count
+    bodies = _place(key, space, solid, n - tracers, dimensions, grid)
+    if not tracers:
+        return bodies
+    centres, radii = solid.centres(*bodies), solid.radii(n - tracers)
+
+    def in_fluid(key: PRNGKeyArray) -> Float[Array, "3"]:
+        places = jax.random.uniform(key, (_REDRAWS, 3)) * space.box * (np.arange(3) < dimensions)
+        gaps = jnp.linalg.norm(space.nearest(places[:, None] - centres), axis=-1) - radii
+        return places[jnp.argmax(gaps.min(axis=1) > 0)]
+
+    places = jax.lax.map(in_fluid, jax.random.split(jax.random.fold_in(key, 1), tracers))
+    return _Bodies(
+        grouping.joined(bodies.position, places), grouping.joined(bodies.orientation, np.eye(3, dtype="i1")[0])
+    )
+
+
 def _place(key: PRNGKeyArray, space: Periodic, shape: Shape, n: int, dimensions: int, grid: CellGrid | None) -> _Bodies:
     # One draw serves for everything, because each use of the generator is slow to compile.
     uniform = jax.random.uniform(key, (_REDRAWS + 2, n, 3))
     candidates = uniform[1:] * space.box * (np.arange(3) < dimensions)
     orientation, rods = uniform_direction(uniform[0], dimensions), shape.count > 1
-    survey = partial(_survey, space, shape, grid)
+    survey, grouping = partial(_survey, space, shape, grid), shape.grouping
 
     def redraw(position: Array, fresh: Array) -> tuple[Array, None]:
-        hits = survey(position, orientation).hits_earlier.reshape(n, -1).any(axis=1, keepdims=True)
+        hits = grouping.by_body(survey(position, orientation).hits_earlier).any(axis=1, keepdims=True)
         return jnp.where(hits, fresh, position), None
 
     def push_apart(carry: tuple[_Bodies, _Survey, Array]) -> tuple[_Bodies, _Survey, Array]:
-        (position, orientation), push, done = carry[0], carry[1].push.reshape(n, -1, 3), carry[2]
-        position += 0.4 * push.mean(axis=1)
+        (position, orientation), push, done = carry[0], grouping.by_body(carry[1].push), carry[2]
+        position += 0.4 * (push.mean(axis=1) if grouping.counts is None else push.sum(axis=1) / grouping.sizes[:, None])
         if not rods:
             return _Bodies(position, orientation), survey(position, orientation), done + 1
-        lever = shape.offsets[:, None] / (
-            jnp.sum(shape.offsets**2) * (1 if shape.size is None else shape.size.reshape(-1, 1, 1))
-        )
+        inertia = jnp.maximum(jnp.sum(grouping.present * shape.offsets**2, axis=-1), 1) * shape.bead_radius
+        lever = shape.offsets[..., None] / inertia[..., None, None]
         orientation = unit(orientation + 0.4 * jnp.sum(lever * push, axis=1))
         # Crossed rods cannot be pushed apart, so rods grow to their length from that of one bead.
         found = survey(position, orientation * jnp.minimum(done / _GROWING_ROUNDS, 1))
@@ -111,7 +124,7 @@ def _place(key: PRNGKeyArray, space: Periodic, shape: Shape, n: int, dimensions:
         return _Bodies(position, orientation), found, done + 1
 
     position, _ = jax.lax.scan(redraw, candidates[0], candidates[1:])
-    unknown = _Survey(jnp.ones(n * shape.count, bool), jnp.zeros((n * shape.count, 3), position.dtype))
+    unknown = _Survey(jnp.ones(grouping.total(n), bool), jnp.zeros((grouping.total(n), 3), position.dtype))
     (position, orientation), last, _ = jax.lax.while_loop(
         lambda carry: carry[1].hits_earlier.any() & (carry[2] <= _MOST_ROUNDS),
         push_apart,
@@ -136,10 +149,12 @@ def _survey(space: Periodic, shape: Shape, grid: CellGrid | None, position: Arra
         )
 
     found = _Survey(jnp.zeros(len(every), bool), jnp.zeros_like(centres))
-    if space.wall:
-        radius, height = shape.touching(every, every) / 2, centres[:, 2]
+    for wall in space.walls:
+        radius, height = shape.touching(every, every) / 2, wall.distance(centres)
         lift = jnp.maximum((_PUSHED_TO - 1) * radius - height, 0)
-        found = _Survey(height < (_CLOSEST - 1) * radius, found.push.at[:, 2].set(2 * lift))
+        found = _Survey(
+            found.hits_earlier | (height < (_CLOSEST - 1) * radius), found.push.at[:, 2].add(2 * wall.side * lift)
+        )
     if grid is None:
         return visit(found, every[:, None], every[:, None] != every)  # type: ignore[arg-type]
     return grid.fold(centres, visit, found, once=False)

@@ -3,17 +3,23 @@
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsd.errors import InputError
+from jaxsd.model.pair_force import PairForce
 from jaxsd.model.rules import Rule, enforce, seen
 from jaxsd.model.values import real_array
 
+OUT_OF_RANGE = 50.0  # in ranges of the repulsion; e⁻⁵⁰ is still a normal float32
 
-class Repulsion(eqx.Module):
+
+class Repulsion(PairForce):
     """F(ε) = F₀ τ e^(−τε) / (1 − e^(−τε)) across a surface gap ε.
+
+    As a model's `repulsion` it is stiff, and so is solved for the end of each step. It then acts on walls too, and
+    on the gap over the mean of the two radii. A subclass may give another `force` that falls with the gap.
 
     Args:
         strength: F₀. By default it follows the strongest drive: (1 + λ)|S₀|/2 for identical, free swimmers.
@@ -28,12 +34,25 @@ class Repulsion(eqx.Module):
         self.decay = real_array("The repulsion's decay", decay)
         enforce(self.rules())
 
+    @property
+    def reach(self) -> Float[Array, ""]:  # type: ignore[override]
+        return OUT_OF_RANGE / self.decay
+
+    def __call__(self, gap: Float[Array, " pair"]) -> Float[Array, " pair"]:
+        if self.strength is None:
+            raise InputError("This Repulsion has no strength. Only a model's repulsion finds its own, so give one.")
+        return self.force(gap, self.strength)
+
     def force(self, gap: Float[Array, " pair"], strength: Float[Array, ""]) -> Float[Array, " pair"]:
         return strength * self.decay * jnp.exp(-self.decay * gap) / -jnp.expm1(-self.decay * gap)
 
     def rules(self) -> Iterator[Rule]:
         named = {"strength": self.strength, "decay": self.decay}
         return (_positive_scalar(name, seen(value)) for name, value in named.items() if value is not None)
+
+
+def has_usual_law(repulsion: Repulsion) -> bool:
+    return type(repulsion).force is Repulsion.force and type(repulsion).__call__ is Repulsion.__call__
 
 
 def _positive_scalar(name: str, value: Any) -> Rule:

@@ -3,7 +3,6 @@
 Seeds and file names follow from the values that are not defaults. So options may be added, but defaults must stay.
 """
 
-import dataclasses
 import difflib
 import hashlib
 import json
@@ -14,6 +13,7 @@ from typing import Any, Literal
 
 from jaxsd.errors import InputError
 from jaxsd.model.options import PER_TIME, default_sample_every, option, options_of
+from jaxsd.model.species import SPECIES_OPTIONS, Species, checked_species, counts_of
 
 Vector = tuple[float, float, float]
 SPACES = ("area_fraction", "volume_fraction", "box", "open_space")  # a run has one of these
@@ -51,6 +51,8 @@ class Settings:
         identifies=False,
     )
     start_digest: str | None = option(None, "")  # of the start's content, which is what tells runs apart
+    sizes_digest: str | None = option(None, "")  # of the start's radii, where the run takes them
+    inferred: str = option("", "", identifies=False)  # the settings that were worked out from others
     lam: float = option(1.0, "λ, the propulsion force over |S₀|.", of="sphere", needs=("s0",))
     s0: float = option(1.0, "The stresslet S₀. Positive pulls, negative pushes.", sign="any", of="swimmer")
     swimmer: Literal["stresslet", "squirmer"] = option(
@@ -90,6 +92,7 @@ class Settings:
         None, "F₀ of the contact force. By default it follows the strongest drive.", needs=("repulsion_range",)
     )
     passive_fraction: float = option(0.0, "The share of the spheres that do not swim. They come last.")
+    species: tuple[Species, ...] | None = option(None, "", parse=checked_species)
     gravity: Vector | None = option(
         None, "The unit vector that points down, such as 0 -1 0.", sign="any", needs=("weight", "bottom_heaviness")
     )
@@ -105,7 +108,15 @@ class Settings:
     shear_rate: float = option(0.0, "γ of the imposed flow uₓ = γ y, or γ z above a wall.", PER_TIME, "any")
     trap_stiffness: float = option(0.0, "k of a force −k x towards the middle of the box, or the origin.", PER_TIME)
     load: str | None = option(
-        None, "Your own forces and torques, as MODULE:NAME of a function of the state. The module is imported and run."
+        None,
+        "Your own forces and torques, as MODULE:NAME of a function of the state. The module is imported and run.",
+        code=True,
+    )
+    behaviour: str | None = option(None, "A Behaviour, as MODULE:NAME.", code=True)
+    pair_force: str | None = option(None, "A PairForce, as MODULE:NAME.", code=True)
+    flow: str | None = option(None, "An imposed flow, as MODULE:NAME of a function u(x, t).", code=True)
+    record: str | None = option(
+        None, "What else to save with each frame, as MODULE:NAME of a function of the state and the motion.", code=True
     )
     stress: bool = option(False, "Record the bulk stress. A sheared box always does.")
     solver: Literal["auto", "fast", "paper", "iterative"] = option(
@@ -128,61 +139,118 @@ class Settings:
                 raise InputError(
                     f"{name} is for a monolayer with an area_fraction, and does not go with {spaces[0]}. Pick one."
                 )
-        if self.swimmer == "squirmer" or self.b1 is not None or self.b2 is not None:
+        if self.swimmer == "squirmer" or any(
+            part.b1 is not None or part.b2 is not None for part in (self, *(self.species or ()))
+        ):
             usual = {"swimmer": "squirmer", "b1": 1.5 if self.b1 is None else self.b1, "b2": self.b2 or 0.0}
             vars(self).update(usual)
         if self.wall and self.stress:
             raise InputError("stress does not go with a wall: the fluid above one has no volume. Leave either out.")
-        if self.sample_every is None:
-            object.__setattr__(self, "sample_every", default_sample_every(self.duration))
-        object.__setattr__(self, "solver", solver_name(self.solver, self.n * self.beads, self.wall))
+        for first, second in (("flow", "shear_rate"), ("species", "passive_fraction")):
+            if getattr(self, first) and getattr(self, second):
+                raise InputError(f"{second} is a special case of {first}, and does not go with it. Pick one.")
         checked_tolerance(self.tolerance)
         if self.passive_fraction > 1:
             raise InputError(f"passive_fraction must lie between 0 and 1, not {self.passive_fraction:g}.")
-        if self.passive_fraction and not self.passive:
+        if self.passive_fraction and not round(self.passive_fraction * self.n):
             raise InputError(
                 f"passive_fraction = {self.passive_fraction:g} of n = {self.n} is no sphere. Raise either."
             )
+        beads = self.bead_count
+        if self.sample_every is None:
+            self._infer("sample_every", default_sample_every(self.duration))
+        if self.solver == "auto":
+            self._infer("solver", solver_name(self.solver, beads, self.wall))
+
+    def _infer(self, name: str, value: Any) -> None:
+        vars(self).update({name: value, "inferred": " ".join(sorted({*self.inferred.split(), name}))})
+
+    def mixture(self) -> list[tuple[Species, int]]:
+        """Each species with all its values filled in, and its number of bodies. Most runs have one."""
+        if self.species:
+            return [
+                (self._filled(each), count)
+                for each, count in zip(self.species, counts_of(self.species, self.n), strict=True)
+            ]
+        passive = round(self.passive_fraction * self.n)
+        both = [
+            (Species(name="swimmers"), self.n - passive),
+            (Species(name="passive", s0=0.0, radius=self.passive_radius), passive),
+        ]
+        return [(self._filled(each), count) for each, count in both if count]
+
+    def _filled(self, species: Species) -> Species:
+        """A species that does not swim takes nothing that is a swimmer's."""
+        if self.swimmer == "squirmer" and (species.s0 or species.lam is not None):
+            raise InputError(
+                f"The species {species.name!r} has lam or s0, and this is a run of squirmers. One run has one kind of "
+                "swimmer: give it b1 and b2, or s0 = 0 to make it passive."
+            )
+        passive = (
+            species.radius == 0 or species.s0 == 0 or species.b1 == 0 == (self.b2 if species.b2 is None else species.b2)
+        )
+        shared = {name: getattr(self, name) for name in SPECIES_OPTIONS if name in OPTIONS}
+        shared |= {name: 0.0 for name in shared if passive and OPTIONS[name].of == "swimmer"}
+        shared |= {"activity": None} if species.beads not in (None, self.beads) else {}
+        shared |= {"beads": 1, "activity": None} if species.radius == 0 else {}
+        return Species(**{"radius": 1.0} | shared | species.given)
 
     @property
-    def passive(self) -> int:
-        """The number of passive spheres."""
-        return round(self.passive_fraction * self.n)
+    def bead_count(self) -> int:
+        return sum(count * (species.beads or 1) for species, count in self.mixture() if species.radius)
+
+    def is_on(self, name: str) -> bool:
+        """For the run, or for any of its species."""
+        parts = [species for species, _ in self.mixture()] if name in SPECIES_OPTIONS and self.species else [self]
+        return any(getattr(part, name) for part in parts)
 
     @property
     def noisy(self) -> bool:
-        return bool(self.tumble_rate or self.rotational_diffusion or self.thermal_energy)
+        return any(map(self.is_on, ("tumble_rate", "rotational_diffusion", "thermal_energy", "behaviour")))
 
-    def without_effect(self) -> list[str]:
-        """A sentence for each option that is set, and can change nothing."""
-        idle = {}
+    @property
+    def code(self) -> dict[str, str]:
+        """The settings that name a user's code."""
+        return {name: value for name, declared in OPTIONS.items() if declared.code and (value := getattr(self, name))}
+
+    def idle(self) -> dict[str, str]:
+        """Each option that is set and can change nothing, with the reason."""
+        idle, mixture = {}, [species for species, _ in self.mixture()]
         for name, declared in OPTIONS.items():
-            if getattr(self, name) == declared.default:
+            if (value := getattr(self, name)) == declared.default:
                 continue
-            if declared.needs and not any(getattr(self, other) for other in declared.needs):
+            if declared.needs and not any(map(self.is_on, declared.needs)):
                 idle[name] = f"without {' or '.join(declared.needs)}"
             elif declared.unless and getattr(self, declared.unless):
                 idle[name] = f"with {declared.unless}"
             elif name in ("lam", "s0", "own_images") and self.swimmer == "squirmer":
                 idle[name] = "on a squirmer"
-            elif name == "spacing" and self.beads == 1:
+            elif name == "spacing" and all(species.beads == 1 for species in mixture):
                 idle[name] = "without beads"
-            elif declared.of == "swimmer" and self.passive == self.n:
-                idle[name] = "where all spheres are passive"
+            elif name in SPECIES_OPTIONS and all(getattr(species, name) != value for species in mixture):
+                if not self.species:
+                    idle[name] = "where all spheres are passive"
+                elif (name, value) not in (("b1", 1.5), ("b2", 0.0)):
+                    idle[name] = "where every species has its own, or does not swim"
+        for own, species in zip(self.species or (), mixture, strict=False):
+            if own.spacing is not None and species.beads == 1:
+                idle[f"{own.name}.spacing"] = "without beads"
+            if own.lam is not None and not species.s0:
+                idle[f"{own.name}.lam"] = "without s0"
         if self.start and self.seed and not self.noisy:
             idle["seed"] = "with a start and no noise"
         if self.solver != "iterative" and self.tolerance != OPTIONS["tolerance"].default:
             idle["tolerance"] = "with a dense solver"
         if self.dt and self.sample_every and self.dt > self.sample_every * (1 + 1e-9):
             idle["dt"] = "beyond sample_every, since no step is longer than that"
-        return [f"{name} has no effect {reason}." for name, reason in idle.items()]
+        return idle
 
     def identity(self) -> dict[str, Any]:
         """What makes this run the one it is."""
         return {
             name: value
-            for name, declared in OPTIONS.items()
-            if declared.identifies and (value := getattr(self, name)) is not None
+            for name, value in self.as_table().items()
+            if (declared := OPTIONS[name]).identifies and value is not None
             if name in _ALWAYS_NAMED or value != ("fast" if name == "solver" else declared.default)
         }
 
@@ -191,21 +259,32 @@ class Settings:
 
     def differences(self, other: "Settings") -> str:
         """The settings that make `other` another run, in words; empty if there are none."""
-        pairs = {name: (getattr(other, name), getattr(self, name)) for name in OPTIONS if OPTIONS[name].identifies}
+        theirs, ours = other.as_table(), self.as_table()
+        pairs = {name: (theirs[name], ours[name]) for name in OPTIONS if OPTIONS[name].identifies}
         return ", ".join(f"{name} = {old}, not {new}" for name, (old, new) in pairs.items() if old != new)
 
-    def record(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+    def as_table(self) -> dict[str, Any]:
+        return vars(self) | {"species": self.species and [each.given for each in self.species]}
 
     @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "Settings":
-        for name in record:
+    def from_table(cls, table: Mapping[str, Any]) -> "Settings":
+        """A table that asks for the paper's swimmer by name gets it, whatever it says of squirmers."""
+        for name in table:
             check_name(name)
-        return cls(**record)
+        settings = cls(**{name: value for name, value in table.items() if name not in unused_by_swimmer(table)})
+        if table.get("swimmer") == "stresslet" != settings.swimmer:
+            raise InputError("swimmer is 'stresslet', and a species has b1 or b2. One run has one kind of swimmer.")
+        return settings
 
 
 OPTIONS = options_of(Settings)
 EXTENSIBLE = ("duration", "ensemble")
+
+
+def unused_by_swimmer(table: Mapping[str, Any]) -> dict[str, str]:
+    """As `Settings.idle`, for what a table loses on its way to `Settings`."""
+    given = [name for name in ("b1", "b2") if table.get(name) is not None]
+    return dict.fromkeys(given, "with swimmer = 'stresslet'") if table.get("swimmer") == "stresslet" else {}
 
 
 def solver_name(chosen: Any, beads: int, wall: bool) -> Any:
@@ -226,8 +305,10 @@ def check_name(name: str) -> None:
 
 
 def overruled(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`table` with `changes`. Another space, or another start, takes with it what described the old one."""
-    dropped = {"start_digest"} if "start" in changes else set()
+    """`table` with `changes`. Another space, start or swimmer takes with it what described the old one."""
+    dropped = {"start_digest", "sizes_digest"} if "start" in changes else set()
+    dropped |= {"swimmer"} if changes.keys() & {"b1", "b2"} or changes.get("species") else set()
+    dropped |= {"b1", "b2"} if changes.get("swimmer") == "stresslet" else set()
     if any(changes.get(name) for name in SPACES):
         dropped |= {*SPACES, *["depth"] * ("area_fraction" not in changes)}
         dropped |= {"planar"} if changes.keys() & {"area_fraction", "volume_fraction"} else set()

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
+from jaxsd.model.grouping import Grouping
 from jaxsd.model.rules import Rule, enforce, seen
-from jaxsd.model.values import real_array
+from jaxsd.model.values import known, real_array, replaced
 
 WIDEST_RATIO = 8.0  # of radii, that the two-sphere table covers
+_ONE_BEAD = Grouping(1)
 
 
 class Shape(eqx.Module):
@@ -22,8 +24,12 @@ class Shape(eqx.Module):
 
     @property
     def count(self) -> int:
-        """The beads in one body."""
+        """The beads in the longest body."""
         return 1
+
+    @property
+    def grouping(self) -> Grouping:
+        return Grouping(self.count)
 
     @property
     def size(self) -> Float[Array, "*#n"] | None:
@@ -31,12 +37,12 @@ class Shape(eqx.Module):
         return None
 
     @property
-    def offsets(self) -> Float[Array | np.ndarray, " count"]:
+    def offsets(self) -> Float[Array | np.ndarray, "*#n count"]:
         """Of the beads along p, in their own radii."""
         return np.zeros(1)
 
     @property
-    def weights(self) -> Float[Array, " count"] | None:
+    def weights(self) -> Float[Array, "*#n count"] | None:
         """What multiplies each bead's activity, or None for 1."""
         return None
 
@@ -44,33 +50,56 @@ class Shape(eqx.Module):
     def noun(self) -> str:
         return "sphere"
 
+    @property
+    def bead_radius(self) -> Any:
+        """`size`, with a plain 1 for None."""
+        return 1.0 if self.size is None else self.size
+
+    @property
+    def total_weight(self) -> Any:
+        """Σ|weights| of each body."""
+        return 1.0 if self.weights is None else abs(self.weights).sum(axis=-1)
+
+    @property
+    def half_length(self) -> Any:
+        """From each body's centre to its tip."""
+        return (1 + self.offsets[..., -1]) * self.bead_radius
+
+    def solid(self) -> Self:
+        """Without its point tracers."""
+        return self
+
     def touching(self, first: Any, second: Any) -> Any:
         """The distance between the centres of the beads with these numbers when they touch."""
         if self.size is None or self.size.size == 1:
             return 2.0 if self.size is None else 2 * self.size.reshape(())
-        return self.size[first // self.count] + self.size[second // self.count]
+        return self.size[self.grouping.owner(first)] + self.size[self.grouping.owner(second)]
+
+    def joined(self, first: Any, second: Any) -> Any:
+        """Whether these are two beads of one body."""
+        return (self.grouping.owner(first) == self.grouping.owner(second)) & (first != second)
 
     def radii(self, n: int) -> Any:
         """Of every bead, or None for 1."""
-        return None if self.size is None else self.size.reshape(-1).repeat(n * self.count // self.size.size)
+        return None if self.size is None else self.grouping.repeated(self.size.reshape(-1).repeat(n // self.size.size))
 
     def arms(self, orientation: Any) -> Any:
         """From each body's centre to its beads, with the shape (..., n, count, 3)."""
         along = orientation if self.size is None else orientation * self.size.reshape(-1, 1)
-        return along[..., None, :] * self.offsets.astype(along.dtype)[:, None]
+        return along[..., None, :] * self.offsets.astype(along.dtype)[..., None]
 
     def centres(self, position: Any, orientation: Any) -> Any:
         """Of every bead, for unit vectors p."""
         if self.count == 1:
-            return position
-        return (position[..., None, :] + self.arms(orientation)).reshape(*position.shape[:-2], -1, 3)
+            return self.grouping.repeated(position, position.ndim - 2)
+        return self.grouping.by_bead(position[..., None, :] + self.arms(orientation), position.ndim - 2)
 
     def measure(self, n: int, dimensions: int) -> float:
         """The area or volume of `n` bodies. Radii that are traced count as 1."""
         self.check_count(n)
         size = seen(self.size)
-        mean = float(np.mean(size**dimensions)) if isinstance(size, np.ndarray) else 1
-        return n * self.count * mean * sphere_measure(dimensions)
+        each = self.grouping.sizes * (size**dimensions if isinstance(size, np.ndarray) else 1)
+        return n * float(np.mean(each)) * sphere_measure(dimensions)
 
     def check_count(self, n: int) -> None:
         if self.size is not None and self.size.shape not in ((), (1,), (n,)):
@@ -83,30 +112,44 @@ class Shape(eqx.Module):
 
     def rules(self) -> Iterator[Rule]:
         if self.size is not None:
-            size = seen(self.size)
+            size = self.grouping.solid(seen(self.size))
             low, high = size.min(), size.max()
             yield Rule((low > 0) & (high < np.inf), lambda: f"radius must be finite and above 0, but holds {low:g}.")
             yield Rule(
                 high <= WIDEST_RATIO * (1 + 1e-6) * low,
                 lambda: (
                     f"The radii {low:g} and {high:g} have a ratio of {high / low:.3g}. The two-sphere table reaches "
-                    f"{WIDEST_RATIO:g}: bring them closer."
+                    f"{WIDEST_RATIO:g}: bring them closer, or make the small ones point tracers with a radius of 0."
                 ),
             )
 
 
 class Sphere(Shape):
-    """Spheres of one `radius`, or of one each, in reference radii. The largest may be 8 times the smallest."""
+    """Spheres of one `radius`, or of one each, in reference radii. The largest may be 8 times the smallest.
+
+    Among others, a radius of 0 makes a point tracer, which follows the fluid and disturbs nothing.
+    """
 
     radius: Float[Array, "*#n"] | None
+    _grouping: Grouping = eqx.field(static=True, repr=False)
 
     def __init__(self, radius: ArrayLike = 1.0):
         self.radius = checked_radius(radius)
+        self._grouping = grouping_of(1, self.radius)
         enforce(self.rules())
+
+    @property
+    def grouping(self) -> Grouping:
+        return self._grouping
 
     @property
     def size(self) -> Float[Array, "*#n"] | None:
         return self.radius
+
+    def solid(self) -> Self:
+        if not self.grouping.tracer_count:
+            return self
+        return replaced(self, radius=self.grouping.solid(self.radius), _grouping=_ONE_BEAD)
 
 
 def checked_radius(radius: ArrayLike) -> Float[Array, "*#n"] | None:
@@ -116,6 +159,14 @@ def checked_radius(radius: ArrayLike) -> Float[Array, "*#n"] | None:
     if (array := real_array("radius", radius)).ndim > 1 or not array.size:
         raise InputError(f"radius must be a scalar or have one value for each body, not the shape {array.shape}.")
     return array
+
+
+def grouping_of(beads: Any, radius: Any) -> Grouping:
+    """Which bodies are tracers sets the size of the computation, so only radii that are known can say."""
+    sizes = known(radius)
+    if sizes is not None and not sizes.any():
+        raise InputError("radius must be above 0 for at least one body. A radius of 0 makes point tracers among those.")
+    return Grouping.of(np.multiply(beads, 1 if sizes is None else sizes != 0))
 
 
 def sphere_measure(dimensions: int) -> float:

@@ -12,8 +12,8 @@ from jaxsd.errors import InputError
 from jaxsd.model.values import known, real_array
 
 
-class Memory(NamedTuple):
-    """The items of `State.memory`. All are floats, so that `jax.grad` can take a state.
+class Bookmark(NamedTuple):
+    """The items of `State.bookmark`. All are floats, so that `jax.grad` can take a state.
 
     Attributes:
         many_ticks, few_ticks: How many steps have drawn noise, as 2¹⁶ × many + few.
@@ -37,9 +37,10 @@ class State(eqx.Module):
         orientation: Swimming directions p. They are normalised where they are used.
         time: The clock, from which a run goes on.
         strain: How far shear has tilted a periodic box (x offset per unit y); None for an upright one.
+        memory: What the model's `Behaviour` remembers: any pytree of arrays. With None, the behaviour starts afresh.
 
     The final state of a run also carries what lets another go on exactly: the `residue` that rounding took from each
-    position, a `memory` of the clock, the noise and the step, and the `trend` of the last step: how it carried and
+    position, a `bookmark` of the clock, the noise and the step, and the `trend` of the last step: how it carried and
     turned each sphere. All are zero in a state that you make.
     """
 
@@ -48,11 +49,17 @@ class State(eqx.Module):
     time: Float[Array, "*member"]
     strain: Float[Array, "*member"] | None
     residue: Float[Array, "*member n 3"] = eqx.field(repr=False)
-    memory: Float[Array, "*member item"] = eqx.field(repr=False)
+    bookmark: Float[Array, "*member item"] = eqx.field(repr=False)
     trend: Float[Array, "*member 2 n 3"] = eqx.field(repr=False)
+    memory: Any
 
     def __init__(
-        self, position: ArrayLike, orientation: ArrayLike, time: ArrayLike = 0.0, strain: ArrayLike | None = None
+        self,
+        position: ArrayLike,
+        orientation: ArrayLike,
+        time: ArrayLike = 0.0,
+        strain: ArrayLike | None = None,
+        memory: Any = None,
     ):
         self.position = real_array("position", position)
         self.orientation = real_array("orientation", orientation)
@@ -67,8 +74,9 @@ class State(eqx.Module):
             raise InputError(f"The orientation of sphere {sphere} is zero. Give a unit vector, to passive spheres too.")
         self.time = _per_member("time", time, shape[:-2])
         self.strain = None if strain is None else _per_member("strain", strain, shape[:-2])
-        self.residue, self.memory = _zeros(shape), _zeros((*shape[:-2], len(Memory._fields)))
+        self.residue, self.bookmark = _zeros(shape), _zeros((*shape[:-2], len(Bookmark._fields)))
         self.trend = _zeros((*shape[:-2], 2, *shape[-2:]))
+        self.memory = memory
 
     @property
     def n(self) -> int:

@@ -30,6 +30,14 @@ class Propulsion(NamedTuple):
     spin: Float[Array, "n 3"] | None = None
 
 
+class Scaling(NamedTuple):
+    """What multiplies a unit sphere's values, for a bead of another radius or activity."""
+
+    stresslet: Any
+    force: Any
+    speed: Any
+
+
 def parameter(name: str, default: Any) -> Any:
     """A field that is a scalar or has one value for each sphere."""
     return eqx.field(default=default, converter=partial(real_array, name))
@@ -71,6 +79,12 @@ class Swimming(eqx.Module):
     def speed(self) -> Float[Array, "*#n"]:
         """When alone."""
         return self.lam * jnp.abs(self.s0)
+
+    def scaling(self, radius: Any = None, activity: Any = None) -> Scaling:
+        """A slip is a velocity, and the paper's swimmer is given its stresslet. That one swims ahead at either sign."""
+        radius, activity = (1.0 if each is None else each for each in (radius, activity))
+        stresslet, ahead = (radius**2, activity) if self.slips else (1.0, abs(activity))
+        return Scaling(activity * stresslet, ahead * stresslet / radius, ahead * stresslet / radius**2)
 
     @property
     def noisy(self) -> bool:

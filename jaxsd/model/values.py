@@ -46,6 +46,19 @@ def real_array(name: str, value: Any, *, minimum: float | None = None) -> Float[
         return jnp.asarray(numbers.astype(jnp.result_type(float)))
 
 
+def in_precision(tree: Module) -> Module:
+    """With its floats in the precision that JAX is in."""
+    dtype = jnp.result_type(float)
+
+    def differs(leaf: Array) -> bool:
+        return getattr(leaf, "dtype", dtype) != dtype and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+    if not any(map(differs, jax.tree.leaves(tree))):
+        return tree
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda leaf: leaf.astype(dtype) if differs(leaf) else leaf, tree)
+
+
 def replaced(module: Module, **fields: Any) -> Module:
     """A copy with other fields, static ones too. It passes the constructor by, and so checks nothing."""
     copy = object.__new__(type(module))
@@ -58,17 +71,30 @@ def as_key(key: Any) -> PRNGKeyArray:
     try:
         if isinstance(key, list | tuple):
             return jnp.stack([as_key(each) for each in key])
-        if isinstance(key, int | np.integer) and not isinstance(key, bool):
-            return jax.random.key(key)
+        if isinstance(key, int) and not isinstance(key, bool):
+            key = np.int64(key)
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             return key
         if key.dtype == np.uint32 and key.shape[-1:] == (2,):
-            return jax.random.wrap_key_data(key)
+            return key_of(key)
         if jnp.issubdtype(key.dtype, jnp.integer) and key.ndim < 2:
-            return jax.vmap(jax.random.key)(key) if key.ndim else jax.random.key(key)
+            # JAX's own function drops a seed's upper half unless it works in float64.
+            xp: Any = jnp if isinstance(key, jax.Array) else np
+            upper = key >> 32 if key.dtype.itemsize > 4 else -(key < 0).astype("i4")
+            return key_of(xp.stack([upper.astype("u4"), key.astype("u4")], axis=-1))
     except (AttributeError, TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"key must be a whole number or a jax.random.key, or one of those for each member, not {key!r}.")
+
+
+def key_of(words: Any) -> PRNGKeyArray:
+    """Runs draw from one generator, whatever JAX's default is."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+def words_of(key: PRNGKeyArray) -> Array:
+    """What `key_of` takes. A key of another generator draws them."""
+    return jax.random.key_data(key) if key.dtype.name == "key<fry>" else jax.random.bits(key, (2,), "u4")
 
 
 def positive_number(name: str, value: Any) -> float:

@@ -8,8 +8,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from jaxsd.fit.result import Comparison, Curve, Fit
+from jaxsd.model.tracks import Tracks
 from jaxsd.plot.style import COLOURS, GUIDE, PANEL, finish, log_scale
-from jaxsd.tracks.data import Tracks
 
 _SIDES = (("measured", "0.35"), ("simulated", COLOURS[1]))
 _SHOWN_TRACKS, _SHOWN_FRAMES = 40, 60

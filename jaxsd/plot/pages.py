@@ -1,29 +1,40 @@
 """Which figures tell the story of a run, and of a sweep."""
 
-import json
+import itertools
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxsd import analysis
-from jaxsd.analysis.samples import Samples, Species, one_member
+from jaxsd.analysis.dataset import KINDS, kinds_of, species_of
+from jaxsd.analysis.samples import Samples, one_member
 from jaxsd.analysis.summary import is_mixture, main_curves
-from jaxsd.errors import InputError
-from jaxsd.job.job import Job
+from jaxsd.errors import InputError, JaxsdWarning
+from jaxsd.job.building import model_of
+from jaxsd.job.table import settings_in
 from jaxsd.model.settings import Settings
+from jaxsd.model.species import SPECIES_OPTIONS
 from jaxsd.model.state import State
+from jaxsd.model.summary import brief
 from jaxsd.plot import curves
 from jaxsd.plot.polar import polar_map
 from jaxsd.plot.scene import Scene, snapshot, streamlines, trajectories
-from jaxsd.plot.style import panels
+from jaxsd.plot.style import SPEED, as_text, band, finish, panels
 from jaxsd.plot.swept import against_setting
 
 Drawing = tuple[str, Callable[[Axes], object]]  # a caption, and what draws it
 _COLLECTIVE = 50  # spheres, from which a report shows the large scales
+_PAIRS, _SPEEDS, _DISPLACEMENTS = (
+    f"{name} of " for name in ("pair_correlation", "velocity_distribution", "mean_square_displacement")
+)
+_SYMBOLS = {"area_fraction": "area fraction", "volume_fraction": "φ", "lam": "λ", "s0": "S₀", "b1": "B₁", "b2": "B₂"}
 _HEIGHTS = {
     "density": "How high the bodies are.",
     "upward": "Whether they point away from the wall, or at it.",
@@ -40,9 +51,26 @@ _LARGE_SCALES = {
 def overview(data: xr.Dataset, burn_in: float) -> Figure:
     figure, (left, right) = panels(1, 2, (5.0, 4.4))
     snapshot(data, left)
-    species: Species = "swimmers" if is_mixture(data) else "all"
+    species: str = "swimmers" if is_mixture(data) else "all"
     curves.velocity_distribution(analysis.velocity_distribution(data, burn_in, species=species), right)
+    figure.suptitle(as_text(_caption(data)), fontsize="medium", wrap=True)
     return figure
+
+
+def _caption(data: xr.Dataset) -> str:
+    """What swims, and every setting that is not at its default."""
+    settings, kinds = Settings.from_table(settings_in(data, "This run")), kinds_of(data.isel(member=0))
+    noun = "rod" if "bead" in data.dims else "squirmer" if settings.swimmer == "squirmer" else "sphere"
+    names = {"passive": f"passive {noun.replace('squirmer', 'sphere')}s", "neutral": f"neutral {noun}s"}
+    names |= {kind: f"{kind}s" if noun == "sphere" else f"{kind} {noun}s" for kind in ("puller", "pusher")}
+    counts = [f"{count} {names[kind]}" for kind, count in zip(KINDS, np.bincount(kinds), strict=False) if count]
+    counts = [f"{count} {each.name}" for each, count in settings.mixture()] if settings.species else counts
+    hidden = ("n", "species", "swimmer", "start_digest", "sizes_digest", *settings.inferred.split())
+    hidden += ("lam", "s0") * (settings.swimmer == "squirmer") + (*SPECIES_OPTIONS,) * bool(settings.species)
+    shown = {name: value for name, value in settings.identity().items() if name not in hidden}
+    return f"{' and '.join(counts)}: " + ", ".join(
+        f"{_SYMBOLS.get(name, name)} = {brief(value)}" for name, value in shown.items()
+    )
 
 
 def run_statistics(samples: Samples) -> dict[str, xr.Dataset]:
@@ -63,6 +91,15 @@ def run_statistics(samples: Samples) -> dict[str, xr.Dataset]:
     results = main_curves(samples) | results
     if mixture and samples.frames > 1:
         results["passive_displacement"] = analysis.mean_square_displacement(samples.data, species="passive")
+    names = species_of(samples.data)
+    for first, second in itertools.combinations_with_replacement(names if "pair_correlation" in results else (), 2):
+        results[f"{_PAIRS}{first} and {second}"] = analysis.pair_correlation(
+            samples.data, species=first, neighbours=second
+        )
+    for name in names if set(names) - {"swimmers", "passive"} else ():
+        results[_SPEEDS + name] = analysis.velocity_distribution(samples.data, species=name)
+        if samples.frames > 1:
+            results[_DISPLACEMENTS + name] = analysis.mean_square_displacement(samples.data, species=name)
     return results
 
 
@@ -89,6 +126,19 @@ def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[D
         yield "Whether they point its way.", partial(polar_map, angular, quantity="alignment")
         yield "Neighbours in the first two shells.", partial(_first_shells, angular)
         yield "Alignment at contact.", partial(curves.angular_profile, angular, quantity="alignment")
+    for beginning, draw, caption in (
+        (
+            _PAIRS,
+            curves.pair_correlation,
+            "Neighbours by distance, for each pair of species. Any two spheres touch at 2.",
+        ),
+        (_SPEEDS, _speeds, "The speed of each species."),
+        (_DISPLACEMENTS, curves.mean_square_displacement, "How far each species gets."),
+    ):
+        if own := {
+            name.removeprefix(beginning): result for name, result in results.items() if name.startswith(beginning)
+        }:
+            yield caption, partial(_by_species, draw, own)
     yield "Clusters, joined by gaps under 0.1 radii.", partial(curves.cluster_sizes, clusters)
     yield "How long a cluster stays the same.", partial(curves.cluster_lifetimes, clusters)
     yield "Polar and nematic order.", partial(curves.order, results["order"])
@@ -98,16 +148,19 @@ def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[D
 
 
 def flow_drawing(data: xr.Dataset) -> Drawing:
-    settings = Settings.from_record(json.loads(data.attrs["settings"])) if "settings" in data.attrs else None
+    try:
+        settings = Settings.from_table(settings_in(data, "This run") | {"record": None})
+    except InputError:
+        settings = None
     # Opening a file must never run the code that it names.
-    if settings is None or settings.load is not None:
+    if settings is None or settings.code:
         raise InputError("This file does not hold its whole model. Draw the flow with jaxsd.plot.streamlines.")
     last = Scene.of(one_member(data, 0).isel(time=-1))
 
     def draw(ax: Axes) -> None:
-        job = Job(settings)
-        with job.precision():
-            streamlines(job.model, State(last.position, last.orientation, strain=last.strain), ax, disturbance=True)
+        with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=JaxsdWarning):
+            model = model_of(settings, last.shape.size if settings.sizes_digest else None)
+            streamlines(model, State(last.position, last.orientation, strain=last.strain), ax, disturbance=True)
 
     return (
         f"The flow that the bodies make {'in a vertical plane' if settings.wall else 'at z = 0'}, in the last frame.",
@@ -129,6 +182,16 @@ def _displacements(results: dict[str, xr.Dataset], ax: Axes) -> None:
     curves.mean_square_displacement(results["mean_square_displacement"], ax, label="swimmers" if mixture else None)
     if mixture:
         curves.mean_square_displacement(results["passive_displacement"], ax, label="passive")
+
+
+def _by_species(draw: Any, results: dict[str, xr.Dataset], ax: Axes) -> None:
+    for name, result in results.items():
+        draw(result, ax, label=as_text(name))
+
+
+def _speeds(result: xr.Dataset, ax: Axes, label: str) -> None:
+    band(ax, result, "speed_pdf", label)
+    finish(ax, f"speed ({SPEED})", "probability density")
 
 
 def _first_shells(angular: xr.Dataset, ax: Axes) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxsd.analysis.samples import Samples, sound_frames
-from jaxsd.analysis.summary import STATISTICS, default_burn_in, summary_of, with_error
+from jaxsd.analysis.summary import default_burn_in, label_of, summary_of, with_error
 from jaxsd.errors import InputError
 from jaxsd.io.files import PathLike, atomic, check_distinct, check_output
 from jaxsd.io.run_file import open_run
@@ -26,6 +26,7 @@ from jaxsd.sweep.results import sweep_statistics
 from jaxsd.version import __version__
 
 _MOVIE_FRAMES = 60
+_NO_SETTINGS = ("settings", "failures", "warnings", "inferred")
 # How the page and each kind of table begin.
 _SIGNATURES = (
     '<meta name="generator" content="jaxsd',
@@ -90,11 +91,11 @@ def _of_run(path: Path, burn_in: float | None, flow: bool) -> tuple[dict[str, An
         numbers = summary_of(samples, results).drop_vars("only_slope")
         film = movie(sound_frames(data), frames=_MOVIE_FRAMES)
         figures = [("The last frames.", film.data_address()), *_pictures(run_drawings(data, results)), *streams]
-        settings = {name: brief(value) for name, value in data.attrs.items() if name not in ("settings", "failures")}
-        notices = str(data.attrs.get("failures", "")).splitlines()
+        settings = {name: brief(value) for name, value in data.attrs.items() if name not in _NO_SETTINGS}
+        notices = [line for name in ("failures", "warnings") for line in str(data.attrs.get(name, "")).splitlines()]
         notices += [] if data.attrs.get("complete", 1) else ["This run is unfinished."]
     table = numbers.to_dataframe().reset_index()
-    rows = [[STATISTICS[row.statistic][0], with_error(row.value, row.error), row.meaning] for row in table.itertuples()]
+    rows = [[label_of(row.statistic), with_error(row.value, row.error), row.meaning] for row in table.itertuples()]
     method = f"After a burn-in of {burn_in:g} time units, with standard errors over {numbers.errors_over}."
     content = {"header": ["Statistic", "Value", "Meaning"], "rows": rows, "figures": figures, "settings": settings}
     return content | {"method": method, "notices": notices}, [table, long_table(results)]
@@ -123,10 +124,13 @@ def _of_sweep(folder: Path, burn_in: float | None) -> tuple[dict[str, Any], list
         )
     discarded = "a tenth of each run, and at most 200 time units" if burn_in is None else f"{burn_in:g} time units"
     content = {
-        "header": [*grid.swept, "status", *(STATISTICS[name][0] for name in names)],
+        "header": [*grid.swept, "status", *(label_of(name) for name in names)],
         "rows": rows,
         "figures": _pictures(sweep_drawings(statistics)),
-        "settings": {name: "; ".join(map(brief, values)) for name, values in grid.values.items()},
+        "settings": {
+            name: "; ".join(brief(str(each) if name == "species" else each) for each in values)
+            for name, values in grid.listed().items()
+        },
         "method": f"After a burn-in of {discarded}, with standard errors over members or time blocks.",
         "notices": notices,
     }

@@ -1,5 +1,6 @@
 """The spheres themselves, their paths and the flow around them. The view is along z, or along y above a wall."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,28 +11,32 @@ from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
+from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from jaxsd.analysis.dataset import RunLike, domain_of, kinds_of, shape_of, skeleton
+from jaxsd.analysis.dataset import KINDS, RunLike, Spheres, domain_of, kinds_of, positions_of, shape_of, skeleton
 from jaxsd.analysis.samples import one_member
 from jaxsd.dynamics.run import bodies_of
 from jaxsd.errors import InputError
-from jaxsd.hydro.fluid import fluid_velocity
+from jaxsd.hydro.motion import fluid_velocity
 from jaxsd.model.domain import Domain
+from jaxsd.model.flow import velocity_at
 from jaxsd.model.model import Model
 from jaxsd.model.shape import Shape
 from jaxsd.model.state import State
-from jaxsd.plot.style import COLOURS, GUIDE, NEUTRAL, PASSIVE, PULLER, PUSHER, SPEED, axes
+from jaxsd.plot.style import COLOURS, GUIDE, NEUTRAL, PASSIVE, PULLER, PUSHER, SPEED, as_text, axes
 
 Extent = tuple[float, float, float, float]
 _SHADES = LinearSegmentedColormap.from_list("speed", ["white", "0.5"])
+_SPARE_COLOURS = ("#CC79A7", "#F0E442", "#0072B2", "#D55E00", "#009E73", "#8C6D31")
+_DARKEST = 0.45  # the brightness of the furthest body
 _SQUARE = (4.6, 4.4)
 _MOST_IN_DEPTH, _SLAB = 500, 8.0  # more spheres would hide each other, so a slab of them is drawn
 _WIDEST_DETAIL = 80.0  # radii across a picture; past it outlines thin, and then arrows go
 
 
 class Scene(NamedTuple):
-    """`kind` is each body's place in `KINDS`."""
+    """`kind` is each body's place in `KINDS`, and `species` its name in a mixture."""
 
     domain: Domain
     position: Float[np.ndarray, "n 3"]
@@ -39,14 +44,25 @@ class Scene(NamedTuple):
     kind: Int[np.ndarray, " n"]
     strain: Float[np.ndarray, ""] | None
     shape: Shape
+    species: Sequence[str] | None = None
 
     @classmethod
     def of(cls, frame: xr.Dataset) -> "Scene":
         kind = kinds_of(frame) if "particle_s0" in frame else np.ones(frame.sizes["particle"], int)
-        strain = np.nan_to_num(frame["strain"].values) if "strain" in frame else None
+        strain, species = (frame[name].values if name in frame else None for name in ("strain", "species"))
         return cls(
-            domain_of(frame), frame["position"].values, frame["orientation"].values, kind, strain, shape_of(frame)
+            domain_of(frame), positions_of(frame), frame["orientation"].values, kind, strain, shape_of(frame), species
         )
+
+    def legend(self) -> tuple[list[str], list[str], Int[np.ndarray, " n"]]:
+        """The labels, their colours, and each body's place among them. A species has its kind's colour if it can."""
+        groups = np.take(KINDS, self.kind) if self.species is None else np.asarray(self.species, str)
+        labels = list(dict.fromkeys(groups.tolist()))
+        place, colours, spare = np.array([labels.index(group) for group in groups]), [], itertools.cycle(_SPARE_COLOURS)
+        for index in range(len(labels)):
+            usual = (PASSIVE, PULLER, PUSHER, NEUTRAL)[self.kind[place == index][0]]
+            colours.append(next(spare) if usual in colours else usual)
+        return labels, colours, place
 
 
 def _view(domain: Domain) -> list[int]:
@@ -57,7 +73,7 @@ def _view(domain: Domain) -> list[int]:
 def extent_of(domain: Domain, position: Float[np.ndarray, "... 3"], shape: Shape) -> Extent:
     """The cell with a margin of its images, or everything in open space."""
     seen = position.reshape(-1, 3)[:, _view(domain)[:2]]
-    half = (1 + shape.offsets[-1]) * (1 if shape.size is None else shape.size.max())
+    half = np.max(shape.half_length)
     if domain.box is None:
         low, high = seen.min(axis=0), seen.max(axis=0)
         margin = 3 + half + np.maximum(0.6 * (high - low).max() - (high - low), 0) / 2
@@ -75,9 +91,10 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
     domain, shape, n, view = scene.domain, scene.shape, len(scene.position), _view(scene.domain)
     copies = domain.space(scene.strain).images(np.asarray(scene.position, dtype=float), domain.middle)
     copies = copies[np.isclose(copies[:, 0, 1], copies[0, 0, 1])] if domain.wall else copies
-    centres = shape.centres(copies[: None if images else 1], scene.orientation).reshape(-1, 3)
-    bead, own = np.arange(len(centres)) % (n * shape.count), np.arange(len(centres)) < n * shape.count
-    radius = np.ones(len(bead)) if shape.size is None else shape.radii(n)[bead]
+    spheres = Spheres.of(shape, n)
+    centres = spheres.centres(copies[: None if images else 1], scene.orientation).reshape(-1, 3)
+    bead, own = np.arange(len(centres)) % len(spheres.body), np.arange(len(centres)) < len(spheres.body)
+    radius = np.where(spheres.radius > 0, spheres.radius, (extent[1] - extent[0]) / 250)[bead]
     if cut is not None:
         depth = domain.space().nearest(centres - cut * np.eye(3)[view[2]])[:, view[2]]
         radius = np.sqrt(np.maximum(radius**2 - depth**2, 0))
@@ -91,23 +108,48 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
         ax.add_patch(Rectangle((0, 0), domain.box[0], height, fill=False, edgecolor=GUIDE, linewidth=0.8))
     middle, half = np.reshape(extent, (2, 2)).mean(axis=1), np.ptp(np.reshape(extent, (2, 2)), axis=1) / 2
     seen = (np.abs(position[:, :2] - middle) < half + radius[:, None]).all(axis=1) & (radius > 0)
-    many = n * shape.count > _MOST_IN_DEPTH
-    if many and not domain.planar and cut is None:
-        depth = position[:, 2].reshape(-1, shape.count).mean(axis=1).repeat(shape.count)
+    many = np.count_nonzero(spheres.radius) > _MOST_IN_DEPTH
+    in_depth, remark = not domain.planar and cut is None and np.ptp(position[own, 2]) > 0.5, "darker is further"
+    if many and in_depth:
+        depth = (1 - 2 * domain.wall) * copies[: None if images else 1, spheres.body, view[2]].ravel()
         seen &= np.abs(depth - np.median(depth[own])) < _SLAB / 2
-        ax.set_title(f"{_SLAB:g} radii of depth", fontsize="small", loc="right")
+        remark = f"{_SLAB:g} radii of depth"
     size = min(1, _WIDEST_DETAIL / (extent[1] - extent[0]))
     order = np.flatnonzero(seen)[np.argsort(position[seen, 2], kind="stable")]
-    position, radius, opacity = position[order, :2], radius[order], np.where(own[order], 1, 0.3)
+    depth, position, radius, opacity = (
+        position[order, 2],
+        position[order, :2],
+        radius[order],
+        np.where(own[order], 1, 0.3),
+    )
 
-    body, place = np.divmod(bead[order], shape.count)
-    kind = scene.kind[body] * (1 if shape.weights is None else shape.weights[place] != 0)
-    faces = to_rgba_array([(PASSIVE, PULLER, PUSHER, NEUTRAL)[each] for each in kind], opacity)
-    lines = to_rgba_array(["black"] * len(kind), opacity)
+    (labels, colours, group), body, place = scene.legend(), spheres.body[bead[order]], spheres.place[bead[order]]
+    idle = ~spheres.active[bead[order]] & (scene.kind[body] != 0)
+    faces = to_rgba_array(np.where(idle, PASSIVE, np.take(colours, group[body])).tolist(), opacity)
+    if in_depth and len(depth):
+        faces[:, :3] *= np.interp(depth, (depth.min(), depth.max()), (_DARKEST, 1))[:, None]
+        ax.set_title(remark, fontsize="small", loc="right")
+    if len(labels) > 1:
+        marks = [
+            Line2D([], [], marker="o", linestyle="", color=colour, markeredgecolor="black", markeredgewidth=0.5)
+            for colour in colours
+        ]
+        style: dict[str, Any] = {"fontsize": "small", "frameon": False, "handletextpad": 0.1, "columnspacing": 1.0}
+        ax.legend(
+            marks,
+            [*map(as_text, labels)],
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.13),
+            ncols=min(len(labels), 4),
+            **style,
+        )
+    lines = to_rgba_array(["black"] * len(body), opacity)
     discs = EllipseCollection(2 * radius, 2 * radius, 0, units="xy", offsets=position, offset_transform=ax.transData)
     discs.set(facecolor=faces, edgecolor=lines, linewidth=0.6 * size**2, zorder=3)
     ax.add_collection(discs)
-    if (swims := (scene.kind[body] != 0) & (place == shape.count - 1)).any() and (size > 0.5 or not many):
+    if (swims := (scene.kind[body] != 0) & (place == np.broadcast_to(shape.grouping.sizes, n)[body] - 1)).any() and (
+        size > 0.5 or not many
+    ):
         arrows: dict[str, Any] = {"pivot": "middle", "scale": 1 / 1.6, "width": 0.17 * np.median(radius[swims])}
         arrows |= dict.fromkeys(("angles", "units", "scale_units"), "xy")
         p = scene.orientation[body][:, view[:2]] * radius[:, None]
@@ -116,7 +158,10 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
 
 
 def snapshot(run: RunLike, ax: Axes | None = None, *, frame: int = -1, member: int = 0, images: bool = True) -> Axes:
-    """One frame, with periodic images pale. Pullers are blue, pushers orange, neutral swimmers green, the rest grey."""
+    """One frame, with periodic images pale. Pullers are blue, pushers orange, neutral swimmers green, the rest grey.
+
+    A mixture has a legend, and in three dimensions the bodies darken with their distance from the eye.
+    """
     data = one_member(run, member)
     if not -data.sizes["time"] <= frame < data.sizes["time"]:
         raise InputError(f"frame must lie between 0 and {data.sizes['time'] - 1}, not {frame}.")
@@ -170,7 +215,9 @@ def streamlines(
     points = np.stack(np.broadcast_arrays(across, up[:, None], cut), axis=-1)[..., view]
     velocity = np.asarray(fluid_velocity(model, state, points), dtype=float)
     if disturbance and model.flow is not None:
-        velocity = velocity - (np.maximum(points, 0) if domain.wall else points) @ np.asarray(model.flow).T
+        velocity = velocity - _imposed(
+            model, np.maximum(points, [-np.inf, -np.inf, 0]) if domain.walls else points, state
+        )
     speed, ax = np.linalg.norm(velocity, axis=-1), axes(ax, (5.4, 4.4))
     mesh = ax.pcolormesh(across, up, speed, cmap=_SHADES, shading="gouraud", vmin=0, vmax=np.quantile(speed, 0.98) or 1)
     ax.figure.colorbar(mesh, ax=ax, label=f"fluid speed ({SPEED})", shrink=0.85)
@@ -185,6 +232,17 @@ def streamlines(
     space = domain.space(None if state.strain is None else np.asarray(state.strain))
     strain = space.wrap(position, np.zeros(position.shape, int))[0].strain
     draw_scene(
-        ax, Scene(domain, position, p / np.linalg.norm(p, axis=1)[:, None], kind, strain, shape), extent, cut=cut
+        ax,
+        Scene(domain, position, p / np.linalg.norm(p, axis=1)[:, None], kind, strain, shape, model.species),
+        extent,
+        cut=cut,
     )
     return ax
+
+
+def _imposed(
+    model: Model, points: Float[np.ndarray, "row column 3"], state: State
+) -> Float[np.ndarray, "row column 3"]:
+    if (flow := model.flow_field) is None:
+        return points @ np.asarray(model.flow_gradient).T
+    return np.asarray(jax.vmap(jax.vmap(lambda point: velocity_at(flow, point, state.time)))(points))

@@ -49,6 +49,11 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
+def as_text(words: object) -> str:
+    """A dollar sign would start mathematics, and a label that begins with an underscore would be hidden."""
+    return str(words).replace("$", r"\$").replace("_", "\u200b_", str(words).startswith("_"))
+
+
 def log_scale(ax: Axes, values: Any) -> None:
     """Along y, if there is anything to show on it."""
     if (np.asarray(values) > 0).any():

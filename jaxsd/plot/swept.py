@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxsd.analysis.summary import STATISTICS
+from jaxsd.analysis.summary import label_of
 from jaxsd.errors import InputError
 from jaxsd.model.settings import OPTIONS
-from jaxsd.plot.style import COLOURS, axes, finish
+from jaxsd.plot.style import COLOURS, as_text, axes, finish
 
 _MOST_LABELS = 12
 
@@ -25,7 +25,7 @@ def against_setting(statistics: xr.Dataset, statistic: str, setting: str, ax: Ax
     x = table[setting].values
     for index, values in enumerate(lines):
         where = dict(zip(others, values, strict=True))
-        label = ", ".join(f"{name} = {_plain(value)}" for name, value in where.items())
+        label = ", ".join(f"{as_text(name)} = {_plain(value)}" for name, value in where.items())
         ax.errorbar(
             x if x.dtype.kind in "if" else [_plain(value) for value in x],
             table["value"].sel(where),
@@ -37,9 +37,8 @@ def against_setting(statistics: xr.Dataset, statistic: str, setting: str, ax: Ax
             label=label if len(lines) <= _MOST_LABELS else None,
         )
     unit = f" ({OPTIONS[setting].unit})" if setting in OPTIONS and OPTIONS[setting].unit else ""
-    return finish(ax, setting + unit, STATISTICS[statistic][0])
+    return finish(ax, as_text(setting + unit), as_text(label_of(statistic)))
 
 
 def _plain(value: object) -> str:
-    """A dollar sign would start mathematics."""
-    return f"{value:g}" if isinstance(value, float | np.floating) else str(value).replace("$", r"\$")
+    return f"{value:g}" if isinstance(value, float | np.floating) else as_text(value)

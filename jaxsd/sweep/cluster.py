@@ -1,19 +1,23 @@
 """Legs on a Dask cluster. A leg carries all that it needs, so workers share no files, and a lost one costs a leg."""
 
 import pickle
+import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from typing import Any
 
 import jax
 
 from jaxsd.driver import devices
-from jaxsd.driver.pool import Pool, PoolLost, one_blas_thread
+from jaxsd.driver.pool import Pool, PoolLost, WorkerLost, one_blas_thread
 from jaxsd.dynamics.loops import Leg
-from jaxsd.errors import InputError
+from jaxsd.errors import InputError, JaxsdWarning
 
 _CONNECT_SECONDS = 10
+_PATIENCE = 600  # seconds without a worker, after which that is said
 
 
 @contextmanager
@@ -39,10 +43,11 @@ class ClusterPool(Pool):
     def __init__(self, client: Any):
         super().__init__()
         self._client, self._executor = client, client.get_executor(pure=False)
+        self._last_worker = time.monotonic()
 
     def submit(self, legs: Sequence[Leg]) -> Future:
         with self._watching():
-            return self._executor.submit(Errand(_run_legs, legs))
+            return self._executor.submit(RemoteCall(_run_legs, legs))
 
     def result(self, future: Future) -> Any:
         with self._watching():
@@ -52,20 +57,42 @@ class ClusterPool(Pool):
 
     def workers(self, leg: Leg) -> int:
         with self._watching():
-            return max(1, sum(self._client.nthreads().values()))
+            threads = sum(self._client.nthreads().values())
+        if threads:
+            self._last_worker = time.monotonic()
+        return max(1, threads)
+
+    def idle(self) -> None:
+        if time.monotonic() - self._last_worker > _PATIENCE:
+            with self._watching():
+                self._last_worker, workers = time.monotonic(), self._client.nthreads()
+            if not workers:
+                warnings.warn(
+                    "The Dask cluster has no worker, and the sweep waits for one. Jobs of a queue that have expired "
+                    "are replaced only in a cluster that adapts: cluster.adapt(minimum_jobs=N, maximum_jobs=N).",
+                    JaxsdWarning,
+                    stacklevel=2,
+                )
 
     def batch_limit(self, leg: Leg) -> int:
         # Until a queue starts the first worker there is none to ask, and a leg that fails says why by itself.
-        with suppress(InputError), self._watching():
-            return self._executor.submit(Errand(devices.batch_limit, leg)).result() if self._client.nthreads() else 1
+        with suppress(InputError, WorkerLost), self._watching():
+            return (
+                self._executor.submit(RemoteCall(devices.batch_limit, leg)).result() if self._client.nthreads() else 1
+            )
         return 1
 
     @contextmanager
     def _watching(self) -> Iterator[None]:
+        from distributed import KilledWorker
         from distributed.comm.core import CommClosedError
 
         try:
             yield
+        except KilledWorker:
+            raise WorkerLost(
+                "Every Dask worker that took up this run ended. If they ran out of memory, give them more."
+            ) from None
         except Exception as error:
             if isinstance(error, CancelledError | CommClosedError) or self._client.status != "running":
                 raise PoolLost(
@@ -79,21 +106,37 @@ def _run_legs(legs: Sequence[Leg]) -> tuple[str, Any]:
     return jax.default_backend(), devices.run_legs(legs)
 
 
-class Errand:
-    """A call whose argument travels as bytes. Only a worker unpacks it, so the scheduler needs no user's module."""
+class RemoteCall:
+    """A call whose argument travels as bytes. Only a worker unpacks it, so the scheduler needs no user's module.
+
+    A worker unpacks each structure once. A user's function would otherwise be a new one each time, and compile again.
+    """
 
     def __init__(self, function: Callable[[Any], Any], argument: Any):
         from distributed.protocol.pickle import dumps
 
-        self.packed = dumps((function, argument))
+        leaves, structure = jax.tree.flatten(argument)
+        self.structure, self.packed = _pickled(structure), dumps((function, leaves))
 
     def __call__(self) -> Any:
         one_blas_thread()  # for good, since a worker's threads would undo one another's limits
         try:
-            function, argument = pickle.loads(self.packed)
+            function, leaves = pickle.loads(self.packed)
+            argument = _unpickled(self.structure).unflatten(leaves)
         except (ImportError, AttributeError) as error:
             raise InputError(
-                f"A Dask worker cannot import what this run uses: {error}. Put the module of the load on every "
-                "worker's PYTHONPATH, or send it with Client.upload_file, and use the same jaxsd everywhere."
+                f"A Dask worker cannot import what this run uses: {error}. Put the module of the load or of your other "
+                "code on every worker's PYTHONPATH, or send it with Client.upload_file, and use the same jaxsd "
+                "everywhere."
             ) from None
         return function(argument)
+
+
+@lru_cache(maxsize=64)
+def _pickled(structure: Any) -> bytes:
+    from distributed.protocol.pickle import dumps
+
+    return dumps(structure)
+
+
+_unpickled = lru_cache(maxsize=64)(pickle.loads)

@@ -16,8 +16,8 @@ from jaxsd.job.job import Job
 from jaxsd.job.ledger import Ledger
 from jaxsd.job.plan import Plan
 from jaxsd.job.start import with_start
-from jaxsd.job.table import read_toml
-from jaxsd.model.settings import Settings
+from jaxsd.job.table import option_of, read_toml
+from jaxsd.model.settings import Settings, unused_by_swimmer
 from jaxsd.sweep.cluster import cluster_pool
 from jaxsd.sweep.grid import MANIFEST, Grid
 
@@ -52,9 +52,10 @@ def run_sweep(
     """
     folder, table = Path(out), with_start(settings if isinstance(settings, Mapping) else read_toml(Path(settings)))
     grid = Grid(table).on_frames_of(Grid.of_folder(folder)) if (folder / MANIFEST).exists() else Grid(table)
-    points = [_checked_point(grid, each) for each in grid.points()]
-    # An option may be idle at some points of a scan, so only what is idle at all of them is worth a word.
-    for message in sorted(set.intersection(*({*job.settings.without_effect(), *job.doubts()} for job in points))):
+    labels = grid.labels()
+    points = [_checked_point(settings, label, grid) for settings, label in zip(grid.points(), labels, strict=True)]
+    files = [folder / grid.file_name(point.settings) for point in points]
+    for message in _doubts(grid, points, labels, files):
         warnings.warn(message, JaxsdWarning, stacklevel=2)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. A sweep needs a folder.")
@@ -64,7 +65,7 @@ def run_sweep(
             _make_folder(folder)
             stack.enter_context(exclusive(folder / ".lock", folder))
         whole = grid.joined(Grid.of_folder(folder), folder) if (folder / MANIFEST).exists() else grid
-        ledgers = [Ledger(point, folder / grid.file_name(point.settings)) for point in points]
+        ledgers = [Ledger(point, path) for path, point in dict(zip(files, points, strict=True)).items()]
         plan = Plan.of(ledgers, resources.cores())
         if progress:
             print(plan, flush=True)
@@ -74,23 +75,47 @@ def run_sweep(
             whole.save(folder)
             campaign.run(pool, progress)
 
-    failures = {grid.label(ledger.job.settings): " ".join(ledger.failures) for ledger in ledgers if ledger.failures}
+    label = dict(zip(files, labels, strict=True))
+    failures = {label[ledger.path]: " ".join(ledger.failures) for ledger in ledgers if ledger.failures}
     for ledger in ledgers:
         for message in ledger.warnings + ([] if progress else ledger.failures):
-            warnings.warn(f"At {grid.label(ledger.job.settings)}: {message}", JaxsdWarning, stacklevel=2)
+            warnings.warn(f"At {label[ledger.path]}: {message}", JaxsdWarning, stacklevel=2)
     if progress:
-        for label, reason in failures.items():
-            print(f"Failed at {label}: {reason}")
-    return Outcome(plan, [ledger.path for ledger in ledgers], failures)
+        for where, reason in failures.items():
+            print(f"Failed at {where}: {reason}")
+    return Outcome(plan, files, failures)
 
 
-def _checked_point(grid: Grid, settings: Settings) -> Job:
+def _doubts(grid: Grid, points: list[Job], labels: list[str], files: list[Path]) -> list[str]:
+    """An option may be idle at some points of a scan, so only what never acts is worth a word."""
+    tables = list(grid.tables())
+    idle = [point.settings.idle() | unused_by_swimmer(table) for point, table in zip(points, tables, strict=True)]
+    doubts = sorted(set.intersection(*(set(point.doubts()) for point in points)))
+    for name, reason in {name: reason for own in idle for name, reason in own.items()}.items():
+        if all(
+            name in own or table.get(name) == option_of(name).default for own, table in zip(idle, tables, strict=True)
+        ):
+            doubts.append(f"{name} has no effect {reason}.")
+    first: dict[Path, str] = {}
+    if twins := [
+        (first[path], label)
+        for path, label in zip(files, labels, strict=True)
+        if first.setdefault(path, label) != label
+    ]:
+        doubts.append(
+            f"{len(twins)} points are the same run as another, and share its file, "
+            f"such as ({twins[0][0]}) and ({twins[0][1]})."
+        )
+    return doubts
+
+
+def _checked_point(settings: Settings, label: str, grid: Grid) -> Job:
     try:
         job = Job(settings)
         job.check_start()
         return job
     except InputError as error:
-        raise InputError(f"At {grid.label(settings)}: {error}" if grid.swept else str(error)) from None
+        raise InputError(f"At {label}: {error}" if grid.swept else str(error)) from None
 
 
 def _make_folder(folder: Path) -> None:

@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxsd.errors import InputError
 from jaxsd.io.files import read_record, write_record
-from jaxsd.model.settings import EXTENSIBLE, LARGEST_DENSE, OPTIONS, Settings, check_name, on_stored_frames
+from jaxsd.job.table import flattened, is_swept, nested, option_of
+from jaxsd.model.settings import EXTENSIBLE, LARGEST_DENSE, OPTIONS, Settings, on_stored_frames, unused_by_swimmer
+from jaxsd.model.species import Species
 
 MOST_POINTS = 10_000
 MOST_RUNS = 1_000_000
@@ -23,17 +25,14 @@ class Grid:
     def __init__(self, table: Mapping[str, Any]):
         self.values: dict[str, list[Any]] = {}
         self.swept: list[str] = []
-        for name, given in table.items():
-            if isinstance(given, Mapping):
+        for name, given in flattened(table).items():
+            if isinstance(given, Mapping) and name != "species":
                 raise InputError(f"[{name}] is a table. Settings are top-level keys: remove that heading.")
-            check_name(name)
-            given = np.asarray(given).tolist() if hasattr(given, "__array__") else given
-            listed = isinstance(given, list | tuple | range)
-            if listed and not len(given):
+            option, given = option_of(name), np.asarray(given).tolist() if hasattr(given, "__array__") else given
+            if isinstance(given, list | tuple | range) and not len(given):
                 raise InputError(f"{name} is an empty list, so there is nothing to run. Give it a value.")
-            if listed and OPTIONS[name].is_vector:
-                listed = isinstance(given[0], list | tuple)
-            self.values[name] = [OPTIONS[name].checked(value) for value in (given if listed else [given])]
+            listed = is_swept(name, given)
+            self.values[name] = [option.checked(value) for value in (given if listed else [given])]
             if len(set(self.values[name])) < len(self.values[name]):
                 raise InputError(f"{name} lists a value twice: {given}. For repeats, raise ensemble.")
             if listed:
@@ -51,7 +50,10 @@ class Grid:
         if not (folder / MANIFEST).is_file():
             raise InputError(f"{folder} is not the folder of a sweep: it has no {MANIFEST}.")
         record = read_record(folder / MANIFEST)
-        grid = cls(record.get("settings", {}))
+        table = record.get("settings", {})
+        if record["format_version"] < 3 and unused_by_swimmer(table):  # squirmers were run then
+            table["swimmer"] = "squirmer"
+        grid = cls(table)
         # Format 1 knew only the dense solvers.
         dense = record.get("format_version") == 1 and "solver" not in grid.values and grid._is_large()
         return cls(record["settings"] | {"solver": "fast"}) if dense else grid
@@ -63,10 +65,21 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return tuple(len(self.values[name]) for name in self.swept)
 
-    def points(self) -> Iterator[Settings]:
-        """In the order of `shape`, with the last swept setting changing fastest."""
+    def tables(self) -> Iterator[dict[str, Any]]:
+        """Of each point, in the order of `shape`, with the last swept setting changing fastest."""
         for combination in itertools.product(*self.values.values()):
-            yield Settings(**dict(zip(self.values, combination, strict=True)))
+            yield dict(zip(self.values, map(_plain, combination), strict=True))
+
+    def points(self) -> Iterator[Settings]:
+        return (Settings.from_table(nested(table)) for table in self.tables())
+
+    def listed(self) -> dict[str, list[Any]]:
+        return {name: [*map(_plain, values)] for name, values in self.values.items()}
+
+    def labels(self) -> list[str]:
+        return [
+            ", ".join(f"{name} = {table[name]}" for name in self.swept) or "the only point" for table in self.tables()
+        ]
 
     def file_name(self, settings: Settings) -> str:
         """It follows from the point's settings alone, so it stays when the grid grows."""
@@ -75,9 +88,6 @@ class Grid:
         shown |= {name: getattr(settings, name) for name in (("lam", "s0") if settings.b1 is None else ("b1", "b2"))}
         shown |= {name: getattr(settings, name) for name in EXTENSIBLE if name in self.swept}
         return "_".join(f"{name}={value:.10g}" for name, value in shown.items()) + f"_{settings.digest().hex()[:10]}.nc"
-
-    def label(self, settings: Settings) -> str:
-        return ", ".join(f"{name} = {getattr(settings, name)}" for name in self.swept) or "the only point"
 
     def on_frames_of(self, stored: "Grid") -> "Grid":
         """The default frames depend on the duration. A sweep that grows keeps its frames, and its solver."""
@@ -106,7 +116,9 @@ class Grid:
                     f"{folder} holds a different sweep, with {name} = {stored._given(name)}, not {self._given(name)}. "
                     "Choose another --out. To grow a sweep, add values to its lists and keep the old ones."
                 )
-        return Grid(table)
+        return Grid(
+            {name: [*map(_plain, value)] if isinstance(value, list) else _plain(value) for name, value in table.items()}
+        )
 
     def save(self, folder: Path) -> None:
         write_record(folder / MANIFEST, {"settings": {name: self._given(name) for name in self.values}})
@@ -115,7 +127,13 @@ class Grid:
         """The values of a setting, also where it was left to its default."""
         if name in self.values:
             return self.values[name]
-        return [OPTIONS[name].default if name in EXTENSIBLE else getattr(next(self.points()), name)]
+        return [OPTIONS[name].default if name in EXTENSIBLE else getattr(next(self.points()), name, None)]
 
     def _given(self, name: str) -> Any:
-        return self._taken(name) if name in self.swept else self._taken(name)[0]
+        values = [_plain(value) for value in self._taken(name)]
+        return values if name in self.swept else values[0]
+
+
+def _plain(value: Any) -> Any:
+    """A mixture as the tables that it was given as."""
+    return [each.given for each in value] if isinstance(value, tuple) and isinstance(value[0], Species) else value

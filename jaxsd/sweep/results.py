@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxsd.analysis.points import ready_to_join
 from jaxsd.analysis.summary import default_burn_in, summary
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.io.files import PathLike
@@ -20,7 +21,7 @@ def open_sweep(folder: PathLike) -> xr.Dataset:
     What is not there yet is NaN, and `finished` says which points are whole.
     """
     grid, paths = _files(Path(folder))
-    runs = [open_run(path).chunk({"member": 1}) if path.exists() else None for path in paths]
+    runs = [ready_to_join(open_run(path).chunk({"member": 1}), grid.swept) if path.exists() else None for path in paths]
     finished = [run is not None and bool(run.attrs["complete"]) for run in runs]
     return _on_grid(grid, runs).assign(finished=(grid.swept, np.reshape(finished, grid.shape)))
 
@@ -29,14 +30,14 @@ def sweep_statistics(folder: PathLike, burn_in: float | None = None) -> xr.Datas
     """`analysis.summary` of each point, on the swept settings. The burn-in is by default a tenth, and at most 200."""
     grid, paths = _files(Path(folder))
     summaries: list[xr.Dataset | None] = []
-    for settings, path in zip(grid.points(), paths, strict=True):
+    for label, path in zip(grid.labels(), paths, strict=True):
         summaries.append(None)
         if path.exists():
             with open_run(path) as run:
                 try:
                     result = summary(run, default_burn_in(run) if burn_in is None else burn_in)
                 except InputError as error:
-                    warnings.warn(f"At {grid.label(settings)}: {error}", JaxsdWarning, stacklevel=2)
+                    warnings.warn(f"At {label}: {error}", JaxsdWarning, stacklevel=2)
                     continue
                 status = "failed" if run.attrs["failures"] else "finished" if run.attrs["complete"] else "unfinished"
             summaries[-1] = result.assign(meaning=result["meaning"].astype(object), status=np.array(status, object))
@@ -53,6 +54,7 @@ def _files(folder: Path) -> tuple[Grid, list[Path]]:
 
 def _on_grid(grid: Grid, parts: list[xr.Dataset | None]) -> xr.Dataset:
     coords = {name: [_coordinate(value) for value in grid.values[name]] for name in grid.swept}
+    coords |= {"species": list(range(len(grid.values["species"])))} if "species" in coords else {}
     there = {index: part for index, part in enumerate(parts) if part is not None}
     if not there:
         return xr.Dataset(coords=coords)
@@ -66,4 +68,6 @@ def _on_grid(grid: Grid, parts: list[xr.Dataset | None]) -> xr.Dataset:
 
 
 def _coordinate(value: Any) -> Any:
-    return " ".join(f"{part:g}" for part in value) if isinstance(value, tuple) else value
+    return (
+        " ".join(f"{part:g}" for part in value) if isinstance(value, tuple) and isinstance(value[0], float) else value
+    )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxsd.tracks.data import Tracks
+from jaxsd.model.tracks import Tracks
 
 _MARKS = (0.0, -1.0)
 _FAR = 5  # typical steps, from a mark to the nearest real point of its track

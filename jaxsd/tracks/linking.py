@@ -5,8 +5,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxsd.errors import InputError
+from jaxsd.model.tracks import Tracks
 from jaxsd.tracks.cleaning import marked_as_lost
-from jaxsd.tracks.data import Tracks
 from jaxsd.tracks.identity import column_that_parts, movie_numbers, track_numbers
 from jaxsd.tracks.table import Table
 from jaxsd.tracks.units import Calibration

@@ -15,10 +15,10 @@ import pandas as pd
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.io.files import PathLike
 from jaxsd.io.text import decode
+from jaxsd.model.tracks import Tracks, Velocities
 from jaxsd.model.values import positive_number, whole_number
 from jaxsd.tracks.cleaning import describe_jumps
 from jaxsd.tracks.columns import Columns, Naming, parse_naming
-from jaxsd.tracks.data import Tracks, Velocities
 from jaxsd.tracks.linking import tracks_of_table
 from jaxsd.tracks.readers import arrays, listings
 from jaxsd.tracks.readers.delimited import sheet_of_text

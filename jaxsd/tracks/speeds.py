@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsd.errors import InputError
-from jaxsd.tracks.data import Velocities
+from jaxsd.model.tracks import Velocities
 from jaxsd.tracks.table import Table
 from jaxsd.tracks.units import FRAME, Calibration, canonical
 

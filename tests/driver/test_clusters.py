@@ -13,7 +13,7 @@ import jaxsd as sd
 from jaxsd.driver import devices, resources
 from jaxsd.driver.member import Member
 from jaxsd.driver.pool import Pool, drive
-from jaxsd.dynamics.whole import begin
+from jaxsd.dynamics.start import begin
 from jaxsd.sweep import cluster
 from tests.support import PLANE, state_of
 
@@ -30,7 +30,10 @@ class FourGpus(Pool):
     def submit(self, legs):
         self.sizes.append(len(legs))
         (future := Future()).set_result(
-            [(leg.cursor._replace(steps=leg.cursor.steps + leg.length), None) for leg in legs]
+            [
+                (leg.cursor._replace(clock=leg.cursor.clock._replace(steps=leg.cursor.clock.steps + leg.length)), None)
+                for leg in legs
+            ]
         )
         return future
 
@@ -92,7 +95,7 @@ def client():
 
 def test_the_file_records_the_workers_backend(client, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        cluster.ClusterPool, "submit", lambda self, legs: self._executor.submit(cluster.Errand(on_a_gpu, legs))
+        cluster.ClusterPool, "submit", lambda self, legs: self._executor.submit(cluster.RemoteCall(on_a_gpu, legs))
     )
     (path,) = sd.run_sweep({"n": 4, "duration": 1}, tmp_path, scheduler=client).files
     assert xr.load_dataset(path).backend == "gpu"

@@ -6,7 +6,7 @@ import jaxsd as sd
 from jaxsd.driver import devices, resources
 from jaxsd.driver.member import Member
 from jaxsd.dynamics.schedule import Schedule
-from jaxsd.dynamics.whole import begin
+from jaxsd.dynamics.start import begin
 from tests.support import PLANE, flat, python
 
 PAIR = sd.State([[0, 0, 0], [4, 1, 0]], [[1, 0, 0], [-1, 0, 0]])

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import jaxsd as sd
-from jaxsd.dynamics.blocking import unless_blocked
+from jaxsd.dynamics.blocking import free_turn
 from jaxsd.dynamics.heat import with_heat
-from jaxsd.hydro.configuration import configure_now
+from jaxsd.hydro.configuration import configure
+from jaxsd.hydro.instant import observe_state
 from jaxsd.hydro.system import prepare
 from tests.support import OPEN, PASSIVE, PLANE, relative_error, shear, state_of
 
@@ -43,8 +44,12 @@ def test_a_rod_does_not_tumble_through_its_neighbour(apart, taken):
     # Both ends of the jump are free. On the way the tip sweeps over the neighbour, if that is near.
     position, before = jnp.array([[0, 0, 0], [0, apart, 0]]), jnp.array([[1.0, 0, 0], [1, 0, 0]])
     after = before.at[0].set(jnp.array([-0.99, np.sqrt(1 - 0.99**2), 0]))
-    found = unless_blocked(PLANE.space(), sd.Rod(3), position, before, after, far=True)
-    np.testing.assert_array_equal(found, after if taken else before)
+    found = free_turn(PLANE.space(), sd.Rod(3), position, before, after, 2, tumbles=True)
+    np.testing.assert_array_equal(found[1], before[1])
+    if taken:
+        np.testing.assert_array_equal(found, after)
+    else:  # its tip touches the neighbour at 49°, and it turns in eighths of 172°
+        assert np.degrees(np.arctan2(found[0, 1], found[0, 0])) == pytest.approx(43, abs=0.1)
 
 
 def test_a_lone_brownian_sphere_has_stokes_and_einsteins_diffusivities_and_goes_on_exactly():
@@ -75,7 +80,9 @@ def test_a_steps_noise_has_the_mobility_as_its_covariance_and_its_divergence_as_
 
     @eqx.filter_jit
     def kicks(keys, dt):
-        return jax.lax.map(lambda key: with_heat(configure_now(system, state), key, dt).kick[0].T.ravel(), keys)
+        return jax.lax.map(
+            lambda key: with_heat(configure(observe_state(system, state)), key, dt).kick[0].T.ravel(), keys
+        )
 
     def mobility(shift):
         (x, y, turn), angle = shift.reshape(2, 3).T, np.array([0, 0.5])

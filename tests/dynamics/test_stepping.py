@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import jaxsd as sd
-from jaxsd.dynamics.whole import begin, integrate
+from jaxsd.dynamics.loops import integrate
+from jaxsd.dynamics.start import begin
+from jaxsd.fit.boxes import without_trend
 from tests.support import DATA, OPEN, PLANE, state_of
 
 HEAD_ON = sd.State([[0, 0, 0], [4, 0, 0]], [[1, 0, 0], [-1, 0, 0]])
@@ -122,7 +124,7 @@ def test_the_default_step_is_closer_to_a_fine_one_than_a_short_step_without_a_tr
     usual, fine = (sd.simulate_ensemble(model, starts, 2, dt=dt).final.position for dt in (None, 0.01))
     short = []
     for start in (begin(model, state, 2, dt=0.125) for state in starts):
-        forgetful = start.cursor._replace(trend=None, next_trend=None)
+        forgetful = without_trend(start.cursor)
         short.append(integrate(start._replace(cursor=forgetful))[1].position[-1])
     errors = [np.linalg.norm(np.array(found) - fine, axis=-1).mean() for found in (usual, short)]
     assert errors[0] < errors[1]

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from scipy.special import ndtr
 
 from jaxsd.fit.cell.life import Life, Traits
-from jaxsd.hydro.arrays import namespace
+from jaxsd.model.arrays import namespace
 
 STAY_SCORES = np.linspace(-2.8, 2.8, 15)
 

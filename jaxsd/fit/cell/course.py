@@ -12,8 +12,8 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxsd.fit.cell.camera import STAY_SCORES, by_stay, grid_of
-from jaxsd.hydro.arrays import namespace
-from jaxsd.tracks.data import Tracks
+from jaxsd.model.arrays import namespace
+from jaxsd.model.tracks import Tracks
 
 SPAN = 20  # frames in the longest window
 _QUANTILES = np.r_[0.005, 0.025, np.linspace(0.06, 0.94, 15), 0.975, 0.995]

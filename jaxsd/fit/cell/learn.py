@@ -113,7 +113,7 @@ class Learner:
         terms = {term: own for term in TERMS if (own := self.parameters.of_term(term) & free).any()}
         slopes, residual, kept = self._slopes(vector, free), self._residual(vector), free.copy()
         without = self._residuals([np.where(own, self.parameters.off, vector) for own in terms.values()])
-        changes = dict(zip(terms, np.array(without) - residual, strict=True))
+        changes = {term: own - residual for term, own in zip(terms, without, strict=True)}
         lost = np.zeros_like(residual)
         while terms:
             now, scores = _unexplained(slopes[:, kept[free]], residual + lost), {}

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from jaxsd.dynamics.turning import rotate
-from jaxsd.hydro.arrays import namespace
+from jaxsd.model.arrays import namespace
 
 TICKS = 2  # in a frame
 SPEED_KNOTS = np.array([0, 0.04, 0.13, 0.3, 0.5, 0.7, 0.87, 0.96, 1])  # shares of the swimming cells

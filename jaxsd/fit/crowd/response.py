@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxsd.tracks.data import Tracks
+from jaxsd.model.tracks import Tracks
 
 TYPICAL_FACTOR = 0.55
 _TOUCHING = 2.2

@@ -11,7 +11,7 @@ from jaxsd.fit.boxes import DENSEST, MEMBERS, domain_for
 from jaxsd.fit.crowd.response import Encounters, encounters_of, respond, stretches, stride_of
 from jaxsd.fit.crowd.suspension import Crowd
 from jaxsd.fit.view import View
-from jaxsd.tracks.data import Tracks
+from jaxsd.model.tracks import Tracks
 
 DILUTE = 0.01  # below this fraction, neighbours change no distribution visibly
 _SPARSEST = 0.03  # that is simulated; the response is a property of pairs by then

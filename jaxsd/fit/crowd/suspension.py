@@ -13,20 +13,21 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsd.driver import devices, resources
-from jaxsd.dynamics.cursor import Cursor, frame
+from jaxsd.driver.starts import random_state
+from jaxsd.dynamics.cursor import Cursor
+from jaxsd.dynamics.frames import position_of
 from jaxsd.dynamics.schedule import SHORT
-from jaxsd.dynamics.step import step
+from jaxsd.dynamics.start import begin
+from jaxsd.dynamics.step import advance as take_step
 from jaxsd.dynamics.turning import rotate
-from jaxsd.dynamics.whole import begin
 from jaxsd.errors import SimulationError
-from jaxsd.fit.boxes import MEMBERS, domain_for, model_for, restarted, with_drive
+from jaxsd.fit.boxes import MEMBERS, domain_for, model_for, restarted, with_drive, without_trend
 from jaxsd.fit.cell.camera import Camera, Errors, film
 from jaxsd.fit.cell.course import SPAN
 from jaxsd.fit.cell.life import TICKS, Chance, Disturbance, Life, Traits, live, random_axes, relative_speeds
 from jaxsd.fit.cell.paths import PATHS, Paths
 from jaxsd.hydro.system import System
-from jaxsd.model.placement import random_state
-from jaxsd.model.values import unit
+from jaxsd.model.values import key_of, unit
 
 _LEG_TICKS = 5 * TICKS
 _WEAKEST = 0.01  # of |κ|
@@ -98,21 +99,23 @@ def advance(leg: Leg, steps: Int[Array, ""] | int) -> tuple[tuple[Cursor, Array]
     def one_tick(carry: tuple[Cursor, Array], own: tuple[Array, Array]) -> tuple[tuple[Cursor, Array], Any]:
         (start, up), (speed, turn) = carry, own
         system = with_drive(leg.system, 1 / jnp.abs(leg.strength), leg.strength * speed)
-        left = jnp.cross(up, start.orientation)
+        left = jnp.cross(up, start.place.orientation)
         own_turn = jnp.sum(turn[..., None] * jnp.stack([up, left][: turn.shape[-1]], axis=1), axis=1) / steps
 
         def one_step(_: Array, carry: tuple[Cursor, Array, Array, Array]) -> tuple[Cursor, Array, Array, Array]:
             cursor, up, shift, spin = carry
-            cursor = step(system, cursor._replace(orientation=rotate(cursor.orientation, own_turn)), leg.dt)
-            up = unit(jnp.cross(cursor.orientation, jnp.cross(rotate(up, own_turn), cursor.orientation)))
-            axes = jnp.stack([cursor.orientation, jnp.cross(up, cursor.orientation), up], axis=1)
-            carried = cursor.share * cursor.velocity - speed[:, None] * cursor.orientation
-            added = (leg.dt * jnp.sum(axes * rate[:, None], axis=-1) for rate in (carried, cursor.angular_velocity))
+            place = cursor.place._replace(orientation=rotate(cursor.place.orientation, own_turn))
+            cursor = take_step(system, cursor._replace(place=place), leg.dt)
+            p, ahead = cursor.place.orientation, cursor.next_step
+            up = unit(jnp.cross(p, jnp.cross(rotate(up, own_turn), p)))
+            axes = jnp.stack([p, jnp.cross(up, p), up], axis=1)
+            carried = ahead.share * ahead.velocity - speed[:, None] * p
+            added = (leg.dt * jnp.sum(axes * rate[:, None], axis=-1) for rate in (carried, ahead.angular_velocity))
             return cursor, up, shift + next(added), spin + next(added)
 
         end, new_up, shift, spin = jax.lax.fori_loop(0, steps, one_step, (start, up, 0 * up, 0 * up))
-        axes = jnp.stack([start.orientation, left, up], axis=1)
-        return (end, new_up), (frame(system, start).position, axes, shift, spin[:, :0:-1])
+        axes = jnp.stack([start.place.orientation, left, up], axis=1)
+        return (end, new_up), (position_of(system, start), axes, shift, spin[:, :0:-1])
 
     return jax.lax.scan(one_tick, (leg.cursor, leg.up), (leg.speed, leg.turn))
 
@@ -137,15 +140,12 @@ class Crowd:
         self.cells, self.dimensions = MEMBERS * self.n, self.domain.dimensions
         model = model_for(self.domain, squirms)
         self.step_seconds = resources.step_work(model, self.n).seconds
-        keys = (
-            jax.random.wrap_key_data(jax.device_put(key)) for key in seed.generate_state(2 * MEMBERS).reshape(-1, 2)
-        )
+        keys = (key_of(key) for key in seed.generate_state(2 * MEMBERS).reshape(-1, 2))
         starts = [begin(model, random_state(key, self.domain, self.n), 1.0) for key in keys]
         self.system: System = jax.device_get(starts[0][0])
         self.traits = Traits.deal(np.random.default_rng(seed), self.cells)
-        # These cells change their speed and course between steps, so no trend is kept.
-        cursors = jax.device_get([start.cursor._replace(trend=None, next_trend=None) for start in starts])
-        self.state = [(cursor, _any_up(cursor.orientation)) for cursor in cursors]
+        cursors = jax.device_get([without_trend(start.cursor) for start in starts])
+        self.state = [(cursor, _any_up(cursor.place.orientation)) for cursor in cursors]
 
     def steps_in_tick(self, life: Life, strength: Any, tick: float) -> int:
         """Enough for all but the fastest tenth of the cells to keep to the simulator's short stride."""

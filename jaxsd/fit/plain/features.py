@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.arrays import namespace
+from jaxsd.model.arrays import namespace
 
 Points = Mapping[int, Float[Array | np.ndarray, "*window axis"]]  # by the number of lags since the window began
 

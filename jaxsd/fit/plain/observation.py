@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jaxsd.errors import InputError
 from jaxsd.fit.plain.features import Probe, read, squared
-from jaxsd.tracks.data import Tracks, Velocities
+from jaxsd.model.tracks import Tracks, Velocities
 
 _SPEED_QUANTILES = np.array([0.04, 0.13, 0.3, 0.5, 0.7, 0.87, 0.96])
 _OTHER_QUANTILES = np.array([0.2, 0.5, 0.8])

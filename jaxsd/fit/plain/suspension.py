@@ -16,15 +16,17 @@ from jaxsd.driver import resources
 from jaxsd.driver.devices import quick_compilation
 from jaxsd.driver.member import Member
 from jaxsd.driver.pool import Pool, drive
-from jaxsd.dynamics.cursor import Cursor, Frame
+from jaxsd.driver.starts import random_state
+from jaxsd.dynamics.cursor import Cursor, Noise
+from jaxsd.dynamics.frames import Frame
 from jaxsd.dynamics.loops import Leg, advance_leg
 from jaxsd.dynamics.schedule import Schedule
-from jaxsd.dynamics.whole import begin
+from jaxsd.dynamics.start import begin
 from jaxsd.errors import SimulationError
-from jaxsd.fit.boxes import MEMBERS, domain_for, model_for, restarted, with_drive
-from jaxsd.hydro.arrays import namespace
+from jaxsd.fit.boxes import MEMBERS, domain_for, model_for, restarted, with_drive, without_trend
 from jaxsd.hydro.system import System
-from jaxsd.model.placement import random_state
+from jaxsd.model.arrays import namespace
+from jaxsd.model.values import key_of
 
 _STEP_LENGTH = 0.1
 
@@ -51,13 +53,11 @@ class Suspensions:
         model = model_for(self.domain, squirms)
         self.step_seconds = resources.step_work(model, self.n).seconds
         keys = seed.generate_state(2 * MEMBERS).reshape(-1, 2)
-        states = [random_state(jax.random.wrap_key_data(jax.device_put(key)), self.domain, self.n) for key in keys]
+        states = [random_state(key_of(key), self.domain, self.n) for key in keys]
         starts = jax.device_get([begin(model, state, 1.0)[:3] for state in states])
         self.system: System = starts[0][0]
         # These cells draw no noise, and stored checkpoints have no place for its count.
-        self.cursors: list[Cursor] = [
-            cursor._replace(first_tick=None, trend=None, next_trend=None) for *_, cursor in starts
-        ]  # type: ignore[arg-type]
+        self.cursors = [without_trend(cursor)._replace(noise=Noise(None, None)) for *_, cursor in starts]
         self.scores = _normal_scores(self.n)
 
     def advance(

@@ -15,10 +15,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.hydro.arrays import matmul, namespace
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA
 from jaxsd.hydro.far.sheet import OF_PHI, OF_PSI, Gradients
 from jaxsd.hydro.modes import FAXEN, TRACELESS_BASIS, Modes
+from jaxsd.model.arrays import matmul, namespace
 
 _MIRROR = np.array([1, 1, -1])
 _CONSTANT = np.concatenate([np.eye(3), np.zeros((8, 3))])

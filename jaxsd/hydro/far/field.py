@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
-from jaxsd.hydro.arrays import einsum, matmul
-from jaxsd.hydro.axisymmetric import Products
+from jaxsd.hydro.axisymmetric import Products, order_products
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far.mean_flow import MeanFlow
 from jaxsd.hydro.far.scalars import Reading
-from jaxsd.hydro.modes import Modes
-from jaxsd.hydro.pairs import Pairs, take
+from jaxsd.hydro.modes import FAXEN, FORCE, Modes
+from jaxsd.hydro.pairs import AllPairs, Pairs, take
+from jaxsd.model.arrays import einsum, matmul
 from jaxsd.model.space.base import Space
 from jaxsd.model.values import replaced
 
@@ -56,6 +56,12 @@ class FarField(eqx.Module):
         self, space: Space, beads: Beads, height: Array, offset: Float[Array, "3 n"], moments: Moments, sources: Any
     ) -> Float[Array, "3"]:
         """At a point of this `height`, `offset` from each bead. All 11 modes are given, and `sources` may be None."""
+
+    def flow_among(
+        self, space: Space, beads: Beads, height: Array, offset: Float[Array, "3 n"], moments: Moments, sources: Any
+    ) -> Float[Array, "3"]:
+        """`flow_at` for a point where a body could be, from the modes that the beads have."""
+        return self.flow_at(space, beads, height, offset, moments, sources)
 
 
 class Uniform(FarField):
@@ -105,6 +111,22 @@ class Uniform(FarField):
             sources = beads.extra_faxen() * moments + (0 if sources is None else sources)
         return of("point", moments) + (jnp.zeros_like(offset[:, 0]) if sources is None else of("curvature", sources))
 
+    def flow_among(
+        self, space: Space, beads: Beads, height: Array, offset: Float[Array, "3 n"], moments: Moments, sources: Any
+    ) -> Float[Array, "3"]:
+        """There the bodies' own tables serve, since a point is a sphere of no radius."""
+        assert self.curvature is not None
+        modes, pairs = beads.modes, AllPairs.of(0, offset, 0.0)
+        products = order_products(modes, pairs.direction[: modes.dimensions])
+        rows = modes.entry_index[: modes.dimensions]
+        sources = (0 if sources is None else sources) - FAXEN[FORCE] * moments
+        sources += 0 if beads.radius is None else beads.extra_faxen() * moments
+        flow = sum(
+            einsum("ibn,bn->i", field.between(space, modes, pairs, products)[0][rows], strengths)
+            for field, strengths in ((self, moments), (self.curvature, sources))
+        )
+        return jnp.pad(flow, (0, 3 - modes.dimensions))
+
 
 @singledispatch
 def far_field(space: Space, modes: Modes, reading: Reading) -> FarField:
@@ -113,7 +135,7 @@ def far_field(space: Space, modes: Modes, reading: Reading) -> FarField:
 
 
 def far_field_of(space: Space, modes: Modes, curved: bool) -> FarField:
-    """Only other sizes and squirmers need the `curved` part."""
+    """Only other sizes, tracers and squirmers need the `curved` part."""
     field = far_field(space, modes, "sphere")
     if curved and isinstance(field, Uniform):
         return replaced(field, curvature=far_field(space, modes, "curvature"))

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.axisymmetric import blocks, order_products
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, open_space
 from jaxsd.hydro.modes import Modes
+from jaxsd.model.arrays import matmul
 from jaxsd.model.space.periodic import Periodic
 from jaxsd.model.space.sheared import Sheared
 

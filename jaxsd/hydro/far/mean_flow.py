@@ -18,10 +18,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.hydro import lapack
-from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA
 from jaxsd.hydro.beads import Moments
 from jaxsd.hydro.modes import TRACELESS_BASIS
+from jaxsd.model.arrays import matmul
 
 _SMOOTHING = 3.0  # in the largest radius
 # What each mode reads from u_x, u_y, and their slopes along z.

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
-from jaxsd.hydro.arrays import dot
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far.scalars import Derivatives, Reading, mobility_scalars
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.orders import couple
 from jaxsd.hydro.pair_list import Links, PairList, add_at
 from jaxsd.hydro.pairs import take
+from jaxsd.model.arrays import dot
 from jaxsd.model.space.base import Space
 
 Product = Callable[[Moments], Moments]

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsd.hydro.arrays import matmul, namespace
 from jaxsd.hydro.far.scalars import open_space, screened, smooth_at_origin
+from jaxsd.model.arrays import matmul, namespace
 
 _EVERY = np.array(list(itertools.product(range(7), repeat=3)))[:, ::-1]
 # How often each derivative is taken along x, y and z.

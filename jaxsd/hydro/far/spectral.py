@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.arrays import dot
 from jaxsd.hydro.axisymmetric import LEVI_CIVITA
 from jaxsd.hydro.beads import Moments
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
@@ -24,6 +23,7 @@ from jaxsd.hydro.far.scalars import Reading, mobility_scalars, screened, smooth_
 from jaxsd.hydro.far.windows import Windows, window_transform
 from jaxsd.hydro.modes import FAXEN, FORCE, LONE_MOBILITY, TRACELESS_BASIS, Modes
 from jaxsd.hydro.pair_list import PairList
+from jaxsd.model.arrays import dot
 from jaxsd.model.space.base import Space
 from jaxsd.model.space.periodic import Periodic
 

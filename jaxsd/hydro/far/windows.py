@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsd.hydro.arrays import dot
 from jaxsd.hydro.pairs import take
+from jaxsd.model.arrays import dot
 
 _SHARPNESS = 2.4  # for each point of the width
 

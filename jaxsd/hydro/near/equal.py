@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.arrays import einsum
+from jaxsd.hydro.pairs import resolved_gap
+from jaxsd.model.arrays import einsum
 from jaxsd.model.checks import NEAR_FIELD_RANGE
 
 TABLE_PATH = Path(__file__).with_name("table.npy")
@@ -34,11 +35,6 @@ LOG_GAP_TERM = (
         ]
     ).ravel()
 )
-
-
-def resolved_gap(gap: Float[Array, " pair"]) -> Float[Array, " pair"]:
-    """Gaps as the singular terms see them: no smaller than the precision can bear."""
-    return jnp.maximum(gap, 1e-8 if gap.dtype == jnp.float64 else 2e-5)
 
 
 def excess_scalars(gap: Float[Array, " pair"]) -> Float[Array, "22 pair"]:

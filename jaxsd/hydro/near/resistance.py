@@ -73,7 +73,9 @@ def near_resistance(beads: Beads, whole: Any, products: Products) -> Float[Array
         own = pairs.total(own, modes.parity, blocks(modes, products, second[:11], own=True))
         between, back = blocks(modes, products, second[11:]), between
     if isinstance(whole, WalledPairs):
-        own += blocks(modes, order_products(modes, whole.normal), _at_wall(whole, beads, False), own=True)
+        own += whole.over_walls(
+            blocks(modes, order_products(modes, whole.normal), _at_wall(whole, beads, False), own=True)
+        )
     return pairs.matrix(between, own, modes.entry_index, modes.parity, back)
 
 
@@ -81,10 +83,12 @@ def held_loads(beads: Beads, pairs: Pairs, slip: Moments) -> Moments:
     """`slip` is the velocity and strain rate that each squirmer's slip is worth."""
     loads = Excess.of(pairs.spheres, beads, slip=True).product(pairs.spheres, beads, slip, slip=True)
     if isinstance(pairs, WalledPairs):
-        loads += couple(beads.modes, pairs.normal, _at_wall(pairs, beads, True), list(slip), True, SLIP)
+        scalars = _at_wall(pairs, beads, True)
+        loads += pairs.over_walls(couple(beads.modes, pairs.normal, scalars, list(pairs.at_walls(slip)), True, SLIP))
     return loads
 
 
 def _at_wall(pairs: WalledPairs, beads: Beads, slip: bool) -> list[Float[Array, " n"]]:
-    gap = pairs.height / (1 if beads.radius is None else beads.radius) - 1
-    return list(taper(2 + gap / tables.WALL_STRETCH) * tables.of_wall(gap, beads.radius, slip))
+    radius = None if beads.radius is None else pairs.at_walls(beads.radius)
+    gap = pairs.height / (1 if radius is None else radius) - 1
+    return list(taper(2 + gap / tables.WALL_STRETCH) * tables.of_wall(gap, radius, slip))

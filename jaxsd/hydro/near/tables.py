@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.arrays import einsum, namespace
 from jaxsd.hydro.axisymmetric import SCALARS
 from jaxsd.hydro.modes import FORCE
-from jaxsd.hydro.near.equal import in_range, resolved_gap
+from jaxsd.hydro.near.equal import in_range
 from jaxsd.hydro.orders import SLIP
+from jaxsd.hydro.pairs import resolved_gap
+from jaxsd.model.arrays import einsum, namespace
 from jaxsd.model.shape import WIDEST_RATIO
 
 PAIR_PATH, WALL_PATH = (Path(__file__).with_name(name) for name in ("pairs.npy", "wall.npy"))

@@ -2,24 +2,35 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.drive import Drive
+from jaxsd.hydro.far.field import FarField
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import Pairs
+from jaxsd.model.model import Model
 from jaxsd.model.space.base import Cells, Space, Vectors
-
-if TYPE_CHECKING:
-    from jaxsd.hydro.system import System
 
 Rigid = Float[Array, "rigid n"]
 Strain = Float[Array, "strain n"]
 OnPairs = Float[Array, " pair"]
 GROWTH = 1.5  # of a solver's lists, each time that they overflow
-UNSOLVED = "the iterative solver did not converge. Use a wider tolerance, float64 or a dense solver"
+
+
+class Medium(eqx.Module):
+    """What a solver sees of a model: the fluid's space and far field, and the bodies that are no tracers."""
+
+    model: Model
+    space: Space
+    far: FarField
+
+    @property
+    def modes(self) -> Modes:
+        return Modes(self.model.domain.planar)
 
 
 class Yielding(NamedTuple):
@@ -101,8 +112,8 @@ class Solver(ABC):
         return self
 
     @abstractmethod
-    def pairs(self, system: "System", space: Space, wrapped: Vectors, cells: Cells) -> Pairs:
+    def pairs(self, medium: Medium, space: Space, wrapped: Vectors, cells: Cells) -> Pairs:
         """At least every pair of beads that is in the near field's range, or could touch within a step."""
 
     @abstractmethod
-    def respond(self, system: "System", space: Space, pairs: Pairs, beads: Beads, drive: Drive) -> Response: ...
+    def respond(self, medium: Medium, space: Space, pairs: Pairs, beads: Beads, drive: Drive) -> Response: ...

@@ -1,10 +1,11 @@
 """From a model's name for its solver to the solver, sized for the model."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsd.errors import InputError
@@ -17,34 +18,44 @@ from jaxsd.hydro.solve.paper import Paper
 from jaxsd.model.checks import known_beads
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
+from jaxsd.model.pair_force import force_across, reach_of
+from jaxsd.model.repulsion import has_usual_law
 from jaxsd.model.rules import Rule, seen
 from jaxsd.model.settings import solver_name
 from jaxsd.model.state import State
-from jaxsd.model.values import known
+from jaxsd.model.static import thawed
+from jaxsd.model.values import known, replaced
 
-DENSE: dict[str, Solver] = {"fast": Fast(), "paper": Paper()}
+_TRIED_GAPS = np.arange(1, 101) / 2  # at which a repulsion of a user's own law is looked at
 
 
-def _name(model: Model, n: int) -> Any:
-    name = solver_name(model.solver, n * model.shape.count, model.domain.wall)
-    # The paper has no equations for these.
-    beyond = model.swimmer.slips or model.shape.count > 1 or model.thermal_energy is not None
-    return "fast" if name == "paper" and beyond else name
+def _iterative(model: Model, n: int, tilts: bool) -> Solver:
+    reach = 0.0 if model.pair_force is None else known(reach_of(model.pair_force))
+    if (sizes := known(model.shape.bead_radius)) is None or reach is None:
+        raise InputError(
+            "The iterative solver sizes its lists by the radii and by a pair force's reach, so they cannot be an "
+            "argument of jit or vmap. Close over the model, or use solver='fast'."
+        )
+    # Rounding keeps radii that differ a little from each compiling anew.
+    largest, fraction = 2 ** (math.ceil(4 * math.log2(sizes.max()) - 1e-6) / 4), model.domain.fraction(n, model.shape)
+    fraction = round(fraction, 9 if model.shape.size is None else 2)
+    census = Census(n, model.shape.grouping.total(n), model.shape.count, fraction, largest)
+    planned = _planned(model.domain, tilts, census, model.tolerance, _reach(model), math.ceil(2 * reach) / 2)
+    return planned.with_room(model.room)
+
+
+SOLVERS: dict[str, Callable[[Model, int, bool], Solver]] = {
+    "fast": lambda model, n, tilts: Fast(),
+    "paper": lambda model, n, tilts: Paper() if Paper.covers(model) else Fast(),
+    "iterative": _iterative,
+}
 
 
 def usual_solver(model: Model, n: int, tilts: bool) -> Solver:
     """For a uniform suspension of `n` bodies."""
-    if (name := _name(model, n)) != "iterative":
-        return DENSE[name] if isinstance(name, str) else name
-    if (sizes := known(1.0 if model.shape.size is None else model.shape.size)) is None:
-        raise InputError(
-            "The iterative solver sizes its lists by the radii, so they cannot be an argument of jit or vmap. "
-            "Close over the model, or use solver='fast'."
-        )
-    # Rounding keeps radii that differ a little from each compiling anew.
-    largest, fraction = 2 ** (math.ceil(4 * math.log2(sizes.max()) - 1e-6) / 4), model.domain.fraction(n, model.shape)
-    census = Census(n, model.shape.count, round(fraction, 9 if model.shape.size is None else 2), largest)
-    return _planned(model.domain, tilts, census, model.tolerance, _reach(model)).with_room(model.room)
+    name = solver_name(model.solver, model.shape.grouping.total(n), model.domain.wall)
+    solid = n - model.shape.grouping.tracer_count
+    return SOLVERS[name](model.solid(), solid, tilts) if isinstance(name, str) else name
 
 
 def solver_for(model: Model, state: State) -> Solver:
@@ -55,12 +66,18 @@ def solver_for(model: Model, state: State) -> Solver:
     return solver
 
 
-def solver_rules(model: Model, n: int) -> Iterator[Rule]:
-    """A repulsion whose range is not known must end within the usual lists."""
-    if _name(model, n) == "iterative" and model.repulsion is not None:
+def solver_rules(model: Model, solver: Solver) -> Iterator[Rule]:
+    """Forces whose ranges were not known when the lists were planned must end within them."""
+    if isinstance(solver, Iterative) and model.repulsion is not None:
         yield Rule(
-            seen(model.repulsion.decay) * (_reach(model) - 2) >= _ranges(model) - 1e-3,
+            seen(model.repulsion.decay) * (solver.search.reach - 2) >= _ranges(model) - 1e-3,
             lambda: "The repulsion reaches past the iterative solver's lists. Use solver='fast'.",
+        )
+    if isinstance(solver, Iterative) and model.pair_force is not None:
+        widest = 2 * seen(model.shape.bead_radius).max() + seen(reach_of(model.pair_force))
+        yield Rule(
+            widest <= solver.search.wider_reach * (1 + 1e-6),
+            lambda: "The pair force reaches past the iterative solver's lists. Use solver='fast'.",
         )
 
 
@@ -73,9 +90,20 @@ def _reach(model: Model) -> float:
     decay = None if model.repulsion is None else known(model.repulsion.decay)
     # Half radii keep a scan over the range from compiling for each value.
     needed = 0 if decay is None else math.ceil(2 * (2 + _ranges(model) / decay.min())) / 2
+    if model.repulsion is not None and not has_usual_law(model.repulsion):
+        with jax.ensure_compile_time_eval():
+            law = replaced(thawed(model.repulsion), strength=jnp.ones(()))
+            if (force := known(force_across(law, jnp.asarray(_TRIED_GAPS, float)))) is None:
+                raise InputError(
+                    "Under jit or vmap, the iterative solver cannot find this repulsion's range. Use solver='fast'."
+                )
+        needed = max(needed, 2.5 + _TRIED_GAPS[abs(force) > 0.1 * model.tolerance].max(initial=0))
     return max(CLOSE_REACH, needed)
 
 
 @lru_cache(maxsize=64)
-def _planned(domain: Domain, tilts: bool, census: Census, tolerance: float, reach: float) -> Iterative:
-    return plan(domain.space(np.zeros(()) if tilts else None), Modes(domain.planar), census, tolerance, reach)
+def _planned(
+    domain: Domain, tilts: bool, census: Census, tolerance: float, reach: float, widest_gap: float
+) -> Iterative:
+    space = domain.space(np.zeros(()) if tilts else None)
+    return plan(space, Modes(domain.planar), census, tolerance, reach, widest_gap)

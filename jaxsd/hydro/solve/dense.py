@@ -3,14 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.axisymmetric import order_products
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.drive import Drive
@@ -19,11 +18,9 @@ from jaxsd.hydro.far.mean_flow import MeanFlow
 from jaxsd.hydro.lapack import solve_positive
 from jaxsd.hydro.near.resistance import held_loads, near_resistance
 from jaxsd.hydro.pairs import AllPairs, Pairs, all_pairs, take
-from jaxsd.hydro.solve.base import FarMoments, OnPairs, Response, Rigid, Solver, Strain, Yielding, with_contact
+from jaxsd.hydro.solve.base import FarMoments, Medium, OnPairs, Response, Rigid, Solver, Strain, Yielding, with_contact
+from jaxsd.model.arrays import matmul
 from jaxsd.model.space.base import Cells, Space, Vectors
-
-if TYPE_CHECKING:
-    from jaxsd.hydro.system import System
 
 
 class Factored(NamedTuple):
@@ -58,11 +55,11 @@ class Matrices(NamedTuple):
 
 
 class Dense(Solver):
-    def pairs(self, system: "System", space: Space, wrapped: Vectors, cells: Cells) -> Pairs:
-        return all_pairs(space, system.model.shape, wrapped, cells)
+    def pairs(self, medium: Medium, space: Space, wrapped: Vectors, cells: Cells) -> Pairs:
+        return all_pairs(space, medium.model.shape, wrapped, cells)
 
-    def respond(self, system: "System", space: Space, pairs: Any, beads: Beads, drive: Drive) -> Response:
-        factored = self.factor(beads, matrices(system, space, pairs, beads, drive.slip), drive)
+    def respond(self, medium: Medium, space: Space, pairs: Any, beads: Beads, drive: Drive) -> Response:
+        factored = self.factor(beads, matrices(medium, space, pairs, beads, drive.slip), drive)
         return Response(
             lambda external, contact: factored.solve(with_contact(pairs, beads, external, contact)),
             partial(_yielding, pairs, beads, factored),
@@ -75,18 +72,18 @@ class Dense(Solver):
     def factor(self, beads: Beads, matrices: Matrices, drive: Drive) -> Factored: ...
 
 
-def matrices(system: "System", space: Space, pairs: Any, beads: Beads, slip: Moments | None = None) -> Matrices:
-    modes, model = system.modes, system.model
+def matrices(medium: Medium, space: Space, pairs: Any, beads: Beads, slip: Moments | None = None) -> Matrices:
+    modes, model = medium.modes, medium.model
     products = order_products(modes, pairs.spheres.direction[: modes.dimensions])
-    blocks = system.far.blocks(space, beads, pairs, products)
+    blocks = medium.far.blocks(space, beads, pairs, products)
     far, images = far_mobility(beads, pairs.spheres, blocks), blocks.images
     near = near_resistance(beads, pairs, products) if model.near_field else jnp.zeros_like(far)
     parts = Matrices(far, near, (0 * images if model.own_images else images).T[:, modes.entry_index])
-    if model.near_field and (mean_flow := system.far.mean_flow(space, beads, pairs)) is not None:
+    if model.near_field and (mean_flow := medium.far.mean_flow(space, beads, pairs)) is not None:
         parts = parts._replace(far_mobility=far - mean_flow.mobility(), mean_flow=mean_flow)
     if slip is None:
         return parts
-    flow = slip + system.far.potential_flow(space, beads, pairs, products, beads.slip_sources(slip))
+    flow = slip + medium.far.potential_flow(space, beads, pairs, products, beads.slip_sources(slip))
     return parts._replace(slip_flow=flow, slip_loads=held_loads(beads, pairs, slip) if model.near_field else 0 * slip)
 
 
@@ -137,5 +134,5 @@ def _springs(pairs: Any, stiffness: Float[Array, " pair"], direction: Array) -> 
     axes, spheres = len(direction), pairs.spheres
     spring = (stiffness * direction[:, None] * direction).reshape(axes**2, -1)
     between, at_wall = jnp.split(spring, [len(spheres.distance)], axis=1)
-    own = spheres.total(between, parity=1) + (at_wall if at_wall.size else 0)
+    own = spheres.total(between, parity=1) + (pairs.over_walls(at_wall) if at_wall.size else 0)
     return spheres.matrix(-between, own, np.arange(axes**2, dtype=np.int32).reshape(axes, axes))

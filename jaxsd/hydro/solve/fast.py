@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsd.hydro.arrays import einsum, matmul
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.lapack import cholesky
@@ -21,6 +20,7 @@ from jaxsd.hydro.linalg import gram, inverse, inverse_root, inverse_root_blocks,
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import FarMoments, Rigid, Strain
 from jaxsd.hydro.solve.dense import Dense, Factored, Matrices
+from jaxsd.model.arrays import einsum, matmul
 
 
 class _Mobilities(NamedTuple):
@@ -49,12 +49,15 @@ class Fast(Dense):
             images = matrices.excluded
             own_es = _mobilities(of_beads, modes, 0).own_es if rods else own_es
             own_strain = _blocks_times(own_es - images[:, rigid:, rigid:], drive.stresslet)
-            images = images.reshape(n, -1, *images.shape[1:]).mean(axis=1) if len(images) > n else images
+            if len(images) > n:
+                images = beads.mean(images.reshape(len(images), -1).T).T.reshape(n, *images.shape[1:])
             swimming = _blocks_times(own_uf - images[:, :rigid, :rigid], drive.force)  # type: ignore[assignment]
             if rods:
-                held = _times(of_beads[:, split * beads.count :], own_strain).reshape(modes.count, -1)
+                held = _times(of_beads[:, rigid * own_strain.shape[1] :], own_strain).reshape(modes.count, -1)
             else:
                 strain += own_strain
+        if drive.uneven_flow is not None:
+            held -= _times(of_beads, drive.uneven_flow).reshape(modes.count, -1)  # type: ignore[operator]
         held = _times(resistance[:, split:], strain) + (0 if held is None else beads.collect(held).ravel())
 
         def passive(load: Rigid) -> tuple[Rigid, Strain]:
@@ -66,7 +69,7 @@ class Fast(Dense):
             return swimming + disturbance, stresslet + held[split:].reshape(-1, n) - beads.summed(drive.stresslet)
 
         def far_moments(external: Rigid) -> FarMoments:
-            motion = beads.spread(jnp.concatenate([solve(external)[0] - swimming, -drive.strain_rate]))
+            motion = drive.imposed(beads).at[:rigid].add(beads.spread(solve(external)[0] - swimming))
             motion, whole = motion.at[rigid:].add(own_strain), None
             if mean_flow is not None:
                 whole = _times(of_beads, motion).reshape(motion.shape) + slipping

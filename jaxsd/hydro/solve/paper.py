@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.hydro import lapack
-from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.solve.base import FarMoments
 from jaxsd.hydro.solve.dense import Dense, Factored, Matrices
+from jaxsd.model.arrays import matmul
+from jaxsd.model.model import Model
 
 
 def full_mobility(matrices: Matrices) -> Float[Array, "m m"]:
@@ -25,6 +26,11 @@ def full_mobility(matrices: Matrices) -> Float[Array, "m m"]:
 
 
 class Paper(Dense):
+    @staticmethod
+    def covers(model: Model) -> bool:
+        """The paper has no equations for squirmers, rods or heat."""
+        return not model.swimmer.slips and model.shape.count == 1 and model.thermal_energy is None
+
     def factor(self, beads: Beads, matrices: Matrices, drive: Drive) -> Factored:
         assert drive.force is not None
         modes, n = beads.modes, drive.force.shape[1]

@@ -6,7 +6,7 @@ sphere swims.
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -42,7 +42,6 @@ class Space(eqx.Module):
 
     box: eqx.AbstractVar[Any]
     strain: eqx.AbstractVar[Any]
-    wall: ClassVar[bool] = False
 
     @abstractmethod
     def nearest(self, separation: Vectors) -> Any:
@@ -75,7 +74,7 @@ class Space(eqx.Module):
 
     @property
     def walls(self) -> tuple[Wall, ...]:
-        return (Wall(0.0, 1),) * self.wall
+        return ()
 
     @property
     def periods(self) -> Any:
@@ -104,5 +103,9 @@ class Space(eqx.Module):
         return 0.0
 
     def flow_rules(self, flow: Any) -> Iterator[Rule]:
-        """What a flow must meet for a run to follow it."""
+        """What a linear flow must meet for a run to follow it."""
         return iter(())
+
+    def residue(self, position: Float[np.ndarray, "... 3"], wrapped: Float[np.ndarray, "... 3"]) -> Any:
+        """What rounding took from a position, given its wrapped part."""
+        return self.nearest(wrapped - position)

@@ -31,6 +31,9 @@ class Open(Space):
     def in_flow(self, wrapped: Vectors, cells: Cells) -> Any:
         return wrapped + cells.astype(wrapped.dtype)
 
+    def residue(self, position: Float[np.ndarray, "... 3"], wrapped: Float[np.ndarray, "... 3"]) -> Any:
+        return (wrapped - position + 0.5) % 1 - 0.5
+
     def fold(self, separation: Float[np.ndarray, "axis ..."]) -> None:
         pass
 

@@ -7,7 +7,7 @@ import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
 from jaxsd.errors import InputError
-from jaxsd.tracks.data import Tracks
+from jaxsd.model.tracks import Tracks
 from jaxsd.tracks.linking import assemble, both_units
 from jaxsd.tracks.units import Calibration
 

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsd.hydro.arrays import namespace
 from jaxsd.hydro.axisymmetric import SCALARS
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space, sized_scalars
@@ -26,6 +25,7 @@ from jaxsd.hydro.orders import BOTH_WAYS, TURNED, Layout, Projection, both_ways,
 from jaxsd.hydro.pair_list import PairList
 from jaxsd.hydro.pairs import take
 from jaxsd.hydro.solve.iterative.small import inverse, root, times
+from jaxsd.model.arrays import namespace
 
 Blocks = Float[Array, "kind kind parity order pair"]
 Channels = Float[Array, "kind parity part pair"]

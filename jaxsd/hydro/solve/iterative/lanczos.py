@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.arrays import matmul
+from jaxsd.model.arrays import matmul
 from jaxsd.model.values import safe_sqrt
 
 Vector = Float[Array, " m"]

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.arrays import dot
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.pair_list import PairList
 from jaxsd.hydro.solve.base import OnPairs, Rigid, Yielding
 from jaxsd.hydro.solve.iterative.channels import Lubrication
 from jaxsd.hydro.solve.iterative.krylov import solve
+from jaxsd.model.arrays import dot
 from jaxsd.model.values import safe_sqrt
 
 

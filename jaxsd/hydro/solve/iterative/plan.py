@@ -23,17 +23,18 @@ _ROD_NEIGHBOURS = 3
 
 
 class Census(NamedTuple):
-    """`n` bodies of so many `beads`, which fill `fraction` of a box. `largest` is a bound on their radii."""
+    """`n` bodies of so many `beads` in all, which fill `fraction` of a box. `largest` is a bound on their radii."""
 
     n: int
     beads: int
+    longest: int
     fraction: float
     largest: float
 
 
-def plan(space: Space, modes: Modes, census: Census, tolerance: float, reach: float) -> Iterative:
-    """For a space whose arrays are NumPy's."""
-    axes, beads, fraction = modes.dimensions, census.n * census.beads, census.fraction or OPEN_FRACTION
+def plan(space: Space, modes: Modes, census: Census, tolerance: float, reach: float, widest_gap: float) -> Iterative:
+    """For a space whose arrays are NumPy's. `widest_gap` is the reach of a pair force."""
+    axes, beads, fraction = modes.dimensions, census.beads, census.fraction or OPEN_FRACTION
     far = far_product(space, modes, beads, tolerance, census.largest)
     density = (
         fraction / census.largest**axes if space.box is None else beads * sphere_measure(axes) / space.box[:axes].prod()
@@ -41,16 +42,16 @@ def plan(space: Space, modes: Modes, census: Census, tolerance: float, reach: fl
 
     def length(neighbours: float, reach: float) -> int:
         """The pairs of a uniform suspension and within rods, and more for clusters and for chance."""
-        joined = min(census.beads - 1, 2 * int(reach / 2))
+        joined = min(census.longest - 1, 2 * int(reach / 2))
         return math.ceil(beads / 2 * (1.1 * neighbours + joined + 1) + 8 * math.sqrt(beads))
 
-    wider = max(reach * census.largest, far.cutoff)
+    wider = max(reach * census.largest, far.cutoff, 2 * census.largest + widest_gap)
     lengths = length(fraction * reach**axes, reach), length(density * wider**axes, wider)
     search = Search(CellGrid.of(space, beads, axes, wider), reach, lengths[0], wider, lengths[1])
     # A crowd needs larger clusters for the self mobility, and a tighter tolerance buys them too.
     more = (fraction > 0.15) + max(round(-math.log10(tolerance)) - 3, 0)
-    neighbours = min(6 + 2 * more, 12) if census.beads == 1 else _ROD_NEIGHBOURS + min(more, 3)
-    return Iterative(tolerance, far, search, min(neighbours, census.n - 1), census.beads > 1)
+    neighbours = min(6 + 2 * more, 12) if census.longest == 1 else _ROD_NEIGHBOURS + min(more, 3)
+    return Iterative(tolerance, far, search, min(neighbours, census.n - 1), census.longest > 1)
 
 
 def fitted(solver: Iterative, space: Space, centres: Float[np.ndarray, "n 3"], radii: np.ndarray | None) -> Iterative:

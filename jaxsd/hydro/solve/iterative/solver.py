@@ -2,26 +2,21 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-import jax.numpy as jnp
-
-from jaxsd.hydro.arrays import matmul
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.far.product import FarProduct
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.near.resistance import held_loads
 from jaxsd.hydro.pair_list import PairList, Search, list_pairs
-from jaxsd.hydro.solve.base import Response, Solver, Work
+from jaxsd.hydro.solve.base import Medium, Response, Solver, Work
 from jaxsd.hydro.solve.iterative.channels import Lubrication
 from jaxsd.hydro.solve.iterative.network import Network
-from jaxsd.hydro.solve.iterative.own import own_product
 from jaxsd.hydro.solve.iterative.problem import Problem
+from jaxsd.hydro.solve.iterative.self_mobility import own_product
+from jaxsd.model.arrays import matmul
 from jaxsd.model.space.base import Cells, Space, Vectors
-
-if TYPE_CHECKING:
-    from jaxsd.hydro.system import System
 
 _NETWORK_TOLERANCE = 1e-4
 _COST_OF_RODS = 4  # chains of beads take more iterations
@@ -29,7 +24,7 @@ _COST_OF_RODS = 4  # chains of beads take more iterations
 
 @dataclass(frozen=True)
 class Iterative(Solver):
-    """`search` has the lists' lengths for a `room` of 1, and `neighbours` the size of `own`'s clusters."""
+    """`search` has the lists' lengths for a `room` of 1, and `neighbours` the self mobility's clusters."""
 
     tolerance: float
     far: FarProduct
@@ -38,8 +33,8 @@ class Iterative(Solver):
     rods: bool
     room: float = 1.0
 
-    def pairs(self, system: "System", space: Space, wrapped: Vectors, cells: Cells) -> PairList:
-        return list_pairs(self.lists(len(wrapped)), space, system.model.shape, wrapped, cells)
+    def pairs(self, medium: Medium, space: Space, wrapped: Vectors, cells: Cells) -> PairList:
+        return list_pairs(self.lists(len(wrapped)), space, medium.model.shape, wrapped, cells)
 
     def lists(self, n: int) -> Search:
         def length(usual: int) -> int:
@@ -58,11 +53,11 @@ class Iterative(Solver):
     def with_room(self, room: float) -> Self:
         return replace(self, room=room)
 
-    def respond(self, system: "System", space: Space, pairs: Any, beads: Beads, drive: Drive) -> Response:
-        modes, model, rigid = system.modes, system.model, system.modes.rigid
+    def respond(self, medium: Medium, space: Space, pairs: Any, beads: Beads, drive: Drive) -> Response:
+        modes, model, rigid = medium.modes, medium.model, medium.modes.rigid
         near = Lubrication.of(beads, pairs, model.near_field)
         network = Network.of(near, min(self.tolerance, _NETWORK_TOLERANCE))
-        imposed = beads.spread(jnp.pad(-drive.strain_rate, ((rigid, 0), (0, 0))))
+        imposed = drive.imposed(beads)
         problem = Problem(self.far.sized(space, beads, pairs), near, network, self.tolerance, imposed)
         problem = problem._replace(stresslet=beads.summed(drive.stresslet))
         if drive.slip is not None:

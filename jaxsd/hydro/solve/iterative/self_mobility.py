@@ -42,6 +42,7 @@ class _Cluster(NamedTuple):
     arm: Float[Array, "body count 3"] | None
     force: Float[Array, " rigid"]
     stresslet: Float[Array, "count strain"]
+    present: Bool[Array, "body count"] | None  # where bodies differ in their number of beads
 
 
 def own_product(
@@ -51,32 +52,33 @@ def own_product(
     modes, count, n, lone = beads.modes, beads.count, force.shape[1], beads.lone(force.dtype)
     if count == 1 and not (near_field and neighbours):
         return lone[: modes.rigid] * force, lone[modes.rigid :] * stresslet
+    grouping = beads.grouping
     own, other = jnp.append(*pairs.ends), jnp.append(*pairs.ends[::-1])
     separation, distance = jnp.append(pairs.separation, -pairs.separation, axis=1), jnp.tile(pairs.distance, 2)
     rank = distance if beads.radius is None else (distance - beads.radius[own]) / beads.radius[other]
-    nearest, left = _nearest(n, own // count, other // count, rank, neighbours)
+    nearest, left = _nearest(n, grouping.owner(own), grouping.owner(other), rank, neighbours)
 
     offset = -separation.T
     if beads.arm is not None:
-        offset += beads.arm.reshape(-1, 3)[own] - beads.arm.reshape(-1, 3)[other]
+        offset += beads.bead_arms[own] - beads.bead_arms[other]
     absent = (_ABSENT * count * np.outer(1 + np.arange(neighbours), [1, 0, 0])).astype(force.dtype)
     absent = absent if beads.radius is None else absent * beads.radius.max()
-    bodies = jnp.c_[jnp.arange(n), other[nearest] // count]
+    bodies = jnp.c_[jnp.arange(n), grouping.owner(other[nearest])]
     clusters = _Cluster(
         jnp.where(nearest[..., None] < 0, absent, offset[nearest]),
-        None if beads.radius is None else beads.radius.reshape(n, count)[bodies],
+        None if beads.radius is None else beads.radius[grouping.places(n)][bodies],
         None if beads.arm is None else beads.arm[bodies],
         force.T,
-        stresslet.T.reshape(n, count, -1),
+        grouping.by_body(stresslet.T),
+        None if grouping.counts is None else jnp.asarray(grouping.present)[bodies],
     )
     batches = -(-n // max(1, _NUMBERS_AT_ONCE // (modes.count * count * (neighbours + 1)) ** 2))
     # Equal batches, since a remainder would be compiled apart.
     index = np.minimum(np.arange(batches * -(-n // batches)), n - 1).reshape(batches, -1)
     one = jax.checkpoint(jax.vmap(partial(_in_cluster, modes, near_field)))
     found = jax.lax.map(one, jax.tree.map(lambda part: part[index], clusters))
-    velocity, strain = (
-        part.reshape(-1, len(like))[: like.shape[1]].T for part, like in zip(found, (force, stresslet), strict=True)
-    )
+    velocity = found[0].reshape(-1, len(force))[:n].T
+    strain = grouping.by_bead(found[1].reshape(-1, count, len(stresslet))[:n]).T
     if count > 1 or beads.radius is not None:
         return velocity, strain
 
@@ -107,6 +109,11 @@ def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Arra
     position = jnp.pad(cluster.place, ((1, 0), (0, 0)))
     position = position if beads.arm is None else (position[:, None] + beads.arm).reshape(-1, 3)
     count, (first, second) = beads.count, ends(len(position))
+    if cluster.present is not None:  # a bead that is not there is put far away, and later cut off from its body
+        away = _ABSENT * np.outer(1 + np.arange(len(position)), [0, 1, 0]).astype(position.dtype)
+        position = jnp.where(
+            cluster.present.reshape(-1, 1), position, away * (1 if beads.radius is None else beads.radius.max())
+        )
     pairs = AllPairs.of(len(position), (position[first] - position[second]).T, 2.0)
     # Halfway through a step the body's pairs may put two other beads slightly inside each other.
     closest = np.where((first == 0) & (count == 1), 0, 2.001).astype(position.dtype) * beads.mean_radius(pairs)
@@ -127,7 +134,11 @@ def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Arra
     if count == 1:
         velocity, strain = jnp.split(solve_positive(resistance, jnp.append(pushed, strained, axis=1)), 2, axis=1)
     else:
-        velocity, strain = solve_positive(beads.reduced(resistance), pushed), solve_positive(resistance, strained)
+        there = 1 if cluster.present is None else jnp.tile(cluster.present.ravel(), modes.count)[:, None]
+        velocity, strain = (
+            solve_positive(beads.reduced(there * (there * resistance).T), pushed),
+            solve_positive(resistance, strained),
+        )
     own = np.arange(count)
     return velocity.reshape(modes.count, -1)[:rigid, 0], strain.reshape(modes.count, -1, count)[rigid:, own, own].T
 

@@ -2,14 +2,16 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxsd.errors import InputError
 from jaxsd.model.values import positive_number, whole_number
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +55,10 @@ class Tracks:
         counts = {"tracks": len(np.unique(self.track)), "points": len(self.track), "steps": len(speed)}
         return {**counts, "mean_speed": float(speed.mean())}
 
-    def to_dataframe(self) -> pd.DataFrame:
+    def to_dataframe(self) -> "pd.DataFrame":
         """A table that states its units, so that `read_tracks` reads it back."""
+        import pandas as pd  # a run that needs no table starts sooner without it
+
         columns = {f"{axis} (um)": values for axis, values in zip("xyz", self.position.T, strict=False)}
         time = self.frame * self.frame_interval
         return pd.DataFrame({"track": self.track, "frame": self.frame, "time (s)": time, **columns})
@@ -82,6 +86,8 @@ class Tracks:
 
     def without_stuck(self, speed: float) -> "Tracks":
         """A stuck cell jitters, so it is judged by how far it ranges over its whole track."""
+        import pandas as pd
+
         columns = pd.DataFrame(np.column_stack([self.frame, self.position])).groupby(self.track)
         span = (columns.transform("max") - columns.transform("min")).to_numpy()
         least = positive_number("min_speed", speed) * span[:, 0] * self.frame_interval

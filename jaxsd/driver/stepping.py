@@ -1,0 +1,103 @@
+"""`init` and `step`, for a loop of the user's own. They wrap the two functions that `simulate` calls."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from jaxsd.driver.resources import check_step_fits
+from jaxsd.dynamics.cursor import Cursor, View
+from jaxsd.dynamics.frames import bookmarked, motion_of, state_of
+from jaxsd.dynamics.start import admit, check_behaviour, first_cursor, followed
+from jaxsd.dynamics.step import advance
+from jaxsd.errors import InputError, JaxsdWarning
+from jaxsd.hydro.solve.base import GROWTH
+from jaxsd.hydro.solve.choice import solver_rules
+from jaxsd.hydro.system import System, assemble
+from jaxsd.model.checks import check_shapes, reach_rules
+from jaxsd.model.model import Model
+from jaxsd.model.rules import enforce
+from jaxsd.model.state import State
+from jaxsd.model.status import Status
+from jaxsd.model.values import is_traced, known, positive_number, real_array, replaced
+
+_STEPS_CHECKED = 20  # over which a flow is sampled, since nothing says how long the loop will be
+
+
+def init(model: Model, state: State, dt: ArrayLike = 0.05, key: PRNGKeyArray | int | None = None) -> Cursor:
+    """A cursor at `state`, for steps of length `dt`. Its `state` and `motion` say where bodies are and how they move.
+
+    Args:
+        key: The source of all randomness, as for `simulate`.
+    """
+    check_shapes(model, state)
+    check_step_fits(model, state.n)
+    dt = real_array("dt", dt if is_traced(dt) else positive_number("dt", dt))
+    system, state, key = admit(
+        model, state, key, 1.0 if (length := known(dt)) is None else _STEPS_CHECKED * float(length)
+    )
+    cursor = first_cursor(system, state, dt, key, stress=False, stresslet=True)
+    names = tuple(model.users_parts().items())
+    view = View(state, None, dt, system.solver, _fixed(model), names)  # type: ignore[arg-type]
+    cursor = cursor._replace(view=view, tally=cursor.tally._replace(stiffness=jnp.zeros_like(dt)))
+    return _checked_step(model, cursor, system.valid)
+
+
+def step(model: Model, cursor: Cursor) -> Cursor:
+    """The cursor one step later. It is pure, so `jit`, `scan`, `vmap` and `grad` pass through.
+
+    The bodies move as `cursor.motion` says, and `model` then gives their next motion. It may differ from step to step
+    in anything but its domain, its solver and its number of beads. A step that fails warns; under a transformation,
+    look at `Cursor.ok`.
+    """
+    if not isinstance(cursor, Cursor) or cursor.view is None:
+        raise InputError(f"step takes a model and the cursor that init or step gave, not {type(cursor).__name__}.")
+    check_shapes(model, cursor.state)
+    for (name, now), (_, then) in zip(_fixed(model), cursor.view.fixed, strict=True):
+        if now != then:
+            raise InputError(f"A model cannot change its {name} between steps. Call init with cursor.state.")
+    return _checked_step(model, cursor)
+
+
+def _fixed(model: Model) -> tuple:
+    solver = model.solver, model.tolerance, model.room
+    return ("domain", model.domain), ("solver", solver), ("beads or tracers", model.shape.grouping)
+
+
+def _checked_step(model: Model, cursor: Cursor, valid: jax.Array | None = None) -> Cursor:
+    assert cursor.view is not None
+    later = _step(model, cursor, valid)
+    if (status := known(later.status)) is None or status == known(cursor.status):
+        return later
+    if status == Status.CROWDED:
+        solver = cursor.view.solver.with_room(GROWTH * cursor.view.solver.room)
+        return _checked_step(model, cursor._replace(view=replaced(cursor.view, solver=solver)), valid)
+    cause = Status(int(status)).cause(model.users_parts())
+    warnings.warn(f"The step to t = {known(later.state.time):g} failed: {cause}.", JaxsdWarning, stacklevel=3)
+    return later
+
+
+@jax.jit
+def _step(model: Model, cursor: Cursor, valid: jax.Array | None) -> Cursor:
+    view = cursor.view
+    assert view is not None
+    system = _system(model, cursor, valid)
+    cursor = advance(system, cursor._replace(view=None), view.dt)
+    state = bookmarked(system, cursor, state_of(system, cursor, view.dt), 0, view.dt)
+    return cursor._replace(view=replaced(view, state=state, motion=motion_of(system, cursor)))
+
+
+def _system(model: Model, cursor: Cursor, valid: jax.Array | None) -> System:
+    """With those checks that a change of the model can upset and that cost nothing beside a step."""
+    assert cursor.view is not None
+    state, solver, tilts = cursor.state, cursor.view.solver, cursor.place.strain is not None
+    if model.flow_gradient is not None and model.domain.has_volume and not tilts:
+        raise InputError("A box can follow a shear only if the model that init got had one. Give that one a rate of 0.")
+    if cursor.noise.key is None and (model.swimmer.noisy or model.thermal_energy is not None):
+        raise InputError("This model has noise or heat, and the cursor no key. Pass key=jax.random.key(seed) to init.")
+    rules = [*model.rules(), *followed(model, tilts), *solver_rules(model, solver), *reach_rules(model, state.n)]
+    holds = jnp.all(jnp.array([each for each in (valid, enforce(rules), True) if each is not None]))
+    system = assemble(model, tilts, solver, holds).for_running(state.n)
+    check_behaviour(system.model, state_of(system, cursor, cursor.view.dt), cursor.noise.key is not None)
+    return system

@@ -1,0 +1,91 @@
+"""From a start, its last cursor and its frames to a `Run`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsd.dynamics.cursor import Cursor, with_keys
+from jaxsd.dynamics.frames import Frame, bookmarked
+from jaxsd.dynamics.run import Run, bodies_of
+from jaxsd.dynamics.schedule import depends_on_state, push_of
+from jaxsd.dynamics.start import Start
+from jaxsd.hydro.stress import Stress
+from jaxsd.model.arrays import namespace
+from jaxsd.model.provenance import options_of, parameters_of
+from jaxsd.model.state import Bookmark, State
+from jaxsd.model.status import Status
+from jaxsd.model.values import known, replaced
+
+
+def as_run(start: Start, cursor: Cursor, frames: Frame) -> Run:
+    """The result of one member. It is built in NumPy from NumPy's frames, which saves compiling small operations."""
+    xp: Any = namespace(frames.position)
+    if xp is np:
+        start = start._replace(**jax.device_get({name: getattr(start, name) for name in ("system", "model", "state")}))
+    system, schedule, _, model, state, _ = start
+    duration, dtype = schedule.intervals * schedule.sample_every, frames.position.dtype
+    if schedule.shown is not None:
+        frames = _between_steps(frames, schedule.shown)
+    every = schedule.sample_every if schedule.shown is None else duration / schedule.shown
+    elapsed, has_lists = every * np.arange(len(frames.position)), system.solver.room is not None
+    parameters = parameters_of(model) | ({} if cursor.noise.key is None else {"key": cursor.noise.key})
+    return Run(
+        time=state.time + (elapsed.astype(dtype) + Bookmark(*state.bookmark).time_residue),
+        **frames._asdict() | {"stress": None if frames.stress is None else Stress(*frames.stress.swapaxes(0, 1))},
+        final=_final(start, cursor, frames, duration),
+        dt=xp.asarray(schedule.dt, dtype),
+        flow=system.model.flow_gradient,
+        shortened_steps=cursor.tally.shortened_steps,
+        overlapped=cursor.status == Status.OVERLAPPED,
+        crowded=cursor.status == Status.CROWDED if has_lists else None,
+        unsolved=cursor.status == Status.UNSOLVED if has_lists else None,
+        status=cursor.status,
+        stiffness=cursor.tally.stiffness,
+        domain=model.domain,
+        sample_every=float(f"{every:.14g}"),
+        solver=type(system.solver).__name__.lower(),
+        species=model.species,
+        parameters=parameters,
+        options=tuple(options_of(model).items()),
+        **bodies_of(model, state.n, system),
+    )
+
+
+def _final(start: Start, cursor: Cursor, frames: Frame, duration: float) -> State:
+    """A failed run has no finite state to check, so the constructor is passed by."""
+    xp, first = namespace(frames.position), start.state
+    elapsed = xp.asarray(duration, frames.position.dtype) + Bookmark(*first.bookmark).time_residue
+    time = first.time + elapsed if xp is np else jax.lax.optimization_barrier(first.time + elapsed)
+    last = {
+        name: jax.tree.map(lambda saved: saved[-1], getattr(frames, name))
+        for name in ("position", "orientation", "strain")
+    }
+    state, push = replaced(first, time=time, memory=cursor.memory, **last), 0
+    if depends_on_state(start.model) and ((position := known(state.position)) is None or np.isfinite(position).all()):
+        push = push_of(start.model, replaced(state, memory=with_keys(state.memory)))
+    return bookmarked(start.system, cursor, state, elapsed - (time - first.time), start.schedule.dt, (start.push, push))
+
+
+def _between_steps(saved: Frame, intervals: int) -> Frame:
+    """Evenly spaced frames, from one for each step. Within a step, a sphere moves along a straight line."""
+    xp, steps = namespace(saved.position), len(saved.position) - 1
+    index, remainder = np.divmod(np.arange(intervals + 1) * steps, intervals)
+    share = (remainder / intervals).astype(saved.position.dtype)
+    before, after = (jax.tree.map(lambda part, at=at: part[at], saved) for at in (index, np.minimum(index + 1, steps)))
+
+    def between(start: Any, end: Any) -> Any:
+        weight = share.reshape(-1, *(start.ndim - 1) * [1])
+        return xp.where(weight > 0, start + weight * (end - start), start) if start.dtype.kind in "fc" else start
+
+    moved = {
+        name: jax.tree.map(between, getattr(before, name), getattr(after, name))
+        for name in ("position", "displacement", "recorded")
+    }
+    if before.wrapped is not None:
+        moved["wrapped"] = before.wrapped + (moved["position"] - before.position)
+    if saved.strain is not None:
+        # The tilt jumps back now and then, so its rate is taken from the step in which it changed least.
+        changes = xp.diff(saved.strain)
+        moved["strain"] = before.strain + share * changes[xp.argmin(xp.abs(changes))]
+    return before._replace(**moved)

@@ -1,0 +1,68 @@
+"""The flow that the bodies make: the field of each bead's force, torque and stresslet.
+
+The virtual propulsion force makes no flow. Each multipole carries its Faxén term, so the field is exact for a lone
+passive sphere or squirmer. The whole moments of a lubricated pair are huge, and nearly cancel. Without the higher
+multipoles that go with them they would make a flow many times faster than the spheres, so only the far field's count.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.far.field import ALL_MODES, FarField
+from jaxsd.hydro.far.mean_flow import MeanFlow
+from jaxsd.hydro.pairs import Pairs
+from jaxsd.hydro.solve.base import Medium
+from jaxsd.model.space.base import Space
+
+
+class Disturbance(NamedTuple):
+    """`sources` are those of squirmers. `near` are the near field's moments, which drive only a `mean_flow`."""
+
+    far: FarField
+    space: Space
+    beads: Beads
+    moments: Moments
+    sources: Moments | None
+    mean_flow: MeanFlow | None
+    near: Moments | None
+
+    @classmethod
+    def of(
+        cls,
+        medium: Medium,
+        space: Space,
+        beads: Beads,
+        pairs: Pairs,
+        slip: Moments | None,
+        far: Moments,
+        whole: Moments | None,
+    ) -> "Disturbance":
+        sources = None if slip is None else beads.slip_sources(slip)
+        mean_flow = medium.far.mean_flow(space, beads, pairs)
+        return cls(medium.far, space, beads, far, sources, mean_flow, None if whole is None else whole - far)
+
+    def anywhere(self, height: Float[Array, ""], offset: Float[Array, "3 bead"]) -> Float[Array, "3"]:
+        """At a point of this `height`, `offset` from each bead."""
+
+        def whole(values: Moments) -> Float[Array, "11 bead"]:
+            return jnp.zeros((ALL_MODES.count, values.shape[1]), values.dtype).at[self.beads.modes.kept].set(values)
+
+        beads, sources = replace(self.beads, modes=ALL_MODES), None if self.sources is None else whole(self.sources)
+        return self._with_mean_flow(
+            self.far.flow_at(self.space, beads, height, offset, whole(self.moments), sources), height
+        )
+
+    def among_bodies(self, height: Float[Array, ""], offset: Float[Array, "3 bead"]) -> Float[Array, "3"]:
+        """The same but faster, for a point that in a monolayer lies on its plane."""
+        return self._with_mean_flow(
+            self.far.flow_among(self.space, self.beads, height, offset, self.moments, self.sources), height
+        )
+
+    def _with_mean_flow(self, velocity: Float[Array, "3"], height: Float[Array, ""]) -> Float[Array, "3"]:
+        if self.mean_flow is None or self.near is None:
+            return velocity
+        return velocity + self.mean_flow.velocity(height, self.near)

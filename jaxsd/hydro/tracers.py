@@ -1,0 +1,58 @@
+"""Point tracers, which follow the fluid.
+
+The paper's swimmer moves through the fluid without pushing it aside, and a step of finite length cuts corners. So a
+tracer that would end a step inside a body or a wall is put back on its surface, along which it then slides.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.hydro.disturbance import Disturbance
+from jaxsd.hydro.instant import Instant, Vectors
+from jaxsd.model.arrays import matmul
+from jaxsd.model.flow import faxen
+
+_PAIRS_AT_ONCE = 4096
+_SKIN = 1.001  # in a bead's radii: as near as a tracer comes
+
+
+def tracer_motion(
+    instant: Instant, disturbance: Disturbance, velocity: Vectors, spin: Vectors, dt: Float[Array, ""] | None
+) -> tuple[Float[Array, "tracer 3"], Float[Array, "tracer 3"]]:
+    """Their velocity and the imposed flow's rotation, less those of a linear flow, given the same of the bodies."""
+    space, beads, model = instant.space, instant.beads, instant.system.model
+    centres, radius = instant.on_beads(), 1.0 if beads.radius is None else beads.radius[:, None]
+    moving = beads.grouping.repeated(velocity)
+    moving += 0 if beads.arm is None else jnp.cross(beads.grouping.repeated(spin), beads.bead_arms)
+
+    def one(tracer: tuple[Array, Array]) -> tuple[Array, Array]:
+        both = (jnp.concatenate([own[None], of_beads]) for own, of_beads in zip(tracer, centres, strict=True))
+        offset = space.separations(*both, lambda values: values[0] - values[1:])  # type: ignore[call-arg, arg-type]
+        point, outside = space.in_flow(*tracer), _out_of(offset, radius)
+        flow, turning = disturbance.among_bodies(point[2], outside.T), jnp.zeros_like(point)
+        if model.flow_field is not None:
+            imposed, turning, _ = faxen(model.flow_field, point, jnp.zeros((), point.dtype), instant.state.time)
+            flow += imposed
+        if dt is not None:
+            sheared = 0 if model.flow_gradient is None else matmul(offset, model.flow_gradient.T)
+            end = offset + dt * (flow - moving + sheared)
+            flow += jnp.sum(_out_of(end, radius) - end, axis=0) / dt
+            for wall in space.walls:
+                flow -= jnp.minimum(wall.distance(point + dt * flow), 0) / dt * wall.normal.astype(flow.dtype)
+        in_plane = jnp.array([1, 1, 0] if model.domain.planar else [1, 1, 1], flow.dtype)
+        return flow * in_plane, turning * (1 - in_plane if model.domain.planar else 1)
+
+    tracers = jax.tree.map(instant.system.grouping.tracers, (instant.wrapped, instant.cells))
+    count, most = len(tracers[0]), max(_PAIRS_AT_ONCE // len(moving), 1)
+    # Equal batches, since a remainder would be compiled apart.
+    batches = -(-count // most)
+    size = -(-count // batches)
+    padded = jax.tree.map(lambda part: jnp.resize(part, (batches * size, 3)), tracers)
+    flow, turning = jax.lax.map(one, padded, batch_size=size)
+    return flow[:count], turning[:count]
+
+
+def _out_of(offset: Float[Array, "bead 3"], radius: Array | float) -> Float[Array, "bead 3"]:
+    distance = jnp.sqrt(jnp.sum(offset**2, axis=-1, keepdims=True) + 1e-12)
+    return (offset + 1e-6 * (distance < 2e-6)) * jnp.maximum(_SKIN * radius / distance, 1)
