@@ -1,28 +1,47 @@
+"""Imports point one way, between the layers and between the files."""
+
 import ast
+import graphlib
 
 from tests.support import ROOT
 
-LAYERS = [
-    "version",
-    "errors",
-    "model",
-    "hydro",
-    "dynamics",
-    "driver",
-    "analysis",
-    "io",
-    "tracks",
-    "fit",
-    "job",
-    "sweep",
-    "plot",
-    "cli",
-]
+LAYERS = "version errors model hydro dynamics behaviours driver analysis io tracks fit job sweep plot cli".split()  # noqa: SIM905
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "jaxsd").rglob("*.py")
+}
 
 
-def test_imports_point_one_way():
-    for path in (ROOT / "jaxsd").glob("*/**/*.py"):
-        layer = LAYERS.index(path.relative_to(ROOT).parts[1])
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsd."):
-                assert LAYERS.index(node.module.split(".")[1]) <= layer, f"{path} imports {node.module}"
+def imports_of(module):
+    """Also those inside functions, and those for type checkers."""
+    found = set()
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            found |= {full if (full := f"{node.module}.{name.name}") in FILES else node.module for name in node.names}
+        elif isinstance(node, ast.Import):
+            found |= {name.name for name in node.names}
+    return found & FILES.keys() - {"jaxsd"}
+
+
+IMPORTS = {module: imports_of(module) for module in FILES if module not in ("jaxsd", "jaxsd.__main__")}
+
+
+def test_layers_import_only_those_below():
+    for module, imported in IMPORTS.items():
+        for other in imported:
+            assert LAYERS.index(other.split(".")[1]) <= LAYERS.index(module.split(".")[1]), f"{module} imports {other}"
+
+
+def test_no_files_form_a_circle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(IMPORTS) > 100
+
+
+def test_a_time_step_sees_no_solver_and_no_far_or_near_field():
+    seen = {
+        other
+        for module in IMPORTS
+        if module.startswith("jaxsd.dynamics")
+        for other in IMPORTS[module]
+        if "hydro" in other
+    }
+    assert seen <= {f"jaxsd.hydro.{name}" for name in ("system", "instant", "configuration", "pairs", "stress")}

@@ -21,6 +21,7 @@ class Reading:
 
     Args:
         pixel_size: µm in one of the file's length units, where it states none or pixels.
+        z_step: µm in one of the file's units along z, such as the spacing of slices. By default as along x.
         frame_interval: Seconds between frames. It overrules the file.
         length_unit: nm, um, mm, cm, m or pixel. It overrules the file.
         time_unit: Of the file's times or speeds: us, ms, s, min or h. It overrules the file.
@@ -35,6 +36,7 @@ class Reading:
     """
 
     pixel_size: float | None = None
+    z_step: float | None = None
     frame_interval: float | None = None
     length_unit: str | None = None
     time_unit: str | None = None
@@ -55,23 +57,45 @@ def read_aloud(file: Path, reading: Reading | None, json: bool) -> "Tracks | Vel
     from jaxsd.tracks.read import read_tracks
 
     data = read_tracks(file, **dataclasses.asdict(reading or Reading()))
-    found = data.summary()
-    counts = ", ".join(f"{found[name]:,} {name}" for name in ("tracks", "points", "steps") if found[name])
-    lines = [
-        f"{file}: {counts or 'a histogram'}; mean speed {found['mean_speed']:.5g} µm/s.",
-        *(n for n in data.notes if not n.startswith("Warning: ")),
-    ]
+    lines = [_headline(file, data), *(note for note in data.notes if not note.startswith("Warning: "))]
     print("\n  ".join(lines), file=sys.stderr if json else sys.stdout)
     return data
 
 
-def tracks(file: Path, /, *, reading: ReadingOptions = None, json: Flag = False) -> None:
+def _headline(file: Path, data: "Tracks | Velocities") -> str:
+    found = data.summary()
+    counts = ", ".join(f"{found[name]:,} {name}" for name in ("tracks", "points", "steps") if found[name])
+    return f"{file}: {counts or 'a histogram'}; mean speed {found['mean_speed']:.5g} µm/s."
+
+
+def tracks(
+    file: Path,
+    /,
+    *,
+    reading: ReadingOptions = None,
+    json: Flag = False,
+    picture: Path | None = None,
+    force: Flag = False,
+) -> None:
     """Read a tracker's file, and say what is in it.
 
     Args:
         file: Text, Excel, XML, MATLAB or NumPy, as a tracker saved it; or a list or histogram of speeds.
         json: Print one JSON object, with mean_speed in µm/s.
+        picture: Also draw the tracks and their speeds as they were read, as PNG, PDF or SVG.
+        force: Replace the picture if it exists.
     """
+    from jaxsd.io.files import check_distinct, check_picture
+
+    if picture is not None:
+        check_distinct([picture], [file])
+        check_picture(picture, force)
     data = read_aloud(file, reading, json)
     if json:
         print(json_format.dumps({**data.summary(), "notes": data.notes}))
+    if picture is not None:
+        from jaxsd.plot.measured import reading as draw
+        from jaxsd.plot.style import save_figure
+
+        save_figure(draw(data, _headline(Path(file.name), data)), picture)
+        print(f"Wrote {picture}.", file=sys.stderr if json else sys.stdout)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxsd.driver.resources import check_step_fits
-from jaxsd.dynamics.cursor import Cursor, View
+from jaxsd.dynamics.cursor import Cursor, Shown
 from jaxsd.dynamics.frames import bookmarked, motion_of, state_of
 from jaxsd.dynamics.start import admit, check_behaviour, first_cursor, followed
 from jaxsd.dynamics.step import advance
@@ -39,8 +39,8 @@ def init(model: Model, state: State, dt: ArrayLike = 0.05, key: PRNGKeyArray | i
     )
     cursor = first_cursor(system, state, dt, key, stress=False, stresslet=True)
     names = tuple(model.users_parts().items())
-    view = View(state, None, dt, system.solver, _fixed(model), names)  # type: ignore[arg-type]
-    cursor = cursor._replace(view=view, tally=cursor.tally._replace(stiffness=jnp.zeros_like(dt)))
+    shown = Shown(state, None, dt, system.solver, _fixed(model), names)  # type: ignore[arg-type]
+    cursor = cursor._replace(shown=shown, tally=cursor.tally._replace(stiffness=jnp.zeros_like(dt)))
     return _checked_step(model, cursor, system.valid)
 
 
@@ -51,10 +51,10 @@ def step(model: Model, cursor: Cursor) -> Cursor:
     in anything but its domain, its solver and its number of beads. A step that fails warns; under a transformation,
     look at `Cursor.ok`.
     """
-    if not isinstance(cursor, Cursor) or cursor.view is None:
+    if not isinstance(cursor, Cursor) or cursor.shown is None:
         raise InputError(f"step takes a model and the cursor that init or step gave, not {type(cursor).__name__}.")
     check_shapes(model, cursor.state)
-    for (name, now), (_, then) in zip(_fixed(model), cursor.view.fixed, strict=True):
+    for (name, now), (_, then) in zip(_fixed(model), cursor.shown.fixed, strict=True):
         if now != then:
             raise InputError(f"A model cannot change its {name} between steps. Call init with cursor.state.")
     return _checked_step(model, cursor)
@@ -66,13 +66,13 @@ def _fixed(model: Model) -> tuple:
 
 
 def _checked_step(model: Model, cursor: Cursor, valid: jax.Array | None = None) -> Cursor:
-    assert cursor.view is not None
+    assert cursor.shown is not None
     later = _step(model, cursor, valid)
     if (status := known(later.status)) is None or status == known(cursor.status):
         return later
     if status == Status.CROWDED:
-        solver = cursor.view.solver.with_room(GROWTH * cursor.view.solver.room)
-        return _checked_step(model, cursor._replace(view=replaced(cursor.view, solver=solver)), valid)
+        solver = cursor.shown.solver.with_room(GROWTH * cursor.shown.solver.room)
+        return _checked_step(model, cursor._replace(shown=replaced(cursor.shown, solver=solver)), valid)
     cause = Status(int(status)).cause(model.users_parts())
     warnings.warn(f"The step to t = {known(later.state.time):g} failed: {cause}.", JaxsdWarning, stacklevel=3)
     return later
@@ -80,18 +80,18 @@ def _checked_step(model: Model, cursor: Cursor, valid: jax.Array | None = None) 
 
 @jax.jit
 def _step(model: Model, cursor: Cursor, valid: jax.Array | None) -> Cursor:
-    view = cursor.view
-    assert view is not None
+    shown = cursor.shown
+    assert shown is not None
     system = _system(model, cursor, valid)
-    cursor = advance(system, cursor._replace(view=None), view.dt)
-    state = bookmarked(system, cursor, state_of(system, cursor, view.dt), 0, view.dt)
-    return cursor._replace(view=replaced(view, state=state, motion=motion_of(system, cursor)))
+    cursor = advance(system, cursor._replace(shown=None), shown.dt)
+    state = bookmarked(system, cursor, state_of(system, cursor, shown.dt), 0, shown.dt)
+    return cursor._replace(shown=replaced(shown, state=state, motion=motion_of(system, cursor)))
 
 
 def _system(model: Model, cursor: Cursor, valid: jax.Array | None) -> System:
     """With those checks that a change of the model can upset and that cost nothing beside a step."""
-    assert cursor.view is not None
-    state, solver, tilts = cursor.state, cursor.view.solver, cursor.place.strain is not None
+    assert cursor.shown is not None
+    state, solver, tilts = cursor.state, cursor.shown.solver, cursor.place.strain is not None
     if model.flow_gradient is not None and model.domain.has_volume and not tilts:
         raise InputError("A box can follow a shear only if the model that init got had one. Give that one a rate of 0.")
     if cursor.noise.key is None and (model.swimmer.noisy or model.thermal_energy is not None):
@@ -99,5 +99,5 @@ def _system(model: Model, cursor: Cursor, valid: jax.Array | None) -> System:
     rules = [*model.rules(), *followed(model, tilts), *solver_rules(model, solver), *reach_rules(model, state.n)]
     holds = jnp.all(jnp.array([each for each in (valid, enforce(rules), True) if each is not None]))
     system = assemble(model, tilts, solver, holds).for_running(state.n)
-    check_behaviour(system.model, state_of(system, cursor, cursor.view.dt), cursor.noise.key is not None)
+    check_behaviour(system.model, state_of(system, cursor, cursor.shown.dt), cursor.noise.key is not None)
     return system

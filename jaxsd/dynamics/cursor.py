@@ -84,7 +84,7 @@ class Noise(NamedTuple):
         return jax.random.fold_in(key_of(self.key), self.first_tick + steps.astype("u4"))
 
 
-class View(eqx.Module):
+class Shown(eqx.Module):
     """What only a cursor in a user's hands has. `fixed` is what a model must keep from step to step.
 
     `names` are those of the first model's parts, for messages.
@@ -111,19 +111,19 @@ class Cursor(NamedTuple):
     tally: Tally
     status: Int[Array, ""]
     noise: Noise
-    view: View | None = None
+    shown: Shown | None = None
 
     @property
     def state(self) -> State:
         """Where the bodies are now, with the time and their memory."""
-        assert self.view is not None
-        return self.view.state
+        assert self.shown is not None
+        return self.shown.state
 
     @property
     def motion(self) -> Motion:
         """How they move during the next step."""
-        assert self.view is not None
-        return self.view.motion
+        assert self.shown is not None
+        return self.shown.motion
 
     @property
     def ok(self) -> Bool[Array, "*member"]:
@@ -132,7 +132,7 @@ class Cursor(NamedTuple):
     def check(self) -> Self:
         """Raise `SimulationError` if a step has failed. Use it on what comes out of `jit`, `scan` or `vmap`."""
         if worst := int(np.max(self.status)):
-            raise SimulationError(f"A step failed: {Status(worst).cause(self.view and dict(self.view.names))}.")
+            raise SimulationError(f"A step failed: {Status(worst).cause(self.shown and dict(self.shown.names))}.")
         return self
 
 

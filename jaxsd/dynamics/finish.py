@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsd.dynamics.cursor import Cursor, with_keys
 from jaxsd.dynamics.frames import Frame, bookmarked
-from jaxsd.dynamics.run import Run, bodies_of
+from jaxsd.dynamics.run import Run
 from jaxsd.dynamics.schedule import depends_on_state, push_of
 from jaxsd.dynamics.start import Start
 from jaxsd.hydro.stress import Stress
@@ -48,7 +48,7 @@ def as_run(start: Start, cursor: Cursor, frames: Frame) -> Run:
         species=model.species,
         parameters=parameters,
         options=tuple(options_of(model).items()),
-        **bodies_of(model, state.n, system),
+        **system.bodies(model, state.n),
     )
 
 

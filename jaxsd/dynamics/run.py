@@ -10,12 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsd.errors import InputError, SimulationError
-from jaxsd.hydro.lone import lone_speed
 from jaxsd.hydro.stress import Stress
-from jaxsd.hydro.system import System
 from jaxsd.model.domain import Domain
 from jaxsd.model.filming import film
-from jaxsd.model.model import Model
 from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.state import State
 from jaxsd.model.status import Status
@@ -158,26 +155,6 @@ class Run(eqx.Module):
             "status": " ".join(self.failures()) or "complete",
         }
         return summary_table("Run", rows)
-
-
-def bodies_of(model: Model, n: int, system: System | None = None) -> dict[str, Any]:
-    """A run's `lam` and `s0`, with its `shape` and `speed` unless they are the paper's."""
-    swimmer, shape, each = model.swimmer, model.shape, np.zeros(n, np.int8)
-    if not swimmer.slips and shape.size is None and shape.weights is None:
-        return {"lam": swimmer.lam + each, "s0": swimmer.s0 + each}
-    bodies, grouping, solid = model.solid(), shape.grouping, each[shape.grouping.tracer_count :]
-    weights = bodies.shape.weights
-    s0 = (
-        bodies.swimmer.s0
-        * swimmer.scaling(bodies.shape.size, None if weights is None else weights.sum(axis=-1)).stresslet
-    )
-    speed = lone_speed(bodies, len(solid)) if system is None else system.lone_speed(len(solid))
-    return {
-        "lam": swimmer.lam + each,
-        "s0": grouping.joined(s0 + solid),
-        "shape": shape,
-        "speed": grouping.joined(speed + solid),
-    }
 
 
 def describe_failure(time: float, member: int, status: Any, names: Mapping[str, Any]) -> str:

@@ -11,9 +11,9 @@ from scipy import stats
 from jaxsd.fit.boxes import LAM_RANGE, WIDEST_USEFUL
 from jaxsd.fit.cell.camera import Camera
 from jaxsd.fit.cell.life import Life, flutter_variation, relative_speeds
-from jaxsd.fit.crowd.scene import DILUTE, Scene
+from jaxsd.fit.crowd.scene import DILUTE, DataSet
 from jaxsd.fit.crowd.strength import Strength
-from jaxsd.fit.lively import Findings, Inquiry
+from jaxsd.fit.lively import Findings, LivelyFit
 from jaxsd.fit.movies import Subject
 from jaxsd.fit.result import Fit, Kind, as_pair
 from jaxsd.model.units import Units
@@ -29,24 +29,24 @@ _PROJECTED_COLLISIONS, _PROJECTED_SPEED_ERROR = 3.0, 0.04
 _RANKS = (np.arange(400) + 0.5) / 400
 
 
-def claim(inquiry: Inquiry, found: Findings, radius: float, viscosity: float) -> Fit:
-    learned, (life, cameras) = found.learned, inquiry.parameters.unpack(found.learned.vector)
+def claim(fitting: LivelyFit, found: Findings, radius: float, viscosity: float) -> Fit:
+    learned, (life, cameras) = found.learned, fitting.parameters.unpack(found.learned.vector)
     units = Units(radius, radius * math.exp(life.log_speed), viscosity)
-    clusters = sum(course.clusters for course in inquiry.courses)
+    clusters = sum(course.clusters for course in fitting.courses)
     quantile = stats.t.ppf(0.975, max(clusters - 1, 2))
-    crowds = [scene.view for scene, crowded in zip(inquiry.scenes, found.crowded, strict=True) if crowded]
+    crowds = [scene.view for scene, crowded in zip(fitting.scenes, found.crowded, strict=True) if crowded]
     projected = any(view.depth is not None for view in crowds)
     speed_margin = quantile * math.sqrt(learned.covariance[0, 0] + projected * _PROJECTED_SPEED_ERROR**2)
     drag = units.to_physical(1, "stresslet")  # λ|S₀|
 
-    if inquiry.drive is None:
+    if fitting.drive is None:
         lam, lams, identifiable = _lam(found)
         margins = np.hypot(np.log(lams / lam)[::-1], speed_margin) * [-1, 1]
     else:
-        lam = math.exp(life.log_speed) / inquiry.drive
+        lam = math.exp(life.log_speed) / fitting.drive
         lams, margins = lam * np.exp([-speed_margin, speed_margin]), np.zeros(2)
         identifiable = bool(lams[1] < WIDEST_USEFUL * lams[0])
-    cell = _cell(inquiry, found, radius, quantile)
+    cell = _cell(fitting, found, radius, quantile)
     collisions = max((view.fraction for view in crowds), default=0) * math.exp(life.log_speed)
     collisions *= _PROJECTED_COLLISIONS if projected else 1
     turning, tumbling = (_among_others(cell, name, collisions) for name in ("rotational_diffusion", "tumble_rate"))
@@ -67,7 +67,7 @@ def claim(inquiry: Inquiry, found: Findings, radius: float, viscosity: float) ->
         good_fit=not poor,
         converged=found.converged,
         reduced_chi_square=float(learned.reduced_chi_square),
-        warnings=tuple(_doubts(inquiry, found, lam, float(lams[0]), identifiable, poor, clusters)),
+        warnings=tuple(_doubts(fitting, found, lam, float(lams[0]), identifiable, poor, clusters)),
         history=xr.Dataset({k: ("step", v) for k, v in columns.items()}, {"step": 1 + np.arange(len(found.history))}),
         curves=(),
         kind=KINDS[found.sign],
@@ -77,18 +77,18 @@ def claim(inquiry: Inquiry, found: Findings, radius: float, viscosity: float) ->
         tumble_rate=tumbling["value"],
         tumble_rate_interval=tumbling["interval"],
         cell=cell,
-        concentration=tuple(float(scene.view.fraction) for scene in inquiry.scenes),
+        concentration=tuple(float(scene.view.fraction) for scene in fitting.scenes),
         units=units,
         subjects=tuple(
             Subject(life, found.strengths, crowded, camera, course.grid, scene.view, scene.squirms)
             for crowded, camera, course, scene in zip(
-                found.crowded, cameras, inquiry.courses, inquiry.scenes, strict=True
+                found.crowded, cameras, fitting.courses, fitting.scenes, strict=True
             )
         ),
     )
-    if not inquiry.squirms:
+    if not fitting.squirms:
         return fit
-    measured = inquiry.drive is None and np.isfinite(found.strength.margin)
+    measured = fitting.drive is None and np.isfinite(found.strength.margin)
     return fit.as_squirmers((found.strength.value, found.strength.margin) if measured else None)
 
 
@@ -142,9 +142,9 @@ def _in_laboratory(
     }
 
 
-def _cell(inquiry: Inquiry, found: Findings, radius: float, quantile: float) -> dict[str, dict[str, Any]]:
+def _cell(fitting: LivelyFit, found: Findings, radius: float, quantile: float) -> dict[str, dict[str, Any]]:
     """Intervals come from parameters that are drawn with the fit's covariance."""
-    parameters, learned, planar = inquiry.parameters, found.learned, inquiry.scenes[0].view.planar
+    parameters, learned, planar = fitting.parameters, found.learned, fitting.scenes[0].view.planar
     scatter = learned.covariance * (quantile / 1.96) ** 2
     drawn = np.random.default_rng(0).multivariate_normal(learned.vector, scatter, 400, check_valid="ignore")
     best, *others = (
@@ -160,10 +160,10 @@ def _cell(inquiry: Inquiry, found: Findings, radius: float, quantile: float) -> 
 
 
 def _doubts(
-    inquiry: Inquiry, found: Findings, lam: float, bound: float, identifiable: bool, poor: bool, clusters: int
+    fitting: LivelyFit, found: Findings, lam: float, bound: float, identifiable: bool, poor: bool, clusters: int
 ) -> list[str]:
     doubts = []
-    if found.sign and inquiry.sign == -found.sign:
+    if found.sign and fitting.sign == -found.sign:
         doubts.append(contradiction(found.sign))
     if poor:
         doubts.append(
@@ -176,12 +176,12 @@ def _doubts(
         doubts.append(
             f"The data holds only {clusters} independent tracks or stretches, so intervals may be too narrow."
         )
-    if any(len(scene.view.tracks) < 5 for scene in inquiry.scenes):
+    if any(len(scene.view.tracks) < 5 for scene in fitting.scenes):
         doubts.append("A few tracks cannot tell a spread between cells from slow changes within one.")
-    doubts += [message for scene in inquiry.scenes if (message := _overlapping(scene))]
-    if inquiry.drive is None:
+    doubts += [message for scene in fitting.scenes if (message := _overlapping(scene))]
+    if fitting.drive is None:
         return (
-            doubts if identifiable else [*doubts, _how_to_do_better(inquiry.scenes, found.strength, found.sign, bound)]
+            doubts if identifiable else [*doubts, _how_to_do_better(fitting.scenes, found.strength, found.sign, bound)]
         )
     if not LAM_RANGE[0] <= lam <= LAM_RANGE[1]:
         doubts.append(
@@ -201,7 +201,7 @@ def contradiction(sign: int) -> str:
     )
 
 
-def _overlapping(scene: Scene) -> str | None:
+def _overlapping(scene: DataSet) -> str | None:
     if scene.view.depth is None and scene.view.fraction >= DILUTE and scene.overlapping > 0.02:
         return (
             f"{scene.overlapping:.0%} of the cells lie well inside another. The radius may be too large, the cells may "
@@ -210,7 +210,7 @@ def _overlapping(scene: Scene) -> str | None:
     return None
 
 
-def _how_to_do_better(scenes: Sequence[Scene], strength: Strength, sign: int, bound: float) -> str:
+def _how_to_do_better(scenes: Sequence[DataSet], strength: Strength, sign: int, bound: float) -> str:
     """The error of κ falls with the root of the number of encounters."""
     cause = "the cells' response to their neighbours is " + ("too uncertain" if sign else "zero within its error")
     if not np.isfinite(strength.error) or bound <= 1e-3:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxsd.fit.crowd.response import encounters_of, respond
-from jaxsd.fit.crowd.scene import Scene
+from jaxsd.fit.crowd.scene import DataSet
 from jaxsd.fit.movies import simulate_tracks
 from jaxsd.fit.plain.features import squared
 from jaxsd.fit.result import Comparison, Curve, Fit
@@ -15,7 +15,7 @@ from jaxsd.model.tracks import Tracks
 _TRACKS, _FRAMES = 600, 120
 
 
-def with_comparisons(fit: Fit, scenes: Mapping[int, Scene], seed: int) -> Fit:
+def with_comparisons(fit: Fit, scenes: Mapping[int, DataSet], seed: int) -> Fit:
     comparisons, curves = [], []
     for index, scene in scenes.items():
         subject = fit.subjects[index]

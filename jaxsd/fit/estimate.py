@@ -19,10 +19,10 @@ from jaxsd.fit.cell.life import Life, log_normal_rises
 from jaxsd.fit.cell.terms import Parameters
 from jaxsd.fit.claims import KINDS, claim, contradiction
 from jaxsd.fit.comparison import with_comparisons
-from jaxsd.fit.crowd.scene import DILUTE, Scene
+from jaxsd.fit.crowd.scene import DILUTE, DataSet
 from jaxsd.fit.crowd.strength import rough_strength
 from jaxsd.fit.journal import Journals
-from jaxsd.fit.lively import STAGES, Inquiry
+from jaxsd.fit.lively import STAGES, LivelyFit
 from jaxsd.fit.movies import Subject
 from jaxsd.fit.plain.fitting import fit_plain
 from jaxsd.fit.plain.observation import Observation, observe
@@ -84,7 +84,7 @@ def fit_swimmer(
 
     with jax.enable_x64(True), one_blas_thread(), Journals(checkpoint_folder) as journals:
         scenes = {
-            index: Scene(
+            index: DataSet(
                 each, request.radius, view_of(each, request.radius, fraction, planar), request.seeds(index), squirms
             )
             for index, (each, fraction) in enumerate(zip(data, fractions, strict=True))
@@ -137,7 +137,7 @@ def _concentration(
     return fractions * (len(data) // len(fractions)), planar
 
 
-def _shows_few_neighbours(scene: Scene) -> bool:
+def _shows_few_neighbours(scene: DataSet) -> bool:
     """As with tracks that were unwrapped from a periodic box, or with a few labelled cells among many."""
     view = scene.view
     if view.depth is not None:
@@ -149,7 +149,7 @@ def _shows_few_neighbours(scene: Scene) -> bool:
     )
 
 
-def _lively(request: Request, scenes: list[Scene], journals: Journals) -> Fit:
+def _lively(request: Request, scenes: list[DataSet], journals: Journals) -> Fit:
     courses = [observe_course(scene.tracks, request.radius) for scene in scenes]
     parameters = Parameters(courses, request.spread, request.noise_in_radii)
     seen = [(hashlib.sha256(scene.tracks.position.tobytes()).hexdigest(), *scene.view[:2]) for scene in scenes]
@@ -157,8 +157,8 @@ def _lively(request: Request, scenes: list[Scene], journals: Journals) -> Fit:
     drive = None if request.log_drive is None else math.exp(request.log_drive)
     with progress_bar("Fitting", STAGES, request.progress) as advance:
         options = (request.sign, request.start, request.effort, request.seed)
-        inquiry = Inquiry(scenes, courses, parameters, drive, *options, journal, advance)
-        return claim(inquiry, inquiry.run(), request.radius, request.viscosity)
+        fitting = LivelyFit(scenes, courses, parameters, drive, *options, journal, advance)
+        return claim(fitting, fitting.run(), request.radius, request.viscosity)
 
 
 def _plain_name(request: Request, fractions: Sequence[float | None], observations: list[Observation]) -> tuple:
@@ -176,7 +176,7 @@ def _plain(
     request: Request,
     observations: list[Observation],
     fractions: list[float],
-    scenes: dict[int, Scene],
+    scenes: dict[int, DataSet],
     journals: Journals,
     name: tuple,
 ) -> Fit:

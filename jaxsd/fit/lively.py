@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsd.fit.boxes import LAM_RANGE, MEMBERS
-from jaxsd.fit.cell.course import SPAN, Course
+from jaxsd.fit.cell.course import SPAN, TrackFeatures
 from jaxsd.fit.cell.learn import Learned, Learner, Vector
 from jaxsd.fit.cell.paths import Paths
 from jaxsd.fit.cell.terms import Parameters
 from jaxsd.fit.crowd.descent import descend
-from jaxsd.fit.crowd.scene import DILUTE, Scene
+from jaxsd.fit.crowd.scene import DILUTE, DataSet
 from jaxsd.fit.crowd.strength import Strength, measure_strength, rough_strength
 from jaxsd.fit.journal import Journal
 
@@ -37,11 +37,11 @@ class Findings(NamedTuple):
 
 
 @dataclass
-class Inquiry:
+class LivelyFit:
     """`drive` is speed/λ in radii per second where S₀ is given, and `sign` is the user's, or 0."""
 
-    scenes: Sequence[Scene]
-    courses: Sequence[Course]
+    scenes: Sequence[DataSet]
+    courses: Sequence[TrackFeatures]
     parameters: Parameters
     drive: float | None
     sign: int

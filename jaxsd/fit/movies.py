@@ -14,7 +14,7 @@ from jaxsd.driver.pool import one_blas_thread
 from jaxsd.fit.boxes import DENSEST, MEMBERS
 from jaxsd.fit.cell.camera import Camera, Errors, film, stay_score
 from jaxsd.fit.cell.course import SPAN
-from jaxsd.fit.cell.life import TICKS, Chance, Life, Traits, live, random_axes, swim
+from jaxsd.fit.cell.life import TICKS, Life, RandomDraws, Traits, live, random_axes, swim
 from jaxsd.fit.crowd.suspension import Crowd
 from jaxsd.fit.view import View
 from jaxsd.model.shape import sphere_measure
@@ -67,7 +67,7 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
         length = max(max(frames[cell][-1] for cell in cells), 1)
         batches = -(-len(cells) * length // _POINTS_AT_ONCE)
         for number, batch in enumerate(np.resize(cells, (batches, -(-len(cells) // batches)))):
-            chance = Chance.draw(random, TICKS * length, len(batch), view.dimensions)
+            chance = RandomDraws.draw(random, TICKS * length, len(batch), view.dimensions)
             start = random_axes(random, len(batch), view.dimensions)
             errors = Errors.draw(random, length + 1, len(batch), len(view.sides))
             own = Traits(*(part[batch] for part in traits))
@@ -87,7 +87,7 @@ def _filmed(
     life: Life,
     camera: Camera,
     traits: Traits,
-    chance: Chance,
+    chance: RandomDraws,
     start: Array,
     errors: Errors,
     interval: float,

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxsd.errors import InputError
 from jaxsd.fit.boxes import sign_of
 from jaxsd.fit.cell.life import relative_speeds
-from jaxsd.fit.crowd.response import Response
+from jaxsd.fit.crowd.response import NeighbourResponse
 from jaxsd.fit.movies import Subject, simulate_tracks
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
@@ -40,7 +40,7 @@ class Comparison(NamedTuple):
 
     experiment: int
     tracks: tuple[Tracks, Tracks]
-    responses: tuple[Response, Response]
+    responses: tuple[NeighbourResponse, NeighbourResponse]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,6 @@
-"""How fast each body swims along p when it is alone in open space."""
+"""Each body's speed along p, and its stresslet, when it is alone in open space."""
+
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -56,3 +58,23 @@ def _of_rods(swimmer: Swimming, shape: Shape, near_field: bool, n: int) -> Float
         radius = None if every.radius is None else every.radius[beads]
         speed = speed.at[bodies].set(jax.vmap(one)(every.arm[bodies, :count], radius, Drive(*own)))  # type: ignore[index, arg-type]
     return speed
+
+
+def bodies_of(model: Model, n: int, speed: Float[Array, " n"] | None = None) -> dict[str, Any]:
+    """A run's `lam` and `s0`, with its `shape` and `speed` unless they are the paper's."""
+    swimmer, shape, each = model.swimmer, model.shape, np.zeros(n, np.int8)
+    if not swimmer.slips and shape.size is None and shape.weights is None:
+        return {"lam": swimmer.lam + each, "s0": swimmer.s0 + each}
+    bodies, grouping, solid = model.solid(), shape.grouping, each[shape.grouping.tracer_count :]
+    weights = bodies.shape.weights
+    s0 = (
+        bodies.swimmer.s0
+        * swimmer.scaling(bodies.shape.size, None if weights is None else weights.sum(axis=-1)).stresslet
+    )
+    speed = lone_speed(bodies, len(solid)) if speed is None else speed
+    return {
+        "lam": swimmer.lam + each,
+        "s0": grouping.joined(s0 + solid),
+        "shape": shape,
+        "speed": grouping.joined(speed + solid),
+    }

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxsd.errors import InputError
 from jaxsd.hydro.far.field import FarField, far_field_of
-from jaxsd.hydro.lone import lone_speed
+from jaxsd.hydro.lone import bodies_of, lone_speed
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import Medium, Solver
 from jaxsd.hydro.solve.choice import solver_for, solver_rules
@@ -54,6 +54,10 @@ class System(Medium):
     def lone_speed(self, n: int) -> Float[Array, "*#n"]:
         """Of the `n` bodies that are no tracers."""
         return lone_speed(self.model, n) if self.rod_speed is None else self.rod_speed
+
+    def bodies(self, model: Model, n: int) -> dict[str, Any]:
+        """`bodies_of` the whole model that it was made from."""
+        return bodies_of(model, n, self.rod_speed)
 
     def for_running(self, n: int) -> "System":
         """With what every step would otherwise work out again."""

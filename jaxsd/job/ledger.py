@@ -18,9 +18,10 @@ import numpy as np
 from jaxsd.driver.member import Member
 from jaxsd.dynamics.cursor import Cursor
 from jaxsd.dynamics.frames import Frame
-from jaxsd.dynamics.run import bodies_of, describe_failure, describe_instability, describe_shortening
+from jaxsd.dynamics.run import describe_failure, describe_instability, describe_shortening
 from jaxsd.dynamics.schedule import SHORT
 from jaxsd.errors import InputError
+from jaxsd.hydro.lone import bodies_of
 from jaxsd.io.checkpoint import Arrays, Checkpoints
 from jaxsd.io.files import beside, check_disk
 from jaxsd.io.stored_cursor import arrays_of, restored

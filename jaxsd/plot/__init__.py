@@ -21,6 +21,7 @@ from jaxsd.plot.curves import (
     velocity_distribution,
 )
 from jaxsd.plot.fitted import fit
+from jaxsd.plot.measured import tracks
 from jaxsd.plot.polar import polar_map
 from jaxsd.plot.scene import snapshot, streamlines, trajectories
 from jaxsd.plot.swept import against_setting
@@ -45,6 +46,7 @@ __all__ = [
     "speed_distribution",
     "streamlines",
     "structure_factor",
+    "tracks",
     "trajectories",
     "velocity_correlation",
     "velocity_distribution",

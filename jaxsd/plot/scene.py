@@ -16,8 +16,8 @@ from matplotlib.patches import Rectangle
 
 from jaxsd.analysis.dataset import KINDS, RunLike, Spheres, domain_of, kinds_of, positions_of, shape_of, skeleton
 from jaxsd.analysis.samples import one_member
-from jaxsd.dynamics.run import bodies_of
 from jaxsd.errors import InputError
+from jaxsd.hydro.lone import bodies_of
 from jaxsd.hydro.motion import fluid_velocity
 from jaxsd.model.domain import Domain
 from jaxsd.model.flow import velocity_at

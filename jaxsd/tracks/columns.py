@@ -18,15 +18,15 @@ def _axis(letter: str, index: int, matrix: str) -> list[str]:
 # role: names without spaces or punctuation. A later name counts only where no earlier one is found.
 _NAMES = {
     "track": [
-        f"(track|trajectory|traj){_NUMBER}|trackobjectslabel\\d*",
+        f"(track|trajectory|traj){_NUMBER}|trackobjectslabel\\d*|tid",
         "(particle|cell|object)(id|no|number)?",
         "id",
     ],
-    "frame": ["frames?(id|n|no|nr|num|number|index)?", "slice(n|no|number)?|time(point|index)", "imagenumber"],
+    "frame": ["frames?(id|idx|n|no|nr|num|number|index)?", "slice(n|no|number)?|time(point|index)", "imagenumber"],
     "time": ["positiont", "t|time|timestamp"],
     "x": _axis("x", 1, "col|column"),
     "y": _axis("y", 0, "row"),
-    "z": [f"{_AXIS}z|z{_AXIS}?"],
+    "z": [f"{_AXIS}z|z{_AXIS}?", "areashapecenterz|zm"],
     **{f"v{axis}": [f"(v|u|vel|velocity){axis}|{axis}velocity"] for axis in "xyz"},
     "speed": ["(swim|swimming|mean)?speeds?", "velocity|velocities|v|u|bin(center|centre)?"],
     "count": ["counts?|n|number|frequency"],
@@ -104,8 +104,20 @@ def candidates(columns: Sequence[Column], naming: Naming) -> dict[str, list[Colu
     }
     taken = {column.place for matches in found.values() for column in matches}
     names = {column: split_title(column.title)[0] for column in columns if column.place not in taken}
+    if "centroid2" in names.values():  # scikit-image's axes are then z, y and x
+        names = {
+            column: {"centroid0": "zm", "centroid1": "ym", "centroid2": "xm"}.get(name, name)
+            for column, name in names.items()
+        }
     for role, forms in _NAMES.items():
         for form in forms:
             if role not in found and (matches := [each for each, name in names.items() if re.fullmatch(form, name)]):
                 found[role] = matches
     return found
+
+
+def lineage_columns(columns: Sequence[Column]) -> list[Column] | None:
+    """CellProfiler's numbers of each image and object, and those of the object's parent."""
+    forms = ("imagenumber", "objectnumber", r"trackobjectsparentimagenumber\d*", r"trackobjectsparentobjectnumber\d*")
+    found = [next((each for each in columns if re.fullmatch(form, split_title(each.title)[0])), None) for form in forms]
+    return None if None in found else found  # type: ignore[return-value]

@@ -1,12 +1,13 @@
 """Which track, and which movie, each row of a table belongs to."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxsd.tracks.columns import Column
+from jaxsd.tracks.columns import Column, lineage_columns, split_title
 from jaxsd.tracks.table import Table
 
 _SPREADSHEET_ERROR = r"#[A-Z/0]+[!?]|#N/A|Err:\d+|#{3,}"
@@ -50,6 +51,31 @@ def movie_numbers(
         source = " and ".join(repr(column.title) for column in columns) or "its blocks of rows"
         table.notes.append(f"It holds {movie.max() + 1} movies, by {source}.")
     return movie
+
+
+def parents(
+    table: Table, movie: Int[np.ndarray, " row"], ticks: Float[np.ndarray, " row"]
+) -> Int[np.ndarray, " row"] | None:
+    """The row that each comes from, or −1, where CellProfiler says. Its labels repeat, and daughters share one."""
+    columns = lineage_columns(table.every)
+    track = split_title(table.columns["track"].title)[0] if "track" in table.columns else "objectnumber"
+    if columns is None or not re.fullmatch(r"trackobjectslabel\d*|objectnumber", track):
+        return None
+    image, number, *parent = (table.numbers_in(column, quiet=True) for column in columns)
+    own = pd.MultiIndex.from_arrays([movie, image, number])
+    if not own.is_unique:
+        return None
+    found = own.get_indexer(pd.MultiIndex.from_arrays([movie, *parent]))
+    table.notes.append("Each object is linked to the parent that CellProfiler names, also where a cell divides.")
+    return np.where((found >= 0) & (ticks[found] < ticks), found, -1)
+
+
+def lineages(parent: Int[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
+    """Each row's first ancestor."""
+    root = np.where(parent < 0, np.arange(len(parent)), parent)
+    while (root != root[root]).any():
+        root = root[root]
+    return root
 
 
 def column_that_parts(table: Table, rows: np.ndarray, track: np.ndarray, ticks: np.ndarray) -> Column | None:

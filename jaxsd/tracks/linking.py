@@ -7,9 +7,9 @@ from jaxtyping import Bool, Float, Int
 from jaxsd.errors import InputError
 from jaxsd.model.tracks import Tracks
 from jaxsd.tracks.cleaning import marked_as_lost
-from jaxsd.tracks.identity import column_that_parts, movie_numbers, track_numbers
+from jaxsd.tracks.identity import column_that_parts, lineages, movie_numbers, parents, track_numbers
 from jaxsd.tracks.table import Table
-from jaxsd.tracks.units import Calibration
+from jaxsd.tracks.units import Calibration, UnitsMissing
 
 _TIMING_TOLERANCE = 0.25  # of a frame
 
@@ -27,6 +27,8 @@ def tracks_of_table(table: Table, calibration: Calibration) -> Tracks:
         table.notes.append("No column gives the frame, so each row of a track is taken to be the next one.")
         ticks = pd.Series(track).groupby(track).cumcount().to_numpy(float)
     movie = movie_numbers(table, track, ticks)
+    parent = parents(table, movie, ticks)
+    track = track if parent is None else lineages(parent)
     track = np.where(track >= 0, movie * (track.max(initial=0) + 1) + track, -1)
     notes += table.notes
 
@@ -40,24 +42,36 @@ def tracks_of_table(table: Table, calibration: Calibration) -> Tracks:
     rows = rows[np.lexsort((ticks[rows], track[rows]))]
     found = ~marked_as_lost(track[rows], position[rows])
     rows = rows[_drop(np.ones_like(found), found, "spots at (0, 0) or (−1, −1), which mark a lost cell", notes)]
-    rows = _without_doubles(rows, track, ticks, position, table, notes)
+    if parent is None:
+        rows = _without_doubles(rows, track, ticks, position, table, notes)
+        earlier = np.flatnonzero(np.diff(track[rows]) == 0)
+        later = earlier + 1
+    else:
+        earlier = pd.Index(rows).get_indexer(parent[rows])
+        earlier, later = earlier[earlier >= 0], np.flatnonzero(earlier >= 0)
     track, ticks = track[rows], ticks[rows]
-    earlier = np.flatnonzero(track[1:] == track[:-1])
     if not len(earlier):
         raise InputError("No track has two points. Check which column is the track, and name it with --columns.")
 
-    frame, stated = _frames(table, clock, rows, ticks, ticks[earlier + 1] - ticks[earlier], calibration)
+    frame, stated = _frames(table, clock, rows, ticks, ticks[later] - ticks[earlier], calibration)
     # Cells of different movies are no neighbours, so the movies follow one another.
     frame = frame + movie[rows] * 2 * (np.ptp(frame) + 1)
-    scale, interval = both_units(calibration, [_length_unit(table, axis, rows) for axis in axes], stated)
-    return assemble(track, frame, position[rows] * scale, np.stack([earlier, earlier + 1], axis=1), interval, notes)
+    position, interval = in_units(
+        calibration, position[rows], [_length_unit(table, axis, rows) for axis in axes], stated
+    )
+    return assemble(track, frame, position, np.stack([earlier, later], axis=1), interval, notes)
 
 
-def both_units(calibration: Calibration, lengths: list[str | None], interval: float | None) -> tuple[np.ndarray, float]:
-    """µm for each axis, and the frame interval. If both are missing, one message asks for both."""
-    problems = []
+def in_units(
+    calibration: Calibration,
+    position: Float[np.ndarray, "point axis"],
+    lengths: list[str | None],
+    interval: float | None,
+) -> tuple[Float[np.ndarray, "point axis"], float]:
+    """In µm, without a z that never changes; and the frame interval. One message asks for all that is missing."""
+    problems, deep = [], position.shape[1] == 3 and np.ptp(position[:, 2]) > 0
     try:
-        scale = np.array([calibration.microns(unit) for unit in lengths])
+        scale = [*map(calibration.microns, lengths[:2]), *([calibration.depth(lengths[2])] if deep else [])]
     except InputError as error:
         problems.append(str(error))
     try:
@@ -65,8 +79,8 @@ def both_units(calibration: Calibration, lengths: list[str | None], interval: fl
     except InputError as error:
         problems.append(str(error))
     if problems or interval is None:
-        raise InputError(" ".join(problems))
-    return scale, interval
+        raise UnitsMissing(" ".join(problems))
+    return position[:, : len(scale)] * scale, interval
 
 
 def assemble(
@@ -77,8 +91,6 @@ def assemble(
     interval: float,
     notes: list[str],
 ) -> Tracks:
-    if position.shape[1] == 3 and not np.ptp(position[:, 2]):
-        position = position[:, :2]
     gaps = int(np.sum(np.diff(frame[links], axis=1) != 1))
     if gaps == len(links):
         raise InputError(
@@ -109,7 +121,6 @@ def _without_doubles(
         raise InputError(
             f"{clash.sum()} spots share their track and frame with another. Name the column that tells tracks apart "
             "with --columns track=TITLE, or the one that tells movies apart with movie=TITLE."
-            + (f" {parting.title!r} would part them." if parting else "")
         )
     kept = _drop(np.ones_like(first), first, "repeated rows", notes)
     return rows[_drop(kept, ~clash, "spots where a track has several in one frame, as when it branches", notes)]
@@ -125,7 +136,7 @@ def _frames(
             raise InputError(f"Its frames reach {np.abs(ticks).max():g}. If they are times, use --columns time=TITLE.")
         if (ticks != np.round(ticks)).any():
             title = table.columns["frame"].title
-            raise InputError(f"{title!r} holds fractions. If they are times, say --columns 'time={title}'.")
+            raise InputError(f"{title!r} holds fractions, and so counts no frames.")
         time = table.numbers("time", quiet=True)[rows] if seconds else None
         stated = None if time is None or seconds is None else _slope(ticks, time * seconds)
         if stated is not None:

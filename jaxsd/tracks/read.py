@@ -17,18 +17,15 @@ from jaxsd.io.files import PathLike
 from jaxsd.io.text import decode
 from jaxsd.model.tracks import Tracks, Velocities
 from jaxsd.model.values import positive_number, whole_number
-from jaxsd.tracks.cleaning import describe_jumps
+from jaxsd.tracks.advice import columns_that_work, units_that_work
 from jaxsd.tracks.columns import Columns, Naming, parse_naming
-from jaxsd.tracks.linking import tracks_of_table
+from jaxsd.tracks.interpret import interpreted
 from jaxsd.tracks.readers import arrays, listings
 from jaxsd.tracks.readers.delimited import sheet_of_text
-from jaxsd.tracks.readers.wide import as_long
 from jaxsd.tracks.readers.workbook import sheet_of_workbook
-from jaxsd.tracks.readers.xml_files import tracks_of_xml
-from jaxsd.tracks.roles import table_of
+from jaxsd.tracks.sense import doubts_of
 from jaxsd.tracks.sheet import Grid, Rows, grid_of
-from jaxsd.tracks.speeds import velocities_of_table
-from jaxsd.tracks.units import Calibration
+from jaxsd.tracks.units import Calibration, UnitsMissing
 
 Source: TypeAlias = PathLike | pd.DataFrame | np.ndarray
 LARGEST_FILE = 500_000_000  # bytes, once unpacked
@@ -49,6 +46,7 @@ def read_tracks(
     remove_drift: bool = False,
     min_length: int | None = None,
     min_speed: float | None = None,
+    z_step: float | None = None,
 ) -> Tracks | Velocities:
     """Tracks, or `Velocities` if the source is a list of them or a histogram. `.notes` says what was done.
 
@@ -64,37 +62,53 @@ def read_tracks(
         remove_drift: Subtract the mean velocity.
         min_length: Leave out tracks with fewer points.
         min_speed: Leave out stuck cells, whose whole range is less than this many µm for each second.
+        z_step: µm in one of the file's units along z, such as the spacing of slices. By default as along x.
     """
     pixel_size = None if pixel_size is None else positive_number("pixel_size", pixel_size)
     frame_interval = None if frame_interval is None else positive_number("frame_interval", frame_interval)
     count = None if count is None else whole_number("count", count, minimum=2)
     if dimensions not in (None, 2, 3):
         raise InputError(f"dimensions must be 2 or 3, not {dimensions!r}.")
-    calibration, naming = Calibration(pixel_size, frame_interval, length_unit, time_unit), parse_naming(columns)
+    z_step = None if z_step is None else positive_number("z_step", z_step)
+    calibration, naming = Calibration(pixel_size, frame_interval, length_unit, time_unit, z_step), parse_naming(columns)
     with reading(source) as reader:
         content = reader.load(naming, sheet)
-        if isinstance(content, str):
-            tracks = tracks_of_xml(content, calibration)
-        else:
-            table = table_of(*as_long(*content))
-            used = ", ".join(f"{role} from {column.title!r}" for role, column in table.columns.items())
-            calibration.note(f"Read {used}.")
-            if "x" not in table.columns:
-                if remove_drift or min_length or min_speed:
-                    raise InputError("It has no tracks, so drift, short tracks and stuck cells cannot be removed.")
-                return velocities_of_table(table, calibration, dimensions, count)
-            tracks = tracks_of_table(table, calibration)
+        tracks = _checked(content, calibration, dimensions, count)
+        if isinstance(tracks, Velocities) and (remove_drift or min_length or min_speed):
+            raise InputError("It has no tracks, so drift, short tracks and stuck cells cannot be removed.")
 
-    tracks = dataclasses.replace(tracks, notes=(*tracks.notes, *describe_jumps(tracks)))
-    idle = {"dimensions": dimensions, "count": count}
+    idle = {"dimensions": dimensions, "count": count} if isinstance(tracks, Tracks) else {}
     notes = [f"Warning: --{name} has no effect on tracks, only on speeds." for name, given in idle.items() if given]
+    if z_step and (isinstance(tracks, Velocities) or tracks.position.shape[1] < 3):
+        notes.append("Warning: --z-step has no effect without tracks in three dimensions.")
     for note in (*tracks.notes, *notes):
         if note.startswith("Warning: "):
             warnings.warn(note.removeprefix("Warning: "), JaxsdWarning, stacklevel=2)
+    if isinstance(tracks, Velocities):
+        return tracks
     tracks = tracks if min_length is None else tracks.without_short(min_length)
     # Stuck cells stand still in the image, so they go before the drift does.
     tracks = tracks if min_speed is None else tracks.without_stuck(min_speed)
     return tracks.without_drift() if remove_drift else tracks
+
+
+def _checked(
+    content: tuple[Grid, Naming] | str, calibration: Calibration, dimensions: int | None, count: int | None
+) -> Tracks | Velocities:
+    """The reading, with a warning among its notes if it makes no sense. A refusal or a doubt says what would work."""
+
+    def other_columns() -> str:
+        return "" if isinstance(content, str) else columns_that_work(*content)
+
+    try:
+        data = interpreted(content, calibration, dimensions, count)
+    except UnitsMissing:
+        raise
+    except InputError as error:
+        raise InputError(f"{error}{other_columns()}") from None
+    links, units = doubts_of(data)
+    doubts = [links and links + other_columns(), units and units + units_that_work(content, calibration)]
+    return dataclasses.replace(data, notes=(*data.notes, *(f"Warning: {doubt}" for doubt in doubts if doubt)))
 
 
 class Reader:
@@ -136,6 +150,8 @@ class Reader:
             return text
         if listings.is_mtrackj(text):
             return listings.grid_of_mtrackj(text), naming
+        if listings.is_mtrack2(text):
+            return listings.grid_of_mtrack2(text), naming
         if listings.is_mosaic(text):
             return listings.grid_of_mosaic(text), naming
         self.understood = [[line] for line in text[:1000].split("\n")]
@@ -165,6 +181,8 @@ def _as_damaged(kind: str) -> Iterator[None]:
             yield
     except InputError:
         raise
+    except ImportError as error:
+        raise InputError(f"A package that reads this {kind} is missing or too old: {error}") from None
     except Exception:  # each library has errors of its own, and none is written for users
         raise InputError(f"It is a binary file that is damaged, or is no {kind}. Export the tracks as CSV.") from None
 

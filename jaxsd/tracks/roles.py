@@ -3,37 +3,35 @@
 import pandas as pd
 
 from jaxsd.errors import InputError
-from jaxsd.tracks.columns import SPEED_ROLES, Column, Naming, candidates, split_title
+from jaxsd.tracks.columns import SPEED_ROLES, Column, Naming, candidates, lineage_columns, split_title, without_unit
 from jaxsd.tracks.sheet import Grid, is_number
 from jaxsd.tracks.table import Table
 
-_NAME_POSITIONS = (
-    "Name them with --columns 'x=TITLE,y=TITLE'; or, if each cell has its own pair, all in order as in frame,x,y,..."
-)
+_NAME_POSITIONS = "Name them with --columns 'x=TITLE,y=TITLE', or all columns in order."
 
 
 def table_of(grid: Grid, naming: Naming) -> Table:
     if not grid.titled and not naming:
         raise InputError(
-            f"It has {len(grid.columns)} columns and no header. Name them in order with --columns, such as --columns "
-            "track,frame,x,y or time,x,y,z or speed; or frame,x,y,... if there is a pair of columns for each cell."
+            f"It has {len(grid.columns)} columns and no header. Name them in order with --columns, from track, frame, "
+            "time, x, y, z and speed."
         )
-    found = candidates(grid.columns, naming)
-    listed = ", ".join(repr(column.title) for column in grid.columns[:30])
-    for role in naming:
-        if not found.get(role, True):
-            raise InputError(f"--columns asks for {role} = {naming[role]!r}, but the columns are {listed}.")
+    found, listed = found_in(grid, naming), _listed(grid)
+    if "track" in found and not found.keys() & {"x", "y"}:
+        found |= _first_node(grid)
+    if "track" in found and "track" not in naming:
+        found["track"] = _imaris_parent(grid, found["track"])
+    if "x" in found and "z" not in found and grid.titled:
+        _doubt_depth(grid, found["x"][0])
     used = {column.place for matches in found.values() for column in matches}
     others = [each for each in grid.columns if each.place not in used and each.title and _holds_numbers(grid, each)]
     movies = found.pop("movie", [])
 
     if found.keys() & {"x", "y"} and not naming.keys() & set(SPEED_ROLES):
         found = {role: matches for role, matches in found.items() if role not in SPEED_ROLES}
-        _check_positions(found, naming, others, listed)
+        _check_positions(found, naming, others, grid)
         if others and not grid.titled:
-            grid.notes.append(
-                f"{len(others)} more columns were not read. If they are other cells, end --columns with ,..."
-            )
+            grid.notes.append(f"{len(others)} more columns were not read.")
     else:
         _check_speeds(found, naming, others, listed)
         found = {role: matches for role, matches in found.items() if role in SPEED_ROLES}
@@ -41,21 +39,64 @@ def table_of(grid: Grid, naming: Naming) -> Table:
     return Table(grid.cells, columns, grid.notes, grid.decimal_commas, grid.block, movies, grid.columns)
 
 
+def found_in(grid: Grid, naming: Naming) -> dict[str, list[Column]]:
+    """`candidates`, where every column that the user named is there."""
+    found = candidates(grid.columns, naming)
+    for role in naming:
+        if not found.get(role, True):
+            raise InputError(f"--columns asks for {role} = {naming[role]!r}, but the columns are {_listed(grid)}.")
+    return found
+
+
+def _listed(grid: Grid) -> str:
+    return ", ".join(repr(column.title) for column in grid.columns[:30])
+
+
+def _first_node(grid: Grid) -> dict[str, list[Column]]:
+    """SLEAP has the columns NODE.x and NODE.y for each part of a body."""
+    by_title = {without_unit(column.title)[0].lower(): column for column in grid.columns}
+    nodes = [title[:-1] for title in by_title if title.endswith(".x") and title[:-1] + "y" in by_title]
+    if len(nodes) > 1:
+        grid.notes.append(f"Of {len(nodes)} parts of each body, the first is followed. Choose another with --columns.")
+    return {axis: [by_title[nodes[0] + axis]] for axis in "xyz" if nodes and nodes[0] + axis in by_title}
+
+
+def _imaris_parent(grid: Grid, tracks: list[Column]) -> list[Column]:
+    """In Imaris ID is the spot, and Parent its track. In btrack ID is the track, and parent its mother."""
+    parent = [column for column in grid.columns if split_title(column.title)[0] == "parent"]
+    return parent if parent and grid.cells[tracks[0].place].dropna().is_unique else tracks
+
+
+def _doubt_depth(grid: Grid, x: Column) -> None:
+    titles = {x.title[:at] + "z" + x.title[at + 1 :] for at, letter in enumerate(x.title) if letter in "xX"}
+    for column in grid.columns:
+        if column.title.lower() in map(str.lower, titles) and grid.cells[column.place].nunique() > 1:
+            grid.notes.append(
+                f"Warning: {column.title!r} is not read. If it is the depth, add z={column.title} to --columns."
+            )
+
+
 def _holds_numbers(grid: Grid, column: Column) -> bool:
     cells = grid.cells[column.place].dropna().head(20)
     return bool(len(cells)) and all(is_number(str(cell)) for cell in cells)
 
 
-def _check_positions(found: dict[str, list[Column]], naming: Naming, others: list[Column], listed: str) -> None:
+def _check_positions(found: dict[str, list[Column]], naming: Naming, others: list[Column], grid: Grid) -> None:
     missing = [axis for axis in "xy" if axis not in found]
     # Rows are taken as consecutive frames only where no column could say otherwise, or the user has named them all.
     if not found.keys() & {"frame", "time"} and others and not any(isinstance(at, int) for at in naming.values()):
         missing.append("frame")
     if missing:
         example = ",".join(f"{role}=TITLE" for role in missing)
-        raise InputError(f"It has no column for {' or '.join(missing)} among {listed}. Use --columns '{example}'.")
+        raise InputError(
+            f"It has no column for {' or '.join(missing)} among {_listed(grid)}. Use --columns '{example}'."
+        )
     names = {role: split_title(matches[0].title)[0] for role, matches in found.items() if role not in naming}
-    if names.get("track") == "objectnumber" and names.get("frame") == "imagenumber":
+    if (
+        names.get("track") == "objectnumber"
+        and names.get("frame") == "imagenumber"
+        and not lineage_columns(grid.columns)
+    ):
         raise InputError(
             "CellProfiler numbers its objects afresh in each image, so ObjectNumber is no track. Add the module "
             "TrackObjects to the pipeline, or name the column of tracks with --columns track=TITLE."
@@ -63,6 +104,10 @@ def _check_positions(found: dict[str, list[Column]], naming: Naming, others: lis
 
 
 def _check_speeds(found: dict[str, list[Column]], naming: Naming, others: list[Column], listed: str) -> None:
+    if any(split_title(column.title)[0] == "numberspots" for column in others) and not naming:
+        raise InputError(
+            "It is TrackMate's table of tracks, which has one row for each. Export its table of spots instead."
+        )
     speeds = found.get("vx") or found.get("speed")
     if not speeds:
         raise InputError(f"It has no column for x or y among {listed}. {_NAME_POSITIONS}")

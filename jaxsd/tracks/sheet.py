@@ -112,12 +112,15 @@ def grid_of(sheet: Sheet, naming: Naming) -> Grid:
             if _is_unit(cell) and role_of(column.title) != "frame":
                 columns[column.place] = column._replace(unit=cell.strip("()[] \t"))
     cells = cells.reindex(columns=range(len(columns))).set_axis(first + 1 + np.arange(len(cells)))
-    interrupts = _interruptions(cells, titles)
+    interrupts, notes = _interruptions(cells, titles), []
+    if (end := _second_table(cells, interrupts)) is not None:
+        notes.append(f"Warning: Another table, with other titles, begins in row {cells.index[end]}. It was left out.")
+        cells, interrupts = cells.iloc[:end].infer_objects(), interrupts[:end]
     block = np.cumsum(interrupts & ~np.r_[True, interrupts[:-1]])[~interrupts]
     # A blank line after every row parts nothing.
     parted = len(block) and 0 < block[-1] < len(block) / 2
     cells = cells[~interrupts].infer_objects() if interrupts.any() else cells
-    return Grid(columns, cells, block if parted else None, at is not None, sheet.head[:first], decimal_commas)
+    return Grid(columns, cells, block if parted else None, at is not None, sheet.head[:first], decimal_commas, notes)
 
 
 def _is_unit(cell: str) -> bool:
@@ -155,3 +158,18 @@ def _interruptions(cells: pd.DataFrame, titles: Sequence[str]) -> np.ndarray:
                 titled += (text == titles[place].strip()).fillna(False).to_numpy(bool)
     # One column may well hold its own title, as "checked" does.
     return interrupts | (titled >= max(min(2, sum(bool(title.strip()) for title in titles)), 1))
+
+
+def _second_table(cells: pd.DataFrame, interrupts: np.ndarray) -> int | None:
+    """The row of its titles: three or more different words and no number, with numbers below."""
+    words = cells.select_dtypes(exclude="number")
+    if words.shape[1] < 3:
+        return None
+    wordy = words.apply(
+        lambda column: column.astype("string").str.contains("^[^0-9]*[A-Za-z]{2}").fillna(False)
+    ).to_numpy(bool)
+    for row in np.flatnonzero((wordy.sum(axis=1) == cells.notna().sum(axis=1).to_numpy()) & ~interrupts)[:20]:
+        titles, *below = as_rows(cells.iloc[row : row + 2])
+        if row and len({*titles} - {""}) >= 3 and below and is_data(below[0]):
+            return int(row)
+    return None

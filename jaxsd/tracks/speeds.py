@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jaxsd.errors import InputError
 from jaxsd.model.tracks import Velocities
 from jaxsd.tracks.table import Table
-from jaxsd.tracks.units import FRAME, Calibration, canonical
+from jaxsd.tracks.units import FRAME, Calibration, UnitsMissing, canonical
 
 _VALUES_PER_BIN = 16
 
@@ -55,7 +55,7 @@ def _scale(stated: str | None, calibration: Calibration) -> float:
     length, _, time = (canonical(stated or "") or "").partition("/")
     seconds = calibration.seconds(time)
     if seconds is None and time != FRAME:
-        raise InputError(
+        raise UnitsMissing(
             f"Its speeds {f'are in {stated!r}' if stated else 'have no unit'}. Give --length-unit um --time-unit s, "
             "or put the unit in the title, as in 'speed (um/s)' or 'speed (px/frame)'."
         )

@@ -37,6 +37,10 @@ def canonical(unit: str) -> str | None:
     return "/".join(names) if all(names) and len(names) <= 2 else None
 
 
+class UnitsMissing(InputError):
+    """The file is understood, but for a unit that only the user knows."""
+
+
 @dataclass
 class Calibration:
     """The user's options. `notes` collects how each unit was settled."""
@@ -45,6 +49,7 @@ class Calibration:
     frame_interval: float | None
     length_unit: str | None
     time_unit: str | None
+    z_step: float | None = None
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -70,9 +75,22 @@ class Calibration:
             return _MICRONS[unit]
         if self.pixel_size is None:
             found = f"are in {stated!r}" if stated else "have no unit"
-            raise InputError(f"Its lengths {found}. Give --pixel-size in µm, which is 1 if they are in µm already.")
+            raise UnitsMissing(f"Its lengths {found}. Give --pixel-size in µm, which is 1 if they are in µm already.")
         self.note(f"One length unit is {self.pixel_size:g} µm, as --pixel-size says.")
         return self.pixel_size
+
+    def depth(self, stated: str | None) -> float:
+        """The same along z, where a microscope's step is seldom its pixel's size."""
+        if self.z_step is not None:
+            self.note(f"One unit along z is {self.z_step:g} µm, as --z-step says.")
+            return self.z_step
+        microns, unit = self.microns(stated), canonical(self.length_unit or stated or "")
+        if unit not in _MICRONS and (microns != 1 or stated):
+            self.note(
+                f"Warning: One unit along z is taken to be one pixel, {microns:g} µm. If z counts slices, "
+                "give their spacing as --z-step."
+            )
+        return microns
 
     def seconds(self, stated: str | None) -> float | None:
         """The length of the unit of the file's times; None if they count frames or have no unit."""
@@ -83,7 +101,7 @@ class Calibration:
         if stated == 1 and self.frame_interval is None and self.time_unit is None:
             doubt = "Its times equal its frame numbers, as in a movie that was never calibrated. Give --frame-interval"
             if refuse:
-                raise InputError(f"{doubt} in seconds, which is 1 if the file is right.")
+                raise UnitsMissing(f"{doubt} in seconds, which is 1 if the file is right.")
             self.note(f"Warning: {doubt} unless they really are 1 s apart.")
 
     def interval(self, stated: float | None) -> float:
@@ -94,7 +112,7 @@ class Calibration:
             self.note(f"Frames are {self.frame_interval:g} s apart, as --frame-interval says{overruled}.")
             return self.frame_interval
         if stated is None:
-            raise InputError(
+            raise UnitsMissing(
                 "It does not say how far apart its frames are. Give --frame-interval in seconds, "
                 "or --time-unit if it has a column of times."
             )

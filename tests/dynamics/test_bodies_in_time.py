@@ -112,3 +112,14 @@ def test_the_iterative_solver_moves_unequal_squirming_rods_as_the_dense_one_does
     assert relative_error(iterative.velocity[0], dense.velocity[0]) < 2e-3
     assert relative_error(iterative.stress.total[0], dense.stress.total[0]) < 2e-3
     assert relative_error(iterative.position - start.position, dense.position - start.position) < 5e-3
+
+
+@pytest.mark.parametrize("tumbles", [False, True])
+def test_a_rod_that_lies_on_the_wall_keeps_the_turn_along_it(tumbles):
+    random, space = np.random.default_rng(0), sd.Domain(None, wall=True).space()
+    position, before = jnp.array([[100.0 * rod, 0, 1.005] for rod in range(40)]), jnp.eye(3)[np.zeros(40, int)]
+    after = before + (5 if tumbles else 0.1) * random.normal(size=(40, 3))
+    after /= np.linalg.norm(after, axis=1, keepdims=True)
+    found = jax.jit(free_turn, static_argnums=(5, 6))(space, sd.Rod(3), position, before, after, 3, tumbles)
+    np.testing.assert_allclose(np.arctan2(found[:, 1], found[:, 0]), np.arctan2(after[:, 1], after[:, 0]), atol=1e-9)
+    assert np.abs(found[:, 2]).max() < 1e-9

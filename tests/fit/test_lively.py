@@ -12,7 +12,17 @@ from scipy.stats import ks_2samp
 
 import jaxsd as sd
 from jaxsd.fit import lively
-from jaxsd.fit.cell.life import TICKS, Chance, Life, Traits, live, log_normal_rises, random_axes, relative_speeds, swim
+from jaxsd.fit.cell.life import (
+    TICKS,
+    Life,
+    RandomDraws,
+    Traits,
+    live,
+    log_normal_rises,
+    random_axes,
+    relative_speeds,
+    swim,
+)
 from jaxsd.fit.crowd import suspension
 from jaxsd.fit.crowd.response import encounters_of, respond
 from jaxsd.fit.view import view_of
@@ -23,10 +33,10 @@ STEADY = Life(0.0, np.zeros(8))
 
 def lone_paths(life, dimensions, frames=8, cells=20_000, interval=0.25):
     random = np.random.default_rng(0)
-    doings = live(
-        life, Traits.deal(random, cells), Chance.draw(random, TICKS * frames, cells, dimensions), interval / TICKS
+    own_motion = live(
+        life, Traits.deal(random, cells), RandomDraws.draw(random, TICKS * frames, cells, dimensions), interval / TICKS
     )
-    return swim(doings, random_axes(random, cells, dimensions), interval / TICKS)
+    return swim(own_motion, random_axes(random, cells, dimensions), interval / TICKS)
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])

@@ -201,8 +201,9 @@ def test_awkward_files(name, capsys):
     status = main(["tracks", str(DATA / "awkward" / name), *case["options"], "--json"])
     out, error = capsys.readouterr()
     if case["mean_speed"] is None:
-        assert status == 1 and case["may_refuse_naming"] in error
+        assert (status == 1 or "Warning" in error) and case["may_refuse_naming"] in error
     else:
+        assert not error.count("Warning")
         assert json.loads(out)["mean_speed"] == pytest.approx(case["mean_speed"])
 
 
@@ -215,7 +216,7 @@ def test_cells_of_different_movies_are_never_in_one_frame(load):
     ("write", "message"),
     [
         (lambda s: s.rename(columns={"x": "east", "y": "north"}).assign(speed=88.4).to_csv(index=False), "x=TITLE"),
-        (lambda s: two_movies(s, "Tag"), "movie=TITLE. 'Tag' would part them"),
+        (lambda s: two_movies(s, "Tag"), "--columns movie=Tag reads 6 tracks"),
         (lambda s: LAYOUTS["wide, by name"][0](s), r"frame,x,y,\.\.\."),
         (lambda s: s.set_axis(["ObjectNumber", "ImageNumber", "x", "y"], axis=1).to_csv(index=False), "TrackObjects"),
         (lambda s: "frame x y mean grey\n" + each(s, "", "{1} {2} {3} 1\n"), "5 words over 4 columns"),

@@ -58,7 +58,7 @@ class Scales(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course:
+class TrackFeatures:
     """One data set's features. `errors` has what each cluster of windows adds to the error of `mean`."""
 
     interval: float
@@ -135,7 +135,7 @@ def simulated_features(
     return jnp.concatenate(parts)
 
 
-def observe_course(tracks: Tracks, radius: float) -> Course:
+def observe_course(tracks: Tracks, radius: float) -> TrackFeatures:
     position, track = tracks.position / radius, np.unique(tracks.track, return_inverse=True)[1]
     step = float(np.linalg.norm(tracks.velocity, axis=1).mean()) * tracks.frame_interval / radius
     grid, chains = grid_of(position, step), {span: tracks.chains(span) for span in {p.frames[-1] for p in PROBES}}
@@ -166,7 +166,7 @@ def observe_course(tracks: Tracks, radius: float) -> Course:
         sums = [[np.bincount(label[first], part, label.max() + 1) for part in deviation.T] for label in groupings]
         errors.append(np.concatenate(sums, axis=1))
     mean, weight, clusters = np.concatenate(means), np.concatenate(weights), int(groupings[0].max() + 1)
-    return Course(
+    return TrackFeatures(
         tracks.frame_interval,
         grid,
         position.shape[1],

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
 
 from jaxsd.driver.resources import cores
-from jaxsd.fit.cell.course import Course
+from jaxsd.fit.cell.course import TrackFeatures
 from jaxsd.fit.cell.paths import Paths, features
 from jaxsd.fit.cell.terms import TERMS, Parameters
 
@@ -36,7 +36,7 @@ class Learned(NamedTuple):
 class Learner:
     """Derivatives are differences along fixed random numbers. They cost what JAX's do, and compile nothing."""
 
-    def __init__(self, parameters: Parameters, courses: Sequence[Course], paths: Sequence[Paths]):
+    def __init__(self, parameters: Parameters, courses: Sequence[TrackFeatures], paths: Sequence[Paths]):
         self.parameters, self.courses, self.paths = parameters, courses, paths
         self.weight = np.concatenate([course.weight for course in courses])
         self.target = np.concatenate([course.mean for course in courses])

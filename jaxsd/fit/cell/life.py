@@ -84,7 +84,7 @@ class Traits(NamedTuple):
         return cls._make([shares[0], *ndtri(shares[:6]), 2 * np.pi * shares[6], -np.log(shares[7])])
 
 
-class Chance(NamedTuple):
+class RandomDraws(NamedTuple):
     """The random numbers of every tick. `flutter` starts with a cell's present flutter, and goes on with kicks."""
 
     flutter: Float[np.ndarray, "tick cell"]
@@ -93,7 +93,7 @@ class Chance(NamedTuple):
     tumble_turn: Float[np.ndarray, "tick cell turn"]
 
     @classmethod
-    def draw(cls, random: np.random.Generator, ticks: int, cells: int, dimensions: int) -> "Chance":
+    def draw(cls, random: np.random.Generator, ticks: int, cells: int, dimensions: int) -> "RandomDraws":
         """A turn has one component in a plane, to the left, and in space a second, downwards."""
         size, side = random.uniform(size=(2, ticks, cells, 1))
         if dimensions == 2:
@@ -104,7 +104,7 @@ class Chance(NamedTuple):
         return cls(random.normal(size=shape), random.normal(size=turn.shape), random.uniform(size=shape), turn)
 
 
-class Doings(NamedTuple):
+class OwnMotion(NamedTuple):
     """Each tick's own `speed` and `turn`, and the `flutter` at its start in standard deviations."""
 
     speed: Float[Array, "tick cell"]
@@ -112,7 +112,7 @@ class Doings(NamedTuple):
     flutter: Float[Array, "tick cell"]
 
 
-class Disturbance(NamedTuple):
+class NeighbourEffect(NamedTuple):
     """What neighbours add in each tick, in a cell's own axes: ahead, to the left and up."""
 
     shift: Float[Array | np.ndarray, "tick cell axis"]
@@ -152,7 +152,7 @@ def flutter_variation(life: Life) -> float:
     return float(swing.std() / swing.mean())
 
 
-def live(life: Life, traits: Traits, chance: Chance, tick: Any) -> Doings:
+def live(life: Life, traits: Traits, chance: RandomDraws, tick: Any) -> OwnMotion:
     """`tick` is in seconds."""
     odds = -jnp.expm1(-life.tumble_rate * tick)
     tumble = jnp.clip((odds - chance.tumble) / (_FAINT_TUMBLES * odds + 1e-9) + 0.5, 0, 1)
@@ -176,20 +176,22 @@ def live(life: Life, traits: Traits, chance: Chance, tick: Any) -> Doings:
     turn = (turning * jnp.sqrt(2 * tick))[:, None] * chance.kick
     turn += (life.tumble_size * tumble)[..., None] * chance.tumble_turn
     spin = (life.spin + life.spin_spread * traits.spin) * tick
-    return Doings(speed * relative_speeds(life, traits.rank), turn + spin[:, None] * np.eye(turn.shape[-1])[0], flutter)
+    return OwnMotion(
+        speed * relative_speeds(life, traits.rank), turn + spin[:, None] * np.eye(turn.shape[-1])[0], flutter
+    )
 
 
 def swim(
-    doings: Doings,
+    own_motion: OwnMotion,
     start: Float[Array | np.ndarray, "cell axis axis"],
     tick: Any,
-    disturbance: Disturbance | None = None,
+    disturbance: NeighbourEffect | None = None,
 ) -> tuple[Float[Array, "frame cell axis"], Float[Array, "frame cell axis axis"]]:
     """Each frame's position, from the origin, and the cell's axes as rows. `start` has the first axes."""
-    turn = doings.turn if disturbance is None else doings.turn + disturbance.turn
+    turn = own_motion.turn if disturbance is None else own_motion.turn + disturbance.turn
     axes = jnp.concatenate([start[None], jax.lax.scan(lambda a, t: 2 * (turned(a, t),), jnp.asarray(start), turn)[1]])
     midway = (axes[1:] + axes[:-1]) / 2
-    shift = tick * doings.speed[..., None] * midway[:, :, 0]
+    shift = tick * own_motion.speed[..., None] * midway[:, :, 0]
     if disturbance is not None:
         shift += jnp.sum(disturbance.shift[..., None] * midway, axis=-2)
     steps = shift.reshape(-1, TICKS, *shift.shape[1:]).sum(axis=1)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxsd.driver.devices import quick_compilation
 from jaxsd.fit.cell.camera import Camera, Errors, film, stay_score
-from jaxsd.fit.cell.course import SPAN, Course, Scales, simulated_features
-from jaxsd.fit.cell.life import TICKS, Chance, Disturbance, Life, Traits, live, random_axes, swim
+from jaxsd.fit.cell.course import SPAN, Scales, TrackFeatures, simulated_features
+from jaxsd.fit.cell.life import TICKS, Life, NeighbourEffect, RandomDraws, Traits, live, random_axes, swim
 
 PATHS = 1920
 
@@ -21,9 +21,9 @@ class Paths(NamedTuple):
     again when `Life` changes."""
 
     traits: Traits
-    chance: Chance
+    chance: RandomDraws
     start: Float[np.ndarray, "cell axis axis"]
-    disturbance: Disturbance
+    disturbance: NeighbourEffect
     errors: Errors
     depth: float = np.inf  # of the layer that is in focus
     steps: float = np.inf  # how many different ones there are, where they were cut from a few long paths
@@ -33,14 +33,14 @@ class Paths(NamedTuple):
         ticks = SPAN * TICKS
         return cls(
             Traits.deal(random, PATHS),
-            Chance.draw(random, ticks, PATHS, dimensions),
+            RandomDraws.draw(random, ticks, PATHS, dimensions),
             random_axes(random, PATHS, dimensions),
-            Disturbance(np.zeros((ticks, PATHS, dimensions)), np.zeros((ticks, PATHS, dimensions - 1))),
+            NeighbourEffect(np.zeros((ticks, PATHS, dimensions)), np.zeros((ticks, PATHS, dimensions - 1))),
             Errors.draw(random, SPAN + 1, PATHS, seen),
         )
 
 
-def features(life: Life, camera: Camera, paths: Paths, course: Course) -> Float[np.ndarray, " feature"]:
+def features(life: Life, camera: Camera, paths: Paths, course: TrackFeatures) -> Float[np.ndarray, " feature"]:
     parameters = jax.tree.map(lambda leaf: np.asarray(leaf, float), (life, camera))
     with jax.enable_x64(False):  # twice as fast, and features need few digits
         return np.asarray(
@@ -52,7 +52,7 @@ def features(life: Life, camera: Camera, paths: Paths, course: Course) -> Float[
 def _compiled() -> Any:
     def simulated(life: Life, camera: Camera, paths: Paths, scales: Scales, interval: Array, grid: Array) -> Array:
         tick = interval / TICKS
-        disturbance = Disturbance(*(jnp.exp(life.log_speed) * part for part in paths.disturbance))
+        disturbance = NeighbourEffect(*(jnp.exp(life.log_speed) * part for part in paths.disturbance))
         path, axes = swim(live(life, paths.traits, paths.chance, tick), paths.start, tick, disturbance)
         seen = film(life, camera, path, axes, paths.traits, paths.errors, interval, grid)
         return simulated_features(

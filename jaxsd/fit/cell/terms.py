@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsd.fit.cell.camera import Camera
-from jaxsd.fit.cell.course import Course
+from jaxsd.fit.cell.course import TrackFeatures
 from jaxsd.fit.cell.life import SPEED_KNOTS, Life, log_normal_rises
 
 # A term is switched off by giving these parameters their defaults. Those that follow the first then have no effect.
@@ -42,7 +42,7 @@ class Range(NamedTuple):
 class Parameters:
     """The vector has `Life`, with its rises spread out, and then each data set's `Camera`."""
 
-    def __init__(self, courses: Sequence[Course], spread: float | None, noise: float | None):
+    def __init__(self, courses: Sequence[TrackFeatures], spread: float | None, noise: float | None):
         frame, speed = courses[0].interval, courses[0].scales.typical[0] / courses[0].interval
         step, turn = speed * frame, 1 / math.sqrt(frame)
         rises = log_normal_rises(0.3 if spread is None else spread)

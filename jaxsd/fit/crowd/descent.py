@@ -16,7 +16,7 @@ from jaxsd.fit.boxes import LAM_RANGE
 from jaxsd.fit.cell.camera import Camera
 from jaxsd.fit.cell.life import Life
 from jaxsd.fit.crowd.response import respond
-from jaxsd.fit.crowd.scene import Scene
+from jaxsd.fit.crowd.scene import DataSet
 
 STEPS = 16
 _STRIDES_IN_FILM = 4
@@ -26,7 +26,7 @@ _STRONGEST_PULLER = 3.0  # past it cells are nearly always in clusters, and the 
 
 
 def descend(
-    scenes: Sequence[Scene],
+    scenes: Sequence[DataSet],
     life: Life,
     cameras: Sequence[Camera],
     start: float,
@@ -50,7 +50,7 @@ def descend(
 
 
 def _loss(
-    scene: Scene, camera: Camera, life: Life, strength: float, random: np.random.Generator
+    scene: DataSet, camera: Camera, life: Life, strength: float, random: np.random.Generator
 ) -> tuple[float, float]:
     """The squared difference of the slopes, less the film's own variance, and its derivative."""
     data, view = scene.response, scene.view

@@ -47,7 +47,7 @@ class Encounters(NamedTuple):
         return self._replace(own=self.own[kept], other=self.other[kept], shift=self.shift[kept])
 
 
-class Response(NamedTuple):
+class NeighbourResponse(NamedTuple):
     """`freedom` counts independent encounters or stretches of time. `scales` set the weights of outliers."""
 
     slope: float
@@ -58,7 +58,7 @@ class Response(NamedTuple):
     seen: Float[np.ndarray, " window"]
 
 
-NO_RESPONSE = Response(0.0, np.inf, 0.0, (1.0, 1.0), np.zeros(0), np.zeros(0))
+NO_RESPONSE = NeighbourResponse(0.0, np.inf, 0.0, (1.0, 1.0), np.zeros(0), np.zeros(0))
 
 
 def stride_of(tracks: Tracks, radius: float) -> int:
@@ -91,7 +91,7 @@ def stretches(moment: Int[np.ndarray, " window"], stride: int) -> Int[np.ndarray
     return moment // max(_MEMORY * stride, -(-(moment.max(initial=0) + 1) // _MOST_BLOCKS))
 
 
-def respond(encounters: Encounters, scales: tuple[float, float] | None = None) -> Response:
+def respond(encounters: Encounters, scales: tuple[float, float] | None = None) -> NeighbourResponse:
     """Cauchy's weights discount tumbles and tracking errors. Give a simulated movie the data's `scales`."""
     near = np.unique(encounters.own)
     regressors, change = (part[near] for part in _regressors(encounters))
@@ -118,7 +118,7 @@ def respond(encounters: Encounters, scales: tuple[float, float] | None = None) -
     scatter = max(np.sum(np.bincount(block, gain * residual) ** 2), np.sum(gain**2) * np.median(residual**2))
     error = np.sqrt(scatter * (1 + 1 / freedom)) / stiffness
     seen = residual + coefficients[0] * regressors[:, 0]
-    return Response(float(coefficients[0]), float(error), float(freedom), scales, regressors[:, 0], seen)
+    return NeighbourResponse(float(coefficients[0]), float(error), float(freedom), scales, regressors[:, 0], seen)
 
 
 def _regressors(encounters: Encounters) -> tuple[Float[np.ndarray, "window 3"], Float[np.ndarray, " window"]]:

@@ -20,7 +20,7 @@ _FRAMES_AT_ONCE = 256
 
 
 @dataclass
-class Scene:
+class DataSet:
     tracks: Tracks
     radius: float
     view: View

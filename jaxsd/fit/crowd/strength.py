@@ -10,7 +10,7 @@ from jaxsd.fit.boxes import MEMBERS
 from jaxsd.fit.cell.camera import Camera
 from jaxsd.fit.cell.life import Life
 from jaxsd.fit.crowd.response import TYPICAL_FACTOR, respond
-from jaxsd.fit.crowd.scene import Scene
+from jaxsd.fit.crowd.scene import DataSet
 
 _CHANCE_OF_FALSE_SIGN = 2e-4
 _TIMES_THE_DATA = 7  # pairs that are simulated, at a length of 1
@@ -51,14 +51,14 @@ def combined(parts: Sequence[Strength]) -> Strength:
     return Strength(float(share @ value), float(np.sum(error**-2) ** -0.5), float(1 / np.sum(share**2 / freedom)))
 
 
-def rough_strength(scenes: Sequence[Scene]) -> Strength:
+def rough_strength(scenes: Sequence[DataSet]) -> Strength:
     """Without any simulation. Its sign is that of the bare slope, which is 0 where neighbours mean nothing."""
     responses = [scene.response for scene in scenes]
     return combined([Strength(r.slope / TYPICAL_FACTOR, r.error / TYPICAL_FACTOR, r.freedom) for r in responses])
 
 
 def measure_strength(
-    scenes: Sequence[Scene],
+    scenes: Sequence[DataSet],
     life: Life,
     cameras: Sequence[Camera],
     ends: tuple[float, float],
@@ -87,7 +87,7 @@ def measure_strength(
     return combined(parts)
 
 
-def _slope(scene: Scene, seen: np.ndarray, random: np.random.Generator) -> tuple[float, float]:
+def _slope(scene: DataSet, seen: np.ndarray, random: np.random.Generator) -> tuple[float, float]:
     encounters, _, thinning = scene.encounters(seen, random)
     response = respond(encounters, scene.response.scales)
     return thinning * response.slope, thinning * response.error

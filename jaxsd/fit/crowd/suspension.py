@@ -24,7 +24,7 @@ from jaxsd.errors import SimulationError
 from jaxsd.fit.boxes import MEMBERS, domain_for, model_for, restarted, with_drive, without_trend
 from jaxsd.fit.cell.camera import Camera, Errors, film
 from jaxsd.fit.cell.course import SPAN
-from jaxsd.fit.cell.life import TICKS, Chance, Disturbance, Life, Traits, live, random_axes, relative_speeds
+from jaxsd.fit.cell.life import TICKS, Life, NeighbourEffect, RandomDraws, Traits, live, random_axes, relative_speeds
 from jaxsd.fit.cell.paths import PATHS, Paths
 from jaxsd.hydro.system import System
 from jaxsd.model.values import key_of, unit
@@ -36,7 +36,7 @@ _SETTLING_TICK = 0.25
 _live = jax.jit(live)
 
 
-class Leg(NamedTuple):
+class Ticks(NamedTuple):
     """Some ticks of one suspension. `speed` is over the mean, and each tick is `steps` steps of `dt`."""
 
     system: System
@@ -53,9 +53,9 @@ class Recording(NamedTuple):
 
     position: Float[np.ndarray, "frame cell axis"]
     axes: Float[np.ndarray, "frame cell axis axis"]
-    disturbance: Disturbance
+    disturbance: NeighbourEffect
     traits: Traits
-    chance: Chance
+    chance: RandomDraws
     flutter: Float[np.ndarray, "tick cell"]
     slope: Float[np.ndarray, "frame cell axis"] | None
 
@@ -69,12 +69,12 @@ class Recording(NamedTuple):
         def cut(values: Any) -> np.ndarray:
             return values[ticks].reshape(len(ticks), each * cells, *values.shape[2:])
 
-        chance = Chance(*map(cut, self.chance))
+        chance = RandomDraws(*map(cut, self.chance))
         chance.flutter[0] = cut(self.flutter)[0]
         # What only the camera sees can differ between the pieces of one path.
         own = {name: np.tile(getattr(self.traits, name), each) for name in ("rank", "speed", "turning", "spin")}
         traits, start = Traits.deal(random, each * cells)._replace(**own), random_axes(random, each * cells, axes)
-        disturbance = Disturbance(*map(cut, self.disturbance))
+        disturbance = NeighbourEffect(*map(cut, self.disturbance))
         return Paths(
             traits,
             chance,
@@ -93,7 +93,7 @@ class Recording(NamedTuple):
         return np.asarray(film(life, camera, self.position, self.axes, self.traits, errors, interval, grid))
 
 
-def advance(leg: Leg, steps: Int[Array, ""] | int) -> tuple[tuple[Cursor, Array], tuple[Array, Array, Array, Array]]:
+def advance(leg: Ticks, steps: Int[Array, ""] | int) -> tuple[tuple[Cursor, Array], tuple[Array, Array, Array, Array]]:
     """The end, and for each tick the position and axes at its start and what neighbours add to shift and turn."""
 
     def one_tick(carry: tuple[Cursor, Array], own: tuple[Array, Array]) -> tuple[tuple[Cursor, Array], Any]:
@@ -120,7 +120,7 @@ def advance(leg: Leg, steps: Int[Array, ""] | int) -> tuple[tuple[Cursor, Array]
     return jax.lax.scan(one_tick, (leg.cursor, leg.up), (leg.speed, leg.turn))
 
 
-def advance_with_slope(leg: Leg, tangent: tuple[Any, Array], steps: Int[Array, ""] | int) -> tuple[Any, Any]:
+def advance_with_slope(leg: Ticks, tangent: tuple[Any, Array], steps: Int[Array, ""] | int) -> tuple[Any, Any]:
     """`advance`, and its derivative in ln |κ|. `tangent` is that of the cursor and of `up`, from the leg before."""
     moving, fixed = eqx.partition(leg.cursor, eqx.is_inexact_array)
 
@@ -167,16 +167,16 @@ class Crowd:
         """At least `frames` frames, `interval` seconds apart. `strength` is κ, for all members or for each."""
         tick, speed = interval / TICKS, math.exp(life.log_speed)
         legs, steps = math.ceil((frames + 1) * TICKS / _LEG_TICKS), self.steps_in_tick(life, strength, tick)
-        chance = Chance.draw(random, legs * _LEG_TICKS, self.cells, self.dimensions)
-        doings = jax.device_get(_live(life, self.traits, chance, tick))
+        chance = RandomDraws.draw(random, legs * _LEG_TICKS, self.cells, self.dimensions)
+        own_motion = jax.device_get(_live(life, self.traits, chance, tick))
         strength = np.broadcast_to(np.copysign(np.maximum(np.abs(strength), _WEAKEST), strength), MEMBERS)
         self.state = [(restarted(cursor), up) for cursor, up in self.state]
         tangents = [jax.tree.map(np.zeros_like, eqx.filter(each, eqx.is_inexact_array)) for each in self.state]
         saved, slopes = [], []
         for leg in np.split(np.arange(legs * _LEG_TICKS), legs):
-            own = (np.split(part[leg], MEMBERS, axis=1) for part in (doings.speed / speed, doings.turn))
+            own = (np.split(part[leg], MEMBERS, axis=1) for part in (own_motion.speed / speed, own_motion.turn))
             work = [
-                Leg(self.system, *state, *parts, np.asarray(speed * tick / steps))  # type: ignore[call-arg, arg-type]
+                Ticks(self.system, *state, *parts, np.asarray(speed * tick / steps))  # type: ignore[call-arg, arg-type]
                 for state, *parts in zip(self.state, *own, strength, strict=True)
             ]
             if slope:
@@ -195,10 +195,10 @@ class Crowd:
         return Recording(
             position[frame_starts, :, :size],
             axes[frame_starts, :, :size, :size],
-            Disturbance(shift[ticks, :, :size] / speed, turn[ticks, :, : size - 1] / speed),
+            NeighbourEffect(shift[ticks, :, :size] / speed, turn[ticks, :, : size - 1] / speed),
             self.traits,
-            Chance(*(part[ticks] for part in chance)),
-            doings.flutter[ticks],
+            RandomDraws(*(part[ticks] for part in chance)),
+            own_motion.flutter[ticks],
             _joined(slopes)[frame_starts, :, :size] if slope else None,
         )
 

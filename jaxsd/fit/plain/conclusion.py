@@ -7,12 +7,12 @@ import xarray as xr
 
 from jaxsd.fit.boxes import LAM_RANGE, WIDEST_USEFUL
 from jaxsd.fit.plain.features import squared
-from jaxsd.fit.plain.problem import Problem, variation
+from jaxsd.fit.plain.problem import PlainFit, variation
 from jaxsd.fit.plain.refine import Estimate
 from jaxsd.fit.result import Curve, Fit, as_pair
 
 
-def conclude(problem: Problem, estimate: Estimate, history: np.ndarray, radius: float, per_stresslet: float) -> Fit:
+def conclude(problem: PlainFit, estimate: Estimate, history: np.ndarray, radius: float, per_stresslet: float) -> Fit:
     """`per_stresslet` is the speed in µm/s that λ|S₀| = 1 pN·µm gives."""
     guess, profile = estimate.guess, estimate.profile
     speed = radius * math.exp(guess.log_speed)
@@ -58,7 +58,7 @@ def conclude(problem: Problem, estimate: Estimate, history: np.ndarray, radius: 
     )
 
 
-def _doubts(problem: Problem, estimate: Estimate, identifiable: bool, lams: np.ndarray) -> list[str]:
+def _doubts(problem: PlainFit, estimate: Estimate, identifiable: bool, lams: np.ndarray) -> list[str]:
     doubts = []
     if estimate.poor:
         doubts.append(
@@ -88,7 +88,7 @@ def _doubts(problem: Problem, estimate: Estimate, identifiable: bool, lams: np.n
     ]
 
 
-def _history(problem: Problem, rows: np.ndarray, radius: float) -> xr.Dataset:
+def _history(problem: PlainFit, rows: np.ndarray, radius: float) -> xr.Dataset:
     columns = {
         "loss": rows[:, 0],
         "swim_speed": radius * np.exp(rows[:, 1]),
@@ -98,7 +98,7 @@ def _history(problem: Problem, rows: np.ndarray, radius: float) -> xr.Dataset:
     return xr.Dataset({name: ("step", values) for name, values in columns.items()}, {"step": 1 + np.arange(len(rows))})
 
 
-def _curves(problem: Problem, estimate: Estimate, radius: float) -> tuple[Curve, ...]:
+def _curves(problem: PlainFit, estimate: Estimate, radius: float) -> tuple[Curve, ...]:
     curves = []
     for index, (experiment, recording) in enumerate(zip(problem.experiments, estimate.recordings, strict=True)):
         seen, guess = experiment.observation, estimate.guess

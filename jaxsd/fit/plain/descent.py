@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from jaxsd.fit.journal import Journal
 from jaxsd.fit.plain.features import features
 from jaxsd.fit.plain.observation import Observation
-from jaxsd.fit.plain.problem import Experiment, Guess, Problem
+from jaxsd.fit.plain.problem import Experiment, Guess, PlainFit
 
 _SETTLING_TIME = 60.0
 _TIME_BETWEEN_WINDOWS = 1.0
@@ -26,12 +26,12 @@ STEPS_PER_STAGE = 10
 _STEEPEST = 3.0  # lags; a near collision can give one sphere any derivative at all
 
 
-def step_count(problem: Problem) -> int:
+def step_count(problem: PlainFit) -> int:
     return 40 if problem.log_drive is None else 20
 
 
 def descend(
-    problem: Problem, start: Guess, journal: Journal, advance: Callable[[float], None]
+    problem: PlainFit, start: Guess, journal: Journal, advance: Callable[[float], None]
 ) -> tuple[Guess, np.ndarray]:
     """The mean guess of the last steps, and the history: rows of loss, ln speed, ln λ, spread and each noise."""
     steps = step_count(problem)

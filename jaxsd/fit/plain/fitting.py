@@ -12,7 +12,7 @@ from jaxsd.fit.plain.conclusion import conclude
 from jaxsd.fit.plain.descent import STEPS_PER_STAGE, descend, step_count
 from jaxsd.fit.plain.ladder import Ladder
 from jaxsd.fit.plain.observation import Observation
-from jaxsd.fit.plain.problem import WIDEST_SPREAD, Experiment, Guess, Problem, log_spread
+from jaxsd.fit.plain.problem import WIDEST_SPREAD, Experiment, Guess, PlainFit, log_spread
 from jaxsd.fit.plain.refine import planned_work, refine
 from jaxsd.fit.plain.suspension import Suspensions
 from jaxsd.fit.request import Request
@@ -26,7 +26,7 @@ def fit_plain(request: Request, observations: Sequence[Observation], fractions: 
             Experiment(seen, Suspensions(fraction, request.planar, sign, request.seeds(index), pool, request.squirms))
             for index, (seen, fraction) in enumerate(zip(observations, fractions, strict=True))
         ]
-        problem = Problem(experiments, request.log_drive, *_limits(request, observations), request.seed)
+        problem = PlainFit(experiments, request.log_drive, *_limits(request, observations), request.seed)
         with progress_bar("Descending", step_count(problem) / STEPS_PER_STAGE, progress) as advance:
             guess, history = descend(problem, _first_guess(problem, request.start), journal, advance)
         with progress_bar("Steady states", effort * planned_work(problem), progress) as advance:
@@ -40,7 +40,7 @@ def _limits(request: Request, observations: Sequence[Observation]) -> tuple[tupl
     return (0.0, WIDEST_SPREAD) if spread is None else (log_spread(spread), log_spread(spread)), np.transpose(limits)
 
 
-def _first_guess(problem: Problem, start: float) -> Guess:
+def _first_guess(problem: PlainFit, start: float) -> Guess:
     speeds = []
     for observation, suspensions in problem.experiments:
         # What a projection leaves of a speed, by the number of axes seen; and roughly what crowding does.

@@ -17,8 +17,8 @@ from scipy.linalg import block_diag
 from jaxsd.fit.boxes import MEMBERS
 from jaxsd.fit.journal import Journal
 from jaxsd.fit.plain.features import features
-from jaxsd.fit.plain.problem import Experiment, Guess, Problem
-from jaxsd.fit.plain.recording import Recording
+from jaxsd.fit.plain.problem import Experiment, Guess, PlainFit
+from jaxsd.fit.plain.recording import SteadyRun
 from jaxsd.fit.plain.suspension import Cells
 
 _BURN_IN = 12.0
@@ -48,7 +48,7 @@ def guess_of(log_lam: float, nuisance: Float[np.ndarray, " nuisance"]) -> Guess:
 class Ladder:
     """At an `effort` of 1, a rung simulates about as much swimming as the data holds."""
 
-    problem: Problem
+    problem: PlainFit
     journal: Journal
     effort: float
     advance: Callable[[float], None]
@@ -59,12 +59,12 @@ class Ladder:
             relaxed = partial(suspensions.relaxed, cells, 2 * _BURN_IN)
             suspensions.cursors = self.journal.remember(relaxed, suspensions.cursors)
 
-    def record(self, cells: Cells, log_speed: float) -> list[Recording]:
+    def record(self, cells: Cells, log_speed: float) -> list[SteadyRun]:
         recordings = [self._record(experiment, cells, log_speed) for experiment in self.problem.experiments]
         self.advance(self.effort)
         return recordings
 
-    def _record(self, experiment: Experiment, cells: Cells, log_speed: float) -> Recording:
+    def _record(self, experiment: Experiment, cells: Cells, log_speed: float) -> SteadyRun:
         observation, suspensions, lag = experiment.observation, experiment.suspensions, experiment.lag(log_speed)
         span = 1.3 * lag * max(max(probe.lags) for probe in observation.probes)  # with room for a faster speed
         measured = observation.steps * max(lag, 0.5) / suspensions.n
@@ -78,9 +78,9 @@ class Ladder:
 
         usable = steps * cells.dt - span
         origins = np.linspace(0, usable, _BLOCKS * math.ceil(usable / 0.5 / _BLOCKS))
-        return Recording(self.journal.remember(simulate, np.zeros(0)), cells.dt, origins)
+        return SteadyRun(self.journal.remember(simulate, np.zeros(0)), cells.dt, origins)
 
-    def blocks(self, recordings: list[Recording], guess: Guess) -> list[Float[np.ndarray, "block feature"]]:
+    def blocks(self, recordings: list[SteadyRun], guess: Guess) -> list[Float[np.ndarray, "block feature"]]:
         """For each experiment, the features of each stretch of each member."""
         results = []
         for experiment, recording, noise in zip(self.problem.experiments, recordings, guess.noise, strict=True):
@@ -92,11 +92,11 @@ class Ladder:
             results.append(shares.reshape(MEMBERS * _BLOCKS, -1, shares.shape[-1]).mean(axis=1))
         return results
 
-    def by_member(self, recordings: list[Recording], guess: Guess) -> Float[np.ndarray, "member feature"]:
+    def by_member(self, recordings: list[SteadyRun], guess: Guess) -> Float[np.ndarray, "member feature"]:
         return _by_member(self.blocks(recordings, guess))
 
     def linearise(
-        self, recordings: list[Recording], guess: Guess, spread_slope: Float[np.ndarray, "member feature"]
+        self, recordings: list[SteadyRun], guess: Guess, spread_slope: Float[np.ndarray, "member feature"]
     ) -> Rung:
         """About `guess`, whose spread must be the one that was simulated."""
         blocks = self.blocks(recordings, guess)

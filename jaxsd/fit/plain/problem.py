@@ -44,7 +44,7 @@ class Experiment(NamedTuple):
         return math.exp(log_speed) * self.observation.interval
 
 
-class Problem(NamedTuple):
+class PlainFit(NamedTuple):
     """`log_drive` is ln(speed/λ) where S₀ is given. A spread or a noise that is given has equal limits."""
 
     experiments: list[Experiment]

@@ -11,13 +11,13 @@ from scipy.optimize import lsq_linear
 
 from jaxsd.fit.boxes import MEMBERS
 from jaxsd.fit.plain.ladder import Rung
-from jaxsd.fit.plain.problem import Problem
+from jaxsd.fit.plain.problem import PlainFit
 
 _RIDGE = 0.02  # of each variance, so that no fine balance between features is trusted
 _POINTS_BETWEEN_RUNGS = 90
 
 
-class Solution(NamedTuple):
+class BestFit(NamedTuple):
     nuisance: Float[np.ndarray, " nuisance"]
     chi_square: float
     residual: Float[np.ndarray, " feature"]
@@ -27,7 +27,7 @@ class Profile(NamedTuple):
     """`accepted` marks the 95% interval on the grid `log_lam`, and `speed_margin` is its half-width in ln speed."""
 
     log_lam: Float[np.ndarray, " grid"]
-    solutions: list[Solution]
+    solutions: list[BestFit]
     best: int
     accepted: np.ndarray
     speed_margin: float
@@ -57,7 +57,7 @@ class Comparison:
     With `match_speed` the mean step is matched exactly: the one thing to hold to when the rest fits poorly.
     """
 
-    def __init__(self, problem: Problem, covariance: Float[np.ndarray, "feature feature"], match_speed: bool = False):
+    def __init__(self, problem: PlainFit, covariance: Float[np.ndarray, "feature feature"], match_speed: bool = False):
         self.observations = [experiment.observation for experiment in problem.experiments]
         self.target = np.concatenate([each.mean for each in self.observations])
         self.starts = np.cumsum([0] + [len(each.mean) for each in self.observations])
@@ -78,14 +78,14 @@ class Comparison:
             covariance = self.covariance + _RIDGE * np.diag(variance)
         return solve_triangular(np.linalg.cholesky(covariance), np.eye(len(variance)), lower=True)
 
-    def solve(self, offset: np.ndarray, slopes: np.ndarray) -> Solution:
+    def solve(self, offset: np.ndarray, slopes: np.ndarray) -> BestFit:
         nuisance = np.where(self.free, 0, self.limits[0])
         design = self.whiten @ slopes[:, self.free]
         scale = np.linalg.norm(design, axis=0) + 1e-30
         wanted = self.whiten @ (self.target - offset - slopes @ nuisance)
         nuisance[self.free] = lsq_linear(design / scale, wanted, self.limits[:, self.free] * scale, "bvls").x / scale
         residual = offset + slopes @ nuisance - self.target
-        return Solution(nuisance, float(np.sum((self.whiten @ residual) ** 2)), residual)
+        return BestFit(nuisance, float(np.sum((self.whiten @ residual) ** 2)), residual)
 
     def profile(self, rungs: dict[float, Rung]) -> Profile:
         """With one rung λ is not varied, and only the speed's margin has meaning."""
@@ -113,7 +113,7 @@ class Comparison:
         accepted = chi_square - chi_square[best] <= quantile**2 * variance[1] / nominal[1]
         return Profile(curves.log_lam, solutions, best, accepted, float(quantile * np.sqrt(variance[0])), freedom)
 
-    def _along(self, curves: _Curves, members: Int[np.ndarray, " member"]) -> list[Solution]:
+    def _along(self, curves: _Curves, members: Int[np.ndarray, " member"]) -> list[BestFit]:
         models = zip(curves.offset[:, members].mean(axis=1), curves.slopes[:, members].mean(axis=1), strict=True)
         return [self.solve(*model) for model in models]
 

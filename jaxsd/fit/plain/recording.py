@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxsd.fit.plain.features import Points
 
 
-class Recording(NamedTuple):
+class SteadyRun(NamedTuple):
     """Positions at every step. The path is straight between steps, so interpolation is exact."""
 
     position: Float[np.ndarray, "member step n axis"]

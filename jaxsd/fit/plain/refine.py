@@ -10,9 +10,9 @@ from scipy.linalg import block_diag
 
 from jaxsd.fit.boxes import LAM_RANGE
 from jaxsd.fit.plain.ladder import Ladder, Rung, guess_of
-from jaxsd.fit.plain.problem import Guess, Problem
+from jaxsd.fit.plain.problem import Guess, PlainFit
 from jaxsd.fit.plain.profile import Comparison, Profile
-from jaxsd.fit.plain.recording import Recording
+from jaxsd.fit.plain.recording import SteadyRun
 from jaxsd.fit.plain.weights import expected_covariance
 
 _RUNG_SPACING = 0.45  # in ln λ
@@ -27,14 +27,14 @@ class Estimate(NamedTuple):
 
     guess: Guess
     profile: Profile
-    recordings: list[Recording]
+    recordings: list[SteadyRun]
     reduced_chi_square: float
     largest_gap: float
     poor: bool
     converged: bool
 
 
-def planned_work(problem: Problem) -> float:
+def planned_work(problem: PlainFit) -> float:
     """In rungs of effort 1, if no more than the fewest are needed."""
     extra = problem.spread_limits[0] < problem.spread_limits[1]
     return (3 + extra) * (_SCOUTING + _FULL) if problem.log_drive is None else (1 + extra) * _SPEED_ALONE
@@ -120,7 +120,7 @@ def _climb(ladder: Ladder, start: Guess, most_rungs: int) -> Estimate:
 
 
 def _survey(
-    ladder: Ladder, centre: list[Recording], start: Guess
+    ladder: Ladder, centre: list[SteadyRun], start: Guess
 ) -> tuple[Float[np.ndarray, "member feature"], Float[np.ndarray, "feature feature"]]:
     """What all rungs share: the features' slope in spread², and the covariance to expect of the data's."""
     problem, here = ladder.problem, ladder.by_member(centre, start)

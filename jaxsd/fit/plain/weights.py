@@ -11,11 +11,11 @@ from jaxtyping import Float
 
 from jaxsd.fit.plain.features import Probe, read, squared
 from jaxsd.fit.plain.observation import MEMORY, Observation
-from jaxsd.fit.plain.recording import Recording
+from jaxsd.fit.plain.recording import SteadyRun
 
 
 def expected_covariance(
-    observation: Observation, recordings: Sequence[Recording], lag_time: float, noise: float
+    observation: Observation, recordings: Sequence[SteadyRun], lag_time: float, noise: float
 ) -> Float[np.ndarray, "feature feature"]:
     """From simulated movies like the data's. A list or a histogram has few features, and keeps its own scatter."""
     if observation.track_steps is None:

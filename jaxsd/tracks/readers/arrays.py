@@ -1,6 +1,7 @@
 """MATLAB and NumPy files, and tables that are in memory already. Nothing is ever unpickled."""
 
 import io
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 from jaxsd.errors import InputError
 from jaxsd.tracks.columns import Naming, role_of
 from jaxsd.tracks.sheet import Grid
+
+_NUMERIC = re.compile(rb"double|single|u?int\d+")
 
 
 def grid_of_dataframe(frame: pd.DataFrame) -> Grid:
@@ -33,8 +36,15 @@ def variables_of_matlab(raw: bytes) -> dict[str, Any]:
         import h5py
 
         with h5py.File(io.BytesIO(raw)) as file:
+            # Text, objects and empty arrays are stored as numbers too.
+            plain = {
+                name: item
+                for name, item in file.items()
+                if _NUMERIC.fullmatch(np.bytes_(item.attrs.get("MATLAB_class", b"double")))
+                and "MATLAB_empty" not in item.attrs
+            }
             return {
-                name: item[()].T for name, item in file.items() if getattr(item, "dtype", np.dtype("O")).kind in "fiu"
+                name: item[()].T for name, item in plain.items() if getattr(item, "dtype", np.dtype("O")).kind in "fiu"
             }
     from scipy.io import loadmat
 

@@ -1,4 +1,4 @@
-"""ImageJ plugins that list their tracks one after another: MTrackJ's .mdf files, and MOSAIC's report."""
+"""ImageJ plugins that list their tracks in turn: MTrackJ's .mdf files, MTrack2's table and MOSAIC's report."""
 
 import re
 
@@ -12,6 +12,10 @@ def is_mtrackj(text: str) -> bool:
     return text.lstrip().startswith("MTrackJ")
 
 
+def is_mtrack2(text: str) -> bool:
+    return re.match(r"\s*Frame\tX1\tY1\tFlag1[^\n]*\nTracks \d+ to \d+", text) is not None
+
+
 def is_mosaic(text: str) -> bool:
     return re.search(r"^%% Trajectory \d", text, re.MULTILINE) is not None
 
@@ -23,7 +27,21 @@ def grid_of_mtrackj(text: str) -> Grid:
         track += words[:1] == ["Track"]
         if words[:1] == ["Point"]:
             rows.append([track, *words[2:6]])
-    return _grid(rows, ["track", "x (px)", "y (px)", "z (px)", "frame"], "It is MTrackJ's data file.")
+    return _grid(rows, ["track", "x (px)", "y (px)", "z (slices)", "frame"], "It is MTrackJ's data file.")
+
+
+def grid_of_mtrack2(text: str) -> Grid:
+    """Under "Tracks m to n" each line is a frame, and x, y and a flag for each. A table of their lengths may follow."""
+    rows, first = [], None
+    for line in text.split("\n"):
+        cells = [cell.strip() for cell in line.split("\t")]
+        if heading := re.match(r"Tracks (\d+) to", line):
+            first = int(heading[1])
+        elif cells[0] and not is_number(cells[0]):
+            first = None
+        elif first is not None:
+            rows += [[first + at // 3, cells[0], *cells[at : at + 2]] for at in range(1, len(cells), 3) if cells[at]]
+    return _grid(rows, ["track", "frame", "x (px)", "y (px)"], "It is MTrack2's table.")
 
 
 def grid_of_mosaic(text: str) -> Grid:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsd.errors import InputError
-from jaxsd.tracks.columns import REPEAT, Column, Naming, candidates, columns_of, role_of, without_unit
+from jaxsd.tracks.columns import REPEAT, Column, Naming, columns_of, role_of, without_unit
+from jaxsd.tracks.roles import found_in
 from jaxsd.tracks.sheet import Grid
 from jaxsd.tracks.table import Table
 from jaxsd.tracks.units import plain
@@ -24,10 +25,10 @@ class _Part(NamedTuple):
 
 def as_long(grid: Grid, naming: Naming) -> tuple[Grid, Naming]:
     """A wide grid with a row for each spot, and the naming that is left to apply. Any other grid is left alone."""
-    found = candidates(grid.columns, naming)
+    found = found_in(grid, naming)
     if REPEAT in naming:
         cells = _repeated(grid, naming)
-    elif "track" in found and grid.cells[found["track"][0].place].duplicated().any():
+    elif "track" in naming or ("track" in found and grid.cells[found["track"][0].place].duplicated().any()):
         return grid, naming
     else:
         cells = _by_title(grid)
@@ -112,4 +113,7 @@ def _one_for_each_animal(grid: Grid, cells: list[Cell]) -> list[Cell]:
         grid.notes.append("It is DeepLabCut's, and each body part is taken to be a cell.")
         return cells
     grid.notes.append("It is DeepLabCut's, and the first body part of each individual is followed.")
-    return list({rows["individuals"][cell["x"].place].title: cell for cell in reversed(cells)}.values())[::-1]
+    first = {rows["individuals"][cell["x"].place].title: cell for cell in reversed(cells)}
+    if len(first) > 1 and first.pop("single", None):
+        grid.notes.append("Left out the unique body parts, under 'single', which are landmarks as a rule.")
+    return list(first.values())[::-1]

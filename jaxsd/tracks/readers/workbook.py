@@ -11,7 +11,7 @@ from jaxsd.tracks.sheet import HEAD_ROWS, Sheet, as_rows, is_data, title_score
 
 def sheet_of_workbook(raw: bytes, naming: Naming, wanted: str | None) -> tuple[str, Sheet]:
     """The sheet that is asked for, or the one of positions. A tracker's workbook has sheets of speeds beside it."""
-    book = pd.ExcelFile(io.BytesIO(raw))
+    book = pd.ExcelFile(io.BytesIO(raw), engine="calamine")
     heads = {str(name): as_rows(book.parse(name, header=None, nrows=HEAD_ROWS)) for name in book.sheet_names}
     ranks = {
         name: max((title_score(row, naming) // 50 + is_data(row) / 2 for row in rows), default=0)

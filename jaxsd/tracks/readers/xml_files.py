@@ -8,7 +8,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from jaxsd.errors import InputError
 from jaxsd.model.tracks import Tracks
-from jaxsd.tracks.linking import assemble, both_units
+from jaxsd.tracks.linking import assemble, in_units
 from jaxsd.tracks.units import Calibration
 
 
@@ -95,5 +95,5 @@ def _finish(
     seconds = calibration.seconds(time_unit)
     stated = float(interval) * seconds if interval and seconds and float(interval) > 0 else None
     calibration.doubt_whole_seconds(stated)
-    scale, frame_interval = both_units(calibration, [length_unit], stated)
-    return assemble(track, frame, table[:, 2:] * scale, links, frame_interval, calibration.notes)
+    position, frame_interval = in_units(calibration, table[:, 2:], 3 * [length_unit], stated)
+    return assemble(track, frame, position, links, frame_interval, calibration.notes)
