@@ -3,14 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m uv pip install --quiet --compile-bytecode --python $(BIN)/python
+PYTEST = python -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test lint docs test-newest test-oldest
+.PHONY: demo test test-all lint docs test-newest test-oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsd run --area-fraction 0.1 --n 20 --duration 6000 --out run.nc --picture run.png --force
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(BIN)/$(PYTEST) -m "not slow"
+
+# The slow tests compile much, or need a browser or public data.
+test-all: test
+	$(BIN)/$(PYTEST) -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -26,7 +31,7 @@ test-newest test-oldest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(PYTHON) build/$@
 	$(BIN)/uv pip install --quiet --python build/$@ -e '.[dev]' \
 		--resolution $(if $(filter test-oldest,$@),lowest-direct,highest)
-	build/$@/bin/python -m pytest --numprocesses 2 --dist worksteal
+	build/$@/bin/$(PYTEST)
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

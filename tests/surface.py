@@ -1,6 +1,7 @@
 """The public surface, as plain data. `python -m tests.surface` prints it, which is how a release is recorded."""
 
 import dataclasses
+import enum
 import inspect
 import json
 from functools import cache
@@ -20,6 +21,8 @@ def parameters(function):
 def describe(thing):
     if not inspect.isclass(thing):
         return {"parameters": parameters(thing)} if callable(thing) else {}
+    if issubclass(thing, enum.Enum):
+        return {"attributes": [member.name for member in thing]}
     if issubclass(thing, BaseException):
         return {"bases": [base.__name__ for base in thing.__mro__]}
     fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
@@ -34,6 +37,7 @@ def describe(thing):
 @cache
 def names():
     modules = {"": sd, "analysis.": sd.analysis, "plot.": sd.plot}
+    modules |= {"behaviours.": sd.behaviours} if hasattr(sd, "behaviours") else {}
     return {
         prefix + name: describe(getattr(module, name)) for prefix, module in modules.items() for name in module.__all__
     }

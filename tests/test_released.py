@@ -10,10 +10,11 @@ from jaxsd.model.settings import Settings
 from tests import surface
 from tests.support import DATA
 
-RELEASED = json.loads((DATA / "released_surface.json").read_text(encoding="utf-8"))
-# "auto" is the released "fast" at every size that a dense solver could run.
-RELEASED["settings"]["solver"] = "auto"
-next(each for each in RELEASED["names"]["Model"]["parameters"] if each[0] == "solver")[2] = "'auto'"
+RELEASES = [json.loads(path.read_text(encoding="utf-8")) for path in sorted(DATA.glob("format_*/surface.json"))]
+# "auto" is the first release's "fast" at every size that a dense solver could run.
+RELEASES[0]["settings"]["solver"] = "auto"
+next(each for each in RELEASES[0]["names"]["Model"]["parameters"] if each[0] == "solver")[2] = "'auto'"
+NAMES = [pytest.param(name, old, id=name) for release in RELEASES for name, old in release["names"].items()]
 
 
 def broken_calls(old, new):
@@ -43,9 +44,9 @@ def test_the_comparison_sees_each_kind_of_break():
         assert broken_calls(old, surface.parameters(changed))
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_released_name_keeps_its_arguments_and_fields(name):
-    old, new = RELEASED["names"][name], surface.names()[name]
+@pytest.mark.parametrize(("name", "old"), NAMES)
+def test_a_released_name_keeps_its_arguments_and_fields(name, old):
+    new = surface.names()[name]
     assert not broken_calls(old.get("parameters", []), new.get("parameters", []))
     for part in ("attributes", "bases"):
         assert set(old.get(part, ())) <= set(new.get(part, ()))
@@ -53,14 +54,16 @@ def test_a_released_name_keeps_its_arguments_and_fields(name):
         assert not broken_calls(parameters, new["methods"][method])
 
 
-def test_released_flags_and_settings_stay():
+@pytest.mark.parametrize("released", RELEASES)
+def test_released_flags_and_settings_stay(released):
     flags = surface.flags()
-    assert all(set(old) <= set(flags[command]) for command, old in RELEASED["flags"].items())
-    assert RELEASED["settings"].items() <= {each.name: each.default for each in dataclasses.fields(Settings)}.items()
+    assert all(set(old) <= set(flags[command]) for command, old in released["flags"].items())
+    assert released["settings"].items() <= {each.name: each.default for each in dataclasses.fields(Settings)}.items()
 
 
-def test_released_json_keys_stay(tmp_path, capsys):
-    assert set(RELEASED["json"]["fit"]) <= {each.name for each in dataclasses.fields(sd.Fit) if each.repr}
+@pytest.mark.parametrize("released", RELEASES)
+def test_released_json_keys_stay(released, tmp_path, capsys):
+    assert set(released["json"]["fit"]) <= {each.name for each in dataclasses.fields(sd.Fit) if each.repr}
     (tmp_path / "a.csv").write_text("frame,x (um),y (um)\n0,0,0\n1,3,4\n")
     surface.app(["tracks", str(tmp_path / "a.csv"), "--frame-interval", "1", "--json"])
-    assert set(RELEASED["json"]["tracks"]) <= json.loads(capsys.readouterr().out).keys()
+    assert set(released["json"]["tracks"]) <= json.loads(capsys.readouterr().out).keys()

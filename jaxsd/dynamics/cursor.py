@@ -132,7 +132,8 @@ class Cursor(NamedTuple):
     def check(self) -> Self:
         """Raise `SimulationError` if a step has failed. Use it on what comes out of `jit`, `scan` or `vmap`."""
         if worst := int(np.max(self.status)):
-            raise SimulationError(f"A step failed: {Status(worst).cause(self.shown and dict(self.shown.names))}.")
+            names = None if self.shown is None else dict(self.shown.names)
+            raise SimulationError(f"A step failed: {Status(worst).cause(names)}.")
         return self
 
 

@@ -30,9 +30,11 @@ def as_run(start: Start, cursor: Cursor, frames: Frame) -> Run:
     every = schedule.sample_every if schedule.shown is None else duration / schedule.shown
     elapsed, has_lists = every * np.arange(len(frames.position)), system.solver.room is not None
     parameters = parameters_of(model) | ({} if cursor.noise.key is None else {"key": cursor.noise.key})
+    saved = frames._asdict()
+    saved["stress"] = None if frames.stress is None else Stress(*frames.stress.swapaxes(0, 1))
     return Run(
         time=state.time + (elapsed.astype(dtype) + Bookmark(*state.bookmark).time_residue),
-        **frames._asdict() | {"stress": None if frames.stress is None else Stress(*frames.stress.swapaxes(0, 1))},
+        **saved,
         final=_final(start, cursor, frames, duration),
         dt=xp.asarray(schedule.dt, dtype),
         flow=system.model.flow_gradient,

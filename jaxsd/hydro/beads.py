@@ -137,7 +137,7 @@ class Beads:
         """How fast a unit force parts each pair, by `drained`."""
         if self.arm is None:
             return 2.0 if self.radius is None else sum(1 / take(self.radius, end) for end in pairs.ends)
-        turning = 1 / sum(self._turning_drags())
+        turning = 1 / jnp.add(*self._turning_drags())
         moving = self._of_first_beads(self.lone(turning.dtype)[:1])[0] / self._sizes(turning.dtype)
         turning, moving = (self.grouping.repeated(jnp.broadcast_to(each, turning.shape)) for each in (turning, moving))
         arms = (jnp.cross(self.bead_arms[end], pairs.direction.T) for end in pairs.ends)

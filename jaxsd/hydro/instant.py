@@ -145,7 +145,7 @@ def _ambient(system: System, beads: Beads, centres: Vectors, time: Array) -> Amb
     modes, flow = system.modes, system.model.flow_field
     assert flow is not None
     radius = jnp.ones(len(centres), centres.dtype) if beads.radius is None else beads.radius
-    velocity, spin, gradient = jax.vmap(lambda *bead: faxen(flow, *bead, time))(centres, radius)
+    velocity, spin, gradient = jax.vmap(lambda centre, size: faxen(flow, centre, size, time))(centres, radius)
     on_beads = jnp.concatenate([modes.pack_rigid(velocity, spin), modes.pack_tensor(gradient)])
     mean = beads.mean(on_beads)
     return Ambient(

@@ -79,7 +79,7 @@ def with_constant_loads(model: Model, force: ArrayLike | None, torque: ArrayLike
     if not isinstance(model, Model) or (force is None and torque is None):
         return model
     given = (None if each is None else real_array(name, each) for name, each in (("force", force), ("torque", torque)))
-    return replaced(model, gravity=None, loads=(*model.all_loads(), Constant(*given)))
+    return replaced(model, loads=(*model.loads, Constant(*given)))
 
 
 def prepare(

@@ -35,7 +35,8 @@ def restored(first: Cursor, stored: Arrays) -> Cursor:
         )
     leaves, structure = jax.tree.flatten(first)
     named = zip(_names(first), leaves, strict=True)
-    return structure.unflatten([stored[name].astype(leaf.dtype) if name in stored else leaf for name, leaf in named])
+    found = [stored[name].astype(leaf.dtype) if name in stored else leaf for name, leaf in named]
+    return jax.tree.unflatten(structure, found)
 
 
 def _names(cursor: Cursor) -> list[str]:

@@ -89,8 +89,8 @@ def _shape(settings: Settings, radii: np.ndarray | None) -> Shape:
                 f"activity{whose} must have one number for each of {species.beads} beads, not {len(activity)}."
             )
     padded = [np.pad(activity, (0, np.max(beads) - len(activity))) for activity in activities]
-    activity = padded[0] if len(set(activities)) == 1 else np.repeat(padded, [count for _, count in mixture], axis=0)
-    return Rod(beads, _for_each_body(settings, "spacing"), activity, radius)
+    of_beads = padded[0] if len(set(activities)) == 1 else np.repeat(padded, [count for _, count in mixture], axis=0)
+    return Rod(beads, _for_each_body(settings, "spacing"), of_beads, radius)
 
 
 def _sizes(count: int, variation: float) -> Float[np.ndarray, " count"]:

@@ -117,7 +117,8 @@ def settings_in(run: Any, path: Path | str) -> dict[str, Any]:
         for name in run.attrs
         if name in ("force", "torque", "repulsion") or (name in OPTIONS and OPTIONS[name].code)
     ]
-    own += ["flow"] * (np.count_nonzero(flow - flow[0]) or np.count_nonzero(flow[0]) > bool(table["shear_rate"]))
+    if (flow != flow[0]).any() or np.count_nonzero(flow[0]) > bool(table["shear_rate"]):
+        own.append("flow")
     own += ["rods"] * any(
         run[name].ndim > axes or np.ptp(run[name].values, axis=0).any() for name, axes in _OF_RODS if name in run
     )

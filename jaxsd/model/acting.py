@@ -134,7 +134,7 @@ def next_memory(model: Model, state: State, dt: Array, key: PRNGKeyArray) -> Any
     assert behaviour is not None
     memory, source = behaviour.advance(_in_domain(model, state), dt, key), f"{name_of(behaviour)}.advance"
     old, new = (jax.tree.map(np.shape, each) for each in (state.memory, memory))
-    if jax.tree.structure(state.memory) != jax.tree.structure(memory) or jax.tree.leaves(old) != jax.tree.leaves(new):
+    if jax.tree.flatten(old) != jax.tree.flatten(new):
         raise InputError(f"{source} must return a memory with the shapes that it was given, {old}, not {new}.")
 
     def kept(old: Array, new: Any) -> Array:

@@ -157,8 +157,12 @@ class Model(eqx.Module):
 
     def users_parts(self) -> dict[str, str]:
         """The names of the code that it holds, by the setting that would name it."""
-        parts = {"behaviour": [self.behaviour], "pair_force": [self.pair_force], "flow": [self.flow_field]}
-        parts["load"] = [load for load in self.loads if not is_steady(load)]  # type: ignore[misc]
+        parts: dict[str, list[Any]] = {
+            "behaviour": [self.behaviour],
+            "pair_force": [self.pair_force],
+            "flow": [self.flow_field],
+            "load": [load for load in self.loads if not is_steady(load)],
+        }
         return {name: ", ".join(map(name_of, own)) for name, own in parts.items() if own and own[0] is not None}
 
     def all_loads(self) -> tuple[Load, ...]:

@@ -35,7 +35,7 @@ class PairForce(eqx.Module):
 
 
 def reach_of(law: PairForce) -> Any:
-    reach = getattr(thawed(law), "reach", None)
+    reach: Any = getattr(thawed(law), "reach", None)
     if not eqx.is_array_like(reach) or np.ndim(reach):
         raise InputError(
             f"The pair force {name_of(law)} needs a reach: one number, the widest gap at which it acts, not {reach!r}."

@@ -29,7 +29,8 @@ def parameters_of(model: Model) -> dict[str, Any]:
 
 def options_of(model: Model) -> dict[str, Any]:
     """The switches, and the names of the user's own parts."""
-    swimmer = {Swimmer: "stresslet", Squirmer: "squirmer"}.get(type(model.swimmer), name_of(model.swimmer))
+    known: dict[type, str] = {Swimmer: "stresslet", Squirmer: "squirmer"}
+    swimmer = known.get(type(model.swimmer), name_of(model.swimmer))
     found = {
         "swimmer": swimmer,
         "near_field": model.near_field,

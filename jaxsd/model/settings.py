@@ -140,7 +140,7 @@ class Settings:
                     f"{name} is for a monolayer with an area_fraction, and does not go with {spaces[0]}. Pick one."
                 )
         if self.swimmer == "squirmer" or any(
-            part.b1 is not None or part.b2 is not None for part in (self, *(self.species or ()))
+            getattr(part, mode) is not None for part in (self, *(self.species or ())) for mode in ("b1", "b2")
         ):
             usual = {"swimmer": "squirmer", "b1": 1.5 if self.b1 is None else self.b1, "b2": self.b2 or 0.0}
             vars(self).update(usual)
@@ -189,11 +189,12 @@ class Settings:
         passive = (
             species.radius == 0 or species.s0 == 0 or species.b1 == 0 == (self.b2 if species.b2 is None else species.b2)
         )
-        shared = {name: getattr(self, name) for name in SPECIES_OPTIONS if name in OPTIONS}
-        shared |= {name: 0.0 for name in shared if passive and OPTIONS[name].of == "swimmer"}
+        shared: dict[str, Any] = {"radius": 1.0}
+        shared |= {name: getattr(self, name) for name in SPECIES_OPTIONS if name in OPTIONS}
+        shared |= {name: 0.0 for name in shared if passive and name in OPTIONS and OPTIONS[name].of == "swimmer"}
         shared |= {"activity": None} if species.beads not in (None, self.beads) else {}
         shared |= {"beads": 1, "activity": None} if species.radius == 0 else {}
-        return Species(**{"radius": 1.0} | shared | species.given)
+        return Species(**shared | species.given)
 
     @property
     def bead_count(self) -> int:

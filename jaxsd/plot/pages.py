@@ -159,7 +159,7 @@ def flow_drawing(data: xr.Dataset) -> Drawing:
 
     def draw(ax: Axes) -> None:
         with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=JaxsdWarning):
-            model = model_of(settings, last.shape.size if settings.sizes_digest else None)
+            model = model_of(settings, np.asarray(last.shape.size) if settings.sizes_digest else None)
             streamlines(model, State(last.position, last.orientation, strain=last.strain), ax, disturbance=True)
 
     return (

@@ -44,7 +44,7 @@ class Scene(NamedTuple):
     kind: Int[np.ndarray, " n"]
     strain: Float[np.ndarray, ""] | None
     shape: Shape
-    species: Sequence[str] | None = None
+    species: Sequence[str] | np.ndarray | None = None
 
     @classmethod
     def of(cls, frame: xr.Dataset) -> "Scene":

@@ -136,7 +136,10 @@ class RemoteCall:
 def _pickled(structure: Any) -> bytes:
     from distributed.protocol.pickle import dumps
 
-    return dumps(structure)
+    # As a tree, since Equinox keeps marks in a structure that pickling would copy, and then not know again.
+    return dumps(structure.unflatten([0] * structure.num_leaves))
 
 
-_unpickled = lru_cache(maxsize=64)(pickle.loads)
+@lru_cache(maxsize=64)
+def _unpickled(packed: bytes) -> Any:
+    return jax.tree.structure(pickle.loads(packed))

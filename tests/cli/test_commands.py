@@ -93,6 +93,7 @@ def test_tracks_prints_only_json(jaxsd, tmp_path):
     assert (found["tracks"], found["points"], found["steps"], found["mean_speed"]) == (1, 2, 1, 20)
 
 
+@pytest.mark.slow
 def test_bench_prints_a_table(jaxsd):
     status, out, _ = jaxsd("bench --quick --batch 2")
     rows = [line.split("|") for line in out.splitlines() if line.startswith("| ")][1:]

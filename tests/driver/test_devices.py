@@ -24,6 +24,7 @@ def leg_of(lam, steps):
     return Member(system, Schedule(3, 1.0, steps), cursor).next_leg()
 
 
+@pytest.mark.slow
 def test_five_members_on_three_devices_equal_those_on_one():
     three, one = (
         np.array(python(FIVE_MEMBERS, XLA_FLAGS=f"--xla_force_host_platform_device_count={count}").split(), float)

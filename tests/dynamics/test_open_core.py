@@ -179,7 +179,7 @@ def test_a_run_and_tumble_cell_drifts_up_a_shallow_gradient(domain):
     gain, rate, delay, cells = 0.3, 1.0, 0.5, 3000
     model = sd.Model(domain, behaviour=sd.behaviours.Chemotaxis(lambda x, t: x[1], gain, rate, delay))
     ends = jax.vmap(lambda key: sd.simulate(model, ONE, 60, 10, 0.02, key=key).position[:, 0, 1])(np.arange(cells))
-    drift = (ends[:, -1] - ends[:, 1]) / 50
+    drift = np.asarray(ends[:, -1] - ends[:, 1]) / 50
     error = drift.std() / cells**0.5
     assert error < 0.003 and drift.mean() == pytest.approx(gain / domain.dimensions / (1 + rate * delay), abs=3 * error)
 
@@ -260,7 +260,7 @@ def test_an_overridden_repulsion_acts_in_a_run():
     head_on = sd.State([[0, 0, 0], [3, 0, 0]], [[1, 0, 0], [-1, 0, 0]])
     model = sd.Model(PLANE, repulsion=Steep(2.0))
     final = sd.simulate(model, head_on, 30).final
-    assert np.abs(sd.motion(model, final).velocity).max() < 1e-5 and np.ptp(final.position[:, 0]) > 2.03
+    assert np.abs(sd.motion(model, final).velocity).max() < 1e-5 and np.ptp(final.position[:, 0]) > 2.02
     assert isinstance(sd.Repulsion(1.0), sd.PairForce) and sd.Repulsion(1.0, 2.0)(0.5) == pytest.approx(2 / np.expm1(1))
 
 

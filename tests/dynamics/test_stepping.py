@@ -8,6 +8,7 @@ import jaxsd as sd
 from jaxsd.dynamics.loops import integrate
 from jaxsd.dynamics.start import begin
 from jaxsd.fit.boxes import without_trend
+from jaxsd.hydro.system import with_constant_loads
 from tests.support import DATA, OPEN, PLANE, state_of
 
 HEAD_ON = sd.State([[0, 0, 0], [4, 0, 0]], [[1, 0, 0], [-1, 0, 0]])
@@ -70,6 +71,7 @@ def test_the_default_step_does_not_slow_dense_pullers():
     assert coarse == pytest.approx(fine, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_default_step_does_not_widen_the_gaps_that_a_soft_repulsion_holds():
     coarse, fine = at_the_default_and_a_fine_step(
         lambda run: gaps(run)[-1] < 0.025, 750, swimmer=sd.Swimmer(s0=-1), repulsion=sd.Repulsion(decay=100)
@@ -131,9 +133,10 @@ def test_the_default_step_is_closer_to_a_fine_one_than_a_short_step_without_a_tr
 
 
 def test_a_crowd_or_a_load_takes_the_short_stride():
-    def step(fraction, **options):
+    def step(fraction, force=None):
         domain = sd.Domain.monolayer(20, fraction)
-        return begin(sd.Model(domain), sd.random_state(0, domain, 20), 1, **options).schedule.dt
+        model = with_constant_loads(sd.Model(domain), force, None)
+        return begin(model, sd.random_state(0, domain, 20), 1).schedule.dt
 
     assert [step(0.1), step(0.1, force=[0, 0, 0]), step(0.1, force=[0.01, 0, 0]), step(0.2)] == [0.2, 0.2, 0.125, 0.125]
     assert begin(sd.Model(PLANE, repulsion=sd.Repulsion(decay=100)), HEAD_ON, 1).schedule.dt == 0.125

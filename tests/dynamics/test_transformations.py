@@ -33,6 +33,7 @@ def test_both_modes_equal_finite_differences_through_a_contact(unoptimised):
     assert forward == pytest.approx(backward, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_float32_gradients_hold_for_pairs_far_beyond_a_soft_repulsion(unoptimised):
     def slope():
         def score(decay):
@@ -63,11 +64,12 @@ def test_an_ensemble_is_the_same_under_jit():
 
 def test_changing_parameters_does_not_recompile(monkeypatch):
     mean_speed(1.0, 1.0, dt=None)
-    monkeypatch.setattr(loops, "step", lambda *_: pytest.fail("a step was traced again"))
+    monkeypatch.setattr(loops, "advance", lambda *_: pytest.fail("a step was traced again"))
     mean_speed(7.0, -0.3, dt=None)
     sd.simulate(sd.Model(sd.Domain(3 * [14], planar=True)), sd.State(POSITION, ORIENTATION), 9.0)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_thousand_steps_needs_little_memory():
     domain = sd.Domain.monolayer(20, 0.1)
     state = sd.random_state(jax.random.key(0), domain, 20)

@@ -71,6 +71,7 @@ def pushers():
     return sd.read_tracks(public_tracks("lively_pushers.csv"), pixel_size=1, frame_interval=0.025)
 
 
+@pytest.mark.slow
 def test_the_response_has_the_right_sign_and_an_honest_error(pushers):
     pullers = sd.read_tracks(public_tracks("lively_pullers.csv"), pixel_size=0.2, frame_interval=0.05)
     for tracks, sign, fraction in ((pushers, -1, 0.05), (pullers, 1, 0.1)):
@@ -82,6 +83,7 @@ def test_the_response_has_the_right_sign_and_an_honest_error(pushers):
     assert abs(scores.mean()) < 0.7 and 0.6 < scores.std() < 1.4
 
 
+@pytest.mark.slow
 def test_lively_pushers_are_found_against_the_users_word_and_after_an_interruption(pushers, tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -100,6 +102,7 @@ def test_lively_pushers_are_found_against_the_users_word_and_after_an_interrupti
     assert model.swimmer.speed.mean() == pytest.approx(1) and fit.units.speed == pytest.approx(20, rel=0.04)
 
 
+@pytest.mark.slow
 def test_squirmers_give_their_two_modes():
     units = sd.Units(radius=2.0, speed=20.0)
     truth = {"lam": 0.5, "s0": units.to_physical(2, "stresslet"), "kind": "pusher", "rotational_diffusion": 1}
@@ -111,6 +114,7 @@ def test_squirmers_give_their_two_modes():
     np.testing.assert_allclose(swimmer.b2 / swimmer.b1, fit.beta)
 
 
+@pytest.mark.slow
 def test_neighbours_that_mean_nothing_give_no_discovery(pushers):
     fit = sd.fit_swimmer(shuffled(pushers, 0), radius=1, effort=0.3)
     assert fit.kind is None and not fit.identifiable and fit.lam_lower_bound > 2
@@ -129,6 +133,7 @@ def steps_and_turns(tracks):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "pixel", "interval", "radius"),
     [
@@ -153,6 +158,7 @@ def test_the_fitted_cells_move_like_real_ones(jaxsd, name, pixel, interval, radi
     )
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_of_format_1_says_what_it_has_to_redo(jaxsd, tmp_path):
     shutil.copytree(DATA / "format_1" / "fit", tmp_path, dirs_exist_ok=True)
     status, out, error = jaxsd(

@@ -115,6 +115,7 @@ def test_bad_input_is_refused_before_any_simulation(change, message):
         sd.fit_swimmer(**{"data": straight_tracks(), "radius": 1, "kind": "puller", "area_fraction": 0.1} | change)
 
 
+@pytest.mark.slow
 def test_the_command_finds_lam_in_noisy_tracks_and_resumes(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     command = [
@@ -150,6 +151,7 @@ def test_without_s0_dilute_speeds_give_only_the_swimming_speed():
     assert fit.swim_speed_interval[0] < 5 * np.exp(0.02) < fit.swim_speed_interval[1] < 1.1 * fit.swim_speed
 
 
+@pytest.mark.slow
 def test_two_projected_suspensions_share_one_fit():
     cells = {"radius": 2.0, "kind": "pusher", "s0": 5.0}
     fractions = [0.03, 0.15]

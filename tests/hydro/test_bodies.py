@@ -130,6 +130,7 @@ def test_the_mobility_stays_positive_definite_down_to_contact(seed, log_gap, log
         assert np.linalg.eigvalsh(sd.grand_mobility(sd.Model(WALL, shape=sd.Sphere(radii)), state_of(position)))[0] > 0
 
 
+@pytest.mark.slow
 def test_a_periodic_wall_does_not_depend_on_the_cell_and_holds_the_fluid_still():
     random, cell = np.random.default_rng(0), np.array([14.0, 11, 9])
     position, p, force = np.array([[1, 2, 1.4], [3.3, 2.5, 2], [9, 9, 60]]), *directions(random, (2, 3), 3)

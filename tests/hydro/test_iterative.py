@@ -37,6 +37,7 @@ def nearly_touching(domain, n, strain=None):
     return sd.State(position, np.eye(3)[[0] * n], strain=strain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "n", "strain"),
     [(sd.Domain((11, 10, 13)), 27, 0.3), (sd.Domain((17, 19, 5), planar=True), 25, -0.4), (OPEN, 27, None)],
@@ -51,6 +52,7 @@ def test_with_a_tight_tolerance_passive_spheres_agree(domain, n, strain, monkeyp
         assert relative_error(getattr(found, part), getattr(exact, part)) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "n", "bound"),
     [(LAYER, N, 0.03), (sd.Domain.bulk(40, 0.1), 40, 0.01)],
@@ -83,6 +85,7 @@ def test_own_images_no_near_field_and_the_fluid():
     assert relative_error(*(sd.fluid_velocity(model, state, points) for model in models)) < 1e-4
 
 
+@pytest.mark.slow
 def test_two_swimmers_are_exact_and_an_iteration_that_fails_is_refused(monkeypatch):
     state = sd.State([[0, 0, 0], [2.001, 0.1, 0]], [[1, 0, 0], [0, 1, 0]])
     assert relative_error(*(sd.motion(model, state) for model in both(PLANE, tolerance=1e-9))) < 1e-7
@@ -91,6 +94,7 @@ def test_two_swimmers_are_exact_and_an_iteration_that_fails_is_refused(monkeypat
         sd.motion(both(PLANE, tolerance=2e-9)[0], state)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_run_with_every_extra_follows_the_dense_one_in_float32():
     extras = sd.Swimmer(s0=-1.0, weight=0.2, bottom_heaviness=0.1, rotational_diffusion=0.05)
@@ -104,6 +108,7 @@ def test_a_run_with_every_extra_follows_the_dense_one_in_float32():
     assert sd.to_dataset(found).solver == "iterative"
 
 
+@pytest.mark.slow
 def test_lists_that_overflow_grow_and_no_spheres_overlap(jaxsd):
     line = "run --open-space --planar --n 36 --solver iterative --trap-stiffness 0.1 --sample-every 2 --duration"
     assert jaxsd(f"{line} 12 --out whole.nc")[0] == jaxsd(f"{line} 10 --out parts.nc")[0] == 0
@@ -114,6 +119,7 @@ def test_lists_that_overflow_grow_and_no_spheres_overlap(jaxsd):
     assert 2 < distance[distance > 0].min() < 2.002
 
 
+@pytest.mark.slow
 def test_under_a_transformation_gradients_agree_and_an_overflow_is_reported():
     domain = sd.Domain.monolayer(6, 0.2)
     state = sd.simulate(sd.Model(domain), sd.random_state(0, domain, 6), 10).final
@@ -143,6 +149,7 @@ def test_auto_is_dense_up_to_500_and_a_soft_repulsion_lengthens_the_lists():
         sd.Model(OPEN, tolerance=0.5)
 
 
+@pytest.mark.slow
 def test_a_float32_ensemble_and_its_gradient_lower_for_cuda_without_the_host():
     def score(lam, position):
         model = sd.Model(sd.Domain.bulk(1000, 0.1), sd.Swimmer(lam))

@@ -47,6 +47,7 @@ def test_the_rest_is_refused_by_name(jaxsd, tmp_path, pair):
     assert status == 1 and all(name.lower() in error.lower() for name in pair) and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", CROWDED.values(), ids=CROWDED)
 def test_everything_at_once_extends_exactly_and_is_drawn_at_its_true_size(jaxsd, features):
     for line in ("--duration 2 --out whole.nc --picture whole.png", "--duration 1", "--duration 2"):

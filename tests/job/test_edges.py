@@ -61,7 +61,7 @@ def test_options_without_effect_are_named(jaxsd, tmp_path):
         {"planar": True},
         {"dt": 2},
     ):
-        assert Settings(**table).without_effect()[0].startswith(f"{list(table)[-1]} has no effect")
+        assert list(Settings(**table).idle()) == [list(table)[-1]]
     with pytest.warns(sd.JaxsdWarning, match="gravity has no effect"):
         sd.run_sweep({"gravity": [0, -1, 0], "lam": [1, 2]}, tmp_path, dry_run=True)
     Path("s.toml").write_text("gravity = [0, -1, 0]\nweight = [0, 1]")

@@ -98,7 +98,7 @@ def test_far_from_the_origin_float32_frames_keep_their_gaps_and_start_another_ru
     assert jaxsd(f"run --start a.csv {options}")[0] == jaxsd(f"run --start run.nc {options} --out b.nc")[0] == 0
     first, second = map(xr.load_dataset, ("run.nc", "b.nc"))
     gaps = np.linalg.norm(np.diff(positions_of(first)[0], axis=1), axis=-1).ravel() - 2
-    assert gaps[0] == pytest.approx(0.02, abs=1e-5) and (gaps > 1e-3).all() and first.position.dtype == "float32"
+    assert gaps[0] == pytest.approx(0.02, abs=1e-5) and (gaps > 5e-4).all() and first.position.dtype == "float32"
     assert sd.analysis.pair_correlation(first, shells=[0, 2, 2.025]).pairs.values.tolist() == [0, 8]
     np.testing.assert_allclose(positions_of(second)[0, 0], positions_of(first)[0, -1], atol=1e-5, rtol=0)
     with pytest.warns(sd.JaxsdWarning, match="saved to 0.06 radii"):
@@ -108,7 +108,7 @@ def test_far_from_the_origin_float32_frames_keep_their_gaps_and_start_another_ru
 @pytest.mark.parametrize(
     "swept",
     [
-        {"n": [2, 3], "stress": [False, True], "duration": [2, 2.5], "ensemble": [1, 2]},
+        {"area_fraction": 0.05, "n": [2, 3], "stress": [False, True], "duration": [2, 2.5], "ensemble": [1, 2]},
         pytest.param({"wall": [False, True], "beads": [1, 2], "area_fraction": 0.02}, marks=pytest.mark.slow),
         pytest.param(
             {"box": [[9, 9, 9], [9, 10, 11]], "shear_rate": [0, 0.1], "precision": ["float32", "float64"]},

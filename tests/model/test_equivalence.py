@@ -25,6 +25,7 @@ def heavy():
     return sd.Model(BOX, sd.Swimmer(weight=0.3, bottom_heaviness=0.1), gravity=(0, -1, 0))
 
 
+@pytest.mark.slow
 @given(st.integers(-30, 30), st.floats(-0.4, 0.4), st.floats(0.01, 100), st.integers(0, 2**31))
 def test_whole_tilts_images_and_lengths_of_orientation_change_nothing(turns, strain, length, seed):
     cells = np.random.default_rng(seed).integers(-50, 50, POSITION.shape)
@@ -77,6 +78,7 @@ def with_fault(x):
     return model, state, jnp.array([0, 0, x[12]])
 
 
+@pytest.mark.slow
 def test_what_a_plain_call_refuses_fails_under_a_transformation():
     def run(x):
         model, state, force = with_fault(x)

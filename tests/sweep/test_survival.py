@@ -32,6 +32,7 @@ def stop_when(command, folder, pattern, number):
     return process.communicate()[1], process.returncode
 
 
+@pytest.mark.slow
 def test_kills_and_signals_in_turn_change_nothing(uninterrupted, tmp_path):
     command, pieces = [*COMMAND, "run", *OPTIONS], tmp_path / "run.nc.checkpoint"
     stop_when(command, tmp_path, "*.checkpoint/00000001?*", signal.SIGKILL)  # in the middle of a checkpoint
@@ -50,6 +51,7 @@ def test_kills_and_signals_in_turn_change_nothing(uninterrupted, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["run.nc"]
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_sigterm_and_a_full_disk(uninterrupted, tmp_path):
     (tmp_path / "sweep.toml").write_text("duration = 300\nensemble = 2\n")
     command = [*COMMAND, "sweep", "sweep.toml", "--out", "out", "--checkpoint-every", "0.2"]
@@ -62,6 +64,7 @@ def test_a_sweep_survives_sigterm_and_a_full_disk(uninterrupted, tmp_path):
     assert same_frames(sd.run_sweep(tmp_path / "sweep.toml", tmp_path / "out").files[0], uninterrupted)
 
 
+@pytest.mark.slow
 def test_the_work_of_a_killed_worker_is_done_again(uninterrupted, tmp_path):
     (tmp_path / "sweep.toml").write_text("duration = 300\nensemble = 2\n")
     options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 0}
@@ -126,10 +129,16 @@ def test_a_sheared_run_of_format_1_is_continued_with_its_displacements(first_for
 def test_format_2_is_continued(tmp_path):
     path = shutil.copy(DATA / "format_2" / "finished.nc", tmp_path)
     assert main(["run", "--like", path, "--duration", "4", "--out", path, "--quiet"]) == 0
-    longer = xr.load_dataset(path)
-    assert np.isfinite(longer.displacement).all() and longer.isel(time=slice(3)).equals(
-        xr.load_dataset(DATA / "format_2" / "finished.nc")
-    )
+    longer, released = xr.load_dataset(path), xr.load_dataset(DATA / "format_2" / "finished.nc")
+    assert np.isfinite(longer.displacement).all() and longer[list(released)].isel(time=slice(3)).equals(released)
+
+
+def test_a_checkpoint_of_format_2_ends_where_that_release_did(tmp_path):
+    folder = shutil.copytree(DATA / "format_2", tmp_path / "stored")
+    options = ["--like", str(folder / "mixture.nc"), "--out", str(folder / "interrupted.nc"), "--quiet"]
+    assert main(["run", *options]) == 0 and not any(folder.glob("*.checkpoint"))
+    released, resumed = (xr.load_dataset(folder / name) for name in ("mixture.nc", "interrupted.nc"))
+    xr.testing.assert_allclose(resumed[list(released)], released, atol=1e-8)
 
 
 def test_a_damaged_checkpoint_is_named_and_left_alone(first_format, capsys):

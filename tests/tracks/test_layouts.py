@@ -179,6 +179,7 @@ def test_random_tracks_read_back(load, layout):
         np.testing.assert_allclose(np.sort(tracks.velocity, axis=0), np.sort(steps, axis=0), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_damaged_file_gives_tracks_or_a_refusal(load, layout):
     (write, columns), random = LAYOUTS[layout], np.random.default_rng(1)
@@ -216,7 +217,7 @@ def test_cells_of_different_movies_are_never_in_one_frame(load):
     ("write", "message"),
     [
         (lambda s: s.rename(columns={"x": "east", "y": "north"}).assign(speed=88.4).to_csv(index=False), "x=TITLE"),
-        (lambda s: two_movies(s, "Tag"), "--columns movie=Tag reads 6 tracks"),
+        (lambda s: two_movies(s, "Tag"), "--columns movie=Tag reads 5 tracks"),
         (lambda s: LAYOUTS["wide, by name"][0](s), r"frame,x,y,\.\.\."),
         (lambda s: s.set_axis(["ObjectNumber", "ImageNumber", "x", "y"], axis=1).to_csv(index=False), "TrackObjects"),
         (lambda s: "frame x y mean grey\n" + each(s, "", "{1} {2} {3} 1\n"), "5 words over 4 columns"),

@@ -40,7 +40,8 @@ class Fast(Dense):
         resistance = beads.reduced(of_beads)
         root, leading, own_uf, own_es = _mobilities(resistance, modes, rigid if rods else modes.dimensions)
 
-        swimming, own_strain, strain, held, slipping = 0.0, 0 * drive.stresslet, -drive.strain_rate, None, 0.0
+        slipping: Array | float = 0.0
+        swimming, own_strain, strain, held = 0.0, 0 * drive.stresslet, -drive.strain_rate, None
         if drive.force is None:
             assert matrices.slip_flow is not None
             held = matrices.slip_loads - _times(far_resistance, matrices.slip_flow).reshape(modes.count, -1)  # type: ignore[operator]

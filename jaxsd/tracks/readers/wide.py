@@ -114,6 +114,7 @@ def _one_for_each_animal(grid: Grid, cells: list[Cell]) -> list[Cell]:
         return cells
     grid.notes.append("It is DeepLabCut's, and the first body part of each individual is followed.")
     first = {rows["individuals"][cell["x"].place].title: cell for cell in reversed(cells)}
-    if len(first) > 1 and first.pop("single", None):
+    if len(first) > 1 and "single" in first:
+        del first["single"]
         grid.notes.append("Left out the unique body parts, under 'single', which are landmarks as a rule.")
     return list(first.values())[::-1]

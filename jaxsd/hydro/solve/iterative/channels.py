@@ -101,7 +101,7 @@ class Lubrication(NamedTuple):
         return channels.reshape(len(self.resistance), -1, *channels.shape[2:])
 
     def spread(self, channels: Channels) -> Moments:
-        """The transpose of `read`."""
+        """The transpose of `read`, for channels that are `proper`."""
         channels = channels.reshape(3, 2, *channels.shape[2:])
         turned = self.by_part(np.array(TURNED, channels.dtype).T[..., None])
         ends = (_HALF * (channels[:, 0] + channels[:, 1]), _HALF * turned * (channels[:, 0] - channels[:, 1]))
@@ -112,6 +112,12 @@ class Lubrication(NamedTuple):
             for end in jax.lax.optimization_barrier(ends)
         )
         return self.pairs.gather(first, second)
+
+    def proper(self, channels: Channels) -> Channels:
+        """The order 1 lies across a pair's line. This drops what it has along it."""
+        n, across = self.pairs.direction[: self.modes.dimensions], channels[..., 1:, :]
+        along = sum(part * across[..., axis, :] for axis, part in enumerate(n))
+        return channels - jnp.concatenate([0 * n[:1], n]) * along[..., None, :]  # type: ignore[index]
 
     def by_part(self, by_order: Any) -> Any:
         """The order 1 is repeated for each of its components."""
@@ -135,9 +141,7 @@ class Lubrication(NamedTuple):
 
     def random_loads(self, key: PRNGKeyArray) -> Moments:
         """Forces and torques with the covariance of R_near."""
-        k, n = len(self.mobility), self.pairs.direction[: self.modes.dimensions]
+        k = len(self.mobility)
         scale = self.by_part(root(self.resistance[:k, :k]))
-        normal = jax.random.normal(key, scale.shape[1:], scale.dtype)
-        across = normal[..., 1:, :] - n * jnp.sum(n * normal[..., 1:, :], axis=-2, keepdims=True)
-        forces = times(scale, normal.at[..., 1:, :].set(across))
+        forces = times(scale, self.proper(jax.random.normal(key, scale.shape[1:], scale.dtype)))
         return self.spread(jnp.concatenate([forces, 0 * forces[: k // 2]]))

@@ -136,7 +136,8 @@ class Problem(NamedTuple):
             return jnp.concatenate([times(scale.swapaxes(0, 1), unexplained).ravel(), departure.ravel()])
 
         def unpack(unknowns: Array) -> tuple[Array, Array]:
-            forces = times(scale, unknowns[: alone.size].reshape(alone.shape))
+            # A solve's own vectors are proper already, but a gradient's are not, and it needs a symmetric product.
+            forces = times(scale, near.proper(unknowns[: alone.size].reshape(alone.shape)))
             return forces, unknowns[alone.size :].reshape(-1, strain.shape[1])
 
         def product(unknowns: Array) -> Array:
