@@ -20,12 +20,10 @@ from jaxsd.hydro.configuration import Configuration, Motion
 from jaxsd.hydro.pairs import Pairs, resolved_gap
 from jaxsd.model.arrays import matmul
 from jaxsd.model.flow import rotation_of
-from jaxsd.model.repulsion import has_usual_law
 
 OnPairs = Float[Array, " pair"]
 _ROUNDS_WITH_LUBRICATION = 2
 _ROUNDS_WITHOUT = 6
-_MORE_FOR_ANOTHER_LAW = 3
 _ROUNDS_AMONG_MANY = 4  # one pair that falls short would shorten the step of thousands
 
 
@@ -41,7 +39,6 @@ def contact_forces(configuration: Configuration, dt: Float[Array, ""]) -> tuple[
     if configuration.response.settle is None:
         rounds = _ROUNDS_WITH_LUBRICATION if model.near_field else _ROUNDS_WITHOUT
         harder = model.shape.count > 1 or model.thermal_energy is not None
-        rounds += 0 if has_usual_law(model.repulsion) else _MORE_FOR_ANOTHER_LAW
         return configuration, _newton(configuration, start, dt, rounds + harder)[0]
     rounds = _ROUNDS_AMONG_MANY if model.near_field else 2 * _ROUNDS_WITHOUT
     force, stiffness = _newton(configuration, start, dt, rounds // 2)

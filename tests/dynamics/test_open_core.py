@@ -253,14 +253,16 @@ def test_a_pair_force_acts_across_the_box_between_unequal_rods_and_counts_in_the
 
 
 def test_an_overridden_repulsion_acts_in_a_run():
-    class Steep(sd.Repulsion):
+    class Wider(sd.Repulsion):
         def force(self, gap, strength):
-            return strength * 0.01 / gap**2
+            return sd.Repulsion(1.0, 100.0).force(gap, strength)
 
     head_on = sd.State([[0, 0, 0], [3, 0, 0]], [[1, 0, 0], [-1, 0, 0]])
-    model = sd.Model(PLANE, repulsion=Steep(2.0))
-    final = sd.simulate(model, head_on, 30).final
-    assert np.abs(sd.motion(model, final).velocity).max() < 1e-5 and np.ptp(final.position[:, 0]) > 2.02
+    own, same, usual = (
+        np.ptp(sd.simulate(sd.Model(PLANE, repulsion=law), head_on, 5, dt=0.1).final.position[:, 0]) - 2
+        for law in (Wider(2.0), sd.Repulsion(2.0, 100.0), sd.Repulsion(2.0))
+    )
+    assert own == pytest.approx(same, rel=1e-3) and own > 3 * usual
     assert isinstance(sd.Repulsion(1.0), sd.PairForce) and sd.Repulsion(1.0, 2.0)(0.5) == pytest.approx(2 / np.expm1(1))
 
 

@@ -13,7 +13,7 @@ from jaxsd.fit.journal import Journal
 from jaxsd.fit.plain import fitting
 from jaxsd.fit.plain.features import features, squared
 from jaxsd.fit.plain.observation import observe
-from jaxsd.fit.plain.recording import Recording
+from jaxsd.fit.plain.recording import SteadyRun
 from jaxsd.fit.plain.suspension import Suspensions
 from jaxsd.fit.plain.weights import expected_covariance
 from tests.support import DATA, directions, public_tracks
@@ -71,7 +71,7 @@ def test_one_short_movie_comes_with_a_warning():
 
 def test_the_expected_covariance_is_the_scatter_between_data_sets():
     seen = observe(tracks_of(wandering(0, 24, 13)), 1.0)
-    expected = expected_covariance(seen, [Recording(wandering(1, 8, 600), 1.0, np.zeros(1))], 1.0, 0.0)
+    expected = expected_covariance(seen, [SteadyRun(wandering(1, 8, 600), 1.0, np.zeros(1))], 1.0, 0.0)
     movies = wandering(2, 1000, 13)
     means = [
         features([probe], {lag: movies[:, lag : lag + 13 - max(probe.lags)] for lag in probe.lags}).mean(axis=(1, 2))
