@@ -31,6 +31,7 @@ from .model.domain import Domain as Domain
 from .model.loads import HarmonicTrap as HarmonicTrap
 from .model.model import Model as Model
 from .model.pair_force import PairForce as PairForce
+from .model.poiseuille import Poiseuille as Poiseuille
 from .model.repulsion import Repulsion as Repulsion
 from .model.rod import Rod as Rod
 from .model.shape import Sphere as Sphere

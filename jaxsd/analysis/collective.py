@@ -2,6 +2,7 @@
 
 Each statistic reads at most a hundred evenly spaced frames of a sample. Velocities are relative to an imposed flow.
 With `swimming=False`, each sphere's lone velocity is taken off too, which leaves what the others do to it.
+By a wall, the spectra and the number fluctuations are those of the bodies as seen from above.
 """
 
 import dataclasses
@@ -71,7 +72,7 @@ def structure_factor(
     Args:
         waves: The number of shells in k, which lie 2π over the longest side apart.
     """
-    samples = Samples(run, burn_in, species)
+    samples = Samples(run, burn_in, species, from_above=True)
     k, power, modes, _ = _spectra(samples, waves, None)
     return samples.result({"k": ("k", k, {"units": "per radius"})}, structure=("k", *ratio_and_error(power, modes)))
 
@@ -83,7 +84,7 @@ def energy_spectrum(
 
     Spheres that move independently give `uncorrelated`, and `excess` is the ratio of the two. See `structure_factor`.
     """
-    samples = Samples(run, burn_in, species)
+    samples = Samples(run, burn_in, species, from_above=True)
     k, power, modes, (frames, squares, n) = _spectra(samples, waves, swimming)
     scale = 2 * n * k[0] * frames
     return samples.result(
@@ -100,7 +101,7 @@ def number_fluctuations(run: RunLike, burn_in: float = 0.0, *, species: str = "a
     Spheres placed independently give `uncorrelated`. `exponent` is the growth with the mean, from a mean of 4 up and
     allowing for the fixed total: ½ as a rule, and up to 1 for giant fluctuations.
     """
-    samples = Samples(run, burn_in, species)
+    samples = Samples(run, burn_in, species, from_above=True)
     box, axes = samples.sides("number fluctuations"), samples.dimensions
     n = int(next(iter(samples)).chosen.sum())
     cuts = np.unique(np.geomspace(2, max((2 * n) ** (1 / axes), 2), 14).round().astype(int))[::-1]

@@ -162,7 +162,8 @@ def skeleton(
     if flow is not None:
         dataset["flow"] = (("member", "axis", "column"), flow, {"long_name": "gradient of the imposed flow"})
     if domain.wall:
-        dataset.attrs["wall"] = 1
+        levels = {"wall": 1, "ceiling": domain.ceiling, "height": domain.height}
+        dataset.attrs |= {name: level for name, level in levels.items() if level is not None}
     if speed is not None:
         dataset["particle_speed"] = (("member", "particle"), speed, {"long_name": "speed along p when alone"})
     if shape is not None and shape.size is not None:
@@ -244,4 +245,5 @@ def kinds_of(dataset: xr.Dataset) -> Int[np.ndarray, "*member n"]:
 
 def domain_of(dataset: xr.Dataset) -> Domain:
     box = dataset["box"].values.tolist() if "box" in dataset else None
-    return Domain(box, bool(dataset.attrs.get("planar")), bool(dataset.attrs.get("wall")))
+    levels = (None if (level := dataset.attrs.get(name, "none")) == "none" else level for name in ("ceiling", "height"))
+    return Domain(box, bool(dataset.attrs.get("planar")), bool(dataset.attrs.get("wall")), *levels)

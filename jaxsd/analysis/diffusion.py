@@ -28,7 +28,7 @@ def mean_square_displacement(run: RunLike, burn_in: float = 0.0, *, species: str
     samples = Samples(run, burn_in, species)
     interval = samples.interval
     _warn_of_coarse_frames(samples)
-    parts = {"msd": 3} | ({"along_wall": 2} if samples.domain.walls else {})
+    parts = {"msd": 3} | ({"along_wall": 2} if samples.domain.wall else {})
     curves = {
         name: ("lag", *over_lags(samples, partial(_curve, interval=interval, axes=axes)))
         for name, axes in parts.items()

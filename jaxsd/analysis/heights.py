@@ -20,20 +20,26 @@ def height_profile(
     """The `density` of centres, `upward`, ⟨p_z⟩, and `alignment`, ⟨(3p_z² − 1)/2⟩, against the height `z`.
 
     The density is a probability, per radius of height. In a box, `fraction` is the local volume fraction. Alignment is
-    −½ along the wall and 1 normal to it. `mean_gap` is that of a body's lowest point, and `at_wall` the share of the
-    bodies whose gap is under half a radius.
+    −½ along the wall and 1 normal to it. `mean_gap` is that between a body and the nearer wall, and `at_wall` the
+    share of the bodies whose gap is under half a radius.
 
     Args:
-        layers: Edges in z. By default 40 layers, which thicken from the wall to the highest body.
+        layers: Edges in z. By default 40 layers, which thicken from the wall to the highest body, or
+            between two walls from each to the middle.
     """
     samples = Samples(run, burn_in, species)
     if not samples.domain.wall:
         raise InputError("This run has no wall, and so no heights. Use Domain(wall=True), or `jaxsd run --wall`.")
+    if samples.domain.is_layer:
+        raise InputError(f"This run's bodies are held at z = {samples.domain.height:g}, and so have no profile.")
+    ceiling = samples.domain.ceiling
     if default := layers is None:
         lowest = min(sample.radius[sample.chosen].min() for sample in samples.members())
         highest = max(sample.position[:, sample.chosen, 2].max() for sample in samples)
         layers = np.linspace(0, 1.001 * highest, _LAYERS + 1)
-    if default and lowest:
+    if default and ceiling is not None:
+        layers = ceiling / 2 - (ceiling / 2 - (1 - 1e-6) * lowest) * np.cos(np.linspace(0, np.pi, _LAYERS + 1))
+    elif default and lowest:
         layers = lowest * (0.8 + np.geomspace(0.2 - 1e-6, max(1.001 * highest / lowest - 0.8, 0.21), _LAYERS + 1))
     edges, sums, totals = checked_edges("layers", layers), [], []
     for sample in samples:
@@ -41,7 +47,8 @@ def height_profile(
         radius, shape = sample.radius[sample.chosen], sample.shape
         volume = np.broadcast_to((shape.grouping.sizes * 4 * np.pi / 3 * sample.radius**3)[sample.chosen], z.shape)
         sums.append([np.histogram(z, edges, weights=each)[0] for each in (0 * z + 1, up, 1.5 * up**2 - 0.5, volume)])
-        gap = z - radius - (shape.half_length - sample.radius)[sample.chosen] * np.abs(up)
+        nearer = z if ceiling is None else np.minimum(z, ceiling - z)
+        gap = nearer - radius - (shape.half_length - sample.radius)[sample.chosen] * np.abs(up)
         totals.append([z.size, len(z), gap.sum(), np.sum(gap < AT_WALL * radius)])
     (count, upward, alignment, volume), (seen, frames, gaps, close) = np.swapaxes(sums, 0, 1), np.transpose(totals)
     variables: dict[str, tuple] = {
@@ -53,4 +60,5 @@ def height_profile(
     }
     if (box := samples.domain.box) is not None:
         variables["fraction"] = ("z", *ratio_and_error(volume / np.diff(edges) / math.prod(box[:2]), frames))
-    return samples.result(bin_coordinates("z", edges, "radii"), **variables)
+    result = samples.result(bin_coordinates("z", edges, "radii"), **variables)
+    return result if ceiling is None else result.assign_attrs(ceiling=ceiling)

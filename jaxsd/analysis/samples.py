@@ -115,9 +115,9 @@ class Sample:
 
 
 class Samples:
-    """The sound frames of a run, after its burn-in."""
+    """The sound frames of a run, after its burn-in. With `from_above`, those by a wall are projected on it."""
 
-    def __init__(self, run: RunLike, burn_in: float = 0.0, species: str = "all"):
+    def __init__(self, run: RunLike, burn_in: float = 0.0, species: str = "all", from_above: bool = False):
         data = sound_frames(to_dataset(run))
         time = data["time"].values
         if not 0 <= burn_in <= (time[-1] - time[0]) * (1 + 1e-7):
@@ -125,7 +125,7 @@ class Samples:
         self.data = data.isel(time=slice(int(np.searchsorted(time - time[0], burn_in * (1 - 1e-7))), None))
         self.species, self.burn_in = species, burn_in
         self.domain = domain_of(data)
-        self.dimensions = self.domain.dimensions
+        self.dimensions = 2 if from_above and self.domain.wall else self.domain.dimensions
         self.frames, self.n = self.data.sizes["time"], self.data.sizes["particle"]
         members = self.data.sizes["member"]
         self.blocks = 1 if members >= _ENOUGH_MEMBERS else max(1, min(-(-_BLOCKS // members), self.frames // 2))
@@ -143,9 +143,8 @@ class Samples:
 
     def sides(self, statistic: str) -> Float[np.ndarray, " axis"]:
         """Of the cell, for a statistic that needs a mean density."""
-        if self.domain.box is None or not self.domain.has_volume:
-            where = "The fluid above a wall" if self.domain.wall else "Open space"
-            raise InputError(f"{where} has no mean density, and so no {statistic}. Use a periodic box.")
+        if self.domain.box is None:
+            raise InputError(f"Open space has no mean density, and so no {statistic}. Use a periodic box.")
         return np.array(self.domain.box[: self.dimensions])
 
     def warn_of_rounding(self) -> None:

@@ -1,6 +1,7 @@
 """Where a sphere's neighbours are, and which way they point. Shells include their outer edge: 2 < r ≤ 2.025.
 
-r is the distance of two centres over the mean of their radii, so spheres of any sizes touch at 2.
+r is the distance of two centres over the mean of their radii, so spheres of any sizes touch at 2. Bodies by a wall are
+seen from above, as a microscope sees them: r and θ lie along the wall, and bodies at different heights can have r < 2.
 """
 
 import math
@@ -35,7 +36,7 @@ def pair_correlation(
         species: That of the sphere at the centre.
         neighbours: The species of those around it.
     """
-    samples = Samples(run, burn_in, species)
+    samples = Samples(run, burn_in, species, from_above=True)
     edges = _edges(samples, shells, 8.0)
     counts, ideal = [], []
     for sample in samples:
@@ -58,7 +59,7 @@ def angular_correlation(
         sectors: The number of equal steps in θ, from 0 ahead to π behind.
         species: That of sphere 1.
     """
-    samples = Samples(run, burn_in, species)
+    samples = Samples(run, burn_in, species, from_above=True)
     edges, angles = _edges(samples, shells, 5.0), np.linspace(0, np.pi, whole_number("sectors", sectors) + 1)
     share = np.diff(angles) / np.pi if samples.dimensions == 2 else -np.diff(np.cos(angles)) / 2
     counts, aligned, ideal = [], [], []
@@ -79,6 +80,7 @@ def angular_correlation(
 def _by_shell_and_sector(sample: Sample, pairs: Neighbours, edges: np.ndarray, sectors: int) -> np.ndarray:
     """The number of neighbours and the sum of p₁·p₂, with each end of a pair in turn as sphere 1."""
     ends = [sample.orientation[pairs.frame, end] for end in (pairs.first, pairs.second)]
+    ends = [p / np.maximum(np.linalg.norm(p, axis=-1, keepdims=True), 1e-300) for p in ends]
     shell, alignment = np.searchsorted(edges, pairs.distance), np.vecdot(*ends)
     sums = np.zeros((2, (len(edges) + 1) * sectors))
     for end, p, sign in zip((pairs.first, pairs.second), ends, (1, -1), strict=True):
@@ -118,6 +120,8 @@ def _edges(samples: Samples, shells: ArrayLike | None, reach: float) -> Float[np
     if shells is None:
         edges = np.concatenate([2 + SHELL * np.arange(40), 3 + 0.1 * np.arange(round(10 * (reach - 3)) + 1)])
         shells = edges[edges <= max(half_box, edges[1])]
+        if samples.dimensions < samples.domain.dimensions:
+            shells = np.r_[np.arange(0, 2, 0.2), shells]
     edges = checked_edges("shells", shells)
     if edges[0] < 0 or edges[-1] > half_box * (1 + 1e-9):
         raise InputError(f"shells must lie between 0 and half the box, {half_box:g}, but reach {edges[-1]:g}.")

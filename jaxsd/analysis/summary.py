@@ -24,7 +24,7 @@ STATISTICS = {
     "kurtosis": ("velocity kurtosis", "3 for a normal law; free swimmers have 1.5 in a plane, 1.8 in space"),
     "diffusivity": ("diffusivity (a² per time)", "The late slope of the mean square displacement"),
     "g_contact": ("g at contact", "Neighbours within 2.025 radii, against an ideal gas"),
-    "mean_gap": ("mean gap to the wall (a)", "Of a body's lowest point"),
+    "mean_gap": ("mean gap to the wall (a)", "Between a body and the nearer wall"),
     "at_wall": ("share at the wall", "Of the bodies, within half their radius of it"),
     "polar_order": ("polar order", "1 if all swim one way; about 0.9/√N at random"),
     "nematic_order": ("nematic order", "1 if all swim along one axis"),
@@ -99,9 +99,10 @@ def summary_of(samples: Samples, curves: Mapping[str, xr.Dataset]) -> xr.Dataset
 
     take(curves["velocity_distribution"], mean_speed="mean_speed", variance="variance", kurtosis="kurtosis")
     take_diffusivity("diffusivity", species)
-    if samples.domain.wall:
+    if samples.domain.space().walls_in_reach:
         take(height_profile(data, species=species), mean_gap="mean_gap", at_wall="at_wall")
-    if samples.domain.has_volume and samples.n > 1 and next(iter(samples)).shape.count == 1:
+    uniform = samples.domain.has_volume or (samples.domain.is_layer and samples.domain.box is not None)
+    if uniform and samples.n > 1 and next(iter(samples)).shape.count == 1:
         take(pair_correlation(data, shells=[2, 2 + SHELL], species=species), g_contact="g")
     take(curves["order"], polar_order="polar", nematic_order="nematic")
     take(curves["clusters"], cluster_size="mean_size", cluster_lifetime="mean_lifetime")
@@ -113,7 +114,7 @@ def summary_of(samples: Samples, curves: Mapping[str, xr.Dataset]) -> xr.Dataset
         take(velocity_distribution(data, species=name), **{each + own: each for each in _OF_VELOCITY[:3]})
         take_diffusivity("diffusivity" + own, name)
         take(order(data, species=name), **{f"{each}_order{own}": each for each in ("polar", "nematic")})
-        if samples.domain.walls:
+        if samples.domain.space().walls_in_reach:
             take(height_profile(data, species=name), **{each + own: each for each in ("mean_gap", "at_wall")})
     if "stress" in data:
         stress = rheology(data)

@@ -24,7 +24,7 @@ CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 def step_work(model: Model, n: int) -> Work:
     domain, tilts = model.domain, model.flow_gradient is not None and model.domain.has_volume
-    summed = domain.box is not None and (not domain.has_volume or (tilts and not domain.planar))
+    summed = domain.box is not None and not domain.is_layer and (not domain.has_volume or (tilts and not domain.planar))
     return work_of(model, usual_solver(model, n, tilts), model.shape.grouping, n, summed)
 
 
@@ -95,7 +95,8 @@ def check_step_fits(model: Model, n: int) -> None:
     itemsize, beads = jnp.result_type(float).itemsize, model.shape.grouping.total(n)
     needed, free = itemsize * step_work(model, n).numbers, device_memory()
     remedies = ["fewer bodies (n)", *["float32"] * (itemsize == 8 and needed / 2 <= free)]
-    if needed > free and solver_name(model.solver, beads, model.domain.wall) != "iterative" and not model.domain.walls:
+    possible = not model.domain.wall or (model.domain.box is not None and not model.own_images)
+    if needed > free and possible and solver_name(model.solver, beads, model.domain) != "iterative":
         fits = itemsize * step_work(replaced(model, solver="iterative"), n).numbers <= free
         remedies += ["solver='iterative'"] * fits
     check_memory("One step", needed, remedies, on_device=True)

@@ -62,7 +62,7 @@ def step(model: Model, cursor: Cursor) -> Cursor:
 
 def _fixed(model: Model) -> tuple:
     solver = model.solver, model.tolerance, model.room
-    return ("domain", model.domain), ("solver", solver), ("beads or tracers", model.shape.grouping)
+    return ("domain", jax.tree.structure(model.domain)), ("solver", solver), ("beads or tracers", model.shape.grouping)
 
 
 def _checked_step(model: Model, cursor: Cursor, valid: jax.Array | None = None) -> Cursor:

@@ -70,7 +70,7 @@ def _obstacle(space: Space, shape: Shape, position: Vectors, start: Vectors, tur
             separation = space.nearest(apart[:, None] + own[:, :, None, None] - others[:, None])
             gaps.append((jnp.linalg.norm(separation, axis=-1) - touching).reshape(stages + 1, -1))
             normals.append(separation[0].reshape(-1, 3))
-        for wall in space.walls:
+        for wall in space.walls_in_reach:
             gaps.append(wall.distance(position[rod] + own) - shape.touching(beads, beads) / 2)
             normals.append(jnp.tile(wall.normal.astype(turn.dtype), (count, 1)))
         gap = jnp.concatenate(gaps, axis=1)

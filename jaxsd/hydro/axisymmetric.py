@@ -23,7 +23,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsd.hydro.modes import FORCE, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
+from jaxsd.hydro.modes import FORCE, LEVI_CIVITA, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
 from jaxsd.model.arrays import dot, matmul, namespace
 
 # name: (azimuthal order, receiving kind, source kind)
@@ -40,7 +40,6 @@ SCALARS = {
     "YM": (1, STRESSLET, STRESSLET),
     "ZM": (2, STRESSLET, STRESSLET),
 }
-LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
 
 Products = Float[Array, "2 entry pair"]  # of the projections of order 0, and of order 1
 

@@ -12,8 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.hydro.axisymmetric import LEVI_CIVITA
-from jaxsd.hydro.modes import FAXEN, LONE_MOBILITY, SIZE_POWER, SLIP_SOURCE, TORQUE, TRACELESS_BASIS, Modes
+from jaxsd.hydro.modes import (
+    FAXEN,
+    LEVI_CIVITA,
+    LONE_MOBILITY,
+    MIRRORED,
+    SIZE_POWER,
+    SLIP_SOURCE,
+    TORQUE,
+    TRACELESS_BASIS,
+    Modes,
+)
 from jaxsd.hydro.pairs import Pairs, take
 from jaxsd.model.arrays import dot, einsum
 from jaxsd.model.grouping import Grouping
@@ -28,12 +37,14 @@ class Beads:
     """`radius` is None for unit spheres, and `arm`, from each body's centre, is None for bodies of one bead.
 
     Bodies that differ in their number of beads have a `mixed` grouping, and arms of zero where they have no bead.
+    `held` bodies have all 11 modes, and yet move only in their plane.
     """
 
     modes: Modes
     radius: Float[Array, " bead"] | None = None
     arm: Float[Array, "n count 3"] | None = None
     mixed: Grouping | None = None
+    held: bool = False
 
     @classmethod
     def of(cls, modes: Modes, shape: Shape, orientation: Float[Array, "n 3"]) -> "Beads":
@@ -81,7 +92,7 @@ class Beads:
         return 1.0 if self.radius is None else (take(self.radius, pairs.ends[0]) + take(self.radius, pairs.ends[1])) / 2
 
     def joined(self, pairs: Pairs) -> Bool[Array, " pair"]:
-        return self.grouping.owner(pairs.ends[0]) == self.grouping.owner(pairs.ends[1])
+        return (self.grouping.owner(pairs.ends[0]) == self.grouping.owner(pairs.ends[1])) & pairs.of_spheres
 
     @cached_property
     def _lever(self) -> Float[Array, "axis mode n count"]:
@@ -125,6 +136,7 @@ class Beads:
     def drained(self, load: Float[Array, "rigid n"]) -> Float[Array, "rigid n"]:
         """How the bodies would move if no bead felt another's flow."""
         lone = self._of_first_beads(self.lone(load.dtype)[: self.modes.rigid])
+        load = load * (MIRRORED[: len(load), None] > 0) if self.held else load
         if self.arm is None:
             return lone * load
         force, torque = self.modes.unpack_rigid(load)
@@ -136,14 +148,16 @@ class Beads:
     def compliance(self, pairs: Pairs) -> Float[Array, " pair"] | float:
         """How fast a unit force parts each pair, by `drained`."""
         if self.arm is None:
-            return 2.0 if self.radius is None else sum(1 / take(self.radius, end) for end in pairs.ends)
+            first, second = (1.0 if self.radius is None else 1 / take(self.radius, end) for end in pairs.ends)
+            return first + second if pairs.of_spheres is True else first + jnp.where(pairs.of_spheres, second, 0)
         turning = 1 / jnp.add(*self._turning_drags())
         moving = self._of_first_beads(self.lone(turning.dtype)[:1])[0] / self._sizes(turning.dtype)
         turning, moving = (self.grouping.repeated(jnp.broadcast_to(each, turning.shape)) for each in (turning, moving))
         arms = (jnp.cross(self.bead_arms[end], pairs.direction.T) for end in pairs.ends)
-        return sum(
+        first, second = (
             moving[end] + turning[end] * jnp.sum(arm**2, axis=1) for end, arm in zip(pairs.ends, arms, strict=True)
         )
+        return first + pairs.of_spheres * second
 
     def _sizes(self, dtype: Any) -> Any:
         return np.asarray(self.grouping.sizes, dtype)

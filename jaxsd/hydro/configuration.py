@@ -143,6 +143,7 @@ def configure(instant: Instant, pairs: Pairs | None = None, course: Vectors | No
     own = system.model.swimmer.propulsion(instant.orientation if course is None else course)
     drive = drive_of(system.model, beads, own, instant.action.activity)
     if instant.ambient is not None:
-        drive = drive._replace(strain_rate=instant.ambient.strain_rate, uneven_flow=instant.ambient.uneven)
+        _, strain_rate, uneven, crossing = instant.ambient
+        drive = drive._replace(strain_rate=strain_rate, uneven_flow=uneven, crossing_flow=crossing)
     response = system.solver.respond(system, instant.space, pairs, beads, drive)
     return Configuration(instant, pairs, beads, own.spin, drive, response)

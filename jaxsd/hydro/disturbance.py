@@ -8,12 +8,12 @@ multipoles that go with them they would make a flow many times faster than the s
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.beads import Beads, Moments
-from jaxsd.hydro.far.field import ALL_MODES, FarField
+from jaxsd.hydro.far.field import FarField
 from jaxsd.hydro.far.mean_flow import MeanFlow
+from jaxsd.hydro.modes import ALL_MODES, PLANAR
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.hydro.solve.base import Medium
 from jaxsd.model.space.base import Space
@@ -42,19 +42,24 @@ class Disturbance(NamedTuple):
         whole: Moments | None,
     ) -> "Disturbance":
         sources = None if slip is None else beads.slip_sources(slip)
-        mean_flow = medium.far.mean_flow(space, beads, pairs)
-        return cls(medium.far, space, beads, far, sources, mean_flow, None if whole is None else whole - far)
+        mean_flow, near = medium.far.mean_flow(space, beads, pairs), None
+        if whole is not None:
+            near = whole - (far if len(far) == len(whole) else far[beads.modes.kept])
+        found = cls(medium.far, space, beads, far, sources, mean_flow, near)
+        return found if len(far) == beads.modes.count else found._in_all_modes()
+
+    def _in_all_modes(self) -> "Disturbance":
+        moments, sources = (
+            part if part is None or len(part) == ALL_MODES.count else PLANAR.widened(part)
+            for part in (self.moments, self.sources)
+        )
+        return self._replace(beads=replace(self.beads, modes=ALL_MODES), moments=moments, sources=sources)
 
     def anywhere(self, height: Float[Array, ""], offset: Float[Array, "3 bead"]) -> Float[Array, "3"]:
         """At a point of this `height`, `offset` from each bead."""
-
-        def whole(values: Moments) -> Float[Array, "11 bead"]:
-            return jnp.zeros((ALL_MODES.count, values.shape[1]), values.dtype).at[self.beads.modes.kept].set(values)
-
-        beads, sources = replace(self.beads, modes=ALL_MODES), None if self.sources is None else whole(self.sources)
-        return self._with_mean_flow(
-            self.far.flow_at(self.space, beads, height, offset, whole(self.moments), sources), height
-        )
+        whole = self._in_all_modes()
+        velocity = self.far.flow_at(self.space, whole.beads, height, offset, whole.moments, whole.sources)
+        return self._with_mean_flow(velocity, height)
 
     def among_bodies(self, height: Float[Array, ""], offset: Float[Array, "3 bead"]) -> Float[Array, "3"]:
         """The same but faster, for a point that in a monolayer lies on its plane."""

@@ -19,6 +19,7 @@ class Drive(NamedTuple):
         strain_rate: e∞, of the imposed flow.
         slip: Its own part of d: a lone bead's velocity, and the strain rate that would take its stresslet away.
         uneven_flow: What a curved flow does at a rod's beads, beyond its mean over the rod.
+        crossing_flow: What the imposed flow does at a held layer's beads, in the modes that cannot follow it.
     """
 
     force: Float[Array, "rigid n"] | None
@@ -26,6 +27,7 @@ class Drive(NamedTuple):
     strain_rate: Float[Array, "strain n"]
     slip: Moments | None = None
     uneven_flow: Moments | None = None
+    crossing_flow: Float[Array, "11 bead"] | None = None
 
     def imposed(self, beads: Beads) -> Moments:
         """The beads' motion against the flow, where each body moves with it."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.modes import ALL_MODES, MIRRORED
 from jaxsd.hydro.pairs import Pairs, resolved_gap
 from jaxsd.hydro.solve.base import OnPairs, Rigid, Strain, with_contact
 from jaxsd.hydro.system import System
@@ -33,11 +34,12 @@ class PairForces(NamedTuple):
 
 
 class Ambient(NamedTuple):
-    """What an imposed flow u(x, t) is at each body. See `Drive` for `uneven`."""
+    """What an imposed flow u(x, t) is at each body. See `Drive` for `uneven` and `crossing`."""
 
     motion: Rigid
     strain_rate: Strain
     uneven: Moments | None
+    crossing: Moments | None
 
 
 class Instant(NamedTuple):
@@ -147,7 +149,9 @@ def _ambient(system: System, beads: Beads, centres: Vectors, time: Array) -> Amb
     radius = jnp.ones(len(centres), centres.dtype) if beads.radius is None else beads.radius
     velocity, spin, gradient = jax.vmap(lambda centre, size: faxen(flow, centre, size, time))(centres, radius)
     on_beads = jnp.concatenate([modes.pack_rigid(velocity, spin), modes.pack_tensor(gradient)])
-    mean = beads.mean(on_beads)
-    return Ambient(
-        mean[: modes.rigid], mean[modes.rigid :], None if beads.count == 1 else on_beads - beads.spread(mean)
-    )
+    mean, crossing = beads.mean(on_beads), None
+    if system.space.height is not None:
+        whole = jnp.concatenate([ALL_MODES.pack_rigid(velocity, spin), ALL_MODES.pack_tensor(gradient)])
+        crossing = whole * (MIRRORED < 0)[:, None]
+    uneven = None if beads.count == 1 else on_beads - beads.spread(mean)
+    return Ambient(mean[: modes.rigid], mean[modes.rigid :], uneven, crossing)

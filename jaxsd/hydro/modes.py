@@ -30,6 +30,10 @@ TRACELESS_BASIS = np.stack(
         _symmetric(1, 2),
     ]
 )
+LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
+# What each mode reads from a flow's components, and from its derivatives of each component.
+READS_VELOCITY = np.eye(11, 3)
+READS_GRADIENT = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA / 2, TRACELESS_BASIS])
 LONE_MOBILITY = np.array([1, 3 / 4, 9 / 10])  # by kind of mode
 SIZE_POWER = np.array([1, 3, 3])  # of the radius, by which it falls
 # A sphere averages the flow over its surface: 1 + c a²∇², with c for its force, torque and stresslet.
@@ -93,6 +97,10 @@ class Modes:
     def basis(self) -> Float[np.ndarray, "strain 3 3"]:
         return TRACELESS_BASIS[: self.count - self.rigid]
 
+    def widened(self, values: Float[Array, "mode n"]) -> Float[Array, "11 n"]:
+        """With zeros for the modes that are not kept."""
+        return jnp.zeros((11, values.shape[1]), values.dtype).at[self.kept].set(values) if self.planar else values
+
     def pack_rigid(self, force: Float[Array, "n 3"], torque: Float[Array, "n 3"]) -> Float[Array, "rigid n"]:
         return jnp.concatenate([force.T[: self.dimensions], torque.T[2 if self.planar else 0 :]])
 
@@ -108,3 +116,8 @@ class Modes:
 
     def unpack_tensor(self, packed: Float[Array, "strain n"]) -> Float[Array, "n 3 3"]:
         return einsum("aij,an->nij", self.basis.astype(packed.dtype), packed)
+
+
+ALL_MODES, PLANAR = Modes(planar=False), Modes(planar=True)
+HELD = np.setdiff1d(ALL_MODES.kept, PLANAR.kept)  # the modes that would take a body out of a layer
+MIRRORED = np.where(np.isin(ALL_MODES.kept, HELD), -1, 1).astype(np.int8)  # each mode's sign as z turns into −z

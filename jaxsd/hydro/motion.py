@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsd.errors import InputError, SimulationError
@@ -19,7 +20,7 @@ from jaxsd.hydro.stress import Stress, check_has_volume, stress_of
 from jaxsd.hydro.system import System, prepare, with_constant_loads
 from jaxsd.model.arrays import matmul
 from jaxsd.model.checks import check_apart
-from jaxsd.model.flow import velocity_at
+from jaxsd.model.flow import Linear, velocity_at
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
 from jaxsd.model.status import Status, first_of
@@ -27,6 +28,7 @@ from jaxsd.model.values import known, real_array
 
 Result = TypeVar("Result")
 _PAIRS_AT_ONCE = 1024
+_ASIDE = np.array([1, 1, 0], np.int8)
 _FEW = 100  # bodies, among which finding overlaps costs about as much as the solve
 
 
@@ -105,6 +107,7 @@ def _fluid_velocity(system: System, state: State, points: Float[Array, "point 3"
     model, instant, beads = system.model, configuration.instant, configuration.beads
     relative, disturbance = configuration.relative_motion(contact), configuration.disturbance(contact)
     gradient = jnp.zeros((3, 3), points.dtype) if model.flow_gradient is None else model.flow_gradient
+    sliding = (model.flow.gradient if isinstance(model.flow, Linear) else gradient)[:, 2]  # of a wall at unit height
     centres = model.shape.centres(system.grouping.solid(state.position), instant.orientation)
     velocity, spin = map(beads.grouping.repeated, (relative.velocity, relative.angular_velocity))
     radius = 1 if beads.radius is None else beads.radius[:, None]
@@ -113,13 +116,15 @@ def _fluid_velocity(system: System, state: State, points: Float[Array, "point 3"
         offset = instant.space.nearest(point - centres)
         inside = jnp.sum(offset**2, axis=-1, keepdims=True) < (1 - 1e-6) * radius**2
         # Any place off the singularity serves for a value that is not used.
-        fluid = disturbance.anywhere(jnp.where(inside.any(), 3.0, point[2]), jnp.where(inside, 1, offset).T)
+        fluid = disturbance.anywhere(
+            jnp.where(inside.any(), centres[0, 2], point[2]), jnp.where(inside.any(), _ASIDE, offset).T
+        )
         fluid += 0 if model.flow_field is None else velocity_at(model.flow_field, point, state.time)
         arm = offset if beads.arm is None else offset + beads.bead_arms
         rigid = velocity + jnp.cross(spin, arm) - matmul(arm, gradient + gradient.T) / 2
         moving = jnp.where(inside.any(), jnp.sum(inside * rigid, axis=0), fluid) + matmul(gradient, point)
         for wall in instant.space.walls:
-            moving = jnp.where(wall.distance(point) < 0, 0, moving)
+            moving = jnp.where(wall.distance(point) < 0, sliding * wall.level, moving)
         return moving
 
     status = configuration.status(relative.velocity)

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import LEVI_CIVITA, SCALARS
-from jaxsd.hydro.modes import FORCE, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
+from jaxsd.hydro.axisymmetric import SCALARS
+from jaxsd.hydro.modes import FORCE, LEVI_CIVITA, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
 from jaxsd.model.arrays import dot
 
 # The sign that each kind of projection takes when n is turned round, for the orders 0 and 1.

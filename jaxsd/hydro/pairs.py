@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxsd.model.arrays import matmul, namespace
+from jaxsd.model.arrays import dot, matmul, namespace
 from jaxsd.model.cells import ends
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Cells, Space, Vectors
@@ -75,6 +75,19 @@ class Pairs(ABC):
     @abstractmethod
     def total(self, values: Float[Array, "k pair"]) -> Float[Array, "k n"]:
         """The transpose of `difference`."""
+
+    @property
+    def of_spheres(self) -> Any:
+        """Whether each pair has a sphere at both ends."""
+        return True
+
+    def at_ends(self, values: Float[Array, "k n"]) -> tuple[Float[Array, "k pair"], Float[Array, "k pair"]]:
+        """The values at i and at j. A wall's are zero."""
+        return take(values, self.ends[0]), take(values, self.ends[1])
+
+    def parting(self, motion: Float[Array, "axis n"]) -> Float[Array, " pair"]:
+        """How fast each gap opens."""
+        return dot(self.direction[: len(motion)], map(self.difference, motion))
 
     def moved(self, shift: Float[Array, "3 n"]) -> Self:
         return replace(self, **_geometry(self.separation + self.difference(shift)))
@@ -141,17 +154,44 @@ class AllPairs(Pairs):
         return _element(jnp.concatenate(values, axis=1), rows, columns).reshape(size * self.n, size * self.n)
 
 
+@dataclass(frozen=True)
 class WalledPairs(Pairs):
-    """All pairs of spheres, and then for each wall, every sphere with the wall's nearest point."""
+    """The pairs of spheres in `among`, and then for each wall, every sphere with the wall's nearest point."""
+
+    among: Pairs
+    position: Float[Array, "n 3"]
+
+    @classmethod
+    def around(cls, among: Pairs, space: Space, shape: Shape, position: Vectors) -> "WalledPairs":
+        separations, touching = [among.separation], [among.touching + 0 * among.distance]
+        for wall in space.walls:
+            height = wall.distance(position)
+            separations.append(_UP * (wall.side * height))
+            # A centre inside the wall must count as an overlap, and not as a distance.
+            touching.append(shape.touching(*2 * [np.arange(among.n)]) / 2 - 2 * jnp.minimum(height, 0))
+        separation = jnp.concatenate(separations, axis=1)
+        return cls.of(among.n, separation, jnp.concatenate(touching).astype(separation.dtype), among, position)
 
     @property
     def _between(self) -> int:
-        return self.n * (self.n - 1) // 2
+        return len(self.among.distance)
 
     @property
-    def spheres(self) -> AllPairs:
-        parts = (self.separation, self.distance, self.direction, self.touching)
-        return AllPairs(self.n, *(jnp.asarray(part)[..., : self._between] for part in parts))
+    def complete(self) -> Any:
+        return self.among.complete
+
+    @property
+    def spheres(self) -> Any:
+        names = ("separation", "distance", "direction", "touching")
+        return replace(self.among, **{name: getattr(self, name)[..., : self._between] for name in names})
+
+    @property
+    def all_found(self) -> Pairs:
+        return self.spheres.all_found
+
+    @property
+    def of_spheres(self) -> Any:
+        return np.arange(len(self.distance)) < self._between
 
     @property
     def height(self) -> Float[Array, " wall*n"]:
@@ -160,6 +200,13 @@ class WalledPairs(Pairs):
     @property
     def normal(self) -> Float[Array, "3 wall*n"]:
         return self.direction[:, self._between :]
+
+    def level(self, space: Space) -> Float[Array, " n"]:
+        """Each sphere's z, by the nearer wall. Halfway through a step, the two walls need not quite agree."""
+        if space.ceiling is None:
+            return self.height
+        above_floor, below_ceiling = self.height.reshape(2, -1)
+        return jnp.where(above_floor < below_ceiling, above_floor, space.ceiling - below_ceiling)
 
     def at_walls(self, values: Any) -> Any:
         """From values on spheres to those on their pairs with the walls."""
@@ -170,32 +217,36 @@ class WalledPairs(Pairs):
 
     @property
     def ends(self) -> tuple[Any, Any]:
-        first, second = (np.append(end, self.at_walls(np.arange(self.n, dtype=end.dtype))) for end in ends(self.n))
+        every = self.at_walls(np.arange(self.n, dtype=np.int32))
+        first, second = (namespace(end).append(end, every) for end in self.among.ends)
         return first, second
 
+    def at_ends(self, values: Float[Array, "k n"]) -> tuple[Float[Array, "k pair"], Float[Array, "k pair"]]:
+        (first, second), own = self.among.at_ends(values), self.at_walls(values)
+        return jnp.append(first, own, axis=1), jnp.append(second, 0 * own, axis=1)
+
+    def parting(self, motion: Float[Array, "axis n"]) -> Float[Array, " pair"]:
+        return jnp.append(self.spheres.parting(motion), self.normal[2] * self.at_walls(motion[2]))
+
     def gather(self, at_first: Float[Array, "k pair"], at_second: Float[Array, "k pair"]) -> Float[Array, "k n"]:
-        between = self.spheres.gather(at_first[:, : self._between], at_second[:, : self._between])
+        between = self.among.gather(at_first[:, : self._between], at_second[:, : self._between])
         return between + self.over_walls(at_first[:, self._between :])
 
     def difference(self, values: Float[Array, "3 n"]) -> Float[Array, "3 pair"]:
-        return jnp.concatenate([self.spheres.difference(values), self.at_walls(_UP * values)], axis=1)
+        return jnp.concatenate([self.among.difference(values), self.at_walls(_UP * values)], axis=1)
 
     def total(self, values: Float[Array, "3 pair"]) -> Float[Array, "3 n"]:
-        return self.spheres.total(values[:, : self._between]) + _UP * self.over_walls(values[:, self._between :])
+        return self.among.total(values[:, : self._between]) + _UP * self.over_walls(values[:, self._between :])
+
+    def moved(self, shift: Float[Array, "3 n"]) -> Self:
+        return replace(super().moved(shift), among=self.among.moved(shift), position=self.position + shift.T)
 
 
 def all_pairs(space: Space, shape: Shape, wrapped: Vectors, cells: Cells) -> AllPairs | WalledPairs:
     n, (first, second) = len(wrapped), ends(len(wrapped))
     separation = space.separations(wrapped, cells, lambda values: values[first] - values[second]).T
-    if not space.walls:
-        return AllPairs.of(n, separation, shape.touching(first, second))
-    separations, touching = [separation], [shape.touching(first, second) + 0 * separation[0]]
-    for wall in space.walls:
-        height = wall.distance(space.in_flow(wrapped, cells))
-        separations.append(_UP * (wall.side * height))
-        # A centre inside the wall must count as an overlap, and not as a distance.
-        touching.append(shape.touching(*2 * [np.arange(n)]) / 2 - 2 * jnp.minimum(height, 0))
-    return WalledPairs.of(n, jnp.concatenate(separations, axis=1), jnp.concatenate(touching).astype(separation.dtype))
+    pairs = AllPairs.of(n, separation, shape.touching(first, second))
+    return WalledPairs.around(pairs, space, shape, space.in_flow(wrapped, cells)) if space.walls_in_reach else pairs
 
 
 def resolved_gap(gap: Float[Array, " pair"]) -> Float[Array, " pair"]:

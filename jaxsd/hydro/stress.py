@@ -46,8 +46,10 @@ class Stress(eqx.Module):
 
 def check_has_volume(domain: Domain) -> None:
     if not domain.has_volume:
-        where = "The fluid above a wall" if domain.walls else "Open space"
-        raise InputError(f"{where} has no volume, and so no bulk stress. Use a periodic box, or motion().stresslet.")
+        reason = "The fluid above a wall has no volume" if domain.walls else "Open space has no volume"
+        if domain.ceiling is not None:
+            reason = "The walls of a chamber bear forces that are not in the bodies' stresslets"
+        raise InputError(f"{reason}, so there is no bulk stress. Use a box without walls, or motion().stresslet.")
 
 
 def stress_of(configuration: Configuration, contact: Float[Array, " pair"], induced: Float[Array, "n 3 3"]) -> Stress:

@@ -1,6 +1,7 @@
 """A model in the form that compiled code takes, and the one place where a model and a state are checked."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any
 
@@ -19,11 +20,12 @@ from jaxsd.hydro.solve.choice import solver_for, solver_rules
 from jaxsd.model.acting import action_rules, at_start, first_memory, uses_key
 from jaxsd.model.checks import check_apart, check_shapes, reach_rules, side_rules, state_rules
 from jaxsd.model.domain import Domain
-from jaxsd.model.flow import FlowSample
+from jaxsd.model.flow import FlowSample, Linear
 from jaxsd.model.grouping import Grouping
 from jaxsd.model.loads import Constant
 from jaxsd.model.model import Model
 from jaxsd.model.pair_force import pair_force_rules
+from jaxsd.model.poiseuille import Poiseuille
 from jaxsd.model.rules import Rule, enforce
 from jaxsd.model.space.base import Space
 from jaxsd.model.state import State
@@ -68,9 +70,15 @@ class System(Medium):
 
 def assemble(model: Model, tilts: bool, solver: Solver, valid: Bool[Array, ""] | None = None) -> System:
     """It checks nothing."""
-    bare = {"domain": _UNBOUNDED[model.domain.planar], "gravity": None, "solver": None, "species": None}
+    domain = model.domain
+    bare: dict[str, Any] = {"domain": _UNBOUNDED[domain.planar], "gravity": None, "solver": None, "species": None}
     curved = model.swimmer.slips or model.shape.size is not None
-    space, far = _surroundings(model.domain, tilts, curved, jnp.result_type(float))
+    # Shear across a layer is the only flow of ours that is not its own mirror image. A user's may be anything.
+    mirrored = domain.is_mirrored and (not domain.wall or model.flow is None or isinstance(model.flow, Poiseuille))
+    surroundings = _surroundings.__wrapped__ if is_traced(domain) else _surroundings
+    space, far = surroundings(domain, tilts, mirrored, curved, jnp.result_type(float))
+    if domain.height is not None and model.flow_gradient is not None:
+        bare["flow"] = Linear(model.flow_gradient)
     solid = replaced(model.solid(), loads=model.all_loads(), **bare)
     return System(in_precision(solid), space, far, solver, model.shape.grouping, valid)
 
@@ -131,8 +139,8 @@ def _started_memory(model: Model, state: State, key: PRNGKeyArray | None) -> Any
 
 
 @lru_cache(maxsize=64)
-def _surroundings(domain: Domain, tilts: bool, curved: bool, dtype: np.dtype) -> tuple[Space, FarField]:
+def _surroundings(domain: Domain, tilts: bool, mirrored: bool, curved: bool, dtype: np.dtype) -> tuple[Space, FarField]:
     space = domain.space(np.zeros(()) if tilts else None)
-    with jax.ensure_compile_time_eval():
-        parts = (space, far_field_of(space, Modes(domain.planar), curved))
+    with nullcontext() if is_traced(domain) else jax.ensure_compile_time_eval():
+        parts = (space, far_field_of(space, Modes(mirrored), curved))
         return jax.tree.map(lambda leaf: jax.device_put(leaf.astype(dtype)), parts)

@@ -38,7 +38,7 @@ def tracer_motion(
             sheared = 0 if model.flow_gradient is None else matmul(offset, model.flow_gradient.T)
             end = offset + dt * (flow - moving + sheared)
             flow += jnp.sum(_out_of(end, radius) - end, axis=0) / dt
-            for wall in space.walls:
+            for wall in space.walls_in_reach:
                 flow -= jnp.minimum(wall.distance(point + dt * flow), 0) / dt * wall.normal.astype(flow.dtype)
         in_plane = jnp.array([1, 1, 0] if model.domain.planar else [1, 1, 1], flow.dtype)
         return flow * in_plane, turning * (1 - in_plane if model.domain.planar else 1)

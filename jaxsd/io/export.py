@@ -116,7 +116,8 @@ def _write_gsd(data: xr.Dataset, spheres: Spheres, path: Path) -> None:
             saved.particles.N, saved.particles.types, saved.particles.typeid = len(kind), types, kind
             saved.particles.diameter = 2 * spheres.radius
             if domain.walls:
-                saved.log["wall"] = np.array([1])
+                levels = {"wall": 1, "ceiling": domain.ceiling, "height": domain.height}
+                saved.log.update({name: np.array([level]) for name, level in levels.items() if level is not None})
             if shape.count > 1:
                 saved.log["beads"] = beads if np.ptp(beads) else beads[:1]
                 saved.particles.body = np.where(beads[spheres.body] > 1, np.arange(len(kind)) - spheres.place, -1)

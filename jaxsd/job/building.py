@@ -13,6 +13,7 @@ from jaxsd.errors import InputError
 from jaxsd.model.domain import Domain
 from jaxsd.model.loads import HarmonicTrap
 from jaxsd.model.model import Model
+from jaxsd.model.poiseuille import Poiseuille
 from jaxsd.model.repulsion import Repulsion
 from jaxsd.model.rod import Rod
 from jaxsd.model.settings import OPTIONS, Settings
@@ -29,6 +30,7 @@ def model_of(settings: Settings, radii: np.ndarray | None = None) -> Model:
     loads = [] if settings.load is None else [imported(settings, "load")]
     loads += [HarmonicTrap(settings.trap_stiffness, domain.middle)] if settings.trap_stiffness else []
     shear = settings.shear_rate * np.outer([1, 0, 0], np.eye(3)[2 if domain.walls else 1])
+    channel = Poiseuille(settings.poiseuille) if settings.poiseuille else None
     names = [species.name for species, count in settings.mixture() for _ in range(count)]
     return Model(
         domain,
@@ -38,7 +40,7 @@ def model_of(settings: Settings, radii: np.ndarray | None = None) -> Model:
         near_field=settings.near_field,
         own_images=settings.own_images,
         repulsion=Repulsion(settings.repulsion_strength, 1 / reach) if reach else None,
-        flow=shear if settings.shear_rate else imported(settings, "flow"),
+        flow=shear if settings.shear_rate else channel or imported(settings, "flow"),
         gravity=settings.gravity,
         loads=loads,
         solver=settings.solver,
@@ -103,13 +105,15 @@ def _sizes(count: int, variation: float) -> Float[np.ndarray, " count"]:
 
 
 def _domain(settings: Settings, shape: Shape) -> Domain:
+    box, planar = settings.box, settings.planar or settings.is_layer
     if settings.volume_fraction is not None:
-        domain = Domain.bulk(settings.n, settings.volume_fraction, shape=shape)
+        box = Domain.bulk(settings.n, settings.volume_fraction, shape=shape, ceiling=settings.ceiling).box
     elif settings.area_fraction is not None:
-        domain = Domain.monolayer(settings.n, settings.area_fraction, settings.depth, shape=shape)
-    else:
-        return Domain(settings.box, settings.planar, settings.wall)
-    return Domain(domain.box, settings.planar, wall=True) if settings.wall else domain
+        box, planar = (
+            Domain.monolayer(settings.n, settings.area_fraction, settings.depth, shape=shape).box,
+            planar or not settings.wall,
+        )
+    return Domain(box, planar, settings.wall, settings.ceiling, settings.height)
 
 
 def _swimmer(settings: Settings, shape: Shape) -> Swimming:

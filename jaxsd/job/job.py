@@ -15,7 +15,7 @@ from jaxsd.dynamics.start import admit, begin
 from jaxsd.errors import JaxsdWarning
 from jaxsd.hydro.system import System
 from jaxsd.job.building import imported, model_of
-from jaxsd.job.start import StartFile, read_start
+from jaxsd.job.start import StartFile, lifted, read_start
 from jaxsd.model.checks import check_rods_cannot_cross, side_rules
 from jaxsd.model.rules import enforce
 from jaxsd.model.settings import Settings
@@ -100,6 +100,7 @@ class Job:
                 state = random_state(placing, self.domain, self.settings.n, shape=self.model.shape)
             else:
                 position, orientation, strain = self.start_file.of_member(member)
+                position = lifted(position, self.domain)
                 state = State(position, orientation, strain=strain or None)
             stress = self.settings.stress or bool(self.settings.shear_rate and self.domain.has_volume)
             system, _, cursor = begin(self.model, state, 1.0, 1.0, 1.0, noise, stress, self.record)[:3]

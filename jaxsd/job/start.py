@@ -82,11 +82,13 @@ class StartFile(NamedTuple):
                 "and leave out radius_spread and passive_radius."
             )
         for position, orientation, strain in map(self.of_member, range(len(self.position))):
+            position = lifted(position, domain)
+            off_plane = position[:, 2] - (domain.height or 0)
             faults = {
                 "lack a number": ~np.isfinite(np.c_[position, orientation]).all(axis=1),
                 "have no direction": ~orientation.any(axis=1),
                 "lie or point out of the monolayer's plane; for three dimensions give volume_fraction, box or "
-                "open_space": domain.planar & (np.abs(np.c_[position[:, 2], orientation[:, 2]]) > 1e-9).any(axis=1),
+                "open_space": domain.planar & (np.abs(np.c_[off_plane, orientation[:, 2]]) > 1e-9).any(axis=1),
             }
             for fault, found in faults.items():
                 if found.any():
@@ -94,7 +96,8 @@ class StartFile(NamedTuple):
             centres = bead_centres(shape, position, orientation)
             space, owner = domain.space(strain if strain else None), shape.grouping.owner
             if len(sunk := owner(in_wall(space, shape, centres))):
-                raise InputError(f"In {path}, {self.name(sunk[0])} is inside the wall, which lies at z = 0. Raise it.")
+                where = "above z = 0" if domain.ceiling is None else f"between z = 0 and z = {domain.ceiling:g}"
+                raise InputError(f"In {path}, {self.name(sunk[0])} is inside the wall. The fluid lies {where}.")
             first, second, distance = overlaps(space, shape, centres)
             if pairs := list(zip(owner(first), owner(second), distance, strict=True)):
                 named = "; ".join(f"{self.name(*ends)} are {apart:.4g} apart" for *ends, apart in pairs[:5])
@@ -102,6 +105,12 @@ class StartFile(NamedTuple):
                     f"In {path}, {len(pairs)} pairs of spheres overlap: {named}. Centres must be 2 radii apart"
                     + (f", also across the sides of the box {np.round(domain.box, 3).tolist()}." if domain.box else ".")
                 )
+
+
+def lifted(position: Float[np.ndarray, "n 3"], domain: Domain) -> Float[np.ndarray, "n 3"]:
+    """A flat start goes to a held layer's height."""
+    is_flat = domain.is_layer and np.ptp(position[:, 2]) == 0
+    return np.c_[position[:, :2], np.full(len(position), domain.height)] if is_flat else position
 
 
 def _digest(*arrays: np.ndarray) -> str:
@@ -117,6 +126,7 @@ def with_start(table: Mapping[str, Any]) -> dict[str, Any]:
     if start.domain is not None and not any(table.get(name) for name in (*SPACES, "depth")):
         known |= {"box": start.domain.box} if start.domain.box else {"open_space": True}
         known |= {"planar": start.domain.planar, "wall": start.domain.wall}
+        known |= {name: level for name in ("ceiling", "height") if (level := getattr(start.domain, name)) is not None}
     own_sizes = any(
         table.get(name) not in (None, OPTIONS[name].default) for name in ("radius_spread", "passive_radius", "species")
     )
@@ -183,7 +193,10 @@ def _of_gsd(path: str) -> StartFile:
     if planar := flat or (not position[:, 2].any() and np.abs(orientation[:, 2]).max(initial=0) < 1e-6):
         orientation[:, 2] *= np.abs(orientation[:, 2]) > 1e-6
         orientation += 0.0
-    domain = Domain(None if "open_space" in frame.log else sides, planar, "wall" in frame.log)
+    ceiling, height = (frame.log[name].item() if name in frame.log else None for name in ("ceiling", "height"))
+    if height is not None:
+        planar, position[:, 2], orientation[:, 2] = True, height, 0
+    domain = Domain(None if "open_space" in frame.log else sides, planar, "wall" in frame.log, ceiling, height)
     radii = particles.diameter[first].astype(float) / 2 if ours or "particles/diameter" in stated else None
 
     # What jaxsd itself wrote follows from a state and its settings.

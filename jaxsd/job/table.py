@@ -12,7 +12,7 @@ from jaxsd.errors import InputError
 from jaxsd.io.files import read_small
 from jaxsd.io.text import decode
 from jaxsd.model.options import Option
-from jaxsd.model.settings import OPTIONS, check_name, solver_name
+from jaxsd.model.settings import LARGEST_DENSE, OPTIONS, check_name
 from jaxsd.model.species import SPECIES_OPTIONS
 
 _LARGEST_FILE = 2_000_000  # bytes
@@ -90,7 +90,8 @@ def to_repeat(path: Path) -> dict[str, Any]:
     """The same without those that were worked out from others, so that they follow a change of those."""
     table = recorded(path)
     # Before format 3 that was not kept, and the solver most often was.
-    usual = solver_name("auto", table["n"] * table.get("beads", 1), table.get("wall", False)) == table.get("solver")
+    large = table["n"] * table.get("beads", 1) > LARGEST_DENSE and not table.get("wall")
+    usual = table.get("solver") == ("iterative" if large else "fast")
     inferred = table.pop("inferred", "solver" * usual).split()
     return {name: value for name, value in table.items() if name not in inferred}
 

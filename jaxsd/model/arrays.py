@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,6 +22,14 @@ def einsum(subscripts: str, *operands: Any) -> Any:
 
 def matmul(left: Any, right: Any) -> Any:
     return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision="highest")
+
+
+def erfc(x: Any) -> Any:
+    if namespace(x) is not np:
+        return jax.lax.erfc(x)
+    import scipy.special  # it would add to every start
+
+    return scipy.special.erfc(x)
 
 
 def dot(left: Iterable[Any], right: Iterable[Any]) -> Any:

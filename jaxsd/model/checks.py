@@ -54,14 +54,12 @@ class KnownBeads(NamedTuple):
 def known_beads(model: Model, state: State) -> KnownBeads | None:
     """None where a transformation hides them."""
     position, orientation, strain = known(state.position), known(state.orientation), known(state.strain)
-    shape = jax.tree.map(seen, model.shape)
-    if position is None or (strain is None) != (state.strain is None) or is_traced(shape):
+    shape, domain = jax.tree.map(seen, model.shape), model.domain.known()
+    if position is None or domain is None or (strain is None) != (state.strain is None) or is_traced(shape):
         return None
     if orientation is None:
-        return (
-            KnownBeads(model.domain.space(strain), shape, shape.centres(position, None)) if shape.count == 1 else None
-        )
-    return KnownBeads(model.domain.space(strain), shape, bead_centres(shape, position, orientation))
+        return KnownBeads(domain.space(strain), shape, shape.centres(position, None)) if shape.count == 1 else None
+    return KnownBeads(domain.space(strain), shape, bead_centres(shape, position, orientation))
 
 
 def check_apart(model: Model, state: State) -> None:
@@ -79,10 +77,12 @@ def check_apart(model: Model, state: State) -> None:
             f"{parts} are {distance[0]:.6g} radii apart. Move them at least "
             f"{np.max(shape.touching(first[0], second[0])):g} apart, or use random_state."
         )
-    if len(sunk := in_wall(space, shape, centres)):
+    if space.height is None and len(sunk := in_wall(space, shape, centres)):
+        least = np.max(shape.touching(sunk[0], sunk[0])) / 2
         raise InputError(
             f"{shape.noun.capitalize()} {owner(sunk[0])} is inside the wall: it has a centre at z = "
-            f"{centres[sunk[0], 2]:.6g}, and needs {np.max(shape.touching(sunk[0], sunk[0])) / 2:g} or more."
+            f"{centres[sunk[0], 2]:.6g}, and needs {least:g} "
+            + ("or more." if space.ceiling is None else f"to {space.ceiling - least:g}.")
         )
     for wall in space.walls if shape.grouping.tracer_count else ():
         if len(sunk := np.flatnonzero(wall.distance(seen(state.position)) < 0)):
@@ -105,8 +105,20 @@ def state_rules(domain: Domain, state: State) -> Iterator[Rule]:
     if is_traced(state.time):
         yield at_least("time", state.time)
     if domain.planar:
-        yield in_plane("position", state.position, [2])
+        yield in_plane("position", state.position, [2]) if domain.height is None else _at_height(state, domain.height)
         yield in_plane("orientation", state.orientation, [2])
+
+
+def _at_height(state: State, height: Any) -> Rule:
+    z, height = seen(state.position)[:, 2], seen(height)
+    off = abs(z - height)
+    return Rule(
+        (off <= 1e-6 * height).all(),
+        lambda: (
+            f"Body {off.argmax()} has z = {z[off.argmax()]:g}, and the layer is held at z = {height:g}. "
+            "Set it to that, or use random_state."
+        ),
+    )
 
 
 def side_rules(domain: Domain, shape: Shape, n: int, near_field: bool) -> Iterator[Rule]:

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
+from jaxsd.model.arrays import matmul
 from jaxsd.model.domain import Domain
 from jaxsd.model.rules import Rule, seen
 from jaxsd.model.state import State
@@ -18,6 +20,15 @@ FlowField = Callable[[Float[Array, "3"], Float[Array, ""]], Float[Array, "3"]]
 _TOLERANCE = 1e-3  # of the flow's greatest speed or gradient
 _POINTS = 32  # at bodies, and as many elsewhere
 _TIMES = np.array([0, 0.137, 0.618, 1])  # shares of the run
+
+
+class Linear(eqx.Module):
+    """u = G x, as a function."""
+
+    gradient: Float[Array, "3 3"]
+
+    def __call__(self, point: Float[Array, "3"], time: Float[Array, ""]) -> Float[Array, "3"]:
+        return matmul(self.gradient, point)
 
 
 def velocity_at(flow: FlowField, point: Float[Array, "3"], time: Float[Array, ""]) -> Float[Array, "3"]:
@@ -58,7 +69,7 @@ def gradient_rules(flow: Any, domain: Domain) -> Iterator[Rule]:
         abs(flow.trace()) <= 1e-6 * abs(flow).max(),
         lambda: f"flow must be divergence-free, but its trace is {flow.trace():g}. Make it 0.",
     )
-    if domain.planar:
+    if domain.planar and not domain.wall:
         yield Rule(
             ~(flow[2, :2].any() | flow[:2, 2].any()),
             lambda: "flow would move or turn spheres out of the monolayer. Zero its xz, yz, zx and zy parts.",
@@ -93,8 +104,13 @@ class FlowSample(NamedTuple):
             spread = np.random.default_rng(0).uniform(size=(_POINTS, 3)) * (np.arange(3) < domain.dimensions)
             around = at_bodies + 4 * spread if domain.box is None else spread * domain.box
             points = jnp.concatenate([at_bodies, jnp.asarray(around, position.dtype)])
+            if domain.ceiling is not None or domain.height is not None:
+                levels = np.linspace(0.02, 0.98, _POINTS) * (
+                    2 * domain.height if domain.ceiling is None else domain.ceiling
+                )
+                points = points.at[_POINTS:, 2].set(levels.astype(points.dtype))
             others = [points + domain.box[axis] * np.eye(3, dtype="i1")[axis] for axis in _repeating(domain)]  # type: ignore[index]
-            others += [points.at[:, 2].set(wall.level) for wall in domain.walls]
+            others += [points.at[:, 2].set(jnp.asarray(wall.level, points.dtype)) for wall in domain.walls]
             times = time + (duration * _TIMES).astype(position.dtype)
             found = _evaluate(flow, times, points, jnp.stack([points, *others], axis=1))
             return cls(*map(seen, (points, *jax.lax.stop_gradient(found))))
@@ -121,7 +137,7 @@ class FlowSample(NamedTuple):
         yield Rule(finite, lambda: f"The flow {name}, or its gradient, is not finite where a body starts.")
         divergence = self.gradient.trace(axis1=2, axis2=3)
         yield small(divergence, slope, "has a divergence", "The fluid is incompressible, so make ∇·u zero.")
-        if domain.planar:
+        if domain.planar and not domain.wall:
             leaves = "would take bodies out of the monolayer", "On z = 0, make u_z, ∂u_x/∂z and ∂u_y/∂z zero."
             yield small(self.velocity[..., 2], speed, *leaves)
             yield small(self.gradient[..., :2, 2], slope, *leaves)
@@ -134,7 +150,12 @@ class FlowSample(NamedTuple):
             )
         if domain.walls:
             on_walls = self.elsewhere[:, :, -len(domain.walls) :]
-            yield small(on_walls, speed, "slips on the wall, or passes through it", "Make it vanish on the wall.")
+            yield small(
+                on_walls,
+                speed,
+                "slips on the wall, or passes through it",
+                "Make it vanish there, or give shear as its gradient G.",
+            )
 
 
 def _repeating(domain: Domain) -> list[int]:

@@ -14,6 +14,7 @@ from jaxsd.model.domain import Domain
 from jaxsd.model.flow import FlowField, gradient_rules
 from jaxsd.model.loads import Gravity, Load, is_steady
 from jaxsd.model.pair_force import PairForce
+from jaxsd.model.poiseuille import Poiseuille
 from jaxsd.model.repulsion import Repulsion
 from jaxsd.model.rules import Rule, at_least, enforce, seen
 from jaxsd.model.settings import OPTIONS, checked_tolerance
@@ -33,12 +34,12 @@ class Model(eqx.Module):
     """Swimmers in a domain, and the choices of how they interact.
 
     Args:
-        domain: Open space or a periodic box, with or without a wall.
+        domain: Open space or a periodic box, with or without walls.
         swimmer: A `Swimmer` or a `Squirmer`.
         near_field: Whether to add exact two-sphere resistances, with lubrication, to the far field.
         own_images: Whether a swimmer's periodic images feel its virtual force, as a literal reading of the paper has.
         repulsion: The contact force: `Repulsion()` by default, or None.
-        flow: An imposed flow: a function u(x, t) of one point, or the traceless gradient G of u = G x.
+        flow: An imposed flow: a `Poiseuille`, a function u(x, t) of one point, or the traceless gradient G of u = G x.
         gravity: The unit vector g that points down.
         loads: Functions from a `State` to a (force, torque) pair.
         solver: "fast", or "paper" for the paper's two equations as written. They agree to rounding.
@@ -101,6 +102,7 @@ class Model(eqx.Module):
         self.pair_force = _users_part("pair_force", pair_force, PairForce)  # type: ignore[type-abstract]
         self.species = _names(species)
         meaning = "a function u(x, t), or the 3 × 3 velocity gradient G of u = G x"
+        flow = flow.within(domain) if isinstance(flow, Poiseuille) else flow
         self.flow = frozen(flow) if callable(flow) else _shaped("flow", flow, (3, 3), meaning)
         self.gravity = _shaped("gravity", gravity, (3,), "a unit vector of three components")
         self.loads = tuple(_as_load(load) for load in (loads if isinstance(loads, Sequence) else [loads]))
@@ -109,8 +111,10 @@ class Model(eqx.Module):
         self.tolerance = checked_tolerance(positive_number("tolerance", tolerance))
         self.room = positive_number("room", room)
         self.thermal_energy = _shaped("thermal_energy", unless_off("thermal_energy", thermal_energy), (), "one number")
-        if domain.wall and solver == "iterative":
-            raise InputError("The iterative solver has no wall. Use a dense one: solver='fast', or 'auto'.")
+        if domain.wall and solver == "iterative" and (domain.box is None or own_images):
+            raise InputError(
+                "By a wall, the iterative solver needs a periodic box and no own_images. Use solver='fast'."
+            )
         if solver in ("fast", "paper") and (self.tolerance, self.room) != (OPTIONS["tolerance"].default, 1):
             warnings.warn("tolerance and room have no effect with a dense solver.", JaxsdWarning, stacklevel=3)
         enforce(self.rules())
@@ -127,6 +131,7 @@ class Model(eqx.Module):
         """What the values of the model and of its parts must meet."""
         for part in (self.swimmer, self.shape, *thawed((self.repulsion, self.pair_force, *self.loads))):
             yield from getattr(part, "rules", tuple)()
+        yield from self.domain.room_rules(seen(self.shape.bead_radius).max()) if self.domain.wall else ()
         if (gradient := self.flow_gradient) is not None:
             yield from gradient_rules(seen(gradient), self.domain)
         yield from () if self.thermal_energy is None else [at_least("thermal_energy", self.thermal_energy, 0)]
@@ -160,7 +165,7 @@ class Model(eqx.Module):
         parts: dict[str, list[Any]] = {
             "behaviour": [self.behaviour],
             "pair_force": [self.pair_force],
-            "flow": [self.flow_field],
+            "flow": [None if isinstance(self.flow, Poiseuille) else self.flow_field],
             "load": [load for load in self.loads if not is_steady(load)],
         }
         return {name: ", ".join(map(name_of, own)) for name, own in parts.items() if own and own[0] is not None}
@@ -179,8 +184,11 @@ class Model(eqx.Module):
         rows = {
             "domain": ("monolayer" if self.domain.planar else "three dimensions")
             + (", open" if self.domain.box is None else ", periodic")
-            + ", above a wall" * self.domain.wall,
+            + ", above a wall" * (len(self.domain.walls) == 1)
+            + ", between two walls" * (len(self.domain.walls) == 2),
             "box": self.domain.box,
+            "ceiling": self.domain.ceiling,
+            "height": self.domain.height,
             **self.swimmer.parameters(),
             **self.shape.describe(),
             "thermal energy": self.thermal_energy,
@@ -188,6 +196,7 @@ class Model(eqx.Module):
             "own images": self.own_images or None,
             "repulsion range": "none" if self.repulsion is None else 1 / self.repulsion.decay,
             "flow": self.flow_gradient,
+            "Poiseuille flow": self.flow.speed if isinstance(self.flow, Poiseuille) else None,
             **{name.replace("_", " "): part for name, part in self.users_parts().items() if name != "load"},
             "species": self.species and ", ".join(dict.fromkeys(self.species)),
             "gravity": self.gravity,

@@ -56,14 +56,27 @@ def placed_at_random(
         enforce(side_rules(domain, shape, n, near_field=False))
     largest = 1.0 if (sizes := known(shape.size)) is None else sizes.max()
     open_side = max((shape.measure(n, axes) / OPEN_FRACTION) ** (1 / axes), 2.5 * largest * shape.count)
+    enforce(domain.room_rules(largest))
+    if domain.ceiling is not None and not domain.planar:
+        if (plain_domain := domain.known()) is None:
+            raise InputError("random_state cannot fill a chamber whose ceiling is an argument of jit or vmap.")
+        open_side = max(open_side * (open_side / plain_domain.ceiling) ** 0.5, 2.5 * largest * shape.count)
+        domain = Domain(domain.box or 3 * (open_side,), ceiling=plain_domain.ceiling)
     space = replaced(domain, box=domain.box or 3 * (open_side,)).space()
     beads, hidden = shape.grouping.total(n), shape.size is not None and sizes is None
     grid = CellGrid.of(space, beads, axes, 1.01 * _PUSHED_TO * largest) if beads > _FEW and not hidden else None
-    place = partial(_place_all, space=space, shape=jax.lax.stop_gradient(shape), n=n, dimensions=axes, grid=grid)
+    place = partial(
+        _place_all,
+        space=jax.lax.stop_gradient(space),
+        shape=jax.lax.stop_gradient(shape),
+        n=n,
+        dimensions=axes,
+        grid=grid,
+    )
     position, orientation = jax.lax.map(place, keys) if keys.shape else place(keys)
     if not is_traced(position) and np.isnan(position).any():
         raise too_full
-    return State(position, orientation)
+    return State(position if domain.height is None else position.at[..., 2].set(domain.height), orientation)
 
 
 class _Bodies(NamedTuple):
@@ -149,7 +162,7 @@ def _survey(space: Periodic, shape: Shape, grid: CellGrid | None, position: Arra
         )
 
     found = _Survey(jnp.zeros(len(every), bool), jnp.zeros_like(centres))
-    for wall in space.walls:
+    for wall in space.walls_in_reach:
         radius, height = shape.touching(every, every) / 2, wall.distance(centres)
         lift = jnp.maximum((_PUSHED_TO - 1) * radius - height, 0)
         found = _Survey(

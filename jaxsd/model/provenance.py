@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxsd.model.loads import Constant, Gravity, HarmonicTrap
 from jaxsd.model.model import Model
+from jaxsd.model.poiseuille import Poiseuille
 from jaxsd.model.repulsion import has_usual_law
 from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.static import name_of
@@ -17,6 +18,8 @@ def parameters_of(model: Model) -> dict[str, Any]:
     found = model.swimmer.parameters() | {"thermal_energy": model.thermal_energy, "gravity": model.gravity}
     if model.repulsion is not None:
         found |= {"repulsion_range": 1 / model.repulsion.decay, "repulsion_strength": model.repulsion.strength}
+    if isinstance(model.flow, Poiseuille):
+        found["poiseuille"] = model.flow.speed
     for load in model.loads:
         if isinstance(load, Gravity):
             found["gravity"] = load.direction

@@ -20,6 +20,7 @@ SPACES = ("area_fraction", "volume_fraction", "box", "open_space")  # a run has 
 _ALWAYS_NAMED = ("area_fraction", "volume_fraction", "n", "lam", "s0")
 _TIME = "time units"
 LARGEST_DENSE = 500  # that "auto" chooses
+_LARGEST_DENSE_CHAMBER = 150  # in three dimensions between two walls, where the dense far field is dear
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,12 +33,15 @@ class Settings:
     volume_fraction: float | None = option(None, "φ of a periodic cube, in three dimensions.", sign="positive")
     box: Vector | None = option(None, "The three sides of a periodic box.", "radii", "positive")
     open_space: bool = option(False, "Unbounded fluid, in place of a box.")
-    planar: bool = option(
-        False, "Keep the spheres on the plane z = 0, in a box or in open space.", needs=("box", "open_space")
+    planar: bool = option(False, "Keep the spheres in a plane, in a box or in open space.", needs=("box", "open_space"))
+    wall: bool = option(False, "A no-slip wall at z = 0. An area_fraction is then the share that bodies cover.")
+    ceiling: float | None = option(
+        None,
+        "A second wall at this z. With an area_fraction, and without wall, the bodies are held in a layer midway.",
+        "radii",
+        "positive",
     )
-    wall: bool = option(
-        False, "A no-slip wall at z = 0, open above. An area_fraction is then the share that bodies cover."
-    )
+    height: float | None = option(None, "Hold the bodies in a layer at this z above a wall.", "radii", "positive")
     depth: float | None = option(
         None,
         "With an area_fraction: the period along z, or how high bodies start above a wall. By default a cube's.",
@@ -106,6 +110,9 @@ class Settings:
     tumble_rate: float = option(0.0, "α, the rate of jumps to a random direction.", PER_TIME, of="swimmer")
     rotational_diffusion: float = option(0.0, "Dᵣ, in rad².", PER_TIME, of="swimmer")
     shear_rate: float = option(0.0, "γ of the imposed flow uₓ = γ y, or γ z above a wall.", PER_TIME, "any")
+    poiseuille: float = option(
+        0.0, "The speed at mid-height of a flow along x between two walls.", "radii per time", "any"
+    )
     trap_stiffness: float = option(0.0, "k of a force −k x towards the middle of the box, or the origin.", PER_TIME)
     load: str | None = option(
         None,
@@ -121,7 +128,8 @@ class Settings:
     stress: bool = option(False, "Record the bulk stress. A sheared box always does.")
     solver: Literal["auto", "fast", "paper", "iterative"] = option(
         "auto",
-        f"fast and paper are dense, iterative is matrix-free. auto is fast up to {LARGEST_DENSE} beads, or by a wall.",
+        f"fast and paper are dense, iterative is matrix-free. auto is fast up to {LARGEST_DENSE} beads, or "
+        f"{_LARGEST_DENSE_CHAMBER} that move freely in a chamber.",
     )
     tolerance: float = option(1e-3, "The iterative solver's relative error.", sign="positive")
     precision: Literal["float64", "float32"] = option("float64", "The floating-point type.")
@@ -134,7 +142,11 @@ class Settings:
             object.__setattr__(self, "area_fraction", 0.1)
         if len(spaces) > 1:
             raise InputError(f"{spaces[0]} and {spaces[1]} each say what the space is. Pick one.")
-        for name, fits in (("depth", self.area_fraction), ("planar", not self.volume_fraction)):
+        for name, fits in (
+            ("depth", self.area_fraction),
+            ("planar", not self.volume_fraction),
+            ("height", not self.volume_fraction),
+        ):
             if getattr(self, name) and not fits:
                 raise InputError(
                     f"{name} is for a monolayer with an area_fraction, and does not go with {spaces[0]}. Pick one."
@@ -144,9 +156,15 @@ class Settings:
         ):
             usual = {"swimmer": "squirmer", "b1": 1.5 if self.b1 is None else self.b1, "b2": self.b2 or 0.0}
             vars(self).update(usual)
-        if self.wall and self.stress:
-            raise InputError("stress does not go with a wall: the fluid above one has no volume. Leave either out.")
-        for first, second in (("flow", "shear_rate"), ("species", "passive_fraction")):
+        if self.stress and (self.wall or self.ceiling or self.height):
+            raise InputError(
+                "stress does not go with a wall, which bears forces that no stresslet shows. Leave either out."
+            )
+        if self.depth and (self.ceiling or self.height):
+            raise InputError("depth does not go with a ceiling or a height, which say where the bodies are. Pick one.")
+        if self.poiseuille and self.shear_rate:
+            raise InputError("poiseuille and shear_rate each say what the flow is. Pick one.")
+        for first, second in (("flow", "shear_rate"), ("flow", "poiseuille"), ("species", "passive_fraction")):
             if getattr(self, first) and getattr(self, second):
                 raise InputError(f"{second} is a special case of {first}, and does not go with it. Pick one.")
         checked_tolerance(self.tolerance)
@@ -160,7 +178,13 @@ class Settings:
         if self.sample_every is None:
             self._infer("sample_every", default_sample_every(self.duration))
         if self.solver == "auto":
-            self._infer("solver", solver_name(self.solver, beads, self.wall))
+            self._infer("solver", solver_name(self.solver, beads, self))
+
+    @property
+    def is_layer(self) -> bool:
+        """Whether the bodies are held at a height above a wall."""
+        in_plane = self.planar or (self.area_fraction is not None and not self.wall)
+        return self.height is not None or (self.ceiling is not None and in_plane)
 
     def _infer(self, name: str, value: Any) -> None:
         vars(self).update({name: value, "inferred": " ".join(sorted({*self.inferred.split(), name}))})
@@ -288,8 +312,12 @@ def unused_by_swimmer(table: Mapping[str, Any]) -> dict[str, str]:
     return dict.fromkeys(given, "with swimmer = 'stresslet'") if table.get("swimmer") == "stresslet" else {}
 
 
-def solver_name(chosen: Any, beads: int, wall: bool) -> Any:
-    return ("fast" if beads <= LARGEST_DENSE or wall else "iterative") if chosen == "auto" else chosen
+def solver_name(chosen: Any, beads: int, space: Any) -> Any:
+    """`space` is a `Domain`, or `Settings`. Walls without a box have only the dense solver."""
+    periodic = space.box is not None or not getattr(space, "open_space", True)
+    most = _LARGEST_DENSE_CHAMBER if space.ceiling is not None and not space.is_layer else LARGEST_DENSE
+    walls = space.wall or space.ceiling is not None or space.height is not None
+    return ("fast" if beads <= most or (walls and not periodic) else "iterative") if chosen == "auto" else chosen
 
 
 def checked_tolerance(value: Any) -> float:
@@ -312,6 +340,7 @@ def overruled(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
     dropped |= {"b1", "b2"} if changes.get("swimmer") == "stresslet" else set()
     if any(changes.get(name) for name in SPACES):
         dropped |= {*SPACES, *["depth"] * ("area_fraction" not in changes)}
+        dropped |= {"height"} if "volume_fraction" in changes else set()
         dropped |= {"planar"} if changes.keys() & {"area_fraction", "volume_fraction"} else set()
     return {name: value for name, value in table.items() if name not in dropped} | dict(changes)
 

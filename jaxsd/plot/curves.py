@@ -84,8 +84,11 @@ def height_profile(
 ) -> Axes:
     ax = axes(ax)
     band(ax, result.isel(z=result["density"].values > 0), quantity, label, marker=".", markersize=3)
-    ax.set_xscale("log")
-    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
+    if "ceiling" in result.attrs:
+        ax.set_xlim(0, result.attrs["ceiling"])
+    else:
+        ax.set_xscale("log")
+        ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
     if quantity == "density":
         log_scale(ax, result["density"])
     else:

@@ -79,13 +79,13 @@ def run_statistics(samples: Samples) -> dict[str, xr.Dataset]:
     functions: list[Callable[..., xr.Dataset]] = []
     if samples.frames > 1:
         functions += [analysis.mean_square_displacement, analysis.autocorrelation]
-    if samples.domain.wall:
+    if samples.domain.space().walls_in_reach:
         functions += [analysis.height_profile]
-    if samples.domain.has_volume and samples.n > 1:
+    if samples.domain.box is not None and samples.n > 1:
         functions += [analysis.pair_correlation, analysis.angular_correlation]
     if samples.n >= _COLLECTIVE:
         functions += [analysis.velocity_correlation]
-        if samples.domain.has_volume:
+        if samples.domain.box is not None:
             functions += [analysis.energy_spectrum, analysis.structure_factor, analysis.number_fluctuations]
     results = {each.__name__: each(samples.data, species="swimmers" if mixture else "all") for each in functions}
     results = main_curves(samples) | results
@@ -162,10 +162,8 @@ def flow_drawing(data: xr.Dataset) -> Drawing:
             model = model_of(settings, np.asarray(last.shape.size) if settings.sizes_digest else None)
             streamlines(model, State(last.position, last.orientation, strain=last.strain), ax, disturbance=True)
 
-    return (
-        f"The flow that the bodies make {'in a vertical plane' if settings.wall else 'at z = 0'}, in the last frame.",
-        draw,
-    )
+    plane = "in their plane" if last.domain.planar else "in a vertical plane" if last.domain.wall else "at z = 0"
+    return f"The flow that the bodies make {plane}, in the last frame.", draw
 
 
 def sweep_drawings(statistics: xr.Dataset) -> Iterator[Drawing]:

@@ -1,4 +1,4 @@
-"""The spheres themselves, their paths and the flow around them. The view is along z, or along y above a wall."""
+"""The spheres themselves, their paths and the flow around them. The view is along z, or along y by a wall."""
 
 import itertools
 from collections.abc import Sequence
@@ -65,9 +65,13 @@ class Scene(NamedTuple):
         return labels, colours, place
 
 
+def _from_side(domain: Domain) -> bool:
+    return domain.wall and not domain.planar
+
+
 def _view(domain: Domain) -> list[int]:
     """The axes that run to the right, upwards and towards the eye."""
-    return [0, 2, 1] if domain.wall else [0, 1, 2]
+    return [0, 2, 1] if _from_side(domain) else [0, 1, 2]
 
 
 def extent_of(domain: Domain, position: Float[np.ndarray, "... 3"], shape: Shape) -> Extent:
@@ -81,7 +85,9 @@ def extent_of(domain: Domain, position: Float[np.ndarray, "... 3"], shape: Shape
         low, high = np.zeros(2), np.array(domain.box[:2])
         margin = 0.12 * high
     left, right = low[0] - margin[0], high[0] + margin[0]
-    if domain.wall:
+    if _from_side(domain) and domain.ceiling is not None:
+        return left, right, -0.04 * (right - left), domain.ceiling + 0.04 * (right - left)
+    if _from_side(domain):
         return left, right, -0.04 * (right - left), max(seen[:, 1].max() + half + 1, 0.4 * (right - left))
     return left, right, low[1] - margin[1], high[1] + margin[1]
 
@@ -90,7 +96,7 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
     """With a `cut`, the beads' sections in the plane at that depth."""
     domain, shape, n, view = scene.domain, scene.shape, len(scene.position), _view(scene.domain)
     copies = domain.space(scene.strain).images(np.asarray(scene.position, dtype=float), domain.middle)
-    copies = copies[np.isclose(copies[:, 0, 1], copies[0, 0, 1])] if domain.wall else copies
+    copies = copies[np.isclose(copies[:, 0, 1], copies[0, 0, 1])] if _from_side(domain) else copies
     spheres = Spheres.of(shape, n)
     centres = spheres.centres(copies[: None if images else 1], scene.orientation).reshape(-1, 3)
     bead, own = np.arange(len(centres)) % len(spheres.body), np.arange(len(centres)) < len(spheres.body)
@@ -98,20 +104,22 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
     if cut is not None:
         depth = domain.space().nearest(centres - cut * np.eye(3)[view[2]])[:, view[2]]
         radius = np.sqrt(np.maximum(radius**2 - depth**2, 0))
-    position = centres[:, view] * [1, 1, -1 if domain.wall else 1]
-    if domain.wall:
-        ax.add_patch(
-            Rectangle(extent[::2], extent[1] - extent[0], -extent[2], facecolor="0.8", edgecolor=GUIDE, zorder=3)
-        )
+    position = centres[:, view] * [1, 1, -1 if _from_side(domain) else 1]
+    for wall in domain.walls if _from_side(domain) else ():
+        thickness, style = extent[2 + (wall.side < 0)] - wall.level, {"facecolor": "0.8", "edgecolor": GUIDE}
+        ax.add_patch(Rectangle((extent[0], wall.level), extent[1] - extent[0], thickness, zorder=3, **style))  # type: ignore[arg-type]
+    if domain.is_layer:
+        under = "" if domain.ceiling is None else f" of {domain.ceiling:g}"
+        ax.set_title(f"z = {domain.height:g}{under}", fontsize="small", loc="right")
     if domain.box is not None:
-        height = 2 * extent[3] if domain.wall else domain.box[1]
+        height = (domain.ceiling or 2 * extent[3]) if _from_side(domain) else domain.box[1]
         ax.add_patch(Rectangle((0, 0), domain.box[0], height, fill=False, edgecolor=GUIDE, linewidth=0.8))
     middle, half = np.reshape(extent, (2, 2)).mean(axis=1), np.ptp(np.reshape(extent, (2, 2)), axis=1) / 2
     seen = (np.abs(position[:, :2] - middle) < half + radius[:, None]).all(axis=1) & (radius > 0)
     many = np.count_nonzero(spheres.radius) > _MOST_IN_DEPTH
     in_depth, remark = not domain.planar and cut is None and np.ptp(position[own, 2]) > 0.5, "darker is further"
     if many and in_depth:
-        depth = (1 - 2 * domain.wall) * copies[: None if images else 1, spheres.body, view[2]].ravel()
+        depth = (1 - 2 * _from_side(domain)) * copies[: None if images else 1, spheres.body, view[2]].ravel()
         seen &= np.abs(depth - np.median(depth[own])) < _SLAB / 2
         remark = f"{_SLAB:g} radii of depth"
     size = min(1, _WIDEST_DETAIL / (extent[1] - extent[0]))
@@ -134,14 +142,14 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
             Line2D([], [], marker="o", linestyle="", color=colour, markeredgecolor="black", markeredgewidth=0.5)
             for colour in colours
         ]
-        style: dict[str, Any] = {"fontsize": "small", "frameon": False, "handletextpad": 0.1, "columnspacing": 1.0}
+        look: dict[str, Any] = {"fontsize": "small", "frameon": False, "handletextpad": 0.1, "columnspacing": 1.0}
         ax.legend(
             marks,
             [*map(as_text, labels)],
             loc="upper center",
             bbox_to_anchor=(0.5, -0.13),
             ncols=min(len(labels), 4),
-            **style,
+            **look,
         )
     lines = to_rgba_array(["black"] * len(body), opacity)
     discs = EllipseCollection(2 * radius, 2 * radius, 0, units="xy", offsets=position, offset_transform=ax.transData)
@@ -196,7 +204,9 @@ def streamlines(
     disturbance: bool = False,
     y: float | None = None,
 ) -> Axes:
-    """The fluid's flow in a plane of constant `z`, coloured by its speed. Above a wall, in one of constant `y`.
+    """The fluid's flow in a plane of constant `z`, coloured by its speed. By a wall, in one of constant `y`.
+
+    For a held layer the plane is the layer's own, unless `z` is given.
 
     Args:
         extent: (left, right, bottom, top). By default the cell, or the spheres with a margin.
@@ -204,20 +214,22 @@ def streamlines(
         y: By default that of the first body.
     """
     domain, view, position = model.domain, _view(model.domain), np.asarray(state.position)
-    if z if domain.wall else y is not None:
+    if z if _from_side(domain) else y is not None:
         raise InputError("The flow is drawn in a plane of constant y above a wall, and else of constant z. Give that.")
-    cut, shape = (float(position[0, 1]) if y is None else y) if domain.wall else z, jax.device_get(model.shape)
+    cut, shape = (
+        (float(position[0, 1]) if y is None else y) if _from_side(domain) else z or domain.height or 0.0,
+        jax.device_get(model.shape),
+    )
     whole = extent_of(domain, position, shape)
     if domain.box is not None:
-        whole = (0, domain.box[0], *(whole[2:] if domain.wall else (0, domain.box[1])))  # type: ignore[assignment]
+        whole = (0, domain.box[0], *(whole[2:] if _from_side(domain) else (0, domain.box[1])))  # type: ignore[assignment]
     extent = extent or whole
     across, up = (np.linspace(low, high, resolution) for low, high in (extent[:2], extent[2:]))
     points = np.stack(np.broadcast_arrays(across, up[:, None], cut), axis=-1)[..., view]
     velocity = np.asarray(fluid_velocity(model, state, points), dtype=float)
     if disturbance and model.flow is not None:
-        velocity = velocity - _imposed(
-            model, np.maximum(points, [-np.inf, -np.inf, 0]) if domain.walls else points, state
-        )
+        in_fluid = np.clip(points, [-np.inf, -np.inf, 0], [np.inf, np.inf, domain.ceiling or np.inf])
+        velocity = velocity - _imposed(model, in_fluid if domain.wall else points, state)
     speed, ax = np.linalg.norm(velocity, axis=-1), axes(ax, (5.4, 4.4))
     mesh = ax.pcolormesh(across, up, speed, cmap=_SHADES, shading="gouraud", vmin=0, vmax=np.quantile(speed, 0.98) or 1)
     ax.figure.colorbar(mesh, ax=ax, label=f"fluid speed ({SPEED})", shrink=0.85)

@@ -9,33 +9,29 @@ polynomial in k, whose coefficients are found from its values.
 """
 
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.hydro.axisymmetric import LEVI_CIVITA
+from jaxsd.hydro.far.reflection import End
 from jaxsd.hydro.far.sheet import OF_PHI, OF_PSI, Gradients
-from jaxsd.hydro.modes import FAXEN, TRACELESS_BASIS, Modes
+from jaxsd.hydro.modes import FAXEN, READS_GRADIENT, READS_VELOCITY, Modes
 from jaxsd.model.arrays import matmul, namespace
 
 _MIRROR = np.array([1, 1, -1])
-_CONSTANT = np.concatenate([np.eye(3), np.zeros((8, 3))])
-_LINEAR = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA / 2, TRACELESS_BASIS])  # mode, derivative, component
 _FAXEN = np.array(FAXEN)[Modes(planar=False).kind]
 _PLAIN, _HEIGHT, _SIZE = range(3)  # what multiplies a term at each end: 1, the height or the square of the radius
 
 
-def coupling(
-    direct: Gradients, mirrored: Gradients, receiver: tuple[Any, Any], source: tuple[Any, Any] | None
-) -> Float[Array, "11 11 pair"]:
-    """From the gradients at x − y and x − y*, and each end's height and radius. Without a source, the curvature."""
-    xp, (coefficients, used) = namespace(mirrored), _coefficients(source is None)
-    here, there = ([1.0, *([] if end is None else [end[0], end[1] ** 2])] for end in (receiver, source))
+def coupling(direct: Gradients | None, mirrored: Gradients, receiver: End, source: End) -> Float[Array, "11 11 pair"]:
+    """From the gradients at x − y and at x − y*. Without the first, that of the image alone."""
+    xp, gradients = namespace(mirrored), [mirrored] if direct is None else [direct, mirrored]
+    coefficients, used = _coefficients(len(gradients), receiver.radius is None, source.radius is None)
+    here, there = ([1.0] if end.radius is None else [1.0, end.height, end.radius**2] for end in (receiver, source))
     terms = xp.concatenate(
         [
-            (direct, mirrored)[image][np.flatnonzero(used[image, a, b])] * (here[a] * there[b])
+            gradients[image][np.flatnonzero(used[image, a, b])] * (here[a] * there[b])
             for image, a, b in zip(*np.nonzero(used.any(axis=-1)), strict=True)
         ]
     )
@@ -44,7 +40,18 @@ def coupling(
 
 
 @cache
-def _coefficients(curvature: bool) -> tuple[Float[np.ndarray, "121 term"], Bool[np.ndarray, "2 3 #3 derivative"]]:
+def _coefficients(
+    images: int, curved_receiver: bool, curved_source: bool
+) -> tuple[Float[np.ndarray, "121 term"], Bool[np.ndarray, "#2 #3 #3 derivative"]]:
+    whole, weights = _polynomials()[-images:], np.stack([1 + 0 * _FAXEN] * 2 + [_FAXEN])
+    whole = whole[:, _SIZE:] if curved_receiver else whole * weights[:, None, None, :, None]
+    whole = whole[:, :, _SIZE:] if curved_source else whole * weights[:, None, None]
+    used = np.asarray(whole.any(axis=(-2, -1)))
+    return whole[used].reshape(-1, 121).T, used
+
+
+@cache
+def _polynomials() -> Float[np.ndarray, "2 3 3 derivative 11 11"]:
     random = np.random.default_rng(0)
     k = random.normal(size=(400, 3))
     harmonic = k * [1, 1, 0] + 1j * np.sign(k[:, 2:]) * np.linalg.norm(k[:, :2], axis=1, keepdims=True) * [0, 0, 1]
@@ -59,21 +66,17 @@ def _coefficients(curvature: bool) -> tuple[Float[np.ndarray, "121 term"], Bool[
         of_phi[:, image, _SIZE, _PLAIN] = of_phi[:, image, _PLAIN, _SIZE] = curved
     of_phi[:, 1] -= 1.5 * np.einsum("sar,sbc->sabrc", _on_harmonic(harmonic), _on_harmonic(-_MIRROR * harmonic))
 
-    whole = np.concatenate([_fitted(k, OF_PSI, of_psi), _fitted(harmonic, OF_PHI, of_phi)], axis=3)
-    whole[:, _SIZE] *= _FAXEN[:, None]
-    whole = whole[:, :, _SIZE:] if curvature else whole * np.stack([1 + 0 * _FAXEN] * 2 + [_FAXEN])[:, None, None]
-    used = np.asarray(whole.any(axis=(-2, -1)))
-    return whole[used].reshape(-1, 121).T, used
+    return np.concatenate([_fitted(k, OF_PSI, of_psi), _fitted(harmonic, OF_PHI, of_phi)], axis=3)
 
 
 def _reads(k: Float[np.ndarray, "sample 3"]) -> Float[np.ndarray, "sample 11 3"]:
-    return _CONSTANT + np.einsum("aji,sj->sai", _LINEAR, k)
+    return READS_VELOCITY + np.einsum("aji,sj->sai", READS_GRADIENT, k)
 
 
 def _on_harmonic(k: Float[np.ndarray, "sample 3"]) -> Float[np.ndarray, "sample 3 11"]:
     """What each mode reads from (e_z − z ∇) e^(k·x): plain, times z, and from its Laplacian."""
     along = np.einsum("sai,si->sa", _reads(k), k)
-    return np.stack([_reads(k)[..., 2] - k @ _LINEAR[:, 2].T, -along, -2 * k[:, 2:] * along], axis=1)
+    return np.stack([_reads(k)[..., 2] - k @ READS_GRADIENT[:, 2].T, -along, -2 * k[:, 2:] * along], axis=1)
 
 
 def _fitted(k: np.ndarray, counts: np.ndarray, values: np.ndarray) -> Float[np.ndarray, "2 3 3 derivative 11 11"]:

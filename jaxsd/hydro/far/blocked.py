@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsd.errors import InputError
 from jaxsd.hydro.beads import Moments
-from jaxsd.hydro.far.product import FarProduct, Product, far_product, over_links
+from jaxsd.hydro.far.product import FarProduct, Product, Sizes, UniformProduct, far_product, over_links
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, open_space
 from jaxsd.hydro.modes import LONE_MOBILITY, Modes
 from jaxsd.hydro.near.resistance import taper
@@ -21,7 +22,7 @@ _PAIRS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True)
-class Blocked(FarProduct):
+class Blocked(UniformProduct):
     """Close pairs come from their list, where their separations keep all digits. The taper hands them over."""
 
     cutoff: float = NEAR_FIELD_RANGE
@@ -57,5 +58,7 @@ def _rows_at_once(n: int) -> int:
 
 
 @far_product.register
-def _(space: Open, modes: Modes, n: int, tolerance: float, largest: float) -> FarProduct:
+def _(space: Open, modes: Modes, n: int, tolerance: float, sizes: Sizes) -> FarProduct:
+    if space.walls:
+        raise InputError("By a wall, the iterative solver needs a periodic box. Give one, or use solver='fast'.")
     return Blocked()

@@ -14,9 +14,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import LEVI_CIVITA, blocks, order_products
+from jaxsd.hydro.axisymmetric import blocks, order_products
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, screened, smooth_at_origin
-from jaxsd.hydro.modes import FAXEN, FORCE, TRACELESS_BASIS, Modes
+from jaxsd.hydro.modes import FAXEN, FORCE, LEVI_CIVITA, TRACELESS_BASIS, Modes
 from jaxsd.model.arrays import einsum, matmul, namespace
 from jaxsd.model.space.base import Space
 

@@ -13,13 +13,11 @@ from jaxsd.hydro.axisymmetric import Products, order_products
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far.mean_flow import MeanFlow
 from jaxsd.hydro.far.scalars import Reading
-from jaxsd.hydro.modes import FAXEN, FORCE, Modes
+from jaxsd.hydro.modes import ALL_MODES, FAXEN, FORCE, Modes
 from jaxsd.hydro.pairs import AllPairs, Pairs, take
 from jaxsd.model.arrays import einsum, matmul
 from jaxsd.model.space.base import Space
 from jaxsd.model.values import replaced
-
-ALL_MODES = Modes(planar=False)
 
 
 class Blocks(NamedTuple):
@@ -38,6 +36,18 @@ class FarField(eqx.Module):
     def summed(self) -> bool:
         """Whether it sums over images at every step, which is slow."""
         return False
+
+    def curved(self, space: Space, modes: Modes) -> "FarField":
+        """With what other sizes, tracers and squirmers need too."""
+        return self
+
+    def stirred(self, modes: Modes) -> Modes:
+        """The modes that bodies which move in `modes` couple to. Its methods take beads that have these."""
+        return modes
+
+    def without_box(self) -> "FarField":
+        """Of a space with walls."""
+        raise NotImplementedError
 
     def mean_flow(self, space: Space, beads: Beads, pairs: Any) -> MeanFlow | None:
         """The part that lubrication must not drag against, if there is one."""
@@ -81,6 +91,9 @@ class Uniform(FarField):
         self, space: Space, separation: Float[Array, "3 pair"], reading: Reading
     ) -> Float[Array, "entry pair"]:
         """The blocks, with all 11 modes, whose force rows give the fluid's velocity at `separation` from a sphere."""
+
+    def curved(self, space: Space, modes: Modes) -> "Uniform":
+        return replaced(self, curvature=far_field(space, modes, "curvature"))
 
     def blocks(self, space: Space, beads: Beads, pairs: Any, products: Products) -> Blocks:
         between, own = self.between(space, beads.modes, pairs, products)
@@ -137,6 +150,4 @@ def far_field(space: Space, modes: Modes, reading: Reading) -> FarField:
 def far_field_of(space: Space, modes: Modes, curved: bool) -> FarField:
     """Only other sizes, tracers and squirmers need the `curved` part."""
     field = far_field(space, modes, "sphere")
-    if curved and isinstance(field, Uniform):
-        return replaced(field, curvature=far_field(space, modes, "curvature"))
-    return field
+    return field.curved(space, modes) if curved else field

@@ -5,7 +5,7 @@ entry is even or odd along each axis: it is a product of its odd coordinates and
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, reduce
 from typing import Any
 
@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float
 from jaxsd.hydro.axisymmetric import blocks, order_products
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, open_space
-from jaxsd.hydro.modes import Modes
-from jaxsd.model.arrays import matmul
+from jaxsd.hydro.modes import PLANAR, Modes
+from jaxsd.model.arrays import matmul, namespace
 from jaxsd.model.space.periodic import Periodic
 from jaxsd.model.space.sheared import Sheared
 
@@ -26,7 +26,6 @@ from jaxsd.model.space.sheared import Sheared
 _DECAY = 15.8
 _MOST_TERMS = 3000
 _MOST_TILTED_TERMS = 1000
-_PLANAR = Modes(planar=True)
 
 
 class ImageTable(eqx.Module):
@@ -38,7 +37,7 @@ class ImageTable(eqx.Module):
 
     def between(self, modes: Modes, scaled: Float[Array, "axis pair"]) -> Float[Array, "entry pair"]:
         """The images' blocks, for separations in units of half a side."""
-        series = [_chebyshev(2 * x**2 - 1, count) for x, count in zip(scaled, self.terms, strict=True)]
+        series = [chebyshev(2 * x**2 - 1, count) for x, count in zip(scaled, self.terms, strict=True)]
         features = reduce(lambda a, b: (a[:, None] * b).reshape(len(a) * len(b), -1), series)
         return matmul(self.coefficients, features) * _odd_factor(modes, scaled)
 
@@ -49,13 +48,28 @@ def image_table(box: Sequence[float], planar: bool, reading: Reading = "sphere")
     terms = _terms(plan.aspect, modes.dimensions)
     if math.prod(terms) > _MOST_TERMS or max(terms) > 64:
         return None
+    sides = np.array(box)
+    own = ewald_sum(plan, Periodic(sides), np.zeros((3, 1)), reading)[..., 0]
+
+    def of_images(along: Float[np.ndarray, "axis pair"]) -> Float[np.ndarray, "entry pair"]:
+        return _of_images(plan, Periodic(sides), np.pad(along, ((0, 3 - len(along)), (0, 0))), reading)
+
+    return ImageTable(_fitted(modes, sides[: len(terms)], terms, of_images), own, terms)
+
+
+def fitted_images(modes: Modes, sides: Float[np.ndarray, "2"], of_images: Callable[[np.ndarray], Any]) -> ImageTable:
+    """For a space that repeats along x and y alone."""
+    terms = _terms((*sides.tolist(), math.inf), 2)
+    return ImageTable(_fitted(modes, sides, terms, of_images), of_images(np.zeros((2, 1)))[..., 0], terms)
+
+
+def _fitted(
+    modes: Modes, sides: np.ndarray, terms: tuple[int, ...], of_images: Callable[[np.ndarray], Any]
+) -> Float[np.ndarray, "... entry term"]:
     angles = [np.pi * (np.arange(count) + 0.5) / count for count in terms]
     scaled = np.array(np.meshgrid(*(np.cos(angle / 2) for angle in angles), indexing="ij")).reshape(len(terms), -1)
-    sides = np.array(box)
-    separation = np.pad(scaled, ((0, 3 - len(terms)), (0, 0))) * sides[:, None] / 2
-    series = _series(_of_images(plan, Periodic(sides), separation, reading) / _odd_factor(modes, scaled), angles)
-    own = ewald_sum(plan, Periodic(sides), np.zeros((3, 1)), reading)[..., 0]
-    return ImageTable(series.reshape(len(own), -1), own, terms)
+    values = of_images(scaled * sides[:, None] / 2) / _odd_factor(modes, scaled)
+    return _series(values, angles).reshape(values.shape)
 
 
 class TiltTable(eqx.Module):
@@ -67,13 +81,13 @@ class TiltTable(eqx.Module):
 
     def between(self, tilt: Float[Array, ""], scaled: Float[Array, "2 pair"]) -> Float[Array, "entry pair"]:
         """For a tilt and separations in units of half a side. A separation of zero gives a sphere's own images."""
-        at_tilt = _chebyshev(tilt, len(self.even))
-        x, y = (_chebyshev(along, count) for along, count in zip(scaled, self.terms, strict=True))
+        at_tilt = chebyshev(tilt, len(self.even))
+        x, y = (chebyshev(along, count) for along, count in zip(scaled, self.terms, strict=True))
         parts = []
         for table, (a, b) in zip((self.even, self.odd), _degrees(self.terms), strict=True):
             features = jnp.concatenate([x[a[b == degree]] * y[degree] for degree in np.unique(b)])
             parts.append(matmul(matmul(at_tilt, table.reshape(len(table), -1)).reshape(table.shape[1:]), features))
-        return jnp.concatenate(parts)[np.argsort(np.argsort(-_PLANAR.parity, kind="stable"))]
+        return jnp.concatenate(parts)[np.argsort(np.argsort(-PLANAR.parity, kind="stable"))]
 
 
 def tilt_table(box: Sequence[float], reading: Reading = "sphere") -> TiltTable | None:
@@ -89,7 +103,7 @@ def tilt_table(box: Sequence[float], reading: Reading = "sphere") -> TiltTable |
     values = np.stack([_of_images(plan, space, separation, reading) for space in spaces], axis=1)
     series = _series(values, angles).swapaxes(0, 1)
     even, odd = (
-        series[:, _PLANAR.parity == sign][..., a, b]
+        series[:, PLANAR.parity == sign][..., a, b]
         for sign, (a, b) in zip((1, -1), _degrees((along_x, along_y)), strict=True)
     )
     return TiltTable(even, odd, (along_x, along_y))
@@ -109,9 +123,9 @@ def _of_images(plan: EwaldPlan, space: Periodic, separation: Float[np.ndarray, "
 
 
 def _series(values: Float[np.ndarray, "entry ..."], angles: list[np.ndarray]) -> Float[np.ndarray, "entry ..."]:
-    series = np.reshape(values, (-1, *map(len, angles)))
+    xp, series = namespace(values), values.reshape(-1, *map(len, angles))
     for angle in angles:
-        series = np.tensordot(series, np.linalg.inv(np.cos(np.outer(angle, np.arange(len(angle))))), axes=(1, 1))
+        series = matmul(xp.moveaxis(series, 1, -1), np.linalg.inv(np.cos(np.outer(np.arange(len(angle)), angle))))
     return series
 
 
@@ -122,11 +136,11 @@ def _terms(aspect: tuple[float, ...], dimensions: int) -> tuple[int, ...]:
     return tuple(math.ceil(_DECAY / (2 * rate)) for rate in rates)
 
 
-def _chebyshev(x: Float[Array, " pair"], count: int) -> Float[Array, "term pair"]:
-    series = [jnp.ones_like(x), x]
+def chebyshev(x: Float[Array, " pair"], count: int) -> Float[Array, "term pair"]:
+    series = [namespace(x).ones_like(x), x]
     while len(series) < count:
         series.append(2 * x * series[-1] - series[-2])
-    return jnp.stack(series)
+    return namespace(x).stack(series)
 
 
 def _odd_factor(modes: Modes, scaled: Float[Array | np.ndarray, "axis pair"]) -> Float[Array, "entry pair"]:

@@ -1,16 +1,16 @@
 """The mean flow along a periodic wall, which a force at the height z drives with the mobility 6πz/A.
 
-Lubrication must not drag against that flow, however large its mobility. So the flow's long waves in z, C, are taken out
-of the far field, and the bodies feel them as they would an imposed flow:
+A pair's lubrication must not drag against that flow, however large its mobility. So the flow's long waves in z, C, are
+taken out of the far field, and the bodies feel them as they would an imposed flow:
 
-    M = ((M_ff − C)⁻¹ + R_near)⁻¹ + C.
+    M⁻¹ = (((M_ff − C)⁻¹ + R_pairs)⁻¹ + C)⁻¹ + R_walls.
 
 C is driven by each bead's whole force, so a force-free group drives nothing. It is the mean flow of moments that are
 smoothed in z, which leaves both C and M_ff − C positive.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,37 +18,65 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.hydro import lapack
-from jaxsd.hydro.axisymmetric import LEVI_CIVITA
-from jaxsd.hydro.beads import Moments
-from jaxsd.hydro.modes import TRACELESS_BASIS
+from jaxsd.hydro.beads import Beads, Moments
+from jaxsd.hydro.modes import PLANAR, READS_GRADIENT, READS_VELOCITY
 from jaxsd.model.arrays import matmul
+from jaxsd.model.space.base import Space
 
-_SMOOTHING = 3.0  # in the largest radius
-# What each mode reads from u_x, u_y, and their slopes along z.
-_READS = np.block(
-    [[np.eye(2, 11)], [np.zeros((2, 3)), LEVI_CIVITA[:, 2, :2].T / 2, TRACELESS_BASIS[:, 2, :2].T]],
-)
+SMOOTHING = 6.0  # the width of its Gaussian, in the largest radius
+READS = np.concatenate([READS_VELOCITY.T[:2], READS_GRADIENT[:, 2, :2].T])  # from u_x, u_y, and their slopes along z
+_REFLECTIONS = np.r_[-5:0, 1:6].astype(np.int8)[:, None, None, None]  # of the Gaussian, between two walls
 
 
 class MeanFlow(NamedTuple):
-    """C = Pᵀ c P, where P reads the flow and its slope at each bead's `height`."""
+    """C = Pᵀ c P, where P reads the flow and its slope at each bead's `height`.
+
+    A layer of so many beads as `in_layer` says has one height, and there P reads the flow alone.
+    """
 
     area: Float[Array, ""]
-    height: Float[Array, " bead"]
-    largest_radius: Float[Array, ""] | float
+    ceiling: Any
+    width: Float[Array, ""] | float
+    height: Float[Array, " #bead"]
+    in_layer: int
 
-    def _kernel(self, at: Float[Array, " point"]) -> Float[Array, "4*point 4*bead"]:
-        """c, from min(z, z′) = (|z + z′| − |z − z′|)/2 with its corners smoothed."""
-        width = 2 * _SMOOTHING * self.largest_radius
-        scaled = jnp.stack([at[:, None] + self.height, at[:, None] - self.height]) / width
-        slope, bend = jax.lax.erf(scaled), 2 / math.sqrt(math.pi) * jnp.exp(-(scaled**2)) / width
-        value = width * scaled * slope + width**2 * bend / 2
+    @classmethod
+    def of(cls, space: Space, beads: Beads, height: Float[Array, " #bead"], in_layer: int = 0) -> "MeanFlow":
+        width = SMOOTHING * (1.0 if beads.radius is None else beads.radius.max())
+        return cls(space.box[0] * space.box[1], space.ceiling, width, height, in_layer)
+
+    def _kernel(self, at: Float[Array, " point"]) -> Float[Array, "k*point k*bead"]:
+        """c, from min(z, z′) − zz′/H = (|z + z′| − |z − z′|)/2 − zz′/H with its corners smoothed."""
+        here, there = jnp.meshgrid(at, self.height, indexing="ij")
+        apart = jnp.stack([here + there, here - there])
+        value, slope, bend = self._smoothed(apart)
+        if self.ceiling is not None:
+            reflected = apart + 2 * self.ceiling * _REFLECTIONS
+            # Only the smoothing of each further corner counts, which is that of one far enough on its plain side.
+            rounding = self._smoothed(-abs(reflected), plain=-1)
+            value, slope = value + rounding[0].sum(axis=0), slope - (jnp.sign(reflected) * rounding[1]).sum(axis=0)
+            bend += rounding[2].sum(axis=0)
         rows = [[value[0] - value[1], slope[0] + slope[1]], [slope[0] - slope[1], bend[0] + bend[1]]]
-        both_axes = np.eye(2, dtype=at.dtype)
+        if self.ceiling is not None:
+            rows = [
+                [part - 2 * a * b / self.ceiling for part, b in zip(row, (there, 1), strict=True)]
+                for row, a in zip(rows, (here, 1), strict=True)
+            ]
+        both_axes, rows = np.eye(2, dtype=at.dtype), [rows[0][:1]] if self.in_layer else rows
         return 3 * math.pi / self.area * jnp.block([[jnp.kron(both_axes, part) for part in row] for row in rows])
 
-    def _reading(self) -> Float[Array, "4*bead 11*bead"]:
-        return jnp.kron(_READS.astype(self.height.dtype), jnp.eye(len(self.height), dtype=self.height.dtype))
+    def _smoothed(self, x: Array, plain: int = 0) -> tuple[Array, Array, Array]:
+        """|x| less `plain` × x, with its slope and its bend."""
+        scaled = x / self.width
+        slope = jax.lax.erfc(-scaled) if plain else jax.lax.erf(scaled)
+        bend = 2 / math.sqrt(math.pi) * jnp.exp(-(scaled**2)) / self.width
+        return x * slope + self.width**2 * bend / 2, slope, bend
+
+    def _reading(self) -> Float[Array, "k*bead m"]:
+        dtype = self.height.dtype
+        if self.in_layer:
+            return jnp.asarray(np.repeat(np.eye(2, PLANAR.count, dtype=dtype), self.in_layer, axis=1))
+        return jnp.kron(READS.astype(dtype), jnp.eye(len(self.height), dtype=dtype))
 
     def mobility(self) -> Float[Array, "m m"]:
         return matmul(self._reading().T, matmul(self._kernel(self.height), self._reading()))
@@ -61,5 +89,5 @@ class MeanFlow(NamedTuple):
         return loads - matmul(resisting, lapack.solve(feedback, matmul(driving, loads)))
 
     def velocity(self, height: Float[Array, ""], moments: Moments) -> Float[Array, "3"]:
-        along_wall = matmul(self._kernel(height[None])[:2], matmul(self._reading(), moments.ravel()))
-        return jnp.pad(along_wall, (0, 1))
+        read = moments[:2].sum(axis=1) if self.in_layer else matmul(READS.astype(moments.dtype), moments).ravel()
+        return jnp.pad(matmul(self._kernel(height[None])[:2], read), (0, 1))

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.axisymmetric import Products, blocks, order_products
-from jaxsd.hydro.far.field import ALL_MODES, FarField, Uniform, far_field
+from jaxsd.hydro.far.field import FarField, Uniform, far_field
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, open_space
-from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.modes import ALL_MODES, Modes
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.model.space.base import Space
 from jaxsd.model.space.open import Open

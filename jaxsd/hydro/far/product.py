@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import singledispatch
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
@@ -23,17 +24,50 @@ Product = Callable[[Moments], Moments]
 _PAIRS_AT_ONCE = 16_384  # what they need then stays in the processor's cache
 
 
+class Sizes(NamedTuple):
+    """Bounds on the radii."""
+
+    smallest: float
+    largest: float
+
+
 class FarProduct(ABC):
     """A plan, which holds no arrays. What is short-ranged is summed over the pairs within `cutoff`."""
 
     cutoff: float
 
     @abstractmethod
+    def sized(self, space: Space, beads: Beads, pairs: Any) -> Product:
+        """The product for one configuration."""
+
+    @abstractmethod
+    def potential_flow(self, space: Space, beads: Beads, pairs: Any, sources: Moments) -> Moments:
+        """The curvature's product L q."""
+
+    def mean_flow(self, space: Space, beads: Beads, pairs: Any) -> Product | None:
+        """The part that a pair's lubrication must not drag against, if there is one."""
+        return None
+
+    def covers(self, position: Float[Array | np.ndarray, "n 3"]) -> Any:
+        """Whether it was planned for spheres that lie there. If not, more room helps."""
+        return True
+
+    def with_room(self, room: float) -> Self:
+        return self
+
+    @abstractmethod
+    def work(self, n: int) -> tuple[float, float]:
+        """Beyond the sum over pairs: roughly the seconds of one product on one core, and the numbers that it holds."""
+
+
+class UniformProduct(FarProduct):
+    """That of a space which is the same everywhere."""
+
+    @abstractmethod
     def at(self, space: Space, modes: Modes, pairs: PairList, reading: Reading = "sphere") -> Product:
         """The product for one configuration of unit spheres, or its curvature's."""
 
     def sized(self, space: Space, beads: Beads, pairs: PairList) -> Product:
-        """For the beads' own radii."""
         unit = self.at(space, beads.modes, pairs)
         if beads.radius is None:
             return unit
@@ -54,14 +88,13 @@ class FarProduct(ABC):
     def own_images(self, space: Space, modes: Modes) -> Float[Array, "mode mode"]:
         """What a sphere's own images add to its diagonal block."""
 
-    @abstractmethod
-    def work(self, n: int) -> tuple[float, float]:
-        """Beyond the sum over pairs: roughly the seconds of one product on one core, and the numbers that it holds."""
+    def potential_flow(self, space: Space, beads: Beads, pairs: PairList, sources: Moments) -> Moments:
+        return self.at(space, beads.modes, pairs, "curvature")(sources)
 
 
 @singledispatch
-def far_product(space: Space, modes: Modes, n: int, tolerance: float, largest: float) -> FarProduct:
-    """From a space whose arrays are NumPy's, and the `largest` radius."""
+def far_product(space: Space, modes: Modes, n: int, tolerance: float, sizes: Sizes) -> FarProduct:
+    """From a space whose arrays are NumPy's."""
     raise InputError(f"The iterative solver has no far field for the space {type(space).__name__}. Use solver='fast'.")
 
 

@@ -10,13 +10,11 @@ import math
 from functools import cache
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsd.hydro.far.scalars import open_space, screened, smooth_at_origin
-from jaxsd.model.arrays import matmul, namespace
+from jaxsd.model.arrays import erfc, matmul, namespace
 
 _EVERY = np.array(list(itertools.product(range(7), repeat=3)))[:, ::-1]
 # How often each derivative is taken along x, y and z.
@@ -66,15 +64,16 @@ def _radial() -> tuple[Float[np.ndarray, "derivative term"], Int[np.ndarray, "te
 
 
 def _nearby(aspect: float, sides: Array, splitting: Array, separation: Any) -> Gradients:
+    xp = namespace(separation)
     counts, dtype = [math.ceil(2 * math.sqrt(ratio) - 1e-6) for ratio in (aspect, 1 / aspect)], separation.dtype
     steps = np.indices(counts, dtype).reshape(2, -1, 1)
-    cells = steps - jnp.floor(separation[:2] / sides[:2, None] + np.array(counts, dtype)[:, None] / 2)[:, None]
-    image = (separation[:, None] + jnp.pad(cells * sides[:2, None, None], ((0, 1), (0, 0), (0, 0)))).reshape(3, -1)
-    square = jnp.sum(image**2, axis=0)
-    r = jnp.sqrt(jnp.where(square > 0, square, 1))
-    psi = screened(r, splitting, jax.lax.erfc(splitting * r), jnp.exp(-((splitting * r) ** 2)))
-    smooth = jnp.stack(list(smooth_at_origin(splitting).values()))[:, None]
-    terms = _terms(image, jnp.where(square > 0, jnp.stack(list(psi.values())), -smooth))
+    cells = steps - xp.floor(separation[:2] / sides[:2, None] + np.array(counts, dtype)[:, None] / 2)[:, None]
+    image = (separation[:, None] + xp.pad(cells * sides[:2, None, None], ((0, 1), (0, 0), (0, 0)))).reshape(3, -1)
+    square = xp.sum(image**2, axis=0)
+    r = xp.sqrt(xp.where(square > 0, square, 1))
+    psi = screened(r, splitting, erfc(splitting * r), xp.exp(-((splitting * r) ** 2)))
+    smooth = xp.stack(list(smooth_at_origin(splitting).values()))[:, None]
+    terms = _terms(image, xp.where(square > 0, xp.stack(list(psi.values())), -smooth))
     return matmul(_radial()[0].astype(dtype), terms.reshape(len(terms), steps.shape[1], -1).sum(axis=1))
 
 
@@ -88,29 +87,30 @@ def _wave_numbers(aspect: float) -> Float[np.ndarray, "2 wave"]:
 
 
 def _waves(aspect: float, sides: Array, splitting: Array, separation: Any) -> Gradients:
+    xp = namespace(separation)
     dtype, z = separation.dtype, separation[2]
     k = 2 * np.pi * _wave_numbers(aspect).astype(dtype) / sides[:2, None]
     is_wave = (np.arange(k.shape[1]) > 0)[:, None]
-    size = jnp.sqrt(jnp.where(is_wave, jnp.sum(k**2, axis=0)[:, None], 1))
+    size = xp.sqrt(xp.where(is_wave, xp.sum(k**2, axis=0)[:, None], 1))
     wave = size * is_wave
 
     def edge(z: Array) -> Array:
-        below = jnp.minimum(z, _FLAT / splitting)
-        return jnp.exp(wave * below) * jax.lax.erfc(wave / (2 * splitting) + splitting * below)
+        below = xp.minimum(z, _FLAT / splitting)
+        return xp.exp(wave * below) * erfc(wave / (2 * splitting) + splitting * below)
 
     up, down = edge(z), edge(-z)
-    gaussian = math.sqrt(math.pi) * jnp.exp(-((wave / (2 * splitting)) ** 2)) * jnp.exp(-((splitting * z) ** 2))
+    gaussian = math.sqrt(math.pi) * xp.exp(-((wave / (2 * splitting)) ** 2)) * xp.exp(-((splitting * z) ** 2))
     slope = np.pi * (up - down)
-    value = jnp.where(is_wave, np.pi * (up + down) / size, z * slope - 2 * gaussian / splitting)
+    value = xp.where(is_wave, np.pi * (up + down) / size, z * slope - 2 * gaussian / splitting)
     # The transforms of the smooth parts, and their derivatives along z.
     phi = [value, slope, wave**2 * value - 4 * splitting * gaussian, wave**2 * slope + 8 * splitting**3 * z * gaussian]
     psi = [0.75 * (z * slope - value - 2 * gaussian / splitting) / size**2, 0.75 * z * value]
     psi += [0.75 * (z * phi[order] + order * phi[order - 1]) for order in (1, 2, 3)]
 
     phase = matmul(k.T, separation[:2])
-    both = jnp.stack([jnp.cos(phase), jnp.sin(phase)])
+    both = xp.stack([xp.cos(phase), xp.sin(phase)])
     weight = (1 + is_wave[:, 0]).astype(dtype) / (sides[0] * sides[1])
-    powers = jnp.stack([k**power for power in range(7)])
+    powers = xp.stack([k**power for power in range(7)])
     parts = []
     for counts, transforms in ((OF_PSI, psi), (OF_PHI, phi[:2])):
         for along_z, transform in enumerate(transforms):
@@ -118,4 +118,4 @@ def _waves(aspect: float, sides: Array, splitting: Array, separation: Any) -> Gr
             turn = np.stack([(1j ** (x + y)).real, -(1j ** (x + y)).imag], axis=1).round().astype(dtype)
             amplitude = turn[..., None] * (weight * powers[x, 0] * powers[y, 1])[:, None]
             parts.append(matmul(amplitude.reshape(len(x), -1), (both * transform).reshape(-1, len(z))))
-    return jnp.concatenate(parts)
+    return xp.concatenate(parts)

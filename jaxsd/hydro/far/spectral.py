@@ -15,13 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import LEVI_CIVITA
 from jaxsd.hydro.beads import Moments
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
-from jaxsd.hydro.far.product import FarProduct, Product, far_product, over_links
+from jaxsd.hydro.far.product import FarProduct, Product, Sizes, UniformProduct, far_product, over_links
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, screened, smooth_at_origin
 from jaxsd.hydro.far.windows import Windows, window_transform
-from jaxsd.hydro.modes import FAXEN, FORCE, LONE_MOBILITY, TRACELESS_BASIS, Modes
+from jaxsd.hydro.modes import FAXEN, FORCE, LONE_MOBILITY, READS_GRADIENT, TRACELESS_BASIS, Modes
 from jaxsd.hydro.pair_list import PairList
 from jaxsd.model.arrays import dot
 from jaxsd.model.space.base import Space
@@ -45,7 +44,7 @@ class _Kernel(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spectral(FarProduct):
+class Spectral(UniformProduct):
     """`splitting` is ξ, `width` that of the window in points, and `layers` counts a monolayer's k_z above 0."""
 
     cutoff: float
@@ -126,7 +125,7 @@ def _flow(modes: Modes, reading: Reading, k: list[Array], kernel: _Kernel, sourc
     axes = range(len(k))
     # An isotropic stresslet makes no flow, so a monolayer's can be given no zz part, and then push only in its plane.
     strain = TRACELESS_BASIS - modes.planar * TRACELESS_BASIS[:, 2:, 2:] * np.eye(3)
-    linear = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA / 2, strain])
+    linear = np.concatenate([READS_GRADIENT[:6], strain])
     reads = [
         [float(axis == mode) if kind == FORCE else dot(linear[mode, : len(k), axis].tolist(), k) for axis in axes]
         for mode, kind in zip(modes.kept, modes.kind, strict=True)
@@ -164,15 +163,24 @@ def _flow(modes: Modes, reading: Reading, k: list[Array], kernel: _Kernel, sourc
 
 
 @far_product.register
-def _(space: Periodic, modes: Modes, n: int, tolerance: float, largest: float) -> FarProduct:
+def _(space: Periodic, modes: Modes, n: int, tolerance: float, sizes: Sizes) -> FarProduct:
+    box, axes = space.box, modes.dimensions
+    # Within the cutoff a sphere meets one image of another, at most, and none of its own.
+    return spectral(space, modes, float(min(balanced_cutoff(box[:axes], n, sizes), *box[:axes] / 2, box[2])), tolerance)
+
+
+def balanced_cutoff(sides: Float[np.ndarray, " axis"], n: int, sizes: Sizes) -> float:
+    axes = len(sides)
+    ball = math.pi if axes == 2 else 4 * math.pi / 3
+    return float(
+        max((_NEIGHBOURS[axes] * math.prod(sides) / (n * ball)) ** (1 / axes), _SHORTEST_CUTOFF * sizes.largest)
+    )
+
+
+def spectral(space: Space, modes: Modes, cutoff: float, tolerance: float) -> Spectral:
     from scipy.fft import next_fast_len  # only large systems pay for loading it
 
-    box, axes = space.box, modes.dimensions
-    digits = -math.log(max(tolerance, _FINEST))
-    ball = math.pi if modes.planar else 4 * math.pi / 3
-    balanced = (_NEIGHBOURS[axes] * math.prod(box[:axes]) / (n * ball)) ** (1 / axes)
-    # Within the cutoff a sphere meets one image of another, at most, and none of its own.
-    cutoff = float(min(max(balanced, _SHORTEST_CUTOFF * largest), *box[:axes] / 2, box[2]))
+    box, axes, digits = space.box, modes.dimensions, -math.log(max(tolerance, _FINEST))
     decay = math.sqrt(digits + 1)
     splitting = decay / cutoff
     shortest = 2 * splitting * decay

@@ -1,6 +1,7 @@
-"""The far field above a wall: Blake's solution, alone or summed over a lattice along the wall."""
+"""The far field by walls, from the coupling of two spheres; and that of one wall, alone or with a box."""
 
-from typing import Any
+from abc import abstractmethod
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,83 +11,84 @@ from jaxtyping import Array, Float
 from jaxsd.hydro.axisymmetric import Products
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far import blake, sheet
-from jaxsd.hydro.far.field import Blocks, FarField, far_field
+from jaxsd.hydro.far.field import Blocks, FarField
 from jaxsd.hydro.far.mean_flow import MeanFlow
-from jaxsd.hydro.far.scalars import Reading
-from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.far.reflection import End
 from jaxsd.hydro.pairs import WalledPairs
+from jaxsd.model.arrays import namespace
 from jaxsd.model.space.base import Space
-from jaxsd.model.space.wall import OpenWall, PeriodicWall
+from jaxsd.model.values import replaced
 
-_Both = tuple[sheet.Gradients, sheet.Gradients]  # towards a source, and towards its mirror image
-_TURNED = (-1) ** np.r_[sheet.OF_PSI, sheet.OF_PHI].T[..., None]  # each derivative's sign, as an axis is reversed
+Coupling = Float[Array, "11 11 pair"]
 
 
-class Blake(FarField):
-    """`aspect` is the lattice's Ly/Lx, or None without one."""
+class Walled(FarField):
+    """`aspect` is the box's Ly/Lx, or None without one."""
 
-    aspect: float | None = eqx.field(static=True, default=None)
+    aspect: float | None = eqx.field(static=True)
+
+    @abstractmethod
+    def coupling(self, space: Space, separation: Float[Array, "3 pair"], receiver: End, source: End) -> Coupling:
+        """At no separation, what the walls and a sphere's own images add to its block."""
+
+    def among(self, space: Space, pairs: WalledPairs, receiver: End, source: End) -> Coupling:
+        """The same for all pairs of spheres and then for each sphere with itself, from every sphere's two `End`s."""
+        first, second = (end.of(beads) for end, beads in zip((receiver, source), with_own(pairs), strict=True))
+        return self.coupling(space, jnp.pad(pairs.spheres.separation, ((0, 0), (0, pairs.n))), first, second)
 
     @property
     def summed(self) -> bool:
         return self.aspect is not None
 
+    def without_box(self) -> Self:
+        return replaced(self, aspect=None)
+
     def mean_flow(self, space: Space, beads: Beads, pairs: WalledPairs) -> MeanFlow | None:
-        if self.aspect is None:
-            return None
-        return MeanFlow(space.box[0] * space.box[1], pairs.height, 1.0 if beads.radius is None else beads.radius.max())
+        return None if self.aspect is None else MeanFlow.of(space, beads, pairs.level(space))
 
     def blocks(self, space: Space, beads: Beads, pairs: WalledPairs, products: Products) -> Blocks:
-        modes, n, size = beads.modes, pairs.n, _sizes(beads, pairs.n)
-        receiver, source = ((pairs.height[end], size[end]) for end in pairs.ends)
-        coupling = blake.coupling(*self._of_pairs(space, pairs), receiver, source)
+        modes, n, end = beads.modes, pairs.n, _end(beads, pairs.level(space))
+        coupling = self.among(space, pairs, end, end)
         upper, lower = coupling[modes.entries], coupling[modes.entries[::-1]]
         own = alone = upper[:, -n:]
         if self.aspect is not None:
-            end, gradients = (pairs.height, size), sheet.alone(2 * pairs.separation[:, -n:])
-            alone = blake.coupling(0 * gradients, gradients, end, end)[modes.entries]
+            alone = self.without_box().coupling(space, jnp.zeros((3, n), own.dtype), end, end)[modes.entries]
         return Blocks(upper[:, :-n], modes.parity[:, None].astype(own.dtype) * lower[:, :-n], own, own - alone)
 
     def potential_flow(
         self, space: Space, beads: Beads, pairs: WalledPairs, products: Products, sources: Moments
     ) -> Moments:
-        direct, mirrored = self._of_pairs(space, pairs)
-        (first, second), size, (x, y, z) = pairs.ends, _sizes(beads, pairs.n), _TURNED.astype(sources.dtype)
-        here, there = np.r_[first, second], np.r_[second, first]
-        both = (jnp.append(direct, x * y * z * direct, axis=1), jnp.append(mirrored, x * y * mirrored, axis=1))
-        curvature = blake.coupling(*both, (pairs.height[here], size[here]), None)
-        return pairs.gather(*jnp.split(jnp.sum(curvature * sources[:, there], axis=1), 2, axis=1))
+        end, (first, second), n = _end(beads, pairs.level(space)), with_own(pairs), pairs.n
+        at_first = jnp.sum(self.among(space, pairs, end, End(end.height, None)) * sources[:, second], axis=1)
+        at_second = jnp.sum(self.among(space, pairs, End(end.height, None), end) * sources[:, None, first], axis=0)
+        return pairs.spheres.gather(at_first[:, :-n], at_second[:, :-n]) + at_first[:, -n:]
 
     def flow_at(
         self, space: Space, beads: Beads, height: Array, offset: Float[Array, "3 n"], moments: Moments, sources: Any
     ) -> Float[Array, "3"]:
-        heights = height - offset[2]
-        gradients, point = self._gradients(space, offset, height + heights), (height, 0.0)
-        flow = blake.coupling(*gradients, point, (heights, _sizes(beads, len(heights))))[:3] * moments
-        flow += 0 if sources is None else blake.coupling(*gradients, point, None)[:3] * sources
+        point, end = End(height[None], 0.0), _end(beads, height - offset[2])
+        flow = self.coupling(space, offset, point, end)[:3] * moments
+        flow += 0 if sources is None else self.coupling(space, offset, point, End(end.height, None))[:3] * sources
         return flow.sum(axis=(1, 2))
 
-    def _of_pairs(self, space: Space, pairs: WalledPairs) -> _Both:
-        """Each sphere's pair with the wall stands for its own block."""
-        first, second = pairs.ends
-        separation = jnp.pad(pairs.spheres.separation, ((0, 0), (0, pairs.n)))
-        return self._gradients(space, separation, pairs.height[first] + pairs.height[second])
-
-    def _gradients(self, space: Space, separation: Array, heights: Array) -> _Both:
-        both = jnp.append(separation, separation.at[2].set(heights), axis=1)
-        gradients = sheet.alone(both) if self.aspect is None else sheet.on_lattice(self.aspect, space.box, both)
-        return gradients[:, : len(heights)], gradients[:, len(heights) :]
+    def gradients(self, space: Space, separation: Array, *heights: Array) -> list[sheet.Gradients]:
+        """Towards a source, and towards images that lie so far below the receiver."""
+        xp = namespace(separation)
+        images = [xp.stack([*separation[:2], each + 0 * separation[2]]) for each in heights]
+        every = xp.concatenate([separation, *images], axis=1)
+        found = sheet.alone(every) if self.aspect is None else sheet.on_lattice(self.aspect, space.box, every)
+        return xp.split(found, 1 + len(heights), axis=1)
 
 
-def _sizes(beads: Beads, n: int) -> Any:
-    return np.ones(n, np.int8) if beads.radius is None else beads.radius
+class Blake(Walled):
+    def coupling(self, space: Space, separation: Float[Array, "3 pair"], receiver: End, source: End) -> Coupling:
+        return blake.coupling(*self.gradients(space, separation, receiver.height + source.height), receiver, source)
 
 
-@far_field.register
-def _(space: OpenWall, modes: Modes, reading: Reading) -> FarField:
-    return Blake()
+def with_own(pairs: WalledPairs) -> tuple[np.ndarray, ...]:
+    """The ends of all pairs of spheres, and then of each sphere with itself."""
+    return tuple(np.append(end, np.arange(pairs.n, dtype=end.dtype)) for end in pairs.spheres.ends)
 
 
-@far_field.register
-def _(space: PeriodicWall, modes: Modes, reading: Reading) -> FarField:
-    return Blake(round(float(space.box[1] / space.box[0]), 9))
+def _end(beads: Beads, height: Float[Array, " n"]) -> End:
+    return End(height, 1.0 if beads.radius is None else beads.radius)

@@ -1,19 +1,19 @@
-"""What exact hydrodynamics adds to the far field: Σ w(r) (R₂ − M_ff,2⁻¹) over close pairs, and likewise at a wall.
+"""What exact hydrodynamics adds to the far field: Σ w(r) (R₂ − M_ff,2⁻¹) over close pairs.
 
 For held squirmers it adds the loads Σ w(r) (h₂ + M_ff,2⁻¹ d₂).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.hydro.axisymmetric import Products, blocks, order_products
+from jaxsd.hydro.axisymmetric import Products, blocks
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.near import tables
 from jaxsd.hydro.near.equal import excess_scalars
 from jaxsd.hydro.orders import BOTH_WAYS, SLIP, both_ways, couple
-from jaxsd.hydro.pairs import Pairs, WalledPairs, take
+from jaxsd.hydro.pairs import AllPairs, Pairs, take
 from jaxsd.model.checks import NEAR_FIELD_RANGE
 
 _TAPER_START = 3.5
@@ -42,6 +42,9 @@ class Excess(NamedTuple):
         return cls(taper(distance) * both[:, : len(gap)], taper(distance) * both[:, len(gap) :])
 
     def product(self, pairs: Pairs, beads: Beads, values: Moments, slip: bool = False) -> Moments:
+        return pairs.gather(*self.at_ends(pairs, beads, values, slip))
+
+    def at_ends(self, pairs: Pairs, beads: Beads, values: Moments, slip: bool) -> tuple[Array, Array]:
         modes, ends = beads.modes, [list(take(values, end)) for end in pairs.ends]
         scalars = [list(self.first), list(self.first if self.second is None else self.second)]
 
@@ -52,7 +55,7 @@ class Excess(NamedTuple):
                 partner, layout = both_ways(partner, scalars[1 - end][11:]), BOTH_WAYS
             return from_itself + couple(modes, direction, partner, ends[1 - end], False, layout)
 
-        return pairs.gather(at(0, pairs.direction), at(1, -pairs.direction))
+        return at(0, pairs.direction), at(1, -pairs.direction)
 
 
 def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
@@ -61,9 +64,9 @@ def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
     return t**3 * (10 - 15 * t + 6 * t**2)
 
 
-def near_resistance(beads: Beads, whole: Any, products: Products) -> Float[Array, "m m"]:
-    """For all pairs, with the `products` of the directions between spheres."""
-    modes, pairs = beads.modes, whole.spheres
+def near_resistance(beads: Beads, pairs: AllPairs, products: Products) -> Float[Array, "m m"]:
+    """Of the pairs of spheres, with the `products` of their directions."""
+    modes = beads.modes
     first, second = (None if end is None else list(end) for end in Excess.of(pairs, beads))
     assert first is not None
     own, between, back = blocks(modes, products, first[:11], own=True), blocks(modes, products, first[11:]), None
@@ -72,23 +75,9 @@ def near_resistance(beads: Beads, whole: Any, products: Products) -> Float[Array
     else:
         own = pairs.total(own, modes.parity, blocks(modes, products, second[:11], own=True))
         between, back = blocks(modes, products, second[11:]), between
-    if isinstance(whole, WalledPairs):
-        own += whole.over_walls(
-            blocks(modes, order_products(modes, whole.normal), _at_wall(whole, beads, False), own=True)
-        )
     return pairs.matrix(between, own, modes.entry_index, modes.parity, back)
 
 
 def held_loads(beads: Beads, pairs: Pairs, slip: Moments) -> Moments:
-    """`slip` is the velocity and strain rate that each squirmer's slip is worth."""
-    loads = Excess.of(pairs.spheres, beads, slip=True).product(pairs.spheres, beads, slip, slip=True)
-    if isinstance(pairs, WalledPairs):
-        scalars = _at_wall(pairs, beads, True)
-        loads += pairs.over_walls(couple(beads.modes, pairs.normal, scalars, list(pairs.at_walls(slip)), True, SLIP))
-    return loads
-
-
-def _at_wall(pairs: WalledPairs, beads: Beads, slip: bool) -> list[Float[Array, " n"]]:
-    radius = None if beads.radius is None else pairs.at_walls(beads.radius)
-    gap = pairs.height / (1 if radius is None else radius) - 1
-    return list(taper(2 + gap / tables.WALL_STRETCH) * tables.of_wall(gap, radius, slip))
+    """From the pairs of spheres. `slip` is the velocity and strain rate that each squirmer's slip is worth."""
+    return Excess.of(pairs, beads, slip=True).product(pairs, beads, slip, slip=True)

@@ -9,7 +9,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -19,7 +18,8 @@ from jaxsd.hydro.modes import FORCE
 from jaxsd.hydro.near.equal import in_range
 from jaxsd.hydro.orders import SLIP
 from jaxsd.hydro.pairs import resolved_gap
-from jaxsd.model.arrays import einsum, namespace
+from jaxsd.hydro.spline import B_SPLINE, interpolate
+from jaxsd.model.arrays import namespace
 from jaxsd.model.shape import WIDEST_RATIO
 
 PAIR_PATH, WALL_PATH = (Path(__file__).with_name(name) for name in ("pairs.npy", "wall.npy"))
@@ -28,7 +28,6 @@ LOG_RATIOS = np.log(WIDEST_RATIO) * np.linspace(-1, 1, 25)
 WALL_STRETCH = 8.0  # of the gaps. A wall's near field costs little, and so reaches further than a pair's
 _G = float(np.sqrt(2 / 3))
 WALL_SQUEEZING = np.array([1, 0, 0, 0, 0, -_G, 0, 0, _G**2, 0, 0])
-_B_SPLINE = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 OnPairs = Float[Array, " pair"]
 
@@ -38,8 +37,8 @@ def of_pairs(gap: OnPairs, here: OnPairs | None, there: OnPairs | None, slip: bo
     columns, gap = slice(22, None) if slip else slice(22), in_range(gap)
     if here is None or there is None:
         assert slip, "equal spheres have their own table"
-        return _interpolate(_spline(PAIR_PATH, len(LOG_RATIOS) // 2)[:, columns], (LOG_GAPS, jnp.log(gap)))
-    smooth = _interpolate(
+        return interpolate(_spline(PAIR_PATH, len(LOG_RATIOS) // 2)[:, columns], (LOG_GAPS, jnp.log(gap)))
+    smooth = interpolate(
         _spline(PAIR_PATH)[..., columns], (LOG_RATIOS, jnp.log(here / there)), (LOG_GAPS, jnp.log(gap))
     )
     if slip:
@@ -51,7 +50,7 @@ def of_wall(gap: OnPairs, radius: OnPairs | None, slip: bool) -> Float[Array, "1
     """The same for a sphere's own block by a wall. `gap` is over its radius."""
     gap = resolved_gap(gap)
     place = jnp.clip(jnp.log(gap / WALL_STRETCH), max=float(LOG_GAPS[-2]))
-    scalars = _interpolate(_spline(WALL_PATH)[:, slice(11, None) if slip else slice(11)], (LOG_GAPS, place))
+    scalars = interpolate(_spline(WALL_PATH)[:, slice(11, None) if slip else slice(11)], (LOG_GAPS, place))
     scalars += 0 if slip else WALL_SQUEEZING[:, None].astype(gap.dtype) / gap
     return scalars if radius is None else scalars * scale(SLIP if slip else SCALARS.values(), radius, radius)[:11]
 
@@ -72,30 +71,12 @@ def squeezing(here: Any, there: Any) -> Any:
     return terms * (here * there / (here + there)) ** 2
 
 
-def _interpolate(
-    spline: Float[np.ndarray, "*node scalar"], *axes: tuple[np.ndarray, OnPairs]
-) -> Float[Array, "s pair"]:
-    """Each axis has its nodes and the pairs' places."""
-    firsts, weight, dtype = [], None, axes[0][1].dtype
-    for nodes, value in axes:
-        place = (value - float(nodes[0])) / float(nodes[1] - nodes[0])
-        first = jnp.clip(jnp.floor(jax.lax.stop_gradient(place)), 0, len(nodes) - 2)
-        t = (place - first)[:, None]
-        rows = _B_SPLINE.astype(dtype)
-        own = rows[0] + t * (rows[1] + t * (rows[2] + t * rows[3]))
-        weight = own if weight is None else (weight[:, :, None] * own[:, None]).reshape(len(t), 4 * weight.shape[1])
-        firsts.append(first.astype(jnp.int32))
-    table, sizes = jnp.asarray(spline, dtype), (*len(axes) * [4], spline.shape[-1])
-    patches = jax.vmap(lambda *first: jax.lax.dynamic_slice(table, (*first, jnp.int32(0)), sizes))(*firsts)
-    return einsum("pk,pks->sp", weight, patches.reshape(len(patches), 4 ** len(axes), sizes[-1]))
-
-
 @cache
 def _spline(path: Path, row: int | None = None) -> Float[np.ndarray, "*node scalar"]:
     """The B-spline's coefficients, with no knot at the second node from each end."""
     values = np.load(path).astype(float)[... if row is None else row]
     for axis, count in enumerate(values.shape[:-1]):
-        at_nodes = sum(weight * np.eye(count, count + 2, shift) for shift, weight in enumerate(_B_SPLINE[0]))
+        at_nodes = sum(weight * np.eye(count, count + 2, shift) for shift, weight in enumerate(B_SPLINE[0]))
         smooth = np.pad([1, -4, 6, -4, 1], (0, count - 3))
         fit = np.linalg.inv(np.vstack([at_nodes, smooth, smooth[::-1]]))[:, :count]
         values = np.moveaxis(np.tensordot(fit, values, axes=(1, axis)), 0, axis)

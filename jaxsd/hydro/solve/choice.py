@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsd.errors import InputError
+from jaxsd.hydro.far.product import Sizes
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import Solver
 from jaxsd.hydro.solve.fast import Fast
@@ -31,16 +32,17 @@ _TRIED_GAPS = np.arange(1, 101) / 2  # at which a repulsion of a user's own law 
 
 def _iterative(model: Model, n: int, tilts: bool) -> Solver:
     reach = 0.0 if model.pair_force is None else known(reach_of(model.pair_force))
-    if (sizes := known(model.shape.bead_radius)) is None or reach is None:
+    if (sizes := known(model.shape.bead_radius)) is None or reach is None or (domain := model.domain.known()) is None:
         raise InputError(
-            "The iterative solver sizes its lists by the radii and by a pair force's reach, so they cannot be an "
-            "argument of jit or vmap. Close over the model, or use solver='fast'."
+            "The iterative solver sizes its lists by the radii, the walls and a pair force's reach, so they cannot be "
+            "an argument of jit or vmap. Close over the model, or use solver='fast'."
         )
     # Rounding keeps radii that differ a little from each compiling anew.
     largest, fraction = 2 ** (math.ceil(4 * math.log2(sizes.max()) - 1e-6) / 4), model.domain.fraction(n, model.shape)
     fraction = round(fraction, 9 if model.shape.size is None else 2)
-    census = Census(n, model.shape.grouping.total(n), model.shape.count, fraction, largest)
-    planned = _planned(model.domain, tilts, census, model.tolerance, _reach(model), math.ceil(2 * reach) / 2)
+    smallest = 2 ** (math.floor(4 * math.log2(sizes.min()) + 1e-6) / 4) if domain.wall else 0.0
+    census = Census(n, model.shape.grouping.total(n), model.shape.count, fraction, Sizes(smallest, largest))
+    planned = _planned(domain, tilts, census, model.tolerance, _reach(model), math.ceil(2 * reach) / 2)
     return planned.with_room(model.room)
 
 
@@ -53,7 +55,7 @@ SOLVERS: dict[str, Callable[[Model, int, bool], Solver]] = {
 
 def usual_solver(model: Model, n: int, tilts: bool) -> Solver:
     """For a uniform suspension of `n` bodies."""
-    name = solver_name(model.solver, model.shape.grouping.total(n), model.domain.wall)
+    name = solver_name(model.solver, model.shape.grouping.total(n), model.domain)
     solid = n - model.shape.grouping.tracer_count
     return SOLVERS[name](model.solid(), solid, tilts) if isinstance(name, str) else name
 

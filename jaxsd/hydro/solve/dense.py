@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,9 +17,13 @@ from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.far.field import Blocks
 from jaxsd.hydro.far.mean_flow import MeanFlow
 from jaxsd.hydro.lapack import solve_positive
+from jaxsd.hydro.linalg import inverse
+from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.near.resistance import held_loads, near_resistance
+from jaxsd.hydro.near.walls import layer_loads, wall_loads, wall_resistance
 from jaxsd.hydro.pairs import AllPairs, Pairs, all_pairs, take
 from jaxsd.hydro.solve.base import FarMoments, Medium, OnPairs, Response, Rigid, Solver, Strain, Yielding, with_contact
+from jaxsd.hydro.solve.holding import Holding
 from jaxsd.model.arrays import matmul
 from jaxsd.model.space.base import Cells, Space, Vectors
 
@@ -42,8 +47,10 @@ class Matrices(NamedTuple):
 
     Attributes:
         excluded: The part of each diagonal block that does not count as self mobility.
-        slip_flow, slip_loads: For squirmers, d and the near field's share of the held loads h.
-        mean_flow: What has been taken out of `far_mobility`, to be added after the near field.
+        slip_flow, slip_loads: d, and the near field's share of the held loads h. Squirmers have them, and so has a
+            layer that is held against a flow across it.
+        mean_flow: What has been taken out of `far_mobility`, to be added after the pairs' near field.
+        wall_resistance, wall_loads: The walls' near field, which comes last.
     """
 
     far_mobility: Float[Array, "m m"]
@@ -52,6 +59,9 @@ class Matrices(NamedTuple):
     slip_flow: Moments | None = None
     slip_loads: Moments | None = None
     mean_flow: MeanFlow | None = None
+    holding: Holding | None = None
+    wall_resistance: Float[Array, "m m"] | None = None
+    wall_loads: Moments | None = None
 
 
 class Dense(Solver):
@@ -59,11 +69,17 @@ class Dense(Solver):
         return all_pairs(space, medium.model.shape, wrapped, cells)
 
     def respond(self, medium: Medium, space: Space, pairs: Any, beads: Beads, drive: Drive) -> Response:
-        factored = self.factor(beads, matrices(medium, space, pairs, beads, drive.slip), drive)
+        parts = matrices(medium, space, pairs, beads, drive)
+        factored = self.factor(beads, parts, drive)
+
+        def far_moments(external: Rigid, contact: OnPairs | None) -> FarMoments:
+            found = factored.far_moments(with_contact(pairs, beads, external, contact))
+            return found if parts.holding is None else found._replace(far=parts.holding.completed(found.far))
+
         return Response(
             lambda external, contact: factored.solve(with_contact(pairs, beads, external, contact)),
             partial(_yielding, pairs, beads, factored),
-            lambda external, contact: factored.far_moments(with_contact(pairs, beads, external, contact)),
+            far_moments,
             factored.passive,
             factored.random_load,
         )
@@ -72,19 +88,52 @@ class Dense(Solver):
     def factor(self, beads: Beads, matrices: Matrices, drive: Drive) -> Factored: ...
 
 
-def matrices(medium: Medium, space: Space, pairs: Any, beads: Beads, slip: Moments | None = None) -> Matrices:
-    modes, model = medium.modes, medium.model
+def matrices(medium: Medium, space: Space, pairs: Any, beads: Beads, drive: Drive | None = None) -> Matrices:
+    modes, model, slip = medium.modes, medium.model, None if drive is None else drive.slip
     products = order_products(modes, pairs.spheres.direction[: modes.dimensions])
-    blocks = medium.far.blocks(space, beads, pairs, products)
-    far, images = far_mobility(beads, pairs.spheres, blocks), blocks.images
-    near = near_resistance(beads, pairs, products) if model.near_field else jnp.zeros_like(far)
-    parts = Matrices(far, near, (0 * images if model.own_images else images).T[:, modes.entry_index])
-    if model.near_field and (mean_flow := medium.far.mean_flow(space, beads, pairs)) is not None:
-        parts = parts._replace(far_mobility=far - mean_flow.mobility(), mean_flow=mean_flow)
-    if slip is None:
+    stirred = replace(beads, modes=medium.far.stirred(modes))
+    blocks, widened = medium.far.blocks(space, stirred, pairs, products), stirred.modes != modes
+    far, flow, holding = far_mobility(stirred, pairs.spheres, blocks), None, None
+    if slip is not None:
+        flow = modes.widened(slip) if widened else slip
+        flow += medium.far.potential_flow(space, stirred, pairs, products, stirred.slip_sources(flow))
+    images = (0 * blocks.images if model.own_images else blocks.images).T[:, stirred.modes.entry_index]
+    crossing = drive.crossing_flow if drive is not None and widened else None
+    if widened:
+        holding = Holding.of(far, flow if crossing is None else crossing + (0 if flow is None else flow))
+        far, flow, images = holding.mobility, holding.free_flow, images[:, *np.ix_(modes.kept, modes.kept)]
+    if not model.near_field:
+        return Matrices(far, jnp.zeros_like(far), images, flow, None if flow is None else 0 * flow, None, holding)
+
+    loads = None if flow is None else 0 * flow if slip is None else held_loads(beads, pairs.spheres, slip)
+    if (mean_flow := medium.far.mean_flow(space, beads, pairs)) is not None:
+        far -= mean_flow.mobility()
+    parts = Matrices(far, near_resistance(beads, pairs.spheres, products), images, flow, loads, mean_flow, holding)
+    if not space.walls:
         return parts
-    flow = slip + medium.far.potential_flow(space, beads, pairs, products, beads.slip_sources(slip))
-    return parts._replace(slip_flow=flow, slip_loads=held_loads(beads, pairs, slip) if model.near_field else 0 * slip)
+    loads = None if crossing is None else layer_loads(beads, space, -crossing, slip=False)
+    if slip is not None and space.height is None:
+        loads = wall_loads(beads, pairs, slip, slip=True)
+    elif slip is not None:
+        loads = layer_loads(beads, space, modes.widened(slip), slip=True) + (0 if loads is None else loads)
+    walls = wall_resistance(beads, space, pairs)
+    if space.box is not None and slip is None and not model.own_images:
+        parts = parts._replace(excluded=_images_by_walls(stirred, blocks, walls, modes))
+    matrix = walls[:, None] * np.eye(pairs.n, dtype=walls.dtype)[:, None]
+    return parts._replace(wall_resistance=matrix.reshape(far.shape), wall_loads=loads)
+
+
+def _images_by_walls(
+    beads: Beads, blocks: Blocks, walls: Float[Array, "mode mode #bead"], modes: Modes
+) -> Float[Array, "#bead mode mode"]:
+    """What a lone sphere's own images add to its mobility, once the walls' lubrication has had its share."""
+    (rows, columns), kept = beads.modes.entries, np.flatnonzero(np.isin(beads.modes.kept, modes.kept))
+    own = blocks.own + (rows == columns)[:, None] * beads.lone(blocks.own.dtype)[rows]
+    resistance = jax.vmap(jax.vmap(inverse))(
+        jnp.stack([own, own - blocks.images]).swapaxes(1, 2)[..., beads.modes.entry_index]
+    )
+    in_box, alone = jax.vmap(jax.vmap(inverse))(resistance[..., *np.ix_(kept, kept)] + walls.transpose(2, 0, 1))
+    return in_box - alone
 
 
 def far_mobility(beads: Beads, pairs: AllPairs, blocks: Blocks) -> Float[Array, "m m"]:

@@ -36,17 +36,18 @@ class Fast(Dense):
         rigid, split = modes.rigid, modes.rigid * n
         far_resistance = inverse(matrices.far_mobility)
         mean_flow, local = matrices.mean_flow, far_resistance + matrices.near_resistance
-        of_beads = local if mean_flow is None else _symmetric(mean_flow.relieved(local, local))
+        of_fluid = local if mean_flow is None else _symmetric(mean_flow.relieved(local, local))
+        of_beads = of_fluid if matrices.wall_resistance is None else of_fluid + matrices.wall_resistance
         resistance = beads.reduced(of_beads)
         root, leading, own_uf, own_es = _mobilities(resistance, modes, rigid if rods else modes.dimensions)
 
         slipping: Array | float = 0.0
         swimming, own_strain, strain, held = 0.0, 0 * drive.stresslet, -drive.strain_rate, None
-        if drive.force is None:
-            assert matrices.slip_flow is not None
+        if matrices.slip_flow is not None:
             held = matrices.slip_loads - _times(far_resistance, matrices.slip_flow).reshape(modes.count, -1)  # type: ignore[operator]
             slipping = held = held if mean_flow is None else mean_flow.relieved(local, held.ravel()).reshape(held.shape)
-        else:
+            held = held if matrices.wall_loads is None else held + matrices.wall_loads
+        if drive.force is not None:
             images = matrices.excluded
             own_es = _mobilities(of_beads, modes, 0).own_es if rods else own_es
             own_strain = _blocks_times(own_es - images[:, rigid:, rigid:], drive.stresslet)
@@ -54,7 +55,8 @@ class Fast(Dense):
                 images = beads.mean(images.reshape(len(images), -1).T).T.reshape(n, *images.shape[1:])
             swimming = _blocks_times(own_uf - images[:, :rigid, :rigid], drive.force)  # type: ignore[assignment]
             if rods:
-                held = _times(of_beads[:, rigid * own_strain.shape[1] :], own_strain).reshape(modes.count, -1)
+                straining = _times(of_beads[:, rigid * own_strain.shape[1] :], own_strain).reshape(modes.count, -1)
+                held = straining if held is None else held + straining
             else:
                 strain += own_strain
         if drive.uneven_flow is not None:
@@ -73,7 +75,7 @@ class Fast(Dense):
             motion = drive.imposed(beads).at[:rigid].add(beads.spread(solve(external)[0] - swimming))
             motion, whole = motion.at[rigid:].add(own_strain), None
             if mean_flow is not None:
-                whole = _times(of_beads, motion).reshape(motion.shape) + slipping
+                whole = _times(of_fluid, motion).reshape(motion.shape) + slipping
                 motion -= _times(mean_flow.mobility(), whole).reshape(motion.shape)
             motion -= 0 if matrices.slip_flow is None else matrices.slip_flow
             return FarMoments(_times(far_resistance, motion).reshape(motion.shape), whole)

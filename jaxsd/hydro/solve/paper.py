@@ -20,16 +20,21 @@ from jaxsd.model.model import Model
 
 def full_mobility(matrices: Matrices) -> Float[Array, "m m"]:
     """M = (M_ff⁻¹ + R_near)⁻¹."""
-    far = matrices.far_mobility
-    mobility = lapack.solve(jnp.eye(len(far), dtype=far.dtype) + matmul(far, matrices.near_resistance), far)
-    return mobility if matrices.mean_flow is None else mobility + matrices.mean_flow.mobility()
+    mobility = _resisted(matrices.far_mobility, matrices.near_resistance)
+    mobility = mobility if matrices.mean_flow is None else mobility + matrices.mean_flow.mobility()
+    return mobility if matrices.wall_resistance is None else _resisted(mobility, matrices.wall_resistance)
+
+
+def _resisted(mobility: Float[Array, "m m"], resistance: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    return lapack.solve(jnp.eye(len(mobility), dtype=mobility.dtype) + matmul(mobility, resistance), mobility)
 
 
 class Paper(Dense):
     @staticmethod
     def covers(model: Model) -> bool:
-        """The paper has no equations for squirmers, rods or heat."""
-        return not model.swimmer.slips and model.shape.count == 1 and model.thermal_energy is None
+        """The paper has no equations for squirmers, rods, heat, or a layer that is held against a flow."""
+        held = model.domain.height is not None and model.flow is not None
+        return not (model.swimmer.slips or held) and model.shape.count == 1 and model.thermal_energy is None
 
     def factor(self, beads: Beads, matrices: Matrices, drive: Drive) -> Factored:
         assert drive.force is not None
@@ -49,9 +54,12 @@ class Paper(Dense):
 
         def far_moments(external: Float[Array, "rigid n"]) -> FarMoments:
             whole = jnp.concatenate([external, drive.stresslet + solve(external)[1]])
-            local = M if matrices.mean_flow is None else M - matrices.mean_flow.mobility()
-            far = lapack.solve(matrices.far_mobility, matmul(local, whole.ravel())).reshape(-1, n)
-            return FarMoments(far, None if matrices.mean_flow is None else whole)
+            motion = matmul(M, whole.ravel())
+            if matrices.mean_flow is None or matrices.wall_resistance is None:
+                return FarMoments(lapack.solve(matrices.far_mobility, motion).reshape(-1, n))
+            whole -= matmul(matrices.wall_resistance, motion).reshape(-1, n)
+            motion -= matmul(matrices.mean_flow.mobility(), whole.ravel())
+            return FarMoments(lapack.solve(matrices.far_mobility, motion).reshape(-1, n), whole)
 
         v = slice(modes.dimensions * n)
         mobility = M[v, v] - matmul(M[v, e], lapack.solve(M[e, e], M[e, v]))

@@ -6,7 +6,7 @@ sphere swims.
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
 import numpy as np
@@ -35,7 +35,12 @@ class Wall(NamedTuple):
 
 
 class Space(eqx.Module):
-    """`box` has the sides, or is None. `strain` is the tilt, or None for a space that cannot tilt."""
+    """`box` has the sides, or is None. `strain` is the tilt, or None for a space that cannot tilt.
+
+    A space with walls may have a `ceiling`, and a `height` at which the bodies are held.
+    """
+
+    ceiling = height = cast(Any, None)
 
     # Equinox would make a module of each method as it is looked up, which doubles the time of the input checks.
     __getattribute__ = object.__getattribute__
@@ -75,6 +80,11 @@ class Space(eqx.Module):
     @property
     def walls(self) -> tuple[Wall, ...]:
         return ()
+
+    @property
+    def walls_in_reach(self) -> tuple[Wall, ...]:
+        """Those that bodies can move towards."""
+        return self.walls if self.height is None else ()
 
     @property
     def periods(self) -> Any:

@@ -1,4 +1,4 @@
-"""Fluid above a no-slip wall at z = 0: unbounded along it, or periodic along x and y. Both are open above."""
+"""Fluid above a no-slip wall at z = 0, and perhaps below a second: unbounded along them, or periodic along x and y."""
 
 from typing import Any
 
@@ -10,21 +10,30 @@ from jaxsd.model.space.open import Open
 from jaxsd.model.space.periodic import Periodic
 
 _ALONG_WALL = np.array([True, True, False])
-_FLOOR = Wall(0.0, 1)
+
+
+def _walls(ceiling: Any) -> tuple[Wall, ...]:
+    return (Wall(0.0, 1),) if ceiling is None else (Wall(0.0, 1), Wall(ceiling, -1))
 
 
 class OpenWall(Open):
+    ceiling: Any = None
+    height: Any = None
+
     @property
     def walls(self) -> tuple[Wall, ...]:
-        return (_FLOOR,)
+        return _walls(self.ceiling)
 
 
 class PeriodicWall(Periodic):
     """The box's height only says where bodies start, and what their concentration refers to."""
 
+    ceiling: Any = None
+    height: Any = None
+
     @property
     def walls(self) -> tuple[Wall, ...]:
-        return (_FLOOR,)
+        return _walls(self.ceiling)
 
     @property
     def periods(self) -> Any:

@@ -11,18 +11,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.beads import Beads
-from jaxsd.hydro.pair_list import PairList
+from jaxsd.hydro.pairs import Pairs
 from jaxsd.hydro.solve.base import OnPairs, Rigid, Yielding
 from jaxsd.hydro.solve.iterative.channels import Lubrication
 from jaxsd.hydro.solve.iterative.krylov import solve
-from jaxsd.model.arrays import dot
 from jaxsd.model.values import safe_sqrt
 
 
 class Network(NamedTuple):
     """`loose` is how fast a unit force parts each pair, without the dashpots."""
 
-    pairs: PairList
+    pairs: Pairs
     beads: Beads
     loose: OnPairs | float
     dashpot: OnPairs
@@ -33,11 +32,11 @@ class Network(NamedTuple):
         pairs, beads = near.pairs, near.beads
         squeezing = (near.resistance[0, 0, 0, 0] + 1 / near.mobility[0, 0, 0, 0]) / 2
         dashpot = ~beads.joined(pairs) * jnp.maximum(squeezing - 1 / replace(beads, arm=None).compliance(pairs), 0)
+        dashpot = dashpot * pairs.of_spheres if beads.held else dashpot
         return cls(pairs, beads, beads.compliance(pairs), dashpot, tolerance)
 
     def parting(self, motion: Float[Array, "k bead"]) -> OnPairs:
-        axes = self.beads.modes.dimensions
-        return dot(self.pairs.direction[:axes], map(self.pairs.difference, motion[:axes]))
+        return self.pairs.parting(motion[: self.beads.modes.dimensions])
 
     def _pushed(self, force: OnPairs) -> Rigid:
         on_beads = self.pairs.total(force * self.pairs.direction[: self.beads.modes.dimensions])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsd.hydro.far.product import far_product
+from jaxsd.hydro.far.product import Sizes, far_product
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pair_list import Search
 from jaxsd.hydro.solve.base import GROWTH
@@ -23,21 +23,23 @@ _ROD_NEIGHBOURS = 3
 
 
 class Census(NamedTuple):
-    """`n` bodies of so many `beads` in all, which fill `fraction` of a box. `largest` is a bound on their radii."""
+    """`n` bodies of so many `beads` in all, which fill `fraction` of a box."""
 
     n: int
     beads: int
     longest: int
     fraction: float
-    largest: float
+    sizes: Sizes
 
 
 def plan(space: Space, modes: Modes, census: Census, tolerance: float, reach: float, widest_gap: float) -> Iterative:
     """For a space whose arrays are NumPy's. `widest_gap` is the reach of a pair force."""
     axes, beads, fraction = modes.dimensions, census.beads, census.fraction or OPEN_FRACTION
-    far = far_product(space, modes, beads, tolerance, census.largest)
+    far = far_product(space, modes, beads, tolerance, census.sizes)
     density = (
-        fraction / census.largest**axes if space.box is None else beads * sphere_measure(axes) / space.box[:axes].prod()
+        fraction / census.sizes.largest**axes
+        if space.box is None
+        else beads * sphere_measure(axes) / space.box[:axes].prod()
     )
 
     def length(neighbours: float, reach: float) -> int:
@@ -45,7 +47,7 @@ def plan(space: Space, modes: Modes, census: Census, tolerance: float, reach: fl
         joined = min(census.longest - 1, 2 * int(reach / 2))
         return math.ceil(beads / 2 * (1.1 * neighbours + joined + 1) + 8 * math.sqrt(beads))
 
-    wider = max(reach * census.largest, far.cutoff, 2 * census.largest + widest_gap)
+    wider = max(reach * census.sizes.largest, far.cutoff, 2 * census.sizes.largest + widest_gap)
     lengths = length(fraction * reach**axes, reach), length(density * wider**axes, wider)
     search = Search(CellGrid.of(space, beads, axes, wider), reach, lengths[0], wider, lengths[1])
     # A crowd needs larger clusters for the self mobility, and a tighter tolerance buys them too.
@@ -61,6 +63,6 @@ def fitted(solver: Iterative, space: Space, centres: Float[np.ndarray, "n 3"], r
     distance = np.linalg.norm(separation, axis=-1) / (1 if radii is None else (radii[first] + radii[second]) / 2)
     counts = np.array([np.sum(distance < 1.001 * search.reach), len(distance)])
     close, wider = np.minimum(_HEADROOM * counts, n * (n - 1) // 2)
-    while close > solver.lists(n).length or wider > solver.lists(n).wider_length:
+    while close > solver.lists(n).length or wider > solver.lists(n).wider_length or not solver.far.covers(centres):
         solver = solver.with_room(GROWTH * solver.room)
     return solver

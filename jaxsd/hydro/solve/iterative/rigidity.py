@@ -1,7 +1,8 @@
 """The beads' moments that keep each body rigid, as unknowns.
 
 They are those that put no net force or torque on a body: a sphere's stresslet, and in a rod also the forces that its
-beads pass to each other. Each is scaled by the root of its lone resistance.
+beads pass to each other, and in a layer those that hold it.
+Each is scaled by the root of its lone resistance.
 """
 
 from typing import NamedTuple
@@ -18,24 +19,28 @@ Unknowns = Float[Array, "unknown bead"]
 class Rigidity(NamedTuple):
     beads: Beads
 
+    @property
+    def _is_plain(self) -> bool:
+        return self.beads.count == 1 and not self.beads.held
+
     def shared(self, load: Rigid) -> Moments:
         """A load on each body, dealt out among its beads."""
         beads, rigid = self.beads, len(load)
-        if beads.count > 1:
+        if not self._is_plain:
             load = beads.spread(beads.drained(load)) / beads.lone(load.dtype)[:rigid]
         return jnp.pad(load, ((0, beads.modes.count - rigid), (0, 0)))
 
     def fitted(self, motion: Moments) -> Rigid:
         """The rigid motion that is nearest to that of the beads."""
         beads, rigid = self.beads, self.beads.modes.rigid
-        if beads.count == 1:
+        if self._is_plain:
             return motion[:rigid]
         return beads.drained(beads.collect((motion / beads.lone(motion.dtype))[:rigid]))
 
     def moments(self, unknowns: Unknowns) -> Moments:
         beads, rigid = self.beads, self.beads.modes.rigid
         scale = beads.lone(unknowns.dtype) ** -0.5
-        if beads.count == 1:
+        if self._is_plain:
             return jnp.pad(scale[rigid:] * unknowns, ((rigid, 0), (0, 0)))
         return scale * unknowns - self.shared(beads.collect((scale * unknowns)[:rigid]))
 
@@ -43,12 +48,12 @@ class Rigidity(NamedTuple):
         """The transpose of `moments`: how far the beads are from moving rigidly."""
         beads, rigid = self.beads, self.beads.modes.rigid
         scale = beads.lone(motion.dtype) ** -0.5
-        if beads.count == 1:
+        if self._is_plain:
             return scale[rigid:] * motion[rigid:]
         return scale * motion.at[:rigid].add(-beads.spread(self.fitted(motion)))
 
     def idle(self, unknowns: Unknowns) -> Unknowns | float:
         """The part of a rod's unknowns that gives no moment. Holding it to zero keeps the system definite."""
-        if self.beads.count == 1:
+        if self._is_plain:
             return 0.0
         return unknowns - self.beads.lone(unknowns.dtype) ** 0.5 * self.moments(unknowns)

@@ -1,11 +1,12 @@
 """Each body's diagonal block of the full mobility, times its drive. No product with M gives that block.
 
 It is local: the exact block of the body among its few nearest neighbours. For equal spheres, each further one in the
-near field's range adds what it changes when the two are alone.
+near field's range adds what it changes when the two are alone. Walls add what they do to each body when it is alone.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +24,18 @@ from jaxsd.hydro.near.equal import LOG_GAPS, interpolate, tabulated_excess
 from jaxsd.hydro.near.resistance import near_resistance, taper
 from jaxsd.hydro.orders import couple
 from jaxsd.hydro.pair_list import PairList
-from jaxsd.hydro.pairs import AllPairs, take
-from jaxsd.hydro.solve.base import Rigid, Strain
-from jaxsd.hydro.solve.dense import far_mobility
+from jaxsd.hydro.pairs import AllPairs, WalledPairs, take
+from jaxsd.hydro.solve.base import Medium, Rigid, Strain
+from jaxsd.hydro.solve.dense import far_mobility, matrices
 from jaxsd.hydro.solve.iterative.channels import pair_mobility, parity_blocks
 from jaxsd.model.cells import ends
+from jaxsd.model.shape import Sphere
+from jaxsd.model.space.base import Space
 from jaxsd.model.space.open import Open
+from jaxsd.model.space.wall import OpenWall
 
 _NUMBERS_AT_ONCE = 200_000
+_BEADS_AT_ONCE = 128
 _ABSENT = 300.0  # the distance of a neighbour that is not there, in radii for each bead
 
 
@@ -43,14 +48,65 @@ class _Cluster(NamedTuple):
     force: Float[Array, " rigid"]
     stresslet: Float[Array, "count strain"]
     present: Bool[Array, "body count"] | None  # where bodies differ in their number of beads
+    walls: Float[Array, "body mode count mode count"] | None
+
+
+def of_walls(medium: Medium, space: Space, pairs: Any, beads: Beads) -> Float[Array, "n 2 mode count mode count"]:
+    """What the walls add to the resistance of each body's beads, without a box or other bodies: far, and near."""
+    modes, count, grouping = beads.modes, beads.count, beads.grouping
+    places, (first, second) = grouping.places(grouping.bodies(pairs.n)), ends(count)
+    arms = jnp.zeros((len(places), 1, 3), pairs.distance.dtype) if beads.arm is None else beads.arm
+    if grouping.counts is not None:  # a bead that is not there is put far away
+        arms += (~grouping.present[..., None] * np.outer(_ABSENT * (1 + np.arange(count)), [1, 0, 0])).astype(
+            arms.dtype
+        )
+    walls, fluid = (
+        OpenWall(ceiling=space.ceiling, height=space.height),
+        far_field_of(Open(), modes, beads.radius is not None),
+    )
+    medium = Medium(medium.model, walls, medium.far.without_box())
+
+    def one(body: tuple[Array, Array | None, Array]) -> Float[Array, "2 mode count mode count"]:
+        arm, radius, level = body
+        own, apart = Beads(modes, radius), AllPairs.of(count, (arm[first] - arm[second]).T, 2.0)
+        near_walls = (
+            WalledPairs.around(apart, walls, Sphere(), arm.at[:, 2].set(level)) if walls.walls_in_reach else apart
+        )
+        parts, products = (
+            matrices(medium, walls, near_walls, own),
+            order_products(modes, apart.direction[: modes.dimensions]),
+        )
+        alone = far_mobility(own, apart, fluid.blocks(Open(), own, apart, products))
+        near = 0 * alone if parts.wall_resistance is None else parts.wall_resistance
+        added = jnp.stack([inverse(parts.far_mobility) - inverse(alone), near])
+        return added.reshape(2, *2 * (modes.count, count))
+
+    level = pairs.level(space) if space.height is None else pairs.position[:, 2]
+    bodies = arms, None if beads.radius is None else beads.radius[places], level[places]
+    return _in_batches(one, bodies, _BEADS_AT_ONCE // count**2)
+
+
+def _in_batches(function: Callable[[Any], Any], items: Any, at_once: int) -> Any:
+    n = len(jax.tree.leaves(items)[0])
+    batches = -(-n // max(1, at_once))
+    # Equal batches, since a remainder would be compiled apart.
+    index = np.minimum(np.arange(batches * -(-n // batches)), n - 1).reshape(batches, -1)
+    found = jax.lax.map(jax.checkpoint(jax.vmap(function)), jax.tree.map(lambda part: part[index], items))
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:n], found)
 
 
 def own_product(
-    beads: Beads, pairs: PairList, force: Rigid, stresslet: Strain, neighbours: int, near_field: bool
+    beads: Beads,
+    pairs: PairList,
+    force: Rigid,
+    stresslet: Strain,
+    neighbours: int,
+    near_field: bool,
+    walls: Array | None,
 ) -> tuple[Rigid, Strain]:
     """M_UF^self F_p of each body, and M_ES^self s_p of each bead."""
     modes, count, n, lone = beads.modes, beads.count, force.shape[1], beads.lone(force.dtype)
-    if count == 1 and not (near_field and neighbours):
+    if count == 1 and not (near_field and neighbours) and walls is None:
         return lone[: modes.rigid] * force, lone[modes.rigid :] * stresslet
     grouping = beads.grouping
     own, other = jnp.append(*pairs.ends), jnp.append(*pairs.ends[::-1])
@@ -71,15 +127,13 @@ def own_product(
         force.T,
         grouping.by_body(stresslet.T),
         None if grouping.counts is None else jnp.asarray(grouping.present)[bodies],
+        # The walls screen a neighbour's flow, which a cluster does not know. So neighbours have only their lubrication.
+        None if walls is None else walls[bodies, 1].at[:, 0].set(walls.sum(axis=1)),
     )
-    batches = -(-n // max(1, _NUMBERS_AT_ONCE // (modes.count * count * (neighbours + 1)) ** 2))
-    # Equal batches, since a remainder would be compiled apart.
-    index = np.minimum(np.arange(batches * -(-n // batches)), n - 1).reshape(batches, -1)
-    one = jax.checkpoint(jax.vmap(partial(_in_cluster, modes, near_field)))
-    found = jax.lax.map(one, jax.tree.map(lambda part: part[index], clusters))
-    velocity = found[0].reshape(-1, len(force))[:n].T
-    strain = grouping.by_bead(found[1].reshape(-1, count, len(stresslet))[:n]).T
-    if count > 1 or beads.radius is not None:
+    at_once = _NUMBERS_AT_ONCE // (modes.count * count * (neighbours + 1)) ** 2
+    found = _in_batches(partial(_in_cluster, modes, near_field), clusters, at_once)
+    velocity, strain = found[0].T, grouping.by_bead(found[1]).T
+    if count > 1 or beads.radius is not None or not near_field:
         return velocity, strain
 
     scalars = jnp.tile(taper(pairs.distance) * interpolate(_two_sphere_table(), pairs.distance - 2), (1, 2)) * left
@@ -124,6 +178,9 @@ def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Arra
     resistance = inverse(far_mobility(beads, pairs, far)) + (
         near_resistance(beads, pairs, products) if near_field else 0
     )
+    if cluster.walls is not None:
+        own_body = np.eye(len(cluster.walls), dtype=resistance.dtype)[:, None, None, :, None]
+        resistance += (cluster.walls.swapaxes(0, 1)[:, :, :, :, None] * own_body).reshape(resistance.shape)
 
     def on_first(values: Float[Array, "k case"], start: int, places: np.ndarray) -> Float[Array, "m case"]:
         padded = jnp.pad(values, ((start, modes.count - start - len(values)), (0, 0)))

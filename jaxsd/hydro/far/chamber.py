@@ -1,0 +1,108 @@
+"""The far field between two walls: a source, its first image in each, and the reflections that go to and fro.
+
+In a box those are a short sum over waves. The wave k = 0 has no mean pressure gradient, so a net force drives a flux.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsd.hydro.far import blake, liron_mochon
+from jaxsd.hydro.far.reflection import End, Readings, mean_readings, repeated_reflections
+from jaxsd.hydro.far.wall import Coupling, Walled, with_own
+from jaxsd.hydro.modes import MIRRORED
+from jaxsd.hydro.pairs import WalledPairs
+from jaxsd.model.arrays import einsum, matmul, namespace
+from jaxsd.model.space.base import Space
+from jaxsd.model.values import known
+
+_DECAY = 17.0  # kH of the shortest wave
+_LOWEST = 2.0  # what a height that is not known is taken to be, to count the waves
+_AT_ONCE = 16_384  # waves times spheres
+
+
+class Chamber(Walled):
+    """`series` is `liron_mochon`'s. `waves` counts those along x."""
+
+    series: Float[Array, "value term"]
+    waves: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, space: Space, aspect: float | None) -> "Chamber":
+        ceiling = _LOWEST if (height := known(space.ceiling)) is None else height
+        waves = 0 if aspect is None else math.ceil(_DECAY * space.box[0] / (2 * np.pi * ceiling))
+        return cls(aspect, liron_mochon.series(), waves)
+
+    def coupling(self, space: Space, separation: Float[Array, "3 pair"], receiver: End, source: End) -> Coupling:
+        """With a box, the receivers have one height."""
+        xp, ceiling = namespace(separation), space.ceiling
+        first = self._first_images(space, separation, receiver, source)
+        if self.aspect is not None:
+            return first + self._waves(space, 0 * separation[:2, :1], receiver, -separation[:2], source)[:, 0]
+        far = (separation[:2] ** 2).sum(axis=0) > (liron_mochon.FAR * ceiling) ** 2
+        return xp.where(
+            far,
+            liron_mochon.hele_shaw(ceiling, xp.where(far, separation, 1), receiver, source),
+            first + liron_mochon.remainder(self.series, ceiling, separation, receiver, source),
+        )
+
+    def among(self, space: Space, pairs: WalledPairs, receiver: End, source: End) -> Coupling:
+        if self.aspect is None:
+            return super().among(space, pairs, receiver, source)
+        (first, second), place = with_own(pairs), pairs.position.T[:2]
+        separation = jnp.pad(pairs.spheres.separation, ((0, 0), (0, pairs.n)))
+        images = self._first_images(space, separation, receiver.of(first), source.of(second))
+        return images + self._waves(space, place, receiver, place, source).swapaxes(1, 2)[:, :, first, second]
+
+    def _first_images(self, space: Space, separation: Array, receiver: End, source: End) -> Coupling:
+        heights, above = receiver.height + source.height, (end.below(space.ceiling) for end in (receiver, source))
+        direct, in_floor, in_ceiling = self.gradients(space, separation, heights, 2 * space.ceiling - heights)
+        mirrored = np.outer(MIRRORED, MIRRORED)[..., None] * blake.coupling(None, in_ceiling, *above)
+        return blake.coupling(direct, in_floor, receiver, source) + mirrored
+
+    def _waves(self, space: Space, here: Array, receiver: End, there: Array, source: End) -> Float[Array, "11 i 11 j"]:
+        """Between all receivers and all sources, at the places `here` and `there` along the walls."""
+        xp, ceiling, dtype, area = namespace(here), space.ceiling, here.dtype, space.box[0] * space.box[1]
+        shape = (11, here.shape[1], 11, there.shape[1])
+
+        def of_waves(numbers: Float[Array, "3 wave"]) -> Float[Array, "11 i 11 j"]:
+            k = 2 * np.pi * numbers[:2] / space.box[:2, None]
+            readings, phases = Readings.of(k), [xp.exp(1j * matmul(k.T, place)) for place in (here, there)]
+            left, right = (readings.of_both(end, ceiling) for end in (receiver, source))
+            reflection = 2 * numbers[2] / area * repeated_reflections(readings.size, ceiling)
+            left = einsum("cdk,adki->acki", reflection, left)
+            if shape[1] == right.shape[3] == 1:  # one height, so that the phases are one product
+                spectrum = einsum("ack,bck->abk", left[..., 0], right[..., 0].conj()).reshape(121, -1)
+                return matmul(spectrum, phases[0] * phases[1].conj()).real.reshape(shape)
+            left, right = (xp.concatenate([z.real, z.imag], axis=1) for z in (left * phases[0], right * phases[1]))
+            return einsum("acki,bckj->aibj", left, right)
+
+        left, right = (mean_readings(end, ceiling / 2)[:, :, :2] for end in (receiver, source))
+        mean = einsum("axpi,p,bxpj->aibj", left, -np.pi / area * xp.stack([4.5 * ceiling, 6 / ceiling]), right)
+        assert self.aspect is not None
+        shares = _wave_numbers(self.aspect, self.waves, max(_AT_ONCE // max(shape), 1)).astype(dtype)
+        if xp is np or len(shares) == 1:
+            return sum((of_waves(xp.asarray(share)) for share in shares), mean)
+
+        def add(total: Array, share: Array) -> tuple[Array, Any]:
+            return total + jax.checkpoint(of_waves)(share), None
+
+        return jax.lax.scan(add, jnp.broadcast_to(mean, shape), shares)[0]
+
+
+@cache
+def _wave_numbers(aspect: float, most: int, at_once: int) -> Float[np.ndarray, "share 3 wave"]:
+    """One of each ±k but zero, in equal shares. A last row is 0 for those that only fill a share."""
+    along_y = math.ceil(most * aspect)
+    grid = np.mgrid[-most : most + 1, -along_y : along_y + 1].reshape(2, -1)
+    grid = grid[:, grid.shape[1] // 2 + 1 :]
+    grid = grid[:, np.hypot(grid[0], grid[1] / aspect) <= most]
+    shares = -(-grid.shape[1] // at_once)
+    filled = np.pad(grid, ((0, 0), (0, -grid.shape[1] % shares)), constant_values=1)
+    return np.vstack([filled, np.arange(filled.shape[1]) < grid.shape[1]]).reshape(3, shares, -1).swapaxes(0, 1)
