@@ -21,9 +21,18 @@ nb_execution_in_temp, nb_output_stderr = True, "remove"
 default_role, autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "code", "none", "bysource", True
 
 CONTENTS = {
-    "Guide": ["api", "extensions", "bodies", "sweeps", "large", "fitting", "tracks"],
-    "Lessons": ["../notebooks/*"],
-    "Background": ["model", "paper", "studies", "swimmers", "microscope", "performance", "../experiments/README"],
+    "Guide": ["api", "extensions", "bodies", "chambers", "own_physics", "sweeps", "large", "fitting", "tracks"],
+    "Lessons": ["../notebooks/?_*", "../notebooks/??_*"],
+    "Background": [
+        "model",
+        "paper",
+        "studies",
+        "swimmers",
+        "microscope",
+        "measured",
+        "performance",
+        "../experiments/README",
+    ],
     "Reference": ["options", "reference", "../CONTRIBUTING"],
 }
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from jaxsd.model.settings import OPTIONS
+from jaxsd.model.species import SPECIES_OPTIONS
 
 PAGE = Path(__file__).with_suffix(".md")
 
@@ -18,6 +19,10 @@ def page() -> str:
         if option.help:
             default = "" if option.default is None else str(option.default).lower()
             lines.append(f"| `{option.name}` | {default} | {option.unit} | " + option.help.replace("|", r"\|") + " |")
+    own = [f"| `{option.name}` | {option.help} |" for option in SPECIES_OPTIONS.values() if option.help]
+    shared = ", ".join(f"`{option.name}`" for option in SPECIES_OPTIONS.values() if not option.help)
+    lines += ["\n## Species\n", "Each `[[species]]` table of a [mixture](bodies.md#mixtures) has these keys.\n"]
+    lines += ["| Key | Meaning |\n|---|---|", *own, f"\nIt may also have its own value of these options: {shared}."]
     return "\n".join(lines) + "\n"
 
 

@@ -47,6 +47,8 @@ _VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "heat": lambda: {"thermal_energy": 0.1},
     "a wall, open in 3D": lambda: {"domain": Domain(None, wall=True)},
 }
+_LAYERS: dict[str, dict[str, Any]] = {"midway, H = 4": {"ceiling": 4}, "1.4 over one wall": {"height": 1.4}}
+_CEILING = 8.0
 
 
 class Row(NamedTuple):
@@ -82,6 +84,7 @@ def benchmark(batch_sizes: Sequence[int], quick: bool, large: bool) -> Iterator[
         if not quick:
             yield alone(_gradient, rounds)
             yield from (alone(_other_bodies, name, rounds) for name in _VARIANTS)
+            yield from (alone(_held_layer, name, rounds) for name in _LAYERS)
     yield from () if quick else _iterative_steps(large)
     model, state = _suspension(20)
     for members in batch_sizes:
@@ -121,25 +124,36 @@ def _other_bodies(name: str, rounds: int) -> Row:
     return _measure(f"one step of {_BEADS} beads, {name}", rounds, *tasks)
 
 
+def _held_layer(name: str, rounds: int) -> Row:
+    tasks, duration = [], _FINE_STEPS * _STEP
+    for domain in (Domain.monolayer(20, 0.1, **_LAYERS[name]), Domain.monolayer(20, 0.1)):
+        run = partial(simulate, Model(domain), random_state(0, domain, 20), duration, duration, _STEP)
+        tasks.append(Task(run, _FINE_STEPS, "a free monolayer"))
+    return _measure(f"one step of a layer of 20, {name}", rounds, *tasks)
+
+
 def _iterative_steps(large: bool) -> Iterator[Row]:
-    for planar, sizes in ((True, [200, *large * [1000, 10_000]]), (False, [1000, *large * [10_000]])):
-        for n in sizes:
+    sizes = {"": [200, *large * [1000, 10_000]], " in 3D": [1000, *large * [10_000]]}
+    for where, counts in (sizes | {" in a chamber": large * [2000, 20_000]}).items():
+        for n in counts:
             with _one_core() as alone:  # a process each, for its peak memory
-                yield alone(_iterative_step, n, planar)
+                yield alone(_iterative_step, n, where)
 
 
-def _iterative_step(n: int, planar: bool) -> Row:
-    task, first = _once_met(n, planar)
-    memory, smaller = _peak_memory(), [_once_met(1000, planar)[0]] if n > 1000 else []
-    row = _measure(f"one iterative step, {task.name}{'' if planar else ' in 3D'}", 3 if smaller else 7, task, *smaller)
+def _iterative_step(n: int, where: str) -> Row:
+    task, first = _once_met(n, where)
+    memory, smaller = _peak_memory(), [_once_met(n // 10, where)[0]] if n >= 10_000 else []
+    row = _measure(f"one iterative step, {task.name}{where}", 3 if smaller else 7, task, *smaller)
     remarks = [f"ready in {first - 2 * row.seconds:.0f} s", memory, row.remark]
     return row._replace(remark="; ".join(filter(None, remarks)))
 
 
-def _once_met(n: int, planar: bool) -> tuple[Task, float]:
+def _once_met(n: int, where: str) -> tuple[Task, float]:
     """Steps of swimmers that have had time to meet, since contacts cost iterations; and the first step's seconds."""
-    model, state = _suspension(n, planar)
-    run = partial(simulate, Model(model.domain, solver="iterative"), dt=_STEP)
+    domain = (
+        Domain.bulk(n, 0.1, ceiling=_CEILING if "chamber" in where else None) if where else Domain.monolayer(n, 0.1)
+    )
+    run, state = partial(simulate, Model(domain, solver="iterative"), dt=_STEP), random_state(0, domain, n)
     first, steps = _seconds(partial(run, state, _STEP), 1), max(2, 2000 // n)
     return Task(partial(run, run(state, _MEETING_TIME).final, steps * _STEP), steps + 1, f"N = {n:,}"), first
 

@@ -119,5 +119,5 @@ class Modes:
 
 
 ALL_MODES, PLANAR = Modes(planar=False), Modes(planar=True)
-HELD = np.setdiff1d(ALL_MODES.kept, PLANAR.kept)  # the modes that would take a body out of a layer
+HELD = np.setdiff1d(ALL_MODES.kept, PLANAR.kept).astype(np.int32)  # they would take a body out of a layer
 MIRRORED = np.where(np.isin(ALL_MODES.kept, HELD), -1, 1).astype(np.int8)  # each mode's sign as z turns into −z

@@ -17,13 +17,18 @@ FLAGS = {
     "Sizes": "--radius-spread 0.2",
     "Heat": "--thermal-energy 0.002",
     "Wall": "--wall",
+    "Two walls": "--ceiling 12",
     "Shear": "--shear-rate 0.1",
     "Monolayer": "--planar",
     "Iterative solver": "--solver iterative",
     "Stress": "--stress",
 }
 # Between them they hold every pair that the table allows.
-CROWDED = {"wall": [*FLAGS][:6], "iterative": [name for name in FLAGS if name != "Wall"]}
+CROWDED = {
+    "wall": [*FLAGS][:5] + ["Shear"],
+    "iterative": [name for name in FLAGS if "all" not in name],
+    "iterative layer": [name for name in FLAGS if name != "Stress"],
+}
 
 
 def pairs_that_say(answer):
@@ -37,14 +42,20 @@ def command(features):
 
 
 def test_what_the_table_allows_is_what_runs_below():
-    tried = {pair for features in CROWDED.values() for pair in itertools.product(features[:5], features)}
-    assert set(pairs_that_say("yes")) == {(row, column) for row, column in tried if row != column and row != "Shear"}
+    tried = {pair for features in CROWDED.values() for pair in itertools.product(features, features)}
+    assert set(pairs_that_say("yes")) == {
+        (row, column) for row, column in tried if row != column and row in [*FLAGS][:6]
+    }
 
 
 @pytest.mark.parametrize("pair", pairs_that_say("no"), ids=" and ".join)
 def test_the_rest_is_refused_by_name(jaxsd, tmp_path, pair):
     status, _, error = jaxsd(command(pair))
-    assert status == 1 and all(name.lower() in error.lower() for name in pair) and not list(tmp_path.iterdir())
+    assert (
+        status == 1
+        and all(name.lower().replace("two walls", "wall") in error.lower() for name in pair)
+        and not list(tmp_path.iterdir())
+    )
 
 
 @pytest.mark.slow

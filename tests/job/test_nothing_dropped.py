@@ -140,7 +140,11 @@ def test_with_heat_speeds_are_those_between_frames_whatever_the_step():
 
 @pytest.mark.parametrize(
     ("options", "advises"),
-    [("--n 100000000 --solver iterative", False), ("--n 20000 --wall", False), ("--n 20000 --solver fast", True)],
+    [
+        ("--n 100000000 --solver iterative", False),
+        ("--n 20000 --wall --open-space", False),
+        ("--n 20000 --solver fast", True),
+    ],
 )
 def test_a_refusal_advises_the_iterative_solver_only_where_that_helps(jaxsd, options, advises):
     status, _, said = jaxsd(f"run {options} {QUICK}")

@@ -49,4 +49,6 @@ def harmonics(modes: Modes) -> Harmonics:
     basis[:, ALL_MODES.kind == TORQUE] *= 1j  # a torque is an axial vector
     order = ORDER[modes.kept]
     row, column = np.nonzero(order[:, None] <= order)
-    return Harmonics(basis[np.ix_(modes.kept, modes.kept)], row, column, order[column] - order[row])
+    return Harmonics(
+        basis[np.ix_(modes.kept, modes.kept)], *np.array([row, column, order[column] - order[row]], np.int32)
+    )

@@ -20,7 +20,7 @@ from jaxsd.model.arrays import einsum, matmul, namespace
 
 FAR = 5.0  # in heights of the chamber
 _ALONG, _ACROSS = 17, 16  # terms in ln(1 + ρ²), and in each height
-_DEGREES = np.nonzero(np.add.outer(*2 * [np.arange(_ACROSS)]) < _ACROSS)
+_DEGREES = np.argwhere(np.add.outer(*2 * [np.arange(_ACROSS)]) < _ACROSS).T.astype(np.int32)
 _EVERY = tuple(np.indices((11, 11)).reshape(2, -1))
 # What each mode reads from a potential flow p(z) ∇ Re F(x + iy), with p and with p′. Its order counts F's derivatives.
 _OF_PROFILE = np.array([1, 1j, 0, 0, 0, 0, 0, 2**0.5, 2**0.5 * 1j, 0, 0])

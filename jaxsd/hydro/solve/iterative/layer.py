@@ -9,7 +9,7 @@ from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.modes import ALL_MODES, PLANAR
 from jaxsd.hydro.solve.base import FarMoments, OnPairs, Response, Rigid, Strain, Yielding
 
-_FREE = PLANAR.kept[: PLANAR.rigid]
+_FREE = PLANAR.kept[: PLANAR.rigid].tolist()
 
 
 def rigid_in_space(values: Rigid) -> Rigid:
@@ -35,7 +35,7 @@ def in_plane(response: Response, pairs: int, with_walls: int) -> Response:
         return None if values is None else jnp.pad(values, (0, with_walls - pairs))
 
     def free(found: tuple[Rigid, Strain]) -> tuple[Rigid, Strain]:
-        return found[0][_FREE], found[1][:3]
+        return found[0][_FREE, :], found[1][:3]
 
     def yielding(dt: Array) -> Yielding:
         compliance, opening = response.yielding(dt)
@@ -56,7 +56,7 @@ def in_plane(response: Response, pairs: int, with_walls: int) -> Response:
         yielding,
         far_moments,
         lambda load: free(passive(rigid_in_space(load))),
-        lambda key: random_load(key)[_FREE],
+        lambda key: random_load(key)[_FREE, :],
         settle,
         response.unsolved,
     )
