@@ -49,10 +49,8 @@ class Disturbance(NamedTuple):
         return found if len(far) == beads.modes.count else found._in_all_modes()
 
     def _in_all_modes(self) -> "Disturbance":
-        moments, sources = (
-            part if part is None or len(part) == ALL_MODES.count else PLANAR.widened(part)
-            for part in (self.moments, self.sources)
-        )
+        moments = self.moments if len(self.moments) == ALL_MODES.count else PLANAR.widened(self.moments)
+        sources = None if self.sources is None else self.beads.modes.widened(self.sources)
         return self._replace(beads=replace(self.beads, modes=ALL_MODES), moments=moments, sources=sources)
 
     def anywhere(self, height: Float[Array, ""], offset: Float[Array, "3 bead"]) -> Float[Array, "3"]:

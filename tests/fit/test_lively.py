@@ -202,3 +202,11 @@ def test_a_gpus_batch_records_what_single_members_do(monkeypatch):
     singly = record()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     np.testing.assert_allclose(record(), singly, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_cells_with_no_life_of_their_own_are_fitted():
+    table = pd.read_csv(public_tracks("synthetic_dense_pullers.csv.gz"))
+    tracks = sd.read_tracks(table, pixel_size=1, frame_interval=0.01)
+    fit = sd.fit_swimmer(tracks, radius=4.0, kind="puller", area_fraction=0.3, s0=40.0)
+    assert fit.lam == pytest.approx(0.8, rel=0.06)

@@ -190,5 +190,4 @@ def test_the_two_solvers_agree(domain, options, error):
     found, dense = (
         sd.motion(sd.Model(domain, solver=name, **options), state, [0.2, 0, 0]) for name in ("iterative", "fast")
     )
-    print(relative_error(found.velocity, dense.velocity))
     assert relative_error(found.velocity, dense.velocity) < error

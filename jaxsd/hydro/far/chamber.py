@@ -30,7 +30,7 @@ _AT_ONCE = 16_384  # waves times spheres
 class Chamber(Walled):
     """`series` is `liron_mochon`'s. `waves` counts those along x."""
 
-    series: Float[Array, "value term"]
+    series: Float[Array | np.ndarray, "value term"]
     waves: int = eqx.field(static=True)
 
     @classmethod
@@ -90,7 +90,7 @@ class Chamber(Walled):
         if xp is np or len(shares) == 1:
             return sum((of_waves(xp.asarray(share)) for share in shares), mean)
 
-        def add(total: Array, share: Array) -> tuple[Array, Any]:
+        def add(total: Array, share: Any) -> tuple[Array, Any]:
             return total + jax.checkpoint(of_waves)(share), None
 
         return jax.lax.scan(add, jnp.broadcast_to(mean, shape), shares)[0]

@@ -117,7 +117,7 @@ class Layer(FarField):
         place = jnp.clip(jnp.log(pairs.distance), float(_LOG_DISTANCES[0]), float(_LOG_DISTANCES[-1]))
         values = interpolate(self.radial.reshape(len(self.radial), -1), (_LOG_DISTANCES, place))
         values = values.reshape(*self.radial.shape[1:], len(place))
-        tables = harmonics(self.modes).turned(values, *pairs.direction[:2], self.modes.entries)
+        tables = harmonics(self.modes).turned(values, pairs.direction[0], pairs.direction[1], self.modes.entries)
         if self.images is None:
             return tables
         return tables + self.images.between(self.modes, 2 * pairs.separation[:2] / space.box[:2, None])

@@ -55,7 +55,7 @@ def series() -> Float[np.ndarray, "4*value term"]:
     return fitted[..., *_DEGREES].reshape(4 * len(waves), -1)
 
 
-def remainder(coefficients: Array, ceiling: Any, separation: Array, receiver: End, source: End) -> Coupling:
+def remainder(coefficients: Any, ceiling: Any, separation: Array, receiver: End, source: End) -> Coupling:
     """Past `FAR` it means nothing."""
     xp, plan, (x, y) = namespace(separation, coefficients), harmonics(ALL_MODES), separation[:2] / ceiling
     square = xp.minimum(x**2 + y**2, FAR**2)

@@ -59,8 +59,8 @@ class MeanFlow(NamedTuple):
         rows = [[value[0] - value[1], slope[0] + slope[1]], [slope[0] - slope[1], bend[0] + bend[1]]]
         if self.ceiling is not None:
             rows = [
-                [part - 2 * a * b / self.ceiling for part, b in zip(row, (there, 1), strict=True)]
-                for row, a in zip(rows, (here, 1), strict=True)
+                [part - 2 * a * b / self.ceiling for part, b in zip(row, (there, jnp.ones_like(there)), strict=True)]
+                for row, a in zip(rows, (here, jnp.ones_like(here)), strict=True)
             ]
         both_axes, rows = np.eye(2, dtype=at.dtype), [rows[0][:1]] if self.in_layer else rows
         return 3 * math.pi / self.area * jnp.block([[jnp.kron(both_axes, part) for part in row] for row in rows])

@@ -229,9 +229,9 @@ class Reflected(FarProduct):
             return jax.lax.map(one, (*modes, curved))
 
         def product(moments: Moments) -> Moments:
-            reflected = matmul(turn, sum(_in_parts(source, lambda w, *part: driven(w * moments, *part))).reshape(6, -1))  # type: ignore[attr-defined]
+            reflected = matmul(turn, _by_parts(source, lambda w, *part: driven(w * moments, *part)).reshape(6, -1))
             amplitudes = matmul(turn, dot(kernel.swapaxes(0, 1), reflected)).reshape(2, 3, -1)
-            return sum(_in_parts(receiver, lambda w, *part: w * felt(amplitudes, *part)))  # type: ignore[return-value]
+            return _by_parts(receiver, lambda w, *part: w * felt(amplitudes, *part))
 
         return product
 
@@ -246,12 +246,12 @@ class Reflected(FarProduct):
         return jnp.asarray(self._planes, z.dtype), jnp.stack(shares)
 
 
-def _in_parts(end: End, part: Callable[[Any, float, Any], Array]) -> list[Array]:
+def _by_parts(end: End, part: Callable[[Any, float, Any], Array]) -> Array:
     """Spheres that differ in size read the flow and its Laplacian on grids of their own."""
     if end.curved.shape[1] == 1:
-        return [part(1.0, end.plain, end.curved[:, 0])]
+        return part(1.0, end.plain, end.curved[:, 0])
     ones = np.ones(11, end.height.dtype)
-    return [part(1.0, 1.0, 0 * ones), part(end.curved, 0.0, ones)]
+    return part(1.0, 1.0, 0 * ones) + part(end.curved, 0.0, ones)
 
 
 @far_product.register

@@ -17,7 +17,8 @@ from jaxtyping import Array, Complex, Float
 from jaxsd.hydro.modes import ALL_MODES, FAXEN, MIRRORED, READS_GRADIENT, READS_VELOCITY
 from jaxsd.model.arrays import einsum, namespace
 
-Waves = Float[Array, "2 wave"]
+Numbers = Array | np.ndarray  # tables are made in NumPy, by the code that a step uses
+Waves = Float[Numbers, "2 wave"]
 HAS_PRESSURE = np.array([1, 1, 0], np.int8)  # which amplitudes drive the term in h
 _FAXEN = np.array(FAXEN)[ALL_MODES.kind, None]
 
@@ -25,7 +26,7 @@ _FAXEN = np.array(FAXEN)[ALL_MODES.kind, None]
 class End(NamedTuple):
     """Spheres that feel a flow, or make one. Without a `radius` they read its Laplacian alone."""
 
-    height: Float[Array, " #n"]
+    height: Any
     radius: Any
 
     @property
@@ -33,7 +34,7 @@ class End(NamedTuple):
         return float(self.radius is not None)
 
     @property
-    def curved(self) -> Float[Array, "11 #n"]:
+    def curved(self) -> Float[Numbers, "11 #n"]:
         """How much of the Laplacian each mode reads."""
         faxen = _FAXEN.astype(self.height.dtype)
         return np.ones_like(faxen) if self.radius is None else faxen * self.radius**2
@@ -104,7 +105,7 @@ def periodic_images(size: Float[Array, " wave"], ceiling: Any, period: Any) -> F
     return by_symmetry(part, -part)
 
 
-def repeated_reflections(size: Float[Array, " wave"], ceiling: Any) -> Float[Array, "6 6 wave"]:
+def repeated_reflections(size: Any, ceiling: Any) -> Float[Array, "6 6 wave"]:
     """What two walls give beyond each one's first image. It falls as e^(−kH)."""
     return two_walls(size, ceiling) - by_symmetry(one_wall(size), one_wall(size))
 

@@ -169,7 +169,7 @@ def _(space: Periodic, modes: Modes, n: int, tolerance: float, sizes: Sizes) -> 
     return spectral(space, modes, float(min(balanced_cutoff(box[:axes], n, sizes), *box[:axes] / 2, box[2])), tolerance)
 
 
-def balanced_cutoff(sides: Float[np.ndarray, " axis"], n: int, sizes: Sizes) -> float:
+def balanced_cutoff(sides: Float[Array | np.ndarray, " axis"], n: int, sizes: Sizes) -> float:
     axes = len(sides)
     ball = math.pi if axes == 2 else 4 * math.pi / 3
     return float(

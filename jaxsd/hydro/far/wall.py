@@ -82,7 +82,8 @@ class Walled(FarField):
 
 class Blake(Walled):
     def coupling(self, space: Space, separation: Float[Array, "3 pair"], receiver: End, source: End) -> Coupling:
-        return blake.coupling(*self.gradients(space, separation, receiver.height + source.height), receiver, source)
+        direct, mirrored = self.gradients(space, separation, receiver.height + source.height)
+        return blake.coupling(direct, mirrored, receiver, source)
 
 
 def with_own(pairs: WalledPairs) -> tuple[np.ndarray, ...]:

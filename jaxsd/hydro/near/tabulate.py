@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from jaxsd.hydro.axisymmetric import SCALARS
 from jaxsd.hydro.far import blake, sheet
+from jaxsd.hydro.far.reflection import End
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space, sized_scalars
 from jaxsd.hydro.modes import LONE_MOBILITY, SIZE_POWER, SLIP_SOURCE
 from jaxsd.hydro.near import equal, tables
@@ -63,11 +64,11 @@ def pair_excess(ratio: float, gap: float) -> Float[np.ndarray, "receiver 44"]:
 
 def wall_excess(gap: float) -> Float[np.ndarray, "22"]:
     """A row of `tables.of_wall`."""
-    end, gradients = (np.array([1 + gap]), 1.0), sheet.alone(np.array([[0, 0], [0, 0], [0, 2 + 2 * gap]]))
+    end, gradients = End(np.array([1 + gap]), 1.0), sheet.alone(np.array([[0, 0], [0, 0], [0, 2 + 2 * gap]]))
     direct, mirrored = gradients[:, :1], gradients[:, 1:]
     mobility, curvature = (
         np.array(blake.coupling(direct, mirrored, end, source))[_ALONG_Z[..., None], _ALONG_Z[:, None], 0]
-        for source in (end, None)
+        for source in (end, End(end.height, None))
     )
     mobility[2, :2] = mobility[2, :, :2] = curvature[2, :2] = 0
     excess = sphere_and_wall(gap) - _held(mobility + np.diag(LONE_MOBILITY), curvature * SLIP_SOURCE)

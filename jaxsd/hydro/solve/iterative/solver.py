@@ -63,7 +63,7 @@ class Iterative(Solver):
         return replace(self, room=room, far=self.far.with_room(room))
 
     def respond(self, medium: Medium, space: Space, pairs: Any, beads: Beads, drive: Drive) -> Response:
-        swimming, strain = (0.0, 0.0) if drive.force is None else self._own_motion(medium, space, pairs, beads, drive)
+        swimming, strain = self._own_motion(medium, space, pairs, beads, drive)
         if space.height is None:
             return self._problem(medium.model, space, pairs, beads, drive, swimming, strain).around(None)
         if drive.force is not None:
@@ -75,7 +75,8 @@ class Iterative(Solver):
 
     def _own_motion(self, medium: Medium, space: Space, pairs: Any, beads: Beads, drive: Drive) -> tuple[Any, Any]:
         """What the paper's swimmer does by its self mobility."""
-        assert drive.force is not None
+        if drive.force is None:
+            return 0.0, 0.0
         model, rigid = medium.model, beads.modes.rigid
         walls = of_walls(medium, space, pairs, beads) if space.walls else None
         swimming, strain = own_product(
