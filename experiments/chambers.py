@@ -58,7 +58,7 @@ def channel(study: Study) -> None:
             run = run.sel(time=slice(BURN_IN, None))
             z, heading = run["position"].sel(axis="z"), run["orientation"].sel(axis="x")
             by_height = heading.groupby_bins(z, np.linspace(1, 7, 13)).mean()
-            right.plot(profile["z"], by_height)
+            right.plot(profile["z"], by_height, color=left.lines[-1].get_color())
             numbers = (
                 in_blocks(run, lambda part, name=name: _along(part, name)) for name in ("orientation", "velocity")
             )

@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxsd as sd
-from experiments.study import Study
+from experiments.study import Study, shown
 
 # Lavaud, Salez, Louyer and Amarouchene, Phys. Rev. Research 3, L032011 (2021), and Maxime Lavaud's thesis.
 COLLOID = {"radius": 1.516, "barrier": 4.8, "range": 0.021, "height": 0.530, "along": 0.52, "normal": 0.24}
@@ -44,7 +44,7 @@ def colloid() -> dict[str, np.ndarray]:
     options = {"gravity": DOWN, "thermal_energy": 1.0, "repulsion": Screened(COLLOID["barrier"] * decay, decay)}
     model = sd.Model(sd.Domain(None, wall=True), sd.Swimmer(s0=0.0, weight=weight), **options)
     start, lag = sd.State([[0, 0, 1.35]], [[1, 0, 0]]), 0.001
-    path = np.asarray(sd.simulate_ensemble(model, start, 30, lag, lag, key=list(range(24))).position[:, 1000:, 0])
+    path = np.asarray(sd.simulate_ensemble(model, 24 * [start], 30, lag, lag, key=0).position[:, 1000:, 0])
     return {"gap": path[..., 2] - 1, "diffusivity": np.mean(np.diff(path, axis=1) ** 2, axis=1) / (2 * lag)}
 
 

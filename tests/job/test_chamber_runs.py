@@ -72,10 +72,7 @@ def test_a_brownian_sphere_between_walls_has_boltzmanns_distribution(weight):
     swimmer = sd.Swimmer(s0=0.0, weight=weight + 1e-12)
     model = sd.Model(sd.Domain((8, 8, 3), ceiling=3), swimmer, gravity=(0, 0, -1), thermal_energy=1.0)
     jax.config.update("jax_disable_most_optimizations", False)
-    gap = (
-        sd.simulate_ensemble(model, state_of([0, 0, 1.5]), 40, 0.1, 0.005, key=list(range(4))).position[:, 10:, 0, 2]
-        - 1
-    )
+    gap = sd.simulate_ensemble(model, 4 * [state_of([0, 0, 1.5])], 40, 0.1, 0.005, key=0).position[:, 10:, 0, 2] - 1
     grid = np.linspace(0, 1, 1001)
     ideal = np.exp(-weight * grid) / np.exp(-weight * grid).sum()
     assert gap.min() > 0 and gap.max() < 1 and gap.mean() == pytest.approx(ideal @ grid, abs=0.06)
