@@ -16,7 +16,7 @@ from jaxsd.hydro.solve.base import Solver, Work
 from jaxsd.hydro.solve.choice import usual_solver
 from jaxsd.model.grouping import Grouping
 from jaxsd.model.model import Model
-from jaxsd.model.settings import solver_name
+from jaxsd.model.settings import TALLEST, solver_name, suits_a_grid
 from jaxsd.model.values import replaced
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -95,7 +95,9 @@ def check_step_fits(model: Model, n: int) -> None:
     itemsize, beads = jnp.result_type(float).itemsize, model.shape.grouping.total(n)
     needed, free = itemsize * step_work(model, n).numbers, device_memory()
     remedies = ["fewer bodies (n)", *["float32"] * (itemsize == 8 and needed / 2 <= free)]
-    possible = not model.domain.wall or (model.domain.box is not None and not model.own_images)
+    possible = suits_a_grid(model.domain) and not (model.domain.wall and model.own_images)
+    if model.domain.box is not None and not suits_a_grid(model.domain):
+        remedies += [f"a box that is at most {TALLEST} high (depth), for which the solver 'auto' is matrix-free"]
     if needed > free and possible and solver_name(model.solver, beads, model.domain) != "iterative":
         fits = itemsize * step_work(replaced(model, solver="iterative"), n).numbers <= free
         remedies += ["solver='iterative'"] * fits

@@ -20,6 +20,7 @@ SPACES = ("area_fraction", "volume_fraction", "box", "open_space")  # a run has 
 _ALWAYS_NAMED = ("area_fraction", "volume_fraction", "n", "lam", "s0")
 _TIME = "time units"
 LARGEST_DENSE = 500  # that "auto" chooses
+TALLEST = 100  # radii, of a box over one wall for which auto takes the matrix-free solver
 _LARGEST_DENSE_CHAMBER = 150  # in three dimensions between two walls, where the dense far field is dear
 
 
@@ -186,6 +187,13 @@ class Settings:
         in_plane = self.planar or (self.area_fraction is not None and not self.wall)
         return self.height is not None or (self.ceiling is not None and in_plane)
 
+    @property
+    def box_height(self) -> float | None:
+        """Of the box that a concentration gives, for unit beads."""
+        if self.area_fraction is not None:
+            return self.depth or math.sqrt(self.bead_count * math.pi / self.area_fraction)
+        return self.volume_fraction and (self.bead_count * 4 * math.pi / 3 / self.volume_fraction) ** (1 / 3)
+
     def _infer(self, name: str, value: Any) -> None:
         vars(self).update({name: value, "inferred": " ".join(sorted({*self.inferred.split(), name}))})
 
@@ -313,11 +321,17 @@ def unused_by_swimmer(table: Mapping[str, Any]) -> dict[str, str]:
 
 
 def solver_name(chosen: Any, beads: int, space: Any) -> Any:
-    """`space` is a `Domain`, or `Settings`. Walls without a box have only the dense solver."""
-    periodic = space.box is not None or not getattr(space, "open_space", True)
+    """`space` is a `Domain`, or `Settings`."""
     most = _LARGEST_DENSE_CHAMBER if space.ceiling is not None and not space.is_layer else LARGEST_DENSE
-    walls = space.wall or space.ceiling is not None or space.height is not None
-    return ("fast" if beads <= most or (walls and not periodic) else "iterative") if chosen == "auto" else chosen
+    return ("iterative" if beads > most and suits_a_grid(space) else "fast") if chosen == "auto" else chosen
+
+
+def suits_a_grid(space: Any) -> bool:
+    """Walls need a box for the matrix-free solver, and a tall one over a single wall makes it slow."""
+    if not space.wall and space.ceiling is None and space.height is None:
+        return True
+    box_height = space.box[2] if space.box else getattr(space, "box_height", None)
+    return box_height is not None and (space.ceiling is not None or space.is_layer or box_height <= TALLEST)
 
 
 def checked_tolerance(value: Any) -> float:

@@ -191,3 +191,15 @@ def test_the_two_solvers_agree(domain, options, error):
         sd.motion(sd.Model(domain, solver=name, **options), state, [0.2, 0, 0]) for name in ("iterative", "fast")
     )
     assert relative_error(found.velocity, dense.velocity) < error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("box", [None, (200, 200, 4)])
+def test_float32_keeps_its_digits_in_a_wide_chamber(box):
+    def moved():
+        model = sd.Model(sd.Domain(box, ceiling=4), SQUIRMERS)
+        return np.asarray(sd.motion(model, TRIO, [0.5, 0, 0]).velocity)
+
+    with jax.enable_x64(False):
+        single = moved()
+    assert single.dtype == np.float32 and relative_error(single, moved()) < 1e-3

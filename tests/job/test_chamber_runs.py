@@ -16,7 +16,10 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
     [
         "--ceiling 4 --poiseuille 0.5",
         pytest.param("--height 1.5 --ceiling 5 --shear-rate 0.1 --beads 2 --precision float32", marks=pytest.mark.slow),
-        pytest.param("--volume-fraction 0.05 --ceiling 5 --b2 -2 --thermal-energy 0.01", marks=pytest.mark.slow),
+        pytest.param(
+            "--volume-fraction 0.05 --ceiling 5 --b2 -2 --thermal-energy 0.01 --precision float32",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_run_is_extended_reported_exported_and_begun_again(jaxsd, options):
@@ -70,7 +73,7 @@ def test_swimmers_that_head_for_the_walls_never_pass_them():
 @pytest.mark.parametrize("weight", [0.0, 1.0])
 def test_a_brownian_sphere_between_walls_has_boltzmanns_distribution(weight):
     swimmer = sd.Swimmer(s0=0.0, weight=weight + 1e-12)
-    model = sd.Model(sd.Domain((8, 8, 3), ceiling=3), swimmer, gravity=(0, 0, -1), thermal_energy=1.0)
+    model = sd.Model(sd.Domain(None, ceiling=3), swimmer, gravity=(0, 0, -1), thermal_energy=1.0)
     jax.config.update("jax_disable_most_optimizations", False)
     gap = sd.simulate_ensemble(model, 4 * [state_of([0, 0, 1.5])], 40, 0.1, 0.005, key=0).position[:, 10:, 0, 2] - 1
     grid = np.linspace(0, 1, 1001)

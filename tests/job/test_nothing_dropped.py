@@ -142,7 +142,7 @@ def test_with_heat_speeds_are_those_between_frames_whatever_the_step():
     ("options", "advises"),
     [
         ("--n 100000000 --solver iterative", False),
-        ("--n 20000 --wall --open-space", False),
+        ("--n 20000 --wall", False),
         ("--n 20000 --solver fast", True),
     ],
 )

@@ -88,7 +88,7 @@ def two_walls(size: Float[Array, " wave"], ceiling: Any) -> Float[Array, "6 6 wa
     xp, q = namespace(size), size * ceiling
     e, lost, small = xp.exp(-q), -xp.expm1(-q), xp.minimum(q, 1)
     # 1 − e² − 2qe is q³/3 for a long wave, and would lose its digits.
-    series = 2 * e * sum(small**order / math.factorial(order) for order in range(3, 19, 2))
+    series = 2 * e * sum(small**order / float(math.factorial(order)) for order in range(3, 19, 2))
     even, odd = xp.where(q < 1, series, lost * (1 + e) - 2 * q * e), lost * (1 + e) + 2 * q * e
     parts = (
         _block((lost - q * e) / even, q * e / even, (1 + e - q * e) / even, 2 / (1 + e)),
