@@ -72,7 +72,7 @@ def grand_mobility(model: Model, state: State) -> Float[Array, "m m"]:
 
 def _answer(compute: Callable[..., tuple[Result, Array]], model: Model, state: State, *more: Any) -> Result:
     # A few bodies that overlap show in the status, and only then need be named.
-    few = isinstance(model, Model) and isinstance(state, State) and state.n <= _FEW and not model.domain.walls
+    few = isinstance(model, Model) and isinstance(state, State) and state.n <= _FEW and not model.domain.wall
     result, status = compute(*prepare(model, state, find_overlaps=not few), *more)
     if code := known(status):
         check_apart(model, state)

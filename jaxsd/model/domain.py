@@ -17,13 +17,13 @@ from jaxsd.model.space.open import Open
 from jaxsd.model.space.periodic import Periodic
 from jaxsd.model.space.sheared import Sheared
 from jaxsd.model.space.wall import OpenWall, PeriodicWall
-from jaxsd.model.values import is_traced, known, positive_number, whole_number
+from jaxsd.model.values import QuickModule, is_traced, known, positive_number, whole_number
 
 DENSEST_AREA_FRACTION = math.pi / math.sqrt(12)
 DENSEST_VOLUME_FRACTION = math.pi / math.sqrt(18)
 
 
-class Domain(eqx.Module):
+class Domain(QuickModule):
     """Open space (`box=None`), or a box that is periodic along all three sides. Lengths are in radii.
 
     The fluid is three-dimensional in every case.
@@ -170,12 +170,12 @@ class Domain(eqx.Module):
 
     @property
     def walls(self) -> tuple[Wall, ...]:
-        return self.space().walls
+        return self.space().walls if self.wall else ()
 
     @property
     def periodic_axes(self) -> list[int]:
         """Those along which the space repeats."""
-        return [] if self.box is None else np.flatnonzero(self.space().periods).tolist()
+        return [] if self.box is None else [0, 1] if self.wall else [0, 1, 2]
 
     @property
     def has_volume(self) -> bool:

@@ -24,13 +24,13 @@ from jaxsd.model.static import frozen, name_of, thawed
 from jaxsd.model.summary import summary_table
 from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.swimming import Swimming, unless_off
-from jaxsd.model.values import positive_number, real_array, replaced
+from jaxsd.model.values import QuickModule, positive_number, real_array, replaced
 
 Part = TypeVar("Part")
 _KINDS: dict[type, str] = {Swimming: "Swimmer or Squirmer", Shape: "Sphere or Rod"}
 
 
-class Model(eqx.Module):
+class Model(QuickModule):
     """Swimmers in a domain, and the choices of how they interact.
 
     Args:

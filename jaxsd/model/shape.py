@@ -11,13 +11,13 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsd.errors import InputError
 from jaxsd.model.grouping import Grouping
 from jaxsd.model.rules import Rule, enforce, seen
-from jaxsd.model.values import known, real_array, replaced
+from jaxsd.model.values import QuickModule, known, real_array, replaced
 
 WIDEST_RATIO = 8.0  # of radii, that the two-sphere table covers
 _ONE_BEAD = Grouping(1)
 
 
-class Shape(eqx.Module):
+class Shape(QuickModule):
     """By default a unit sphere. The methods take NumPy and JAX arrays alike."""
 
     __getattribute__ = object.__getattribute__  # as for a space

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
-from jaxsd.model.values import known, real_array
+from jaxsd.model.values import QuickModule, known, real_array
 
 
 class Bookmark(NamedTuple):
@@ -29,7 +29,7 @@ class Bookmark(NamedTuple):
     last_push: Any
 
 
-class State(eqx.Module):
+class State(QuickModule):
     """Where the spheres are and which way they swim. An ensemble has a leading member axis on every array.
 
     Args:

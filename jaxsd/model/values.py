@@ -6,6 +6,7 @@ Under `jit` or `vmap` a value is a tracer: its shape is checked, and its content
 import numbers
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsd.errors import InputError
 
 Module = TypeVar("Module")
+
+
+class QuickModule(eqx.Module):
+    """Equinox would make a module of each method as it is looked up, which triples the time of the input checks."""
+
+    __getattribute__ = object.__getattribute__
 
 
 def is_traced(tree: Any) -> bool:

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.hydro.beads import Beads, Moments
@@ -14,6 +13,7 @@ from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pairs import Pairs
 from jaxsd.model.model import Model
 from jaxsd.model.space.base import Cells, Space, Vectors
+from jaxsd.model.values import QuickModule
 
 Rigid = Float[Array, "rigid n"]
 Strain = Float[Array, "strain n"]
@@ -21,7 +21,7 @@ OnPairs = Float[Array, " pair"]
 GROWTH = 1.5  # of a solver's lists, each time that they overflow
 
 
-class Medium(eqx.Module):
+class Medium(QuickModule):
     """What a solver sees of a model: the fluid's space and far field, and the bodies that are no tracers."""
 
     model: Model

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsd.model.rules import Rule
+from jaxsd.model.values import QuickModule
 
 Vectors = Float[Array | np.ndarray, "... 3"]
 Cells = Int[Array | np.ndarray, "n 3"]
@@ -34,16 +35,13 @@ class Wall(NamedTuple):
         return self.side * (position[..., 2] - self.level)
 
 
-class Space(eqx.Module):
+class Space(QuickModule):
     """`box` has the sides, or is None. `strain` is the tilt, or None for a space that cannot tilt.
 
     A space with walls may have a `ceiling`, and a `height` at which the bodies are held.
     """
 
     ceiling = height = cast(Any, None)
-
-    # Equinox would make a module of each method as it is looked up, which doubles the time of the input checks.
-    __getattribute__ = object.__getattribute__
 
     box: eqx.AbstractVar[Any]
     strain: eqx.AbstractVar[Any]
