@@ -194,6 +194,7 @@ def test_the_fits_step_is_batched_and_lowers_for_cuda_without_the_host(function,
     assert factorisations and all("tensor<8x" in line for line in factorisations)
 
 
+@pytest.mark.slow
 def test_a_gpus_batch_records_what_single_members_do(monkeypatch):
     def record():
         crowd = suspension.Crowd(0.1, True, np.random.SeedSequence(0))

@@ -143,6 +143,7 @@ def test_the_command_finds_lam_in_noisy_tracks_and_resumes(tmp_path, monkeypatch
     assert np.asarray(Image.open("synthetic_pushers_noisy_fit.png")).std() > 10
 
 
+@pytest.mark.slow
 def test_without_s0_dilute_speeds_give_only_the_swimming_speed():
     speeds = np.linalg.norm(straight_tracks(movies=20).velocity[::11], axis=1)
     data = sd.Velocities(speeds, np.full(400, 1 / 400), 2, "list", 400)
