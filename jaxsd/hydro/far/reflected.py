@@ -187,7 +187,8 @@ class Reflected(FarProduct):
             np.meshgrid(np.fft.fftfreq(grid[0], 1 / grid[0]), np.arange(grid[1] // 2 + 1), indexing="ij")
         )
         is_wave, numbers = numbers.any(axis=0).ravel(), numbers.reshape(2, -1)
-        readings = Readings.of(2 * np.pi * np.where(is_wave, numbers, 1).astype(dtype) / space.box[:2, None])
+        sides = jax.lax.optimization_barrier(space.box[:2, None])  # or XLA would fold every wave into a constant
+        readings = Readings.of(2 * np.pi * np.where(is_wave, numbers, 1).astype(dtype) / sides)
         size, top = readings.size, self._top if space.ceiling is None else space.ceiling
         blur = np.prod(window_transform(2 * np.pi * numbers / np.array(grid)[:, None], width), axis=0)
         scale = (is_wave * math.prod(grid) / blur**2).astype(dtype) * self._kept(size) / (space.box[0] * space.box[1])
