@@ -22,11 +22,9 @@ RADIUS, SPEED = 2.0, 20.0
 DATA_SETS, EFFORT = 40, 0.5
 
 
-def data_set(index: int, series: int = 2029) -> tuple[sd.Tracks, dict[str, Any]]:
+def data_set(index: int, series: int = 2031) -> tuple[sd.Tracks, dict[str, Any]]:
     random, units = np.random.default_rng([series, index]), sd.Units(RADIUS, SPEED)
-    # A projection shows far less, so it gets stronger swimmers.
-    projected = index % 9 == 8
-    lam = float(np.exp(random.uniform(*np.log([0.3, 0.6] if projected else [0.4, 2.0]))))
+    lam = float(np.exp(random.uniform(*np.log([0.4, 2.0]))))
     truth: dict[str, Any] = {"lam": lam, "s0": units.to_physical(1 / lam, "stresslet"), "radius": RADIUS}
     truth |= {"kind": ("puller", "pusher")[index % 2], "spread": random.uniform(0, 0.3)}
     truth |= {"noise": RADIUS * random.uniform(0.005, 0.04), "flutter": random.uniform(0, 0.2)}
@@ -34,12 +32,13 @@ def data_set(index: int, series: int = 2029) -> tuple[sd.Tracks, dict[str, Any]]
     truth |= {"tumble_rate": units.to_physical(random.uniform(0, 0.1), "rate")}
     truth |= {"flutter_time": units.to_physical(random.uniform(2, 8), "time")}
     truth |= {"frame_interval": units.to_physical(random.uniform(0.3, 0.7), "time")}
-    if projected:
-        truth |= {"volume_fraction": random.uniform(0.04, 0.08), "depth": RADIUS * random.uniform(4, 6)}
-        movies = {"cells": 24, "movies": 6, "frames": 130}
-    else:
-        truth |= {"area_fraction": random.uniform(0.04, 0.16)}
-        movies = {"cells": 45, "movies": 2, "frames": 130}
+    truth |= {"area_fraction": random.uniform(0.04, 0.16)}
+    if index % 3 == 2:
+        ceiling = random.uniform(4, 8)
+        # Walls slow a cell, so it gets the stresslet that keeps its speed.
+        alone = sd.Model(sd.Domain(planar=True, ceiling=ceiling)), sd.State([[0, 0, ceiling / 2]], [[1, 0, 0]])
+        truth |= {"chamber": RADIUS * ceiling, "s0": truth["s0"] / float(sd.motion(*alone).velocity[0, 0])}
+    movies = {"cells": 45, "movies": 2, "frames": 130}
     return sd.synthetic_tracks(**truth, **movies, edges=True, settling=20, seed=series + index), truth
 
 

@@ -13,13 +13,9 @@ from jaxtyping import Float
 from jaxsd.driver.simulate import simulate_ensemble
 from jaxsd.driver.starts import random_state
 from jaxsd.errors import InputError
-from jaxsd.fit.boxes import concentration, domain_for, sign_of
-from jaxsd.fit.plain.problem import log_spread
+from jaxsd.fit.geometry import Geometry, sign_of
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
-from jaxsd.model.settings import OPTIONS
-from jaxsd.model.squirmer import Squirmer
-from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.tracks import Tracks
 from jaxsd.model.units import Units
 from jaxsd.model.values import positive_number, real_array, whole_number
@@ -49,6 +45,9 @@ def synthetic_tracks(
     edges: bool = False,
     depth: float | None = None,
     swimmer: Literal["stresslet", "squirmer"] = "stresslet",
+    chamber: float | None = None,
+    height: float | None = None,
+    length: float | None = None,
 ) -> Tracks:
     """Independent movies, seen from above. Units are those of `fit_swimmer`.
 
@@ -62,17 +61,22 @@ def synthetic_tracks(
             lost their neighbours.
         depth: In three dimensions, the thickness in µm of the layer that is in focus. It needs `edges`.
         swimmer: A squirmer has the same speed and stresslet, and so β = ±1/λ.
+        chamber, height, length: As for `fit_swimmer`.
     """
     lam, interval = positive_number("lam", lam), positive_number("frame_interval", frame_interval)
     units = Units(radius, lam * Units(radius, 1, viscosity).to_simulation(positive_number("s0", s0), "stresslet"))
     movies, frames = whole_number("movies", movies), whole_number("frames", frames, 2)
     real_array("spread, noise and flutter", [spread, noise, flutter], minimum=0)
-    fraction, planar = concentration(area_fraction, volume_fraction)
+    fraction, planar = volume_fraction if area_fraction is None else area_fraction, area_fraction is not None
+    if fraction is None or (planar and volume_fraction is not None):
+        raise InputError("Give either area_fraction, for a monolayer, or volume_fraction, for three dimensions.")
     if depth is not None and (planar or not edges):
         raise InputError("depth is that of a view into three dimensions. Give volume_fraction and edges=True too.")
-    domain, n = domain_for(fraction, planar, cells)
-    random, width = np.random.default_rng(whole_number("seed", seed, 0)), log_spread(spread)
-    strengths = sign_of(kind) * np.exp(width * random.normal(size=(movies, n)) - width**2 / 2) / lam
+    geometry = Geometry.of(radius, planar, chamber, height, length, swimmer)
+    n = cells or geometry.cells_in_box(positive_number("The fraction", fraction))
+    domain = geometry.domain(fraction, n)
+    random, width = np.random.default_rng(whole_number("seed", seed, 0)), _log_spread(spread)
+    drives = np.exp(width * random.normal(size=(movies, n)) - width**2 / 2)
     rates = {"tumble_rate": tumble_rate, "rotational_diffusion": rotational_diffusion}
     rates = {name: units.to_simulation(rate, "rate") for name, rate in rates.items()}
     lag, kept = (
@@ -81,20 +85,19 @@ def synthetic_tracks(
     )
 
     def models(swing: Float[np.ndarray, "movie n"]) -> list[Model]:
-        changed = strengths * np.exp(log_spread(flutter) * swing - log_spread(flutter) ** 2 / 2)
-        if OPTIONS["swimmer"].checked(swimmer) == "squirmer":
-            return [Model(domain, Squirmer(1.5 * lam * abs(own), 1.5 * own, **rates)) for own in changed]
-        return [Model(domain, Swimmer(lam, own, **rates)) for own in changed]
+        changed = drives * np.exp(_log_spread(flutter) * swing - _log_spread(flutter) ** 2 / 2)
+        return [geometry.model(domain, own, sign_of(kind) / lam, rates) for own in changed]
 
     with jax.enable_x64(True):
         key, swing = jax.random.key(seed + 1), random.normal(size=(movies, n)) if flutter else np.zeros((movies, n))
-        states = [random_state(jax.random.fold_in(jax.random.key(seed), movie), domain, n) for movie in range(movies)]
+        keys = [jax.random.fold_in(jax.random.key(seed), movie) for movie in range(movies)]
+        states = [random_state(own, domain, n, shape=geometry.shape) for own in keys]
         coarse = 0.15 * min(1, 2 * lam) / math.exp(width)
         state = simulate_ensemble(models(swing), states, settling, settling, dt=coarse, key=key).check().final
         filmed = [np.asarray(state.position)[:, None]]
         # S₀ is constant within a run, so a cell that flutters needs one run for each frame.
-        for length in (frames - 1) * [1] if flutter else [frames - 1]:
-            run = simulate_ensemble(models(swing), state, lag * length, lag, dt=0.05 * min(1, 2 * lam), key=key).check()
+        for lags in (frames - 1) * [1] if flutter else [frames - 1]:
+            run = simulate_ensemble(models(swing), state, lag * lags, lag, dt=0.05 * min(1, 2 * lam), key=key).check()
             state, filmed = run.final, [*filmed, np.asarray(run.position)[:, 1:]]
             if flutter:
                 swing = kept * swing + math.sqrt(1 - kept**2) * random.normal(size=swing.shape)
@@ -106,6 +109,11 @@ def synthetic_tracks(
     position = radius * path[:, :2] + noise * random.normal(size=(len(path), 2))
     frame = frame + 2 * frames * (cell // n)
     return Tracks.in_order(track[seen], frame[seen], position[seen], interval, ("The tracks are simulated.",))
+
+
+def _log_spread(variation: float) -> float:
+    """The standard deviation of ln |S₀| for a log-normal law with this coefficient of variation."""
+    return math.sqrt(math.log1p(variation**2))
 
 
 def _in_box(path: np.ndarray, cell: np.ndarray, domain: Domain, depth: float) -> tuple[np.ndarray, ...]:
