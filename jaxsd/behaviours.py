@@ -7,15 +7,20 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import ndtri
 
 from jaxsd.dynamics.turning import rotate
+from jaxsd.model.arrays import namespace
 from jaxsd.model.behaviour import Action, Behaviour
 from jaxsd.model.state import State
 from jaxsd.model.values import length, real_array, safe_sqrt, unit
 
 __all__ = ["Chemotaxis", "Lively", "Phototaxis"]
 
+_SCORES = ndtri((np.arange(100) + 0.5) / 100)
+_FAINT_TUMBLES = 0.25
 Field = Callable[[Float[Array, "3"], Float[Array, ""]], Any]
 
 
@@ -101,38 +106,61 @@ class LivelyMemory(NamedTuple):
 
     Attributes:
         flutter: In standard deviations.
+        halted: 1 at a tumble, and fading after it.
         up: Normal to its swimming direction: the axis of its steady turning. In a monolayer it is z.
         phase: Of its wobble.
-        tumble: The rate of turning during its present tumble, which has `time_left`.
-        tumbling, resting: The shares of the next step in which it tumbles, and in which it does not swim.
+        tumble: The rate at which it tumbles during the next step, about `up` and about its left.
+        slide: Its velocity from wobble and diffusion during the next step: ahead, to the left and up.
     """
 
     flutter: Float[Array, " n"]
+    halted: Float[Array, " n"]
     up: Float[Array, "n 3"]
     phase: Float[Array, " n"]
-    tumble: Float[Array, "n 3"]
-    time_left: Float[Array, " n"]
-    tumbling: Float[Array, " n"]
-    resting: Float[Array, " n"]
+    tumble: Float[Array, "n 2"]
+    slide: Float[Array, "n 3"]
+
+
+class Chance(NamedTuple):
+    """The random numbers of one step. `tumble` is uniform, and `turn` leads to a uniformly random direction."""
+
+    flutter: Float[Array, "*step n"]
+    tumble: Float[Array, "*step n"]
+    turn: Float[Array, "*step n 2"]
+    slide: Float[Array, "*step n 3"]
+
+    @classmethod
+    def of(cls, uniform: Float[Any, "3 *step n"], normal: Float[Any, "*step n 4"], planar: bool) -> "Chance":
+        xp, (chance, size, side) = namespace(uniform), uniform
+        angle, side = (np.pi * (2 * size - 1), 0 * side) if planar else (xp.arccos(1 - 2 * size), 2 * np.pi * side)
+        return cls(
+            normal[..., 0], chance, angle[..., None] * xp.stack([xp.cos(side), xp.sin(side)], -1), normal[..., 1:]
+        )
 
 
 class Lively(Behaviour):
     """A cell with a life of its own. Each field is one number, or one for each cell, and is off by default.
 
+    A run is smooth in every field. For that, the rarest of the tumbles that a rate allows are faint ones, which grow
+    to full size as the rate rises.
+
     Args:
         flutter: The standard deviation of ln(activity), which keeps a mean of 1.
         flutter_time: In which the flutter forgets itself.
-        tumble_rate: Of tumbles, while the cell swims.
+        flutter_skew: Above 0 a cell slows more than it speeds up, as one does that dips out of the plane.
+        tumble_rate: Of tumbles, each of which takes one step.
         tumble_size: 1 for a turn to a uniformly random direction, and less for that share of its angle.
-        pause: How long a tumble lasts, during which the cell does not swim.
+        pause: The swimming time that a tumble costs. The cell halts, and gathers speed again.
         turning: A steady rate of turning to the left, which makes circles.
-        wobble: The angle by which the cell swings from side to side in a monolayer, or that of its helix in 3D.
+        wobble: How far the cell swings to each side in a monolayer, or the radius of its helix in three dimensions.
         wobble_rate: The angular frequency of that.
         rotational_diffusion: Dᵣ.
+        diffusivity: Of a random walk that each cell makes on its own. `Model(temperature=)` is true Brownian motion.
     """
 
     flutter: Float[Array, "*#n"] | None = _optional("flutter")
     flutter_time: Float[Array, "*#n"] = _number("flutter_time", 5.0, 1e-9)
+    flutter_skew: Float[Array, "*#n"] = _number("flutter_skew", 0.0)
     tumble_rate: Float[Array, "*#n"] | None = _optional("tumble_rate")
     tumble_size: Float[Array, "*#n"] = _number("tumble_size", 1.0, 0)
     pause: Float[Array, "*#n"] = _number("pause", 0.0, 0)
@@ -140,67 +168,78 @@ class Lively(Behaviour):
     wobble: Float[Array, "*#n"] | None = _optional("wobble")
     wobble_rate: Float[Array, "*#n"] = _number("wobble_rate", 1.0)
     rotational_diffusion: Float[Array, "*#n"] | None = _optional("rotational_diffusion")
+    diffusivity: Float[Array, "*#n"] | None = _optional("diffusivity")
 
     @property
     def rate(self) -> Float[Array, ""]:
         """What the default step must resolve. An oscillation needs fewer steps for each radian than a turn does."""
-        rates = [self.tumble_rate, None if self.wobble is None else self.wobble_rate / 5]
+        rates = [self.tumble_rate, self.diffusivity, None if self.wobble is None else self.wobble_rate / 5]
         return jnp.max(jnp.array([0.0, *(jnp.max(abs(rate)) for rate in rates if rate is not None)]))
 
     def start(self, state: State, key: PRNGKeyArray) -> LivelyMemory:
-        zeros = jnp.zeros(state.n, state.position.dtype)
-        flutter = zeros if self.flutter is None else jax.random.normal(jax.random.fold_in(key, 0), (state.n,))
-        phase = (
-            zeros
-            if self.wobble is None
-            else jax.random.uniform(jax.random.fold_in(key, 1), (state.n,), maxval=2 * jnp.pi)
-        )
+        zeros = jnp.zeros_like(state.position)
+        flutter = phase = zeros[:, 0]
+        if self.flutter is not None:
+            flutter = jax.random.normal(jax.random.fold_in(key, 0), (state.n,), zeros.dtype)
+        if self.wobble is not None:
+            phase = jax.random.uniform(jax.random.fold_in(key, 1), (state.n,), zeros.dtype, maxval=2 * jnp.pi)
         # z, unless a cell swims along it.
         axis = jnp.where(abs(state.orientation[:, 2:]) < 0.9, jnp.array([0.0, 0, 1]), jnp.array([1.0, 0, 0]))
-        return LivelyMemory(flutter, _normal_to(state.orientation, axis), phase, 0 * axis, zeros, zeros, zeros)
+        return LivelyMemory(flutter, zeros[:, 0], _normal_to(state.orientation, axis), phase, zeros[:, :2], zeros)
 
     def act(self, state: State) -> Action:
-        memory, p = state.memory, state.orientation
-        up, activity = _normal_to(p, memory.up), 1 - memory.resting
-        turning = memory.tumbling[:, None] * memory.tumble
-        if self.flutter is not None:
-            activity *= jnp.exp(self.flutter * memory.flutter - self.flutter**2 / 2)
-        if self.turning is not None:
-            turning += self.turning[..., None] * up
-        if self.wobble is not None:
-            sway = jnp.cos(memory.phase)[:, None] * up
-            if state.planar:  # type: ignore[attr-defined]
-                turning += (self.wobble * self.wobble_rate)[..., None] * sway
-            else:  # a turn about an axis that is tilted from p, towards a side that goes round with the cell
-                turning += self.wobble_rate[..., None] * (
-                    jnp.cos(self.wobble)[..., None] * p + jnp.sin(self.wobble)[..., None] * up
-                )
-        return Action(activity, turning, rotational_diffusion=self.rotational_diffusion)
+        memory, ahead = state.memory, state.orientation
+        up = memory.up if state.planar else _normal_to(ahead, memory.up)  # type: ignore[attr-defined]
+        left, (activity, turn) = jnp.cross(up, ahead), self.in_own_axes(memory)
+        sliding = None
+        if self.wobble is not None or self.diffusivity is not None:
+            sliding = jnp.einsum("na,anx->nx", memory.slide, jnp.stack([ahead, left, up])) * _in_plane(state)
+        turning = turn[:, :1] * up + turn[:, 1:] * left
+        return Action(activity, turning, rotational_diffusion=self.rotational_diffusion, sliding=sliding)
 
     def advance(self, state: State, dt: Float[Array, ""], key: PRNGKeyArray) -> LivelyMemory:
-        memory = state.memory
-        up = rotate(_normal_to(state.orientation, memory.up), dt * self.act(state).turning)
-        memory = memory._replace(up=up, phase=(memory.phase + dt * self.wobble_rate) % (2 * jnp.pi))
-        if self.flutter is not None:
-            kept, kick = jnp.exp(-dt / self.flutter_time), jax.random.normal(jax.random.fold_in(key, 0), (state.n,))
-            memory = memory._replace(flutter=kept * memory.flutter + safe_sqrt(1 - kept**2) * kick)
-        return memory if self.tumble_rate is None else self._tumbled(state, memory, dt, jax.random.fold_in(key, 1))
+        memory, n, planar = state.memory, state.n, state.planar  # type: ignore[attr-defined]
+        if not planar:
+            memory = memory._replace(up=rotate(_normal_to(state.orientation, memory.up), dt * self.act(state).turning))
+        uniform, normal = jnp.zeros((3, n), memory.up.dtype), jnp.zeros((n, 4), memory.up.dtype)
+        if self.tumble_rate is not None:
+            uniform = jax.random.uniform(jax.random.fold_in(key, 1), uniform.shape, uniform.dtype)
+        if self.flutter is not None or self.diffusivity is not None:
+            normal = jax.random.normal(jax.random.fold_in(key, 0), normal.shape, normal.dtype)
+        return self.after(memory, dt, Chance.of(uniform, normal, planar))
 
-    def _tumbled(self, state: State, memory: LivelyMemory, dt: Array, key: PRNGKeyArray) -> LivelyMemory:
-        """A tumble turns the cell evenly through its pause, or through one step if that is longer."""
-        chance, size, side = jax.random.uniform(key, (3, state.n))
-        angle, axis = jnp.pi * (2 * size - 1), memory.up
-        if not state.planar:  # type: ignore[attr-defined]
-            angle, around = jnp.arccos(1 - 2 * size), 2 * jnp.pi * side[:, None]
-            axis = jnp.cos(around) * axis + jnp.sin(around) * jnp.cross(state.orientation, axis)
-        time_left, duration = jnp.maximum(memory.time_left - dt, 0), jnp.maximum(self.pause, dt)
-        begins = (time_left < 1e-4 * dt) & (chance < -jnp.expm1(-self.tumble_rate * dt))  # type: ignore[operator]
-        tumble = jnp.where(begins[:, None], (self.tumble_size * angle / duration)[:, None] * axis, memory.tumble)
-        time_left = jnp.where(begins, duration, time_left)
-        share = jnp.minimum(time_left / dt, 1)
-        return memory._replace(
-            tumble=tumble, time_left=time_left, tumbling=share, resting=share * self.pause / duration
-        )
+    def in_own_axes(self, memory: LivelyMemory) -> tuple[Float[Array, " n"], Float[Array, "n 2"]]:
+        """The activity, and the rates of turning about `up` and about the cell's left."""
+        activity, turn = 1 - memory.halted, memory.tumble
+        if self.flutter is not None:
+            activity *= self.swing(memory.flutter) / self.swing(_SCORES.astype(turn.dtype)[:, None]).mean(axis=0)
+        return activity, turn if self.turning is None else turn + self.turning[..., None] * jnp.array([1, 0])
+
+    def swing(self, score: Float[Any, "*any n"]) -> Float[Array, "*any n"]:
+        """The activity of a cell whose flutter has this normal score, over that of the median cell."""
+        flutter = 0.0 if self.flutter is None else self.flutter
+        return jnp.exp(flutter * score * (1 - self.flutter_skew * score * jax.lax.rsqrt(1 + score**2)))
+
+    def after(self, memory: LivelyMemory, dt: Float[Array, ""], chance: Chance) -> LivelyMemory:
+        """What `advance` does, with given random numbers."""
+        flutter, halted, up, phase, tumble, slide = memory
+        if self.flutter is not None:
+            kept = jnp.exp(-dt / self.flutter_time)
+            flutter = kept * flutter + safe_sqrt(1 - kept**2) * chance.flutter
+        if self.tumble_rate is not None:
+            odds = -jnp.expm1(-self.tumble_rate * dt)
+            size = jnp.clip((odds - chance.tumble) / (_FAINT_TUMBLES * odds + 1e-12) + 0.5, 0, 1)
+            tumble = (self.tumble_size * size / dt)[:, None] * chance.turn
+            halted = self.pause / (self.pause + dt) * (size + (1 - size) * halted)
+        slide = jnp.zeros_like(slide)
+        if self.wobble is not None:
+            # The chord of the step is exact however few steps a swing has.
+            turned = dt * self.wobble_rate
+            phase, chord = (phase + turned) % (2 * jnp.pi), 2 * self.wobble * jnp.sin(turned / 2) / dt
+            slide += chord[..., None] * jnp.stack([0 * phase, jnp.cos(phase), jnp.sin(phase)], axis=-1)
+        if self.diffusivity is not None:
+            slide += safe_sqrt(2 * self.diffusivity / dt)[..., None] * chance.slide
+        return LivelyMemory(flutter, halted, up, phase, tumble, slide)
 
 
 def _in_plane(state: State) -> Float[Array, "3"]:

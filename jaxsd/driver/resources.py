@@ -95,10 +95,10 @@ def check_step_fits(model: Model, n: int) -> None:
     itemsize, beads = jnp.result_type(float).itemsize, model.shape.grouping.total(n)
     needed, free = itemsize * step_work(model, n).numbers, device_memory()
     remedies = ["fewer bodies (n)", *["float32"] * (itemsize == 8 and needed / 2 <= free)]
-    possible = suits_a_grid(model.domain) and not (model.domain.wall and model.own_images)
-    if model.domain.box is not None and not suits_a_grid(model.domain):
+    possible = suits_a_grid(model.domain, model.own_images)
+    if model.domain.box is not None and not possible and not model.own_images:
         remedies += [f"a box that is at most {TALLEST} high (depth), for which the solver 'auto' is matrix-free"]
-    if needed > free and possible and solver_name(model.solver, beads, model.domain) != "iterative":
+    if needed > free and possible and solver_name(model.solver, beads, model.domain, model.own_images) != "iterative":
         fits = itemsize * step_work(replaced(model, solver="iterative"), n).numbers <= free
         remedies += ["solver='iterative'"] * fits
     check_memory("One step", needed, remedies, on_device=True)

@@ -52,6 +52,7 @@ def trend_of(configuration: Configuration, relative: Motion) -> tuple[Vectors, V
     """A motion without each body's own swimming and turning, and without the imposed flow."""
     instant = configuration.instant
     velocity = relative.velocity - instant.speed[..., None] * instant.orientation
+    velocity -= 0 if instant.action.sliding is None else instant.action.sliding
     turning = relative.angular_velocity - instant.drift(instant.action)[1]
     turning -= 0 if configuration.spin is None else configuration.spin
     if instant.ambient is None:

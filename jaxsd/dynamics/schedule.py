@@ -127,10 +127,10 @@ def push_of(model: Model, state: State, stride: Stride = USUAL) -> Any:
         action = model.shape.grouping.solid(total_action(at_start(in_precision(model), state), state))
     # What is None stands at 0. A swimmer that rests now may be at full speed later.
     parts = [bodies.shape.bead_radius, _swimming(bodies), *(np.zeros(1) if each is None else each for each in action)]
-    xp, (size, swimming, activity, turning, force, torque, *rates) = _values(parts)
+    xp, (size, swimming, activity, turning, force, torque, *rates, sliding) = _values(parts)
     loaded = xp.linalg.norm(force, axis=-1) / size**2 + xp.linalg.norm(torque, axis=-1) / size**3
     push = xp.where(xp.any(loaded > 0), _for_short(stride), 1) * xp.max(
-        swimming * xp.maximum(abs(activity), 1) + loaded
+        swimming * xp.maximum(abs(activity), 1) + loaded + xp.linalg.norm(sliding, axis=-1) / size
     )
     for rate in (xp.linalg.norm(turning, axis=-1), *rates):
         push = xp.maximum(push, xp.max(rate) * stride.length / _STEP_TURN)

@@ -30,11 +30,19 @@ class Geometry(NamedTuple):
 
     @classmethod
     def of(
-        cls, radius: float, planar: bool, chamber: float | None, height: float | None, length: float | None, swimmer: str
+        cls,
+        radius: float,
+        planar: bool,
+        chamber: float | None,
+        height: float | None,
+        length: float | None,
+        swimmer: str,
     ) -> "Geometry":
         """From the user's lengths in µm."""
         given = {"chamber": chamber, "height": height, "length": length}
-        chamber, height, length = (None if size is None else positive_number(name, size) for name, size in given.items())
+        chamber, height, length = (
+            None if size is None else positive_number(name, size) for name, size in given.items()
+        )
         if not planar and (chamber or height):
             raise InputError(
                 "By a wall, the fit holds the cells in a layer, and these move in three dimensions. Leave out "
@@ -84,7 +92,9 @@ class Geometry(NamedTuple):
     def cells_in_box(self, fraction: float) -> int:
         """The paper's 20 spheres, or as many more as make the box wide enough for the near field and for a rod."""
         side = 2.01 * (NEAR_FIELD_RANGE + self.spacing * (self.beads - 1))
-        return max(_FEWEST_RODS if self.length else _SPHERES, math.ceil(fraction * side**self.dimensions / self.measure))
+        return max(
+            _FEWEST_RODS if self.length else _SPHERES, math.ceil(fraction * side**self.dimensions / self.measure)
+        )
 
     def domain(self, fraction: float, n: int) -> Domain:
         """At a fraction of 0 it has no box."""

@@ -101,6 +101,8 @@ class Configuration(NamedTuple):
         )
         for spin in (self.spin, instant.action.turning):
             motion = motion if spin is None else motion + modes.pack_rigid(jnp.zeros_like(spin), spin)
+        if (sliding := instant.action.sliding) is not None:
+            motion += modes.pack_rigid(sliding, jnp.zeros_like(sliding))
         if instant.ambient is not None:
             motion += instant.ambient.motion
         if self.kick is not None:

@@ -76,8 +76,10 @@ class Instant(NamedTuple):
         """The velocity and the rate of turning that an action gives bodies which feel no other."""
         modes = self.system.modes
         motion = self.beads.drained(modes.pack_rigid(action.force, action.torque))
-        return modes.unpack_rigid(
-            motion if action.turning is None else motion + modes.pack_rigid(0 * action.turning, action.turning)
+        velocity, turning = modes.unpack_rigid(motion)
+        return (
+            velocity if action.sliding is None else velocity + action.sliding,
+            turning if action.turning is None else turning + action.turning,
         )
 
     def flow_velocity(self) -> Vectors | None:

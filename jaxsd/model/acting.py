@@ -23,7 +23,7 @@ from jaxsd.model.status import Status
 from jaxsd.model.values import replaced, unit
 
 RATES = ("tumble_rate", "rotational_diffusion")
-_OUT_OF_PLANE = {"force": [2], "torque": [0, 1], "turning": [0, 1]}
+_OUT_OF_PLANE = {"force": [2], "torque": [0, 1], "turning": [0, 1], "sliding": [2]}
 
 
 class _StateInDomain(State):

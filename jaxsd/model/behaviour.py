@@ -16,6 +16,7 @@ class Action(NamedTuple):
         turning: An angular velocity of the swimming direction that does not turn the fluid.
         force, torque: External loads.
         tumble_rate, rotational_diffusion: They take the place of the swimmer's own.
+        sliding: A velocity that does not move the fluid.
     """
 
     activity: Any = None
@@ -24,6 +25,7 @@ class Action(NamedTuple):
     torque: Any = None
     tumble_rate: Any = None
     rotational_diffusion: Any = None
+    sliding: Any = None
 
 
 class Behaviour(eqx.Module):

@@ -179,7 +179,7 @@ class Settings:
         if self.sample_every is None:
             self._infer("sample_every", default_sample_every(self.duration))
         if self.solver == "auto":
-            self._infer("solver", solver_name(self.solver, beads, self))
+            self._infer("solver", solver_name(self.solver, beads, self, self.own_images))
 
     @property
     def is_layer(self) -> bool:
@@ -320,16 +320,18 @@ def unused_by_swimmer(table: Mapping[str, Any]) -> dict[str, str]:
     return dict.fromkeys(given, "with swimmer = 'stresslet'") if table.get("swimmer") == "stresslet" else {}
 
 
-def solver_name(chosen: Any, beads: int, space: Any) -> Any:
+def solver_name(chosen: Any, beads: int, space: Any, own_images: bool) -> Any:
     """`space` is a `Domain`, or `Settings`."""
     most = _LARGEST_DENSE_CHAMBER if space.ceiling is not None and not space.is_layer else LARGEST_DENSE
-    return ("iterative" if beads > most and suits_a_grid(space) else "fast") if chosen == "auto" else chosen
+    return ("iterative" if beads > most and suits_a_grid(space, own_images) else "fast") if chosen == "auto" else chosen
 
 
-def suits_a_grid(space: Any) -> bool:
+def suits_a_grid(space: Any, own_images: bool = False) -> bool:
     """Walls need a box for the matrix-free solver, and a tall one over a single wall makes it slow."""
     if not space.wall and space.ceiling is None and space.height is None:
         return True
+    if own_images:
+        return False
     box_height = space.box[2] if space.box else getattr(space, "box_height", None)
     return box_height is not None and (space.ceiling is not None or space.is_layer or box_height <= TALLEST)
 

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import jaxsd as sd
+from jaxsd.hydro.solve.choice import usual_solver
+from jaxsd.hydro.solve.iterative.solver import Iterative
 from tests.support import OPEN, PASSIVE, PLANE, relative_error, shear, state_of
 
 pytestmark = [pytest.mark.usefixtures("unoptimised"), pytest.mark.filterwarnings("error::jaxsd.errors.JaxsdWarning")]
@@ -197,19 +199,34 @@ def test_a_lively_cell_flutters_pauses_and_tumbles_in_part(domain):
         np.arange(800)
     )
     speed, p = np.linalg.norm(run.velocity[:, 4:, 0], axis=-1), run.orientation[:, 4:, 0]
-    assert np.mean(speed < 1e-6) == pytest.approx(0.25 / 2.25, abs=0.008)
-    assert np.log(speed[speed > 1e-6]).std() == pytest.approx(0.3, rel=0.03)
+    assert speed.mean() == pytest.approx(1 / (1 + 0.5 * 0.25), rel=0.015)
+    assert np.log(run.final.memory.flutter.std()) == pytest.approx(0, abs=0.08)
+    assert np.quantile(speed, 0.977) == pytest.approx(np.exp(2 * 0.3 - 0.3**2 / 2), rel=0.06)
     # A half turn keeps ⟨cos⟩ = 2/π in a plane, and 2/3 in space.
     near, far = (np.mean(np.vecdot(p[:, lag:], p[:, :-lag])) for lag in (2, 8))
-    assert np.log(near / far) / 3 == pytest.approx((1 - (2 / np.pi if domain.planar else 2 / 3)) / 2.25, rel=0.1)
+    assert np.log(near / far) / 3 == pytest.approx((1 - (2 / np.pi if domain.planar else 2 / 3)) * 0.5, rel=0.1)
 
 
 def test_a_lively_cell_circles_and_wobbles():
     circle = sd.simulate(sd.Model(PLANE, behaviour=sd.behaviours.Lively(turning=0.5)), ONE, 2 * np.pi, dt=0.01)
     np.testing.assert_allclose(circle.final.position[0], [0, 4, 0], atol=0.02)
     wobbly = sd.behaviours.Lively(wobble=0.4, wobble_rate=2 * np.pi)
-    helix = sd.simulate(sd.Model(OPEN, behaviour=wobbly), ONE, 3, dt=0.01, key=0)
-    assert np.linalg.norm(helix.final.position) == pytest.approx(3 * np.cos(0.4), rel=1e-3)
+    helix = sd.simulate(sd.Model(OPEN, behaviour=wobbly), ONE, 3, 0.01, dt=0.01, key=0)
+    np.testing.assert_allclose(helix.position[:, 0, 0], helix.time, atol=1e-9)
+    np.testing.assert_allclose(np.ptp(helix.position[:, 0, 1:], axis=0), 0.8, rtol=0.01)
+
+
+@pytest.mark.parametrize("domain", [PLANE, OPEN])
+def test_a_lively_cell_diffuses_on_its_own(domain):
+    model = sd.Model(domain, sd.Swimmer(s0=0), behaviour=sd.behaviours.Lively(diffusivity=0.3))
+    steps = np.diff(sd.simulate(model, ONE, 200, 0.05, 0.05, key=1).position[1:, 0], axis=0)
+    np.testing.assert_allclose(steps.var(axis=0) / 0.1, [0.3, 0.3, 0.3 * (not domain.planar)], rtol=0.08)
+
+
+def test_own_images_by_a_wall_keep_a_dense_solver():
+    domain = sd.Domain((60, 60, 40), wall=True)
+    for own_images in (False, True):
+        assert isinstance(usual_solver(sd.Model(domain, own_images=own_images), 600, False), Iterative) != own_images
 
 
 @pytest.mark.slow

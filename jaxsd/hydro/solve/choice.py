@@ -55,7 +55,7 @@ SOLVERS: dict[str, Callable[[Model, int, bool], Solver]] = {
 
 def usual_solver(model: Model, n: int, tilts: bool) -> Solver:
     """For a uniform suspension of `n` bodies."""
-    name = solver_name(model.solver, model.shape.grouping.total(n), model.domain)
+    name = solver_name(model.solver, model.shape.grouping.total(n), model.domain, model.own_images)
     solid = n - model.shape.grouping.tracer_count
     return SOLVERS[name](model.solid(), solid, tilts) if isinstance(name, str) else name
 
