@@ -1,5 +1,6 @@
 from . import analysis as analysis
 from . import behaviours as behaviours
+from . import fit as fit
 from . import plot as plot
 from .analysis.dataset import to_dataset as to_dataset
 from .driver.simulate import simulate as simulate

@@ -17,7 +17,7 @@ from jaxsd.model.provenance import VECTORS
 from jaxsd.model.rod import Rod
 from jaxsd.model.settings import OPTIONS
 from jaxsd.model.shape import Shape, Sphere, grouping_of
-from jaxsd.model.values import replaced
+from jaxsd.model.values import is_traced, replaced
 from jaxsd.version import __version__
 
 RunLike = Run | xr.Dataset
@@ -74,6 +74,12 @@ def to_dataset(run: RunLike) -> xr.Dataset:
         return run.drop_vars(shared).expand_dims("member").assign(shared)
     if not isinstance(run, Run):
         raise InputError(f"Expected a Run or a Dataset, not {type(run).__name__}. For a file, use jaxsd.open_run.")
+    if any(map(is_traced, (run.position, run.orientation, run.velocity))):
+        raise InputError(
+            "jaxsd.analysis counts in bins and returns a Dataset, so it cannot run under grad, jit or vmap. The smooth "
+            "statistics of jaxsd.fit can: speed_distribution, step_distribution, turn_distribution, "
+            "change_distribution and neighbour_response."
+        )
 
     def by_member(array: Any) -> Any:
         members = int(np.prod(run.time.shape[:-1]))

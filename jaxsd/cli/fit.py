@@ -23,6 +23,10 @@ def fit(
     radius: float,
     area_fraction: Fractions = None,
     volume_fraction: Fractions = None,
+    chamber: float | None = None,
+    height: float | None = None,
+    length: float | None = None,
+    exposure: float | None = None,
     puller: Flag = False,
     pusher: Flag = False,
     swimmer: Literal["stresslet", "squirmer"] = "stresslet",
@@ -48,6 +52,10 @@ def fit(
         radius: Of a cell, in µm.
         area_fraction: Of a monolayer, once or for each file. By default the tracks give it.
         volume_fraction: For three dimensions, in place of area_fraction. Data in a plane is then a projection.
+        chamber: From floor to ceiling, in µm. With neither this nor height, the fluid is open.
+        height: From the floor to the cells' centres, in µm. Alone it means one wall, and by default it is midway.
+        length: Of a rod-shaped cell, from end to end, in µm. The radius is then half of its width.
+        exposure: The seconds for which the shutter is open in each frame. By default it is fitted.
         puller: The cells pull, as Chlamydomonas does. It counts only where the data cannot tell.
         pusher: The cells push, as E. coli does.
         swimmer: The paper's swimmer, or a squirmer, for which the fit also gives B₁ and β = B₂/B₁.
@@ -82,6 +90,10 @@ def fit(
         kind="puller" if puller else "pusher" if pusher else None,
         area_fraction=area_fraction,
         volume_fraction=volume_fraction,
+        chamber=chamber,
+        height=height,
+        length=length,
+        exposure=exposure,
         swimmer=swimmer,
         s0=s0,
         viscosity=viscosity,

@@ -1,5 +1,10 @@
-"""Fitting λ to measured motion. `estimate.fit_swimmer` is the way in.
+"""Fitting a model to measured motion, and the pieces for a fit of your own.
 
-Tracks give the cell's own life (`cell/`), and λ and the sign of S₀ from how cells move their neighbours (`crowd/`);
-`lively` joins the two. Data that shows no neighbours, such as a histogram, has a fit of its own (`plain/`).
+Tracks and speeds are measured (`data`, `statistics/`). Small suspensions (`ensemble`) of `Lively` cells (`life`) are
+filmed (`camera`) and measured in the same way, which gives a `loss`. `optimise` descends it, and `intervals` and
+`claims` make the `result`.
 """
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,132 +1,172 @@
-"""From the findings of a fit to tracks, to what may be claimed from them."""
+"""From what the search found to what may be claimed, in the laboratory's units."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from scipy import stats
 
-from jaxsd.fit.boxes import LAM_RANGE, WIDEST_USEFUL
-from jaxsd.fit.cell.camera import Camera
-from jaxsd.fit.cell.life import Life, flutter_variation, relative_speeds
-from jaxsd.fit.crowd.scene import DILUTE, DataSet
-from jaxsd.fit.crowd.strength import Strength
-from jaxsd.fit.lively import Findings, LivelyFit
+from jaxsd.fit.camera import Camera
+from jaxsd.fit.doubts import KINDS, Verdict, doubts, in_chamber
+from jaxsd.fit.intervals import Uncertainty, uncertainty
+from jaxsd.fit.life import Life, Traits, relative_speeds
 from jaxsd.fit.movies import Subject
-from jaxsd.fit.result import Fit, Kind, as_pair
+from jaxsd.fit.optimise import Findings
+from jaxsd.fit.problem import Estimate, Problem
+from jaxsd.fit.request import LAM_RANGE
+from jaxsd.fit.result import Fit, Parameter, as_pair
+from jaxsd.fit.terms import Cells
 from jaxsd.model.units import Units
 
-KINDS: dict[int, Kind | None] = {1: "puller", -1: "pusher", 0: None}
-_POOR_CHI_SQUARE, _POOR_GAP = 3.0, 0.05
-_FEW_TRACKS = 20
+_POOR_CHI_SQUARE, _POOR_GAP, _POOR_GAP_OF_PLAIN = 3.0, 0.05, 0.03
+_WIDEST_USEFUL = 3.0  # the ratio of an interval's ends
 _SATURATING = 1.5  # a strength past which pullers stick, and respond no more than weaker ones
-# Collisions can pass for a cell's own turning. These standard errors come from simulated crowds, and are per
-# collision rate φU/a and per the fitted value.
-_CROWD_ERRORS = {"tumble_rate": (0.25, 0.3), "rotational_diffusion": (0.14, 0.05)}
-_PROJECTED_COLLISIONS, _PROJECTED_SPEED_ERROR = 3.0, 0.04
-_RANKS = (np.arange(400) + 0.5) / 400
+_CELLS = Traits.deal(np.random.default_rng(0), 512)
+_ENDS = np.array([-1.0, 1.0])
 
 
-def claim(fitting: LivelyFit, found: Findings, radius: float, viscosity: float) -> Fit:
-    learned, (life, cameras) = found.learned, fitting.parameters.unpack(found.learned.vector)
-    units = Units(radius, radius * math.exp(life.log_speed), viscosity)
-    clusters = sum(course.clusters for course in fitting.courses)
-    quantile = stats.t.ppf(0.975, max(clusters - 1, 2))
-    crowds = [scene.view for scene, crowded in zip(fitting.scenes, found.crowded, strict=True) if crowded]
-    projected = any(view.depth is not None for view in crowds)
-    speed_margin = quantile * math.sqrt(learned.covariance[0, 0] + projected * _PROJECTED_SPEED_ERROR**2)
-    drag = units.to_physical(1, "stresslet")  # λ|S₀|
-
-    if fitting.drive is None:
-        lam, lams, identifiable = _lam(found)
-        margins = np.hypot(np.log(lams / lam)[::-1], speed_margin) * [-1, 1]
-    else:
-        lam = math.exp(life.log_speed) / fitting.drive
-        lams, margins = lam * np.exp([-speed_margin, speed_margin]), np.zeros(2)
-        identifiable = bool(lams[1] < WIDEST_USEFUL * lams[0])
-    cell = _cell(fitting, found, radius, quantile)
-    collisions = max((view.fraction for view in crowds), default=0) * math.exp(life.log_speed)
-    collisions *= _PROJECTED_COLLISIONS if projected else 1
-    turning, tumbling = (_among_others(cell, name, collisions) for name in ("rotational_diffusion", "tumble_rate"))
-    poor = bool(learned.reduced_chi_square > _POOR_CHI_SQUARE and learned.gap > _POOR_GAP)
-    columns = {"loss": found.history[:, 0], "lam": 1 / np.abs(found.history[:, 1])}
-    columns |= {"swim_speed": np.full(len(found.history), units.speed)}
-    columns |= {"spread": np.full(len(found.history), cell["spread"]["value"])}
+def claim(problem: Problem, found: Findings) -> Fit:
+    request, estimate, errors = problem.request, found.last.estimate, uncertainty(problem, found)
+    plain, cameras = problem.cells is Cells.PLAIN, problem.parameters.unpack(estimate.vector)[1]
+    poor = errors.reduced_chi_square > _POOR_CHI_SQUARE and errors.gap > (_POOR_GAP_OF_PLAIN if plain else _POOR_GAP)
+    verdict = _verdict(problem, estimate, errors, poor)
+    cell = _cell(problem, estimate, errors)
+    numbers = (
+        _of_own_model(problem, estimate, errors) if problem.own else _of_swimming(problem, estimate, errors, verdict)
+    )
+    for name in ("rotational_diffusion", "tumble_rate"):
+        if name in cell:
+            numbers |= {name: cell[name]["value"], f"{name}_interval": cell[name]["interval"]}
+    spread = cell["spread"]["value"] if "spread" in cell else 0.0
+    columns = dict(zip(("loss", "lam", "swim_speed"), found.history.T, strict=True))
+    columns["spread"] = np.full(len(found.history), spread)
+    signed = bool(verdict.sign or problem.sign)
+    parts = zip(problem.settings(estimate.vector), problem.data_sets, problem.scenes, strict=True)
     fit = Fit(
-        lam=lam,
-        lam_interval=as_pair(lams),
-        s0=drag / lam,
-        s0_interval=as_pair(drag / lam * np.exp(margins)),
-        swim_speed=units.speed,
-        swim_speed_interval=as_pair(units.speed * np.exp([-speed_margin, speed_margin])),
-        spread=cell["spread"]["value"],
-        noise=tuple(float(radius * camera.noise) for camera in cameras),
-        identifiable=identifiable,
+        **numbers,
+        spread=spread,
+        noise=tuple(float(request.radius * camera.noise) for camera in cameras),
         good_fit=not poor,
-        converged=found.converged,
-        reduced_chi_square=float(learned.reduced_chi_square),
-        warnings=tuple(_doubts(fitting, found, lam, float(lams[0]), identifiable, poor, clusters)),
+        converged=errors.converged,
+        reduced_chi_square=errors.reduced_chi_square,
+        warnings=(),
         history=xr.Dataset({k: ("step", v) for k, v in columns.items()}, {"step": 1 + np.arange(len(found.history))}),
         curves=(),
-        kind=KINDS[found.sign],
-        lam_lower_bound=float(lams[0]),
-        rotational_diffusion=turning["value"],
-        rotational_diffusion_interval=turning["interval"],
-        tumble_rate=tumbling["value"],
-        tumble_rate_interval=tumbling["interval"],
+        kind=KINDS[verdict.sign],
         cell=cell,
-        concentration=tuple(float(scene.view.fraction) for scene in fitting.scenes),
-        units=units,
+        concentration=tuple(float(each.view.fraction) for each in problem.data_sets),
         subjects=tuple(
-            Subject(life, found.strengths, crowded, camera, course.grid, scene.view, scene.squirms)
-            for crowded, camera, course, scene in zip(
-                found.crowded, cameras, fitting.courses, fitting.scenes, strict=True
-            )
+            Subject(setting, each.view, request.geometry, scene, estimate.driven, signed, slopes)
+            for (setting, each, scene), slopes in zip(parts, errors.slopes, strict=True)
         ),
+        geometry=request.geometry.sentence(request.radius),
+        swims=problem.cells is not Cells.PASSIVE,
     )
-    if not fitting.squirms:
+    fit = dataclasses.replace(
+        fit, warnings=tuple(doubts(problem, fit, errors, verdict)), in_chamber=in_chamber(problem, fit)
+    )
+    if not request.geometry.squirms:
         return fit
-    measured = fitting.drive is None and np.isfinite(found.strength.margin)
-    return fit.as_squirmers((found.strength.value, found.strength.margin) if measured else None)
+    measured = problem.cells is Cells.LIVELY and request.s0 is None and np.isfinite(verdict.margin)
+    return fit.as_squirmers((verdict.strength, verdict.margin) if measured else None)
 
 
-def _among_others(cell: dict[str, dict[str, Any]], name: str, collisions: float) -> dict[str, Any]:
-    """The term of that name, with its interval widened for a crowd. A term that was dropped may hide in one too."""
-    term = cell.get(name, {"value": 0.0, "interval": (0.0, 0.0)})
-    if collisions:
-        value, (low, high) = term["value"], term["interval"]
-        margin = 2 * math.hypot(*np.multiply(_CROWD_ERRORS[name], (collisions, value)))
-        low, high = value - math.hypot(value - low, margin), value + math.hypot(high - value, margin)
-        term["interval"] = as_pair([max(low, 0), high])
-    return term
+def _verdict(problem: Problem, estimate: Estimate, errors: Uncertainty, poor: bool) -> Verdict:
+    """A sign needs both the descent and the plain slopes of the response."""
+    rough, rough_margin = problem.rough
+    if problem.cells is Cells.PASSIVE:
+        return Verdict(0.0, np.inf, 0, poor)
+    if problem.own is not None or not problem.drives:
+        return Verdict(rough, rough_margin, problem.seen_sign, poor)
+    strength, margin = float(estimate.driven[0]), errors.margin(0)
+    agreed = problem.cells is Cells.LIVELY and abs(strength) > 1.3 * margin and np.sign(strength) * rough > rough_margin
+    return Verdict(strength, margin, int(np.sign(strength)) if agreed else problem.seen_sign, poor)
 
 
-def _lam(found: Findings) -> tuple[float, np.ndarray, bool]:
+def _of_swimming(problem: Problem, estimate: Estimate, errors: Uncertainty, verdict: Verdict) -> dict[str, Any]:
+    request, speed, speed_margin = problem.request, math.exp(estimate.vector[0]), errors.margin(1)
+    speeds, drive = speed * np.exp(speed_margin * _ENDS), speed / request.speed_per_stresslet  # λ|S₀|
+    if request.s0 is None:
+        lam, lams, identifiable = _lam(verdict, problem.cells is Cells.PLAIN and problem.drives)
+        margins = np.hypot(np.log(lams / lam)[::-1], speed_margin) * _ENDS
+    else:
+        lam, lams, margins = drive / request.s0, speeds / speed * drive / request.s0, np.zeros(2)
+        identifiable = bool(lams[1] < _WIDEST_USEFUL * lams[0])
+    units = Units(request.radius, request.radius * speed, request.viscosity)
+    if problem.cells is Cells.PASSIVE:
+        speed, speeds = 0.0, np.array([0, max(each.speed_limit or 0 for each in problem.data_sets)])
+        lam, lams, drive, identifiable = LAM_RANGE[1], np.array([1e-3, LAM_RANGE[1]]), 0.0, False
+        units = Units(request.radius, request.radius, request.viscosity)
+    return {
+        "lam": lam,
+        "lam_interval": as_pair(lams),
+        "lam_lower_bound": float(lams[0]) * bool(identifiable or lams[0] > 1e-3),
+        "s0": drive / lam,
+        "s0_interval": as_pair(drive / lam * np.exp(margins)),
+        "swim_speed": request.radius * speed,
+        "swim_speed_interval": as_pair(request.radius * speeds),
+        "identifiable": identifiable,
+        "units": units,
+    }
+
+
+def _lam(verdict: Verdict, by_course: bool) -> tuple[float, np.ndarray, bool]:
     """λ, its interval, and whether that is of use. Without a sign the interval runs to the end of the range."""
-    size, margin = abs(found.strength.value), found.strength.margin
-    lowest = max(1 / (size + margin), 1e-3)
-    if not (found.sign and found.strength.sign):
-        lowest = lowest if size + margin < _SATURATING else 1e-3
-        highest = max(LAM_RANGE[1], 10 * lowest)
-        return float(np.clip(1 / max(size, 1e-9), lowest, highest)), np.array([lowest, highest]), False
-    return 1 / size, np.array([lowest, 1 / (size - margin)]), size + margin < WIDEST_USEFUL * (size - margin)
+    size, margin = abs(verdict.strength), verdict.margin
+    low, high = size - margin, size + margin
+    if by_course:  # changes of course grow with κ², whatever its sign
+        low, high = np.sqrt(np.maximum(size**2 + 2 * size * margin * _ENDS, 0))
+    if low > 0 and (verdict.sign or by_course) and not (by_course and verdict.poor):
+        return 1 / size, 1 / np.array([high, low]), bool(high < _WIDEST_USEFUL * low)
+    lowest = 1 / high if high < _SATURATING and not (by_course and verdict.poor) else 1e-3
+    highest = max(LAM_RANGE[1], 10 * lowest)
+    return float(np.clip(1 / max(size, 1e-9), lowest, highest)), np.array([lowest, highest]), False
+
+
+def _of_own_model(problem: Problem, estimate: Estimate, errors: Uncertainty) -> dict[str, Any]:
+    request, own, scene, count = problem.request, problem.own, problem.scenes[0], len(estimate.driven)
+    assert own is not None and scene is not None
+
+    def swimming(driven: Any) -> Any:
+        swimmer = own.model(driven, scene.domain).swimmer
+        s0 = scene.lone_speed * abs(swimmer.s0).mean() / request.speed_per_stresslet
+        return jnp.array([swimmer.lam.mean(), s0, request.radius * scene.lone_speed * swimmer.speed.mean()])
+
+    covariance, slopes = errors.covariance[:count, :count], np.nan_to_num(jax.jacfwd(swimming)(estimate.driven))
+    margins = 1.96 * np.sqrt(np.diag(slopes @ covariance @ slopes.T))
+    numbers: dict[str, Any] = {"units": Units(request.radius, request.radius, request.viscosity)}
+    for name, value, margin in zip(
+        ("lam", "s0", "swim_speed"), np.array(swimming(estimate.driven)), margins, strict=True
+    ):
+        numbers |= {name: float(value), f"{name}_interval": as_pair(np.maximum(value + margin * _ENDS, 0))}
+    low, high = numbers["lam_interval"]
+    values, lows, highs = (
+        own.unpack(estimate.driven + side * 1.96 * np.sqrt(np.diag(covariance))) for side in (0, -1, 1)
+    )
+    parameters = {
+        name: Parameter(values[name].tolist(), (lows[name].tolist(), highs[name].tolist())) for name in values
+    }
+    return numbers | {"identifiable": high < _WIDEST_USEFUL * low, "lam_lower_bound": low, "parameters": parameters}
 
 
 def _in_laboratory(
-    life: Life, cameras: Sequence[Camera], radius: float, planar: bool
+    life: Life, cameras: Sequence[Camera], radius: float, planar: bool, interval: float
 ) -> dict[str, tuple[str, float, str]]:
     """By name: the parameter without which a term is off, its value and its unit."""
-    speeds = np.asarray(relative_speeds(life, _RANKS))
+    speeds = np.asarray(relative_speeds(life, _CELLS))
     slow, median, fast = radius * math.exp(life.log_speed) * np.quantile(speeds, [0.1, 0.5, 0.9])
+    swing = np.exp(life.flutter * _CELLS.speed * (1 - life.flutter_skew * _CELLS.speed / np.hypot(1, _CELLS.speed)))
     return {
-        "spread": ("log_speed", speeds.std(), ""),
+        "spread": ("", speeds.std(), ""),
         "slowest_tenth_below": ("speed_rises", slow, "µm/s"),
         "median_speed": ("speed_rises", median, "µm/s"),
         "fastest_tenth_above": ("speed_rises", fast, "µm/s"),
         "still_share": ("still", life.still, ""),
-        "flutter": ("flutter", flutter_variation(life), ""),
+        "flutter": ("flutter", swing.std() / swing.mean(), ""),
         "flutter_time": ("flutter", life.flutter_time, "s"),
         "rotational_diffusion": ("turning", life.turning**2, "rad²/s"),
         "spread_of_turning": ("turning_spread", math.hypot(life.turning_spread, life.slow_turning), "in ln"),
@@ -138,96 +178,23 @@ def _in_laboratory(
         "wobble" if planar else "helix_radius": ("wobble", radius * life.wobble, "µm"),
         "wobble_frequency": ("wobble", life.wobble_rate / (2 * math.pi), "Hz"),
         "brownian_diffusivity": ("jiggle", (radius * life.jiggle) ** 2, "µm²/s"),
+        "exposure": ("exposure", cameras[0].exposure * interval, "s"),
         "drift": ("drift_x", radius * max(math.hypot(each.drift_x, each.drift_y) for each in cameras), "µm/s"),
     }
 
 
-def _cell(fitting: LivelyFit, found: Findings, radius: float, quantile: float) -> dict[str, dict[str, Any]]:
+def _cell(problem: Problem, estimate: Estimate, errors: Uncertainty) -> dict[str, dict[str, Any]]:
     """Intervals come from parameters that are drawn with the fit's covariance."""
-    parameters, learned, planar = fitting.parameters, found.learned, fitting.scenes[0].view.planar
-    scatter = learned.covariance * (quantile / 1.96) ** 2
-    drawn = np.random.default_rng(0).multivariate_normal(learned.vector, scatter, 400, check_valid="ignore")
+    limits, request, count = problem.parameters, problem.request, len(estimate.driven)
+    drawn = problem.random(0).multivariate_normal(estimate.vector, errors.covariance[count:, count:], 400, "ignore")
+    setting = request.radius, request.geometry.planar, problem.data_sets[0].course.interval
     best, *others = (
-        _in_laboratory(*parameters.unpack(vector), radius, planar)
-        for vector in [learned.vector, *np.clip(drawn, parameters.low, parameters.high)]
+        _in_laboratory(*limits.unpack(vector), *setting)
+        for vector in [estimate.vector, *np.clip(drawn, limits.low, limits.high)]
     )
-    cell = {}
+    cell, spreads = {}, problem.own is None and problem.cells is not Cells.PASSIVE
     for name, (switch, value, unit) in best.items():
-        if learned.free[parameters.names == switch].any() and (value or name == "spread"):
+        if (value and estimate.free[limits.names == switch].any()) or (name == "spread" and spreads):
             low, high = np.quantile([other[name][1] for other in others], [0.025, 0.975])
             cell[name] = {"value": float(value), "interval": as_pair([min(low, value), max(high, value)]), "unit": unit}
     return cell
-
-
-def _doubts(
-    fitting: LivelyFit, found: Findings, lam: float, bound: float, identifiable: bool, poor: bool, clusters: int
-) -> list[str]:
-    doubts = []
-    if found.sign and fitting.sign == -found.sign:
-        doubts.append(contradiction(found.sign))
-    if poor:
-        doubts.append(
-            f"The best fit is poor: distributions differ by up to {found.learned.gap:.0%}. The cells do something "
-            "that the model lacks, or the tracks have errors. Look at the figure, and at --remove-drift."
-        )
-    if not found.converged:
-        doubts.append("The fit has not converged. Start from its result (--start), or raise --effort.")
-    if clusters < _FEW_TRACKS:
-        doubts.append(
-            f"The data holds only {clusters} independent tracks or stretches, so intervals may be too narrow."
-        )
-    if any(len(scene.view.tracks) < 5 for scene in fitting.scenes):
-        doubts.append("A few tracks cannot tell a spread between cells from slow changes within one.")
-    doubts += [message for scene in fitting.scenes if (message := _overlapping(scene))]
-    if fitting.drive is None:
-        return (
-            doubts if identifiable else [*doubts, _how_to_do_better(fitting.scenes, found.strength, found.sign, bound)]
-        )
-    if not LAM_RANGE[0] <= lam <= LAM_RANGE[1]:
-        doubts.append(
-            f"λ lies outside the simulated range, {LAM_RANGE[0]:g} to {LAM_RANGE[1]:g}. Check the units of S₀."
-        )
-    elif found.sign and abs(abs(found.strength.value) - 1 / lam) > 2 * found.strength.margin + 0.2 / lam:
-        doubts.append(f"The cells move their neighbours as if λ were {1 / abs(found.strength.value):.2g}. Check S₀.")
-    if not identifiable:
-        doubts.append("λ is not identifiable, because the speed itself is too uncertain. More tracks would help.")
-    return doubts
-
-
-def contradiction(sign: int) -> str:
-    return (
-        f"You said that the cells are {KINDS[-sign]}s, but the data contradicts that: they move their neighbours as "
-        f"{KINDS[sign]}s do. The fit follows the data."
-    )
-
-
-def _overlapping(scene: DataSet) -> str | None:
-    if scene.view.depth is None and scene.view.fraction >= DILUTE and scene.overlapping > 0.02:
-        return (
-            f"{scene.overlapping:.0%} of the cells lie well inside another. The radius may be too large, the cells may "
-            "be at different depths (--volume-fraction), or the tracks may come from different movies."
-        )
-    return None
-
-
-def _how_to_do_better(scenes: Sequence[DataSet], strength: Strength, sign: int, bound: float) -> str:
-    """The error of κ falls with the root of the number of encounters."""
-    cause = "the cells' response to their neighbours is " + ("too uncertain" if sign else "zero within its error")
-    if not np.isfinite(strength.error) or bound <= 1e-3:
-        return (
-            "λ is not identifiable: the movie shows too little of how cells move each other. It would help to give S₀ "
-            "(--s0), or to film a denser monolayer: at an area fraction of 0.05, 10,000 points show a λ of up to 2."
-        )
-    wanted = max(2, 2 * bound)
-    more, fraction = (5 * wanted * strength.error) ** 2, max(scene.view.fraction for scene in scenes)
-    # In one field of view, encounters grow with the square of the concentration.
-    denser = fraction * math.sqrt(more)
-    return (
-        f"λ is not identifiable: {cause}, so λ is at least {bound:.2g}. It would help to give S₀ (--s0). To measure a "
-        f"λ of up to {wanted:.2g}, the movie would have to be {max(more, 1.5):,.{int(more < 10)}f} times as long"
-        + (
-            f", or as dense as a fraction of {denser:.2g}."
-            if fraction < denser < 0.3
-            else ", or far denser." * (more > 1)
-        )
-    ).removesuffix(".") + "."

@@ -16,7 +16,7 @@ from jaxsd.model.values import positive_number
 
 DENSEST = {True: 0.7, False: 0.5}  # in a monolayer, and in three dimensions
 _SPHERES, _FEWEST_RODS = 20, 10
-_LONGEST = 14.0
+_LONGEST, _REACH = 14.0, 7.0
 
 
 class Geometry(NamedTuple):
@@ -73,6 +73,11 @@ class Geometry(NamedTuple):
         return bool(self.ceiling or self.height)
 
     @property
+    def level(self) -> float:
+        """The height of the layer."""
+        return self.height or (self.ceiling or 0) / 2
+
+    @property
     def beads(self) -> int:
         return int(self.length / 2 + 1e-9) if self.length else 1
 
@@ -95,6 +100,11 @@ class Geometry(NamedTuple):
         return max(
             _FEWEST_RODS if self.length else _SPHERES, math.ceil(fraction * side**self.dimensions / self.measure)
         )
+
+    def reach(self, fraction: float) -> float:
+        """How far apart the centres of two neighbours may be. It is at most half of the box's side."""
+        side = (self.cells_in_box(fraction) * self.measure / max(fraction, 1e-9)) ** (1 / self.dimensions)
+        return min(_REACH + self.spacing * (self.beads - 1), side / 2)
 
     def domain(self, fraction: float, n: int) -> Domain:
         """At a fraction of 0 it has no box."""

@@ -1,73 +1,55 @@
 """Checkpoints of a fit. Its stages come in a fixed order, so taking it up again is reading back those that are done."""
 
 import hashlib
-import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
+import io
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsd.errors import JaxsdWarning
 from jaxsd.io.checkpoint import Checkpoints
 from jaxsd.io.files import PathLike, check_output, exclusive
 
-Result = TypeVar("Result")
-
 
 class Journal:
-    """With no folder, nothing is kept."""
+    """With no checkpoints, nothing is kept."""
 
-    def __init__(self, folder: Path | None):
-        self._checkpoints = None if folder is None else Checkpoints(folder)
-        self._done = iter(self._checkpoints.pieces() if self._checkpoints and self._checkpoints.record() else [])
+    def __init__(self, checkpoints: Checkpoints | None = None):
+        self._checkpoints = checkpoints
+        self._done = iter(checkpoints.pieces() if checkpoints and checkpoints.record() else [])
 
-    def remember(self, compute: Callable[[], Result], like: Result) -> Result:
-        """The next stage's result, a tree of arrays with the structure of `like`."""
+    def remember(self, compute: Callable[[], Any], like: Any) -> tuple[Any, bool]:
+        """The next stage's result, a tree of arrays with the structure of `like`, and whether it had to be computed."""
         if self._checkpoints is not None and (piece := next(self._done, None)) is not None:
-            arrays = self._checkpoints.read(piece)
-        else:
-            arrays = {f"{index:06d}": np.asarray(leaf) for index, leaf in enumerate(jax.tree.leaves(compute()))}
-            if self._checkpoints is not None:
-                self._checkpoints.append({"kind": "fit"}, arrays)
-        return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in sorted(arrays)])
-
-    def close(self) -> None:
+            stored = np.load(io.BytesIO(np.asarray(self._checkpoints.read(piece)["stage"]).tobytes()))
+            return jax.tree.unflatten(jax.tree.structure(like), list(stored.values())), False
+        result = compute()
         if self._checkpoints is not None:
-            self._checkpoints.remove()
+            np.savez(packed := io.BytesIO(), *jax.tree.leaves(result))  # Orbax refuses an empty array
+            self._checkpoints.append({"kind": "fit"}, {"stage": np.frombuffer(packed.getvalue(), np.uint8)})
+        return result, True
 
 
-class Journals(ExitStack):
-    """The journals of one fit, which go when it ends well. Each is named for all that went into it."""
+@contextmanager
+def journal_in(folder: PathLike | None, inputs: Any) -> Iterator[Journal]:
+    """It is named for all that went into the fit, and goes when the fit ends well."""
+    if folder is None:
+        yield Journal()
+        return
+    path = Path(folder) / f"fit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:12]}.checkpoint"
+    check_output(lock := path.with_name(f".{path.name}.lock"))
+    with exclusive(lock, path):
+        yield Journal(checkpoints := Checkpoints(path))
+        checkpoints.remove()
 
-    def __init__(self, folder: PathLike | None):
-        super().__init__()
-        self._folder, self._open = folder, list[Journal]()
 
-    def open(self, inputs: tuple) -> Journal:
-        if path := self._path(inputs):
-            check_output(lock := path.with_name(f".{path.name}.lock"))
-            self.enter_context(exclusive(lock, path))
-        self._open.append(Journal(path))
-        return self._open[-1]
-
-    def announce_unused(self, inputs: tuple) -> None:
-        if (path := self._path(inputs)) and Checkpoints(path).pieces():
-            warnings.warn(
-                f"{path} holds an unfinished fit of this data by an earlier method, whose cells had no life of their "
-                "own. Its descent and steady states are of no use to this one, so the whole fit has to be redone. "
-                "The folder is left as it is, and can be deleted.",
-                JaxsdWarning,
-                stacklevel=3,
-            )
-
-    def _path(self, inputs: tuple) -> Path | None:
-        name = f"fit-{hashlib.sha256(repr(inputs).encode()).hexdigest()[:12]}.checkpoint"
-        return None if self._folder is None else Path(self._folder) / name
-
-    def __exit__(self, kind: Any, *details: Any) -> Any:
-        for journal in self._open if kind is None else ():
-            journal.close()
-        return super().__exit__(kind, *details)
+def earlier_fits(folder: PathLike | None) -> Iterator[tuple[Path, list[dict[str, np.ndarray]]]]:
+    """The unfinished fits that an earlier method left in a folder, each with the arrays of all its stages."""
+    for path in sorted(Path(folder).glob("fit-*.checkpoint")) if folder is not None else ():
+        checkpoints = Checkpoints(path)
+        pieces = checkpoints.pieces() if checkpoints.record() else []
+        if pieces and "stage" not in checkpoints.read(pieces[0]):
+            yield path, [checkpoints.read(piece) for piece in pieces]

@@ -7,17 +7,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
+from jaxsd.driver.devices import quick_compilation
 from jaxsd.driver.pool import one_blas_thread
-from jaxsd.fit.boxes import DENSEST, MEMBERS
-from jaxsd.fit.cell.camera import Camera, Errors, film, stay_score
-from jaxsd.fit.cell.course import SPAN
-from jaxsd.fit.cell.life import TICKS, Life, RandomDraws, Traits, live, random_axes, swim
-from jaxsd.fit.crowd.suspension import Crowd
-from jaxsd.fit.view import View
-from jaxsd.model.shape import sphere_measure
+from jaxsd.fit import ensemble, lone
+from jaxsd.fit.camera import TICKS, stay_score
+from jaxsd.fit.data import View
+from jaxsd.fit.geometry import Geometry
+from jaxsd.fit.life import Traits
 from jaxsd.model.tracks import Tracks
 
 _POINTS_AT_ONCE = 2**19
@@ -26,31 +25,37 @@ Track = tuple[Int[np.ndarray, " frame"], Float[np.ndarray, "frame axis"]]
 
 
 class Subject(NamedTuple):
-    """One data set's cells and camera. `strength` is κ for each member of a suspension, used if `crowded`."""
+    """One data set's cells and camera. Cells that are as good as alone have no `scene`.
 
-    life: Life
-    strength: Float[np.ndarray, " member"]
-    crowded: bool
-    camera: Camera
-    grid: float
+    Attributes:
+        signed: Whether the data or the user gave the sign of S₀.
+        slopes: Of the fitted suspensions' response to neighbours, and NaN where it was not simulated.
+    """
+
+    setting: ensemble.Setting
     view: View
-    squirms: bool = False
+    geometry: Geometry
+    scene: ensemble.Scene | None
+    driven: Float[np.ndarray, " driven"]
+    signed: bool
+    slopes: Float[np.ndarray, "2 band"]
 
 
 def simulate_tracks(subject: Subject, radius: float, count: int, seed: int, longest: int | None = None) -> Tracks:
     """At least `count` tracks, of at most `longest` frames. Movies follow one another with frames left out between."""
     random = np.random.default_rng([seed, 1])
     with jax.enable_x64(True), one_blas_thread():
-        make = _crowded if subject.crowded else _alone
+        make = _alone if subject.scene is None else _crowded
         frames, positions = zip(*make(subject, count, longest or 2**62, random), strict=True)
     track = np.repeat(np.arange(len(frames)), [len(own) for own in frames])
     position, notes = radius * np.concatenate(positions), ("The tracks are simulated.",)
-    return Tracks.in_order(track, np.concatenate(frames), position, subject.view.interval, notes)
+    return Tracks.in_order(track, np.concatenate(frames), position, float(subject.setting.lens.interval), notes)
 
 
 def _alone(subject: Subject, count: int, longest: int, random: np.random.Generator) -> Iterator[Track]:
     """Each track has the frames of a measured one, and a cell that is as likely as any to last so long."""
-    life, _, _, camera, grid, view, _ = subject
+    (life, camera, lens, *_), view, geometry = subject[:3]
+    filmed, grid = jax.jit(lone.filmed, compiler_options=quick_compilation()), lens.grid
     measured = sorted(view.tracks, key=len)
     copies = -(-count // len(measured))
     frames = [own[own < longest] for own in measured for _ in range(copies)]
@@ -67,11 +72,9 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
         length = max(max(frames[cell][-1] for cell in cells), 1)
         batches = -(-len(cells) * length // _POINTS_AT_ONCE)
         for number, batch in enumerate(np.resize(cells, (batches, -(-len(cells) // batches)))):
-            chance = RandomDraws.draw(random, TICKS * length, len(batch), view.dimensions)
-            start = random_axes(random, len(batch), view.dimensions)
-            errors = Errors.draw(random, length + 1, len(batch), len(view.sides))
             own = Traits(*(part[batch] for part in traits))
-            seen = np.asarray(_filmed(life, camera, own, chance, start, errors, view.interval, grid))
+            paths = lone.Paths.draw(random, own, length + 1, geometry.dimensions, len(view.sides))
+            seen = np.asarray(filmed(life, camera, jax.tree.map(np.float64, paths), lens)[0])
             for column, cell in enumerate(batch[: max(len(cells) - number * len(batch), 0)]):
                 place = random.uniform(size=len(view.sides)) * view.sides
                 first = 2 * view.movie_frames * movie[cell] + random.integers(
@@ -82,47 +85,37 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
                 yield first + frames[cell], path + (grid * np.round(place / grid) if grid else place)
 
 
-@jax.jit
-def _filmed(
-    life: Life,
-    camera: Camera,
-    traits: Traits,
-    chance: RandomDraws,
-    start: Array,
-    errors: Errors,
-    interval: float,
-    grid: float,
-) -> Float[Array, "frame cell axis"]:
-    tick = interval / TICKS
-    return film(life, camera, *swim(live(life, traits, chance, tick), start, tick), traits, errors, interval, grid)
-
-
 def _crowded(subject: Subject, count: int, longest: int, random: np.random.Generator) -> list[Track]:
     """Each member of a suspension gives a movie. Its box is repeated to fill the view.
 
     Where the edges do not explain how short the measured tracks are, the tracker has lost cells, and does so here.
     """
-    life, strength, _, camera, grid, view, squirms = subject
-    crowd = Crowd(
-        min(view.fraction, DENSEST[view.planar]), view.planar, np.random.SeedSequence(random.integers(2**63)), squirms
-    )
-    crowd.settle(life, strength, 15, random)
+    setting, view, geometry, scene, driven = subject[:5]
+    assert scene is not None
+    crowd, filmed = ensemble.begin(scene, setting, driven, random), jax.jit(ensemble.filmed, static_argnums=0)
     length, tracks, first = min(view.movie_frames, longest, _LONGEST_CROWDED_MOVIE), list[Track](), 0
     lasting = np.mean([min(own[-1] + 1, length) for own in view.tracks])
     lengths = np.sort([len(own) for own in view.tracks])
     shares = np.cumsum(lengths) / lengths.sum()
     while len(tracks) < count:
-        recording = crowd.record(life, strength, view.interval, length, random)
-        members = np.split(
-            recording.filmed(life, camera, view.interval, grid, 2 * SPAN, random)[:length], MEMBERS, axis=1
-        )
-        for member in range(MEMBERS):
-            pieces = list(_in_view(members[member:] + members[:member], crowd, view))
+        stretches = [crowd.path[:, -1:]]
+        for _ in range(-(-length // scene.frames)):
+            crowd = ensemble.run(scene, setting, driven, crowd)[1]
+            stretches.append(crowd.path[:, -TICKS * scene.frames :])
+        cells = [Traits(*own) for own in zip(*map(np.asarray, crowd.traits), strict=True)]
+        members = [
+            np.asarray(
+                filmed(scene._replace(axes=len(view.sides)), setting, own, path, jax.random.key(random.integers(2**31)))
+            )[:length]
+            for own, path in zip(cells, np.concatenate(stretches, axis=1), strict=True)
+        ]
+        for member, traits in enumerate(cells):
+            pieces = list(_in_view(members[member:] + members[:member], scene.side, view, geometry))
             loses_cells = view.has_edges and np.mean([len(frames) for _, frames, _ in pieces] or 0) > 1.3 * lasting
             for cell, frames, path in pieces:
                 cuts = np.zeros(0, int)
                 if loses_cells:
-                    stay = stay_score(camera, crowd.traits.speed[member * crowd.n + cell], random.normal())
+                    stay = stay_score(setting.camera, traits._replace(speed=traits.speed[cell], stay=random.normal()))
                     period = lengths[min(np.searchsorted(shares, ndtr(stay)), len(lengths) - 1)]
                     cuts = np.arange(random.integers(period), len(frames), period)
                 parts = zip(np.split(first + frames, cuts), np.split(path[:, : len(view.sides)], cuts), strict=True)
@@ -134,19 +127,17 @@ def _crowded(subject: Subject, count: int, longest: int, random: np.random.Gener
 
 
 def _in_view(
-    members: list[Float[np.ndarray, "frame n axis"]], crowd: Crowd, view: View
+    members: list[Float[np.ndarray, "frame n axis"]], side: float, view: View, geometry: Geometry
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Every stretch that an image of a cell spends in the view. Other members lie behind the first."""
-    assert crowd.domain.box is not None
-    side, sides = crowd.domain.box[0], np.r_[view.sides, [view.depth] if view.depth else []]
-    holds = np.prod(sides) * view.fraction / sphere_measure(view.dimensions)
-    sides[:2] *= math.sqrt(min(view.cells / holds, 1))
-    for layer in range(1 if view.planar else math.ceil(sides[2] / side)):
-        for number, path in enumerate(members[layer % MEMBERS].swapaxes(0, 1)):
+    sides = np.r_[view.sides, [view.depth] if view.depth else []]
+    sides[:2] *= math.sqrt(min(view.cells * geometry.measure / (np.prod(sides) * view.fraction), 1))
+    for layer in range(1 if geometry.planar else math.ceil(sides[2] / side)):
+        for number, path in enumerate(members[layer % len(members)].swapaxes(0, 1)):
             judged = path if view.has_edges else np.broadcast_to(path[0], path.shape)
             cell = np.floor(judged / side).astype(int)
             for tile in itertools.product(*(range(math.ceil(each / side)) for each in sides[:2])):
-                place = np.array([*tile, layer][: view.dimensions])
+                place = np.array([*tile, layer][: geometry.dimensions])
                 for origin in np.unique(cell, axis=0):
                     shift = side * (place - origin)
                     inside = ((judged + shift >= 0) & (judged + shift < sides)).all(axis=1)

@@ -2,58 +2,130 @@
 
 import math
 import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxsd.errors import InputError, JaxsdWarning
-from jaxsd.fit.boxes import LAM_RANGE
+from jaxsd.fit.data import Data, DataSet, dimensions_of, measured
+from jaxsd.fit.geometry import DENSEST, Geometry, sign_of
+from jaxsd.fit.pair_table import lone_speed
+from jaxsd.model.domain import Domain
+from jaxsd.model.model import Model
+from jaxsd.model.tracks import Velocities
 from jaxsd.model.units import Units
 from jaxsd.model.values import positive_number, whole_number
+
+LAM_RANGE = (0.1, 30.0)
+Build = Callable[[dict[str, Any], Domain], Model]
 
 
 @dataclass
 class Request:
-    """See `fit_swimmer`. `sign` is 0 where the user gave none."""
+    """See `fit_swimmer`."""
 
+    data: Any
     radius: float
-    viscosity: float
-    sign: int
-    planar: bool
-    s0: float | None
-    spread: float | None
-    noise: float | None
-    start: float
-    effort: float
-    seed: int
-    progress: bool
-    squirms: bool = False
+    kind: str | None = None
+    area_fraction: float | Sequence[float] | None = None
+    volume_fraction: float | Sequence[float] | None = None
+    s0: float | None = None
+    viscosity: float = 1.0
+    spread: float | None = None
+    noise: float | None = None
+    start: float = 1.0
+    effort: float = 1.0
+    seed: int = 0
+    checkpoint_folder: Any = None
+    progress: bool = False
+    swimmer: str = "stresslet"
+    chamber: float | None = None
+    height: float | None = None
+    length: float | None = None
+    exposure: float | None = None
+    model: Build | None = None
+    guess: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        several = isinstance(self.data, Sequence) and not isinstance(self.data, str)
+        self.data = list(self.data) if several else [self.data]
         self.radius, self.effort = positive_number("radius", self.radius), positive_number("effort", self.effort)
         self.viscosity, self.seed = positive_number("viscosity", self.viscosity), whole_number("seed", self.seed, 0)
         self.s0 = None if self.s0 is None else positive_number("s0, a magnitude,", self.s0)
+        self.sign = 0 if self.kind is None else sign_of(self.kind)
         if not LAM_RANGE[0] <= positive_number("start", self.start) <= LAM_RANGE[1]:
             raise InputError(f"start must lie between {LAM_RANGE[0]:g} and {LAM_RANGE[1]:g}, not {self.start:g}.")
         if self.s0 is not None and self.start != 1:
             warnings.warn("start has no effect with s0, since the speed then gives λ.", JaxsdWarning, stacklevel=4)
-        for name, value, most in (("spread", self.spread, 1.3), ("noise", self.noise, 10 * self.radius)):
-            if value is not None and not 0 <= value <= most:
-                raise InputError(f"{name} must lie between 0 and {most:g}, not {value:g}.")
+        self.fractions, planar = _concentration(self.area_fraction, self.volume_fraction, self.data)
+        self.geometry = Geometry.of(self.radius, planar, self.chamber, self.height, self.length, self.swimmer)
+        shortest = min(each.frame_interval or 0 for each in self.data)
+        for name, most in (("spread", 1.3), ("noise", 10 * self.radius), ("exposure", shortest * (1 + 1e-3))):
+            if (value := getattr(self, name)) is not None and not 0 <= value <= most:
+                unit = " seconds, which is the frame interval" * (name == "exposure")
+                raise InputError(f"{name} must lie between 0 and {most:.3g}{unit}, not {value:g}.")
+        if self.model is not None or self.guess is not None:
+            self._check_own_model()
+
+    def _check_own_model(self) -> None:
+        if not callable(self.model) or not isinstance(self.guess, Mapping) or not self.guess:
+            raise InputError(
+                "Give model=build, a function (params, domain) that returns a Model, together with guess={name: value}."
+            )
+        usual = {"kind": None, "s0": None, "spread": None, "start": 1, "swimmer": "stresslet"}
+        if given := [name for name, default in usual.items() if getattr(self, name) != default]:
+            raise InputError(f"With model=, your model says what the cells are. Leave out {' and '.join(given)}.")
+        try:
+            self.guess = {name: np.asarray(value, float) for name, value in self.guess.items()}
+        except (TypeError, ValueError) as error:
+            raise InputError("Each value of guess must be a number, or an array of numbers.") from error
+        if not all(np.isfinite(value).all() and value.size for value in self.guess.values()):
+            raise InputError("Each value of guess must be finite.")
+
+    @cached_property
+    def data_sets(self) -> list[DataSet]:
+        return [
+            measured(each, self.radius, own, self.geometry) for each, own in zip(self.data, self.fractions, strict=True)
+        ]
 
     @property
     def speed_per_stresslet(self) -> float:
-        """The speed in µm/s of a swimmer with λ|S₀| = 1 pN·µm."""
-        return Units(self.radius, 1.0, self.viscosity).to_simulation(1.0, "stresslet")
+        """The speed in radii per second of a lone cell with λ|S₀| = 1 pN·µm."""
+        drive = Units(self.radius, 1.0, self.viscosity).to_simulation(1.0, "stresslet")
+        return drive * lone_speed(self.geometry) / self.radius
 
     @property
-    def log_drive(self) -> float | None:
-        """ln(speed/λ), in radii per second, where S₀ is given."""
-        return None if self.s0 is None else math.log(self.s0 * self.speed_per_stresslet / self.radius)
+    def log_normal_width(self) -> float | None:
+        """The standard deviation of ln |S₀|, if the spread is given."""
+        return None if self.spread is None else math.sqrt(math.log1p(self.spread**2))
 
-    @property
-    def noise_in_radii(self) -> float | None:
-        return None if self.noise is None else self.noise / self.radius
 
-    def seeds(self, data_set: int) -> np.random.SeedSequence:
-        return np.random.SeedSequence([self.seed, data_set])
+def _concentration(area_fraction: Any, volume_fraction: Any, data: list[Data]) -> tuple[list[Any], bool]:
+    """Each data set's fraction if it is given, and whether the cells form a monolayer."""
+    deep = [dimensions_of(each) == 3 for each in data]
+    if not data or (area_fraction is not None and volume_fraction is not None):
+        raise InputError("Give data, and either --area-fraction or --volume-fraction, or neither.")
+    given = volume_fraction if area_fraction is None else area_fraction
+    if given is None:
+        if any(isinstance(each, Velocities) for each in data) or any(deep) != all(deep):
+            raise InputError(
+                "This data does not show its concentration. Give either --area-fraction, for a monolayer, or "
+                "--volume-fraction, for three dimensions."
+            )
+        return len(data) * [None], not any(deep)
+    planar = area_fraction is not None
+    name = "area_fraction" if planar else "volume_fraction"
+    fractions = [positive_number(name, value) for value in np.ravel(given)]
+    if len(fractions) not in (1, len(data)):
+        raise InputError(f"There are {len(data)} data sets and {len(fractions)} values of {name}. Give one for each.")
+    if max(fractions) > DENSEST[planar]:
+        raise InputError(
+            f"{name} = {max(fractions):g} is too dense: a fit reaches {DENSEST[planar]}. "
+            "It is a fraction, not per cent."
+        )
+    if planar and any(deep):
+        raise InputError("The data is three-dimensional. Give --volume-fraction, not --area-fraction.")
+    return fractions * (len(data) // len(fractions)), planar

@@ -10,19 +10,24 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxsd.errors import InputError
-from jaxsd.fit.boxes import sign_of
-from jaxsd.fit.cell.life import relative_speeds
-from jaxsd.fit.crowd.response import NeighbourResponse
+from jaxsd.fit.geometry import sign_of
+from jaxsd.fit.life import Traits, lively, relative_speeds
 from jaxsd.fit.movies import Subject, simulate_tracks
-from jaxsd.model.domain import Domain
+from jaxsd.fit.pair_table import lone_speed
+from jaxsd.fit.statistics.response import NeighbourResponse
 from jaxsd.model.model import Model
-from jaxsd.model.squirmer import Squirmer
-from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.tracks import Tracks
 from jaxsd.model.units import Units
-from jaxsd.model.values import whole_number
+from jaxsd.model.values import positive_number, whole_number
 
 Kind = Literal["puller", "pusher"]
+
+
+class Parameter(NamedTuple):
+    """One of the user's own model, with its interval of 95%. For an array, each of the three is a list."""
+
+    value: Any
+    interval: tuple[Any, Any]
 
 
 class Curve(NamedTuple):
@@ -61,6 +66,10 @@ class Fit:
         concentration: The area or volume fraction of each data set, as given or as its tracks show it.
         units: From the simulation's units, in which the mean cell has speed 1, to the laboratory's.
         b1, beta: For squirmers, the mean B₁ in µm/s and β = B₂/B₁ = ±1/λ. β is None if the data does not show it.
+        geometry: A sentence that says what the cells and their surroundings were taken to be.
+        in_chamber: Where no wall was given, a sentence that says how far the result would move between two.
+        swims: Whether the data shows the cells to swim at all. If not, the speed's interval starts at 0.
+        parameters: Those of `model=`, each with its `value` and `interval`.
     """
 
     lam: float
@@ -93,24 +102,27 @@ class Fit:
     b1_interval: tuple[float, float] | None = None
     beta: float | None = None
     beta_interval: tuple[float, float] | None = None
+    geometry: str = ""
+    in_chamber: str | None = None
+    swims: bool = True
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
 
     def as_squirmers(self, measured: tuple[float, float] | None = None) -> "Fit":
         """With B₁ and β, from λ unless β and its margin were `measured`, which they can be even where β is 0."""
-        found: dict[str, Any] = {
-            "b1": 1.5 * self.swim_speed,
-            "b1_interval": as_pair(1.5 * np.array(self.swim_speed_interval)),
-        }
-        signs = np.unique(np.sign(self.subjects[0].strength))
+        subject = self.subjects[0]
+        b1 = 1.5 / lone_speed(subject.geometry) * np.array([self.swim_speed, *self.swim_speed_interval])
+        found: dict[str, Any] = {"b1": float(b1[0]), "b1_interval": as_pair(b1[1:])}
         if measured is not None:
             found |= {"beta": measured[0], "beta_interval": as_pair(measured[0] + measured[1] * np.array([-1, 1]))}
-        elif self.identifiable and len(signs) == 1:
-            ends = np.sort(signs / np.array(self.lam_interval))
-            found |= {"beta": float(signs[0] / self.lam), "beta_interval": as_pair(ends)}
+        elif self.identifiable and subject.signed:
+            sign = self._sign()
+            found |= {"beta": sign / self.lam, "beta_interval": as_pair(np.sort(sign / np.array(self.lam_interval)))}
         return dataclasses.replace(self, **found)
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers and the warnings, ready for JSON."""
-        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self) if each.repr}
+        shown = {each.name: getattr(self, each.name) for each in dataclasses.fields(self) if each.repr}
+        return shown | {"parameters": {name: each._asdict() for name, each in self.parameters.items()}}
 
     def simulate(self, tracks: int = 2500, *, data_set: int = 0, seed: int = 0) -> Tracks:
         """At least so many tracks of the fitted cells, as the camera of one data set would see them."""
@@ -118,33 +130,44 @@ class Fit:
         return simulate_tracks(subject, units.radius, whole_number("tracks", tracks), whole_number("seed", seed, 0))
 
     def model(self, n: int = 20, *, kind: Kind | None = None, lam: float | None = None, data_set: int = 0) -> Model:
-        """`n` fitted cells at one data set's concentration, in `units`.
+        """`n` fitted cells in the fit's geometry, at one data set's concentration, and in `units`.
 
-        They have the spread of speeds, the mean rotational diffusion, and tumbles that lose their course as fast as
-        the fitted ones. The rest of `cell` shows only in `simulate`.
+        Rotational diffusion and whole tumbles belong to the swimmer, and the rest of `cell` to a `Lively` behaviour.
 
         Args:
             kind, lam: In place of the fitted ones. Each is needed where neither the data nor the fit's options gave it.
         """
-        (life, strength, *_, view, squirms), units = self._subject(data_set)
+        (setting, view, geometry, scene, driven, signed, _), units = self._subject(data_set)
+        domain = geometry.domain(view.fraction, whole_number("n", n))
+        if scene is not None and scene.own is not None:
+            if kind is not None or lam is not None:
+                raise InputError("This is a fit of your own model, which takes neither kind nor lam.")
+            return scene.own.model(driven, domain)
         if lam is None and kind is None and self.beta is not None:
             lam, kind = 1 / max(abs(self.beta), 1e-9), "puller" if self.beta > 0 else "pusher"
-        if (lam is None and not self.identifiable) or (kind is None and np.ptp(np.sign(strength))):
+        if (lam is None and not self.identifiable) or (kind is None and not signed):
             missing = "lam" if lam is None and not self.identifiable else "kind"
             raise InputError(f"The data does not give {missing}. Choose it, as in model(kind='pusher', lam=1).")
-        lam, sign = self.lam if lam is None else lam, np.sign(strength[0]) if kind is None else sign_of(kind)
-        speeds = np.asarray(relative_speeds(life, (np.arange(whole_number("n", n)) + 0.5) / n))
-        share = (np.arange(200) + 0.5) / 200
-        forgetting = 1 - np.cos(life.tumble_size * (np.pi * share if view.planar else np.arccos(1 - 2 * share))).mean()
-        speeds = speeds / speeds.mean()
-        swimmer = (Squirmer if squirms else Swimmer)(
-            *((1.5 * speeds, 1.5 * sign * speeds / lam) if squirms else (lam, sign * speeds / lam)),
-            tumble_rate=units.to_simulation(float(forgetting) * self.tumble_rate, "rate"),
-            rotational_diffusion=units.to_simulation(self.rotational_diffusion, "rate"),
+        strength = (self._sign() if kind is None else sign_of(kind)) / (
+            self.lam if lam is None else positive_number("lam", lam)
         )
-        if not view.fraction:
-            return Model(Domain(None, view.planar), swimmer)
-        return Model(Domain.monolayer(n, view.fraction) if view.planar else Domain.bulk(n, view.fraction), swimmer)
+
+        traits = Traits.deal(np.random.default_rng(0), n)
+        speeds, cells = relative_speeds(setting.life, traits), lively(setting.life, traits, units.speed / units.radius)
+        terms = {
+            name: value[0] if np.size(value) > 1 and not np.ptp(value) else value for name, value in vars(cells).items()
+        }
+        terms = {name: value for name, value in terms.items() if np.any(value)}
+        whole = terms.get("tumble_size") == 1 and "pause" not in terms
+        rates = {
+            name: terms.pop(name) for name in ("rotational_diffusion", *["tumble_rate"] * bool(whole)) if name in terms
+        }
+        lives = terms.keys() & {"flutter", "tumble_rate", "turning", "wobble", "diffusivity"}
+        drive = self.swims * speeds / speeds.mean() / lone_speed(geometry)
+        return geometry.model(domain, drive, strength, rates, behaviour=type(cells)(**terms) if lives else None)
+
+    def _sign(self) -> int:
+        return sign_of(self.kind) if self.kind else int(np.sign(self.subjects[0].driven[0]))
 
     def _subject(self, data_set: int) -> tuple[Subject, Units]:
         if self.units is None or whole_number("data_set", data_set, 0) >= len(self.subjects):
@@ -157,6 +180,12 @@ class Fit:
             return f"{value:.{digits}g} {unit}".strip() + (f" (95%: {ends})" if np.ptp(interval) else " (given)")
 
         rows = {"Swimming speed": measured(self.swim_speed, self.swim_speed_interval, "µm/s")}
+        if not self.swims:
+            rows = {"Swimming speed": f"none that shows (95%: 0 to {self.swim_speed_interval[1]:.2g} µm/s)"}
+        for name, (value, interval) in self.parameters.items():
+            rows[str(name)] = (
+                f"{value} (95%: {interval[0]} to {interval[1]})" if np.ndim(value) else measured(value, interval)
+            )
         rows["Kind"] = self.kind or "cannot be told from this data"
         if self.b1 is not None and self.b1_interval:
             rows["B₁"], rows["β = B₂/B₁"] = measured(self.b1, self.b1_interval, "µm/s"), "cannot be told from this data"
@@ -168,14 +197,18 @@ class Fit:
             rows["λ"] = "cannot be told from this data" + f"; at least {self.lam_lower_bound:.2g}" * (
                 self.lam_lower_bound > 0
             )
-        rows["Spread of S₀"] = f"{self.spread:.0%} between cells"
+        if "spread" in self.cell:
+            rows["Spread of S₀"] = f"{self.spread:.0%} between cells"
         for name, term in self.cell.items():
             if name != "spread":
                 rows[name.replace("_", " ").capitalize()] = measured(term["value"], term["interval"], term["unit"], 3)
         rows["Concentration"] = ", ".join(f"{fraction:.3g}" for fraction in self.concentration)
         rows["Position noise"] = f"{', '.join(f'{noise:.2g}' for noise in self.noise)} µm"
         rows["χ²"] = f"{self.reduced_chi_square:.2g} for each degree of freedom"
-        lines = [f"{name:<26}{text}" for name, text in rows.items()]
+        rows["Geometry"] = self.geometry
+        lines = [f"{name:<25} {text}" for name, text in rows.items()] + [26 * " " + str(self.in_chamber)] * bool(
+            self.in_chamber
+        )
         return "\n".join([*lines, *(f"Note: {warning}" for warning in self.warnings)])
 
 

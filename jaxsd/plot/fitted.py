@@ -1,5 +1,6 @@
 """A fit: the data beside the best model."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from jaxsd.fit.result import Comparison, Curve, Fit
+from jaxsd.fit.statistics.response import EDGES, NeighbourResponse
 from jaxsd.model.tracks import Tracks
 from jaxsd.plot.style import COLOURS, GUIDE, PANEL, finish, log_scale
 
@@ -26,26 +28,28 @@ def fit(result: Fit, figure: Figure | None = None) -> Figure:
         from matplotlib import pyplot
 
         figure = pyplot.figure(layout="constrained")
-    figure.set_size_inches(3 * 0.9 * PANEL[0], rows * 0.95 * PANEL[1] + 0.3)
+    figure.set_size_inches(3 * 0.9 * PANEL[0], rows * 0.95 * PANEL[1] + 0.55)
     grid = iter(figure.subplots(rows, 3, squeeze=False))
     for curve in speeds:
         top = next(grid)
         _speeds(top[2], curve)
         if comparison := compared.get(curve.experiment):
             _tracks(top[:2], comparison)
-            for ax, draw in zip(next(grid), (_turns, _displacement, _response), strict=True):
-                draw(ax, comparison)
+            below = next(grid)
+            _turns(below[0], comparison)
+            _displacement(below[1], comparison)
+            _response(below[2], comparison.responses[0], result.subjects[curve.experiment].slopes)
         else:
             _history(top[:2], result)
         if len(speeds) > 1:
             top[2].set_title(f"data set {curve.experiment + 1}", fontsize="medium")
     verdict = "λ = {:.3g} ({:.3g} to {:.3g})".format(result.lam, *result.lam_interval)
     claims = [
-        f"Swimming speed {result.swim_speed:.3g} µm/s",
+        f"Swimming speed {result.swim_speed:.3g} µm/s" if result.swims else "No swimming shows",
         verdict if result.identifiable else "λ is not identifiable",
     ]
     claims += [f"{result.kind}s"] * bool(result.kind) + ["the fit is poor"] * (not result.good_fit)
-    figure.suptitle("; ".join(claims))
+    figure.suptitle("; ".join(claims) + f"\n{result.geometry}")
     return figure
 
 
@@ -106,19 +110,23 @@ def _displacement(ax: Axes, comparison: Comparison) -> None:
     finish(ax, "lag (s)", "mean square displacement (µm²)")
 
 
-def _response(ax: Axes, comparison: Comparison) -> None:
-    for response, (name, colour) in zip(comparison.responses, _SIDES, strict=True):
-        # Most windows have no near neighbour, so the bins are finer in the tails.
-        shares = np.array([0, 0.02, 0.07, 0.2, 0.5, 0.8, 0.93, 0.98])
-        bins = np.split(np.argsort(response.predicted), (shares[1:] * len(response.predicted)).astype(int))
-        if bins := [own for own in bins if len(own) >= 5]:
-            x, y = ([np.median(values[own]) for own in bins] for values in (response.predicted, response.seen))
-            error = [1.25 * response.seen[own].std() / np.sqrt(len(own)) for own in bins]
-            ax.errorbar(x, y, error, fmt="o-", color=colour, markersize=3, linewidth=1, label=name)
+def _response(ax: Axes, measured: NeighbourResponse, fitted: np.ndarray) -> None:
+    """Each band's slope, from changes of speed and of heading. `fitted` is NaN where nothing was simulated."""
+    bands = np.arange(len(EDGES))
+    for side, (name, marker) in enumerate((("speed", "o"), ("heading", "s"))):
+        at, shown = bands + 0.3 * side - 0.15, np.isfinite(measured.errors[side])
+        if shown.any():
+            bars = at[shown], measured.slopes[side, shown], 1.96 * measured.errors[side, shown]
+            ax.errorbar(*bars, fmt=marker, color=_SIDES[0][1], markersize=4, linewidth=1, label=f"measured, by {name}")
+    if np.isfinite(fitted).any():
+        at = bands + np.array([[-0.15], [0.15]])
+        ax.plot(at.ravel(), fitted.ravel(), "_", color=_SIDES[1][1], markersize=16, mew=2, label="simulated")
     if not ax.has_data():
         ax.text(0.5, 0.55, "too few cells meet", ha="center", transform=ax.transAxes)
     ax.axhline(0, color=GUIDE, linewidth=0.6)
-    finish(ax, "change that pullers with λ = 1 would make (radii)", "change of step length (radii)")
+    ax.set_xticks(bands, [*(f"{low:g} to {high:g}" for low, high in itertools.pairwise(EDGES)), f"over {EDGES[-1]:g}"])
+    ax.set_xlim(-0.5, len(EDGES) - 0.5)
+    finish(ax, "distance to the neighbour (radii)", "response (pullers above 0)")
 
 
 def _history(row: Sequence[Axes], result: Fit) -> None:
@@ -126,7 +134,7 @@ def _history(row: Sequence[Axes], result: Fit) -> None:
         (row[0], "swim_speed", "swimming speed (µm/s)", result.swim_speed_interval),
         (row[1], "lam", "λ", result.lam_interval if result.identifiable else None),
     ):
-        ax.plot(result.history["step"], result.history[name], color=COLOURS[0], label="optimiser")
+        ax.plot(result.history["step"], result.history[name], ".-", markersize=2, color=COLOURS[0], label="optimiser")
         if interval is not None:
             ax.axhspan(*interval, color=GUIDE, alpha=0.25, linewidth=0, label="final 95% interval")
         finish(ax, "optimiser step", label)

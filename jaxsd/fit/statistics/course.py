@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.fit.cell.camera import STAY_SCORES, by_stay, grid_of
+from jaxsd.fit.camera import STAY_SCORES, by_stay, grid_of
 from jaxsd.model.arrays import namespace
-from jaxsd.model.tracks import Tracks
+from jaxsd.model.tracks import Tracks, Velocities
 
 SPAN = 20  # frames in the longest window
 _QUANTILES = np.r_[0.005, 0.025, np.linspace(0.06, 0.94, 15), 0.975, 0.995]
@@ -21,6 +21,7 @@ _WINDOWS_IN_PATH = 5
 _MAIN = 1.0  # the weight of the distributions by which a fit is judged
 _FEWEST_WINDOWS = 30
 _FEWEST_CLUSTERS = 20
+ASSUMED_COUNT = 500
 
 
 class Probe(NamedTuple):
@@ -58,8 +59,11 @@ class Scales(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TrackFeatures:
-    """One data set's features. `errors` has what each cluster of windows adds to the error of `mean`."""
+class Course:
+    """One data set's features, of which speeds have the first two probes alone.
+
+    `errors` has what each cluster of windows adds to the error of `mean`.
+    """
 
     interval: float
     grid: float
@@ -70,6 +74,11 @@ class TrackFeatures:
     weight: Float[np.ndarray, " feature"]
     errors: Float[np.ndarray, "cluster feature"]
     clusters: int
+
+    @property
+    def step(self) -> float:
+        """The mean one, in radii."""
+        return float(self.scales.typical[0])
 
     @property
     def main(self) -> Bool[np.ndarray, " feature"]:
@@ -109,8 +118,23 @@ def _shares(index: int, value: Any, scales: Scales) -> Any:
     """A distribution's features are its cumulative share, averaged over each bin."""
     if not PROBES[index].is_distribution:
         return value[..., None] / scales.typical[index]
-    low, high = scales.low[index], scales.high[index]
-    return namespace(value).clip((high - value[..., None]) / (high - low), 0, 1)
+    return share_below(value, scales.low[index], scales.high[index])
+
+
+def share_below(value: Any, low: Any, high: Any) -> Any:
+    """How much of each bin lies above each value."""
+    return namespace(value, low).clip((high - value[..., None]) / (high - low), 0, 1)
+
+
+def _set_bins(scales: Scales, index: int, edges: Float[np.ndarray, " edge"], narrowest: float) -> None:
+    """A bin narrower than the rounding would hold single values, whose share has no derivative."""
+    margin = np.maximum(narrowest - np.diff(edges), 0) / 2
+    scales.low[index], scales.high[index] = edges[:-1] - margin, edges[1:] + margin
+
+
+def _unset_scales(step: float, windows: Float[np.ndarray, "probe score"]) -> Scales:
+    shape = (len(windows), len(_QUANTILES) - 1)
+    return Scales(np.zeros(shape), np.ones(shape), np.r_[step, np.ones(len(windows) - 1)], windows)
 
 
 def simulated_features(
@@ -118,31 +142,52 @@ def simulated_features(
     stay: Float[Array, " cell"],
     height: Float[Array, "frame cell"],
     scales: Scales,
+    newest: int | None = None,
 ) -> Float[Array, " feature"]:
-    """Of paths of `SPAN` frames, each of which stands for a track whose length has the normal score `stay`.
+    """Of paths that each stand for a track whose length has the normal score `stay`.
 
-    `height` is in depths of the layer that is in focus. A window counts by its chance to stay in that layer.
+    `height` is in depths of the layer that is in focus. A window counts by its chance to stay in that layer. Windows
+    are those that end in the `newest` frames, or else a few from all along the path.
     """
     parts = []
-    for index, probe in enumerate(PROBES):
-        room = SPAN - probe.frames[-1]
-        stride = max(room // (_WINDOWS_IN_PATH - 1), min(probe.frames[1], 5))
-        starts = [np.s_[room % stride + frame : room + frame + 1 : stride] for frame in probe.frames]
+    for index, probe in enumerate(PROBES[: len(scales.typical)]):
+        room = len(seen) - 1 - probe.frames[-1]
+        stride = 1 if newest else max(room // (_WINDOWS_IN_PATH - 1), min(probe.frames[1], 5))
+        first = room + 1 - newest if newest else room % stride
+        starts = [np.s_[first + frame : room + frame + 1 : stride] for frame in probe.frames]
         points, climb = [seen[at] for at in starts], jnp.abs(height[starts[-1]] - height[starts[0]])
         value, valid = measure(probe.quantity, points, probe.frames[1] * scales.typical[0])
-        weight = valid * (jnp.interp(stay, STAY_SCORES, scales.windows[index]) * jnp.maximum(1 - climb, 0) + 1e-9)
+        weight = valid * (
+            jnp.interp(stay, STAY_SCORES.astype(stay.dtype), scales.windows[index]) * jnp.maximum(1 - climb, 0) + 1e-9
+        )
         parts.append(jnp.sum(weight[..., None] * _shares(index, value, scales), axis=(0, 1)) / (weight.sum() + 1e-30))
     return jnp.concatenate(parts)
 
 
-def observe_course(tracks: Tracks, radius: float) -> TrackFeatures:
+def course_of_speeds(data: Velocities, radius: float) -> Course:
+    """The rows of a list are taken to share a track with their neighbours. A histogram's counts are independent."""
+    # An instantaneous speed is one over a tenth of a radius.
+    interval = data.frame_interval or 0.1 * radius / float(data.speed @ data.weight)
+    step, count, rows = data.speed * interval / radius, data.count or ASSUMED_COUNT, len(data.speed)
+    scales = _unset_scales(float(step @ data.weight), np.ones((2, len(STAY_SCORES))))
+    edges = np.quantile(step, _QUANTILES, weights=data.weight, method="inverted_cdf")
+    _set_bins(scales, 1, edges, 0.01 * scales.typical[0])
+    shares = np.c_[_shares(0, step, scales), _shares(1, step, scales)]
+    mean = data.weight @ shares
+    if data.kind == "list":
+        errors = pd.DataFrame((shares - mean) / rows).groupby(np.arange(rows) * min(50, rows // 5) // rows).sum().values
+    else:
+        errors = (shares - mean) * np.sqrt(data.weight / count)[:, None]
+    weight = np.r_[PROBES[0].weight, np.full(len(mean) - 1, _MAIN)]
+    return Course(interval, 0.0, data.dimensions, count, scales, mean, weight, errors, min(len(errors), count))
+
+
+def course_of_tracks(tracks: Tracks, radius: float) -> Course:
     position, track = tracks.position / radius, np.unique(tracks.track, return_inverse=True)[1]
     step = float(np.linalg.norm(tracks.velocity, axis=1).mean()) * tracks.frame_interval / radius
     grid, chains = grid_of(position, step), {span: tracks.chains(span) for span in {p.frames[-1] for p in PROBES}}
     counts = np.array([np.bincount(track[chains[p.frames[-1]][:, 0]], minlength=track.max() + 1) for p in PROBES])
-    shape = (len(PROBES), len(_QUANTILES) - 1)
-    windows = by_stay(counts[0], counts / np.maximum(counts[0], 1))
-    scales = Scales(np.zeros(shape), np.ones(shape), np.r_[step, np.ones(len(PROBES) - 1)], windows)
+    scales = _unset_scales(step, by_stay(counts[0], counts / np.maximum(counts[0], 1)))
     groupings = _clusters(tracks, track)
 
     means, weights, errors = [], [], []
@@ -152,11 +197,8 @@ def observe_course(tracks: Tracks, radius: float) -> TrackFeatures:
         value, first = value[valid], chain[valid, 0]
         enough = len(value) >= _FEWEST_WINDOWS
         if enough and probe.is_distribution:
-            # A bin narrower than the rounding would hold single values, whose share has no derivative.
-            blur = grid / (1 if probe.quantity == "step" else 4 * step * probe.frames[1])
-            edges = np.quantile(value, _QUANTILES)
-            margin = np.maximum(max(blur, 0.01 * value.mean()) - np.diff(edges), 0) / 2
-            scales.low[index], scales.high[index] = edges[:-1] - margin, edges[1:] + margin
+            rounding = grid / (1 if probe.quantity == "step" else 4 * step * probe.frames[1])
+            _set_bins(scales, index, np.quantile(value, _QUANTILES), max(rounding, 0.01 * value.mean(), 1e-9))
         elif enough and index:
             scales.typical[index] = max(2 * np.sqrt(np.mean(value**2)), 0.02)
         shares = _shares(index, value, scales)
@@ -166,17 +208,8 @@ def observe_course(tracks: Tracks, radius: float) -> TrackFeatures:
         sums = [[np.bincount(label[first], part, label.max() + 1) for part in deviation.T] for label in groupings]
         errors.append(np.concatenate(sums, axis=1))
     mean, weight, clusters = np.concatenate(means), np.concatenate(weights), int(groupings[0].max() + 1)
-    return TrackFeatures(
-        tracks.frame_interval,
-        grid,
-        position.shape[1],
-        len(chains[1]),
-        scales,
-        mean,
-        weight,
-        np.vstack(errors).T,
-        clusters,
-    )
+    steps, axes = len(chains[1]), position.shape[1]
+    return Course(tracks.frame_interval, grid, axes, steps, scales, mean, weight, np.vstack(errors).T, clusters)
 
 
 def _clusters(tracks: Tracks, track: np.ndarray) -> list[np.ndarray]:

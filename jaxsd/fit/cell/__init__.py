@@ -1,1 +1,0 @@
-"""What a cell does by itself, and how a camera sees it. Lengths are in radii, and times in seconds."""

@@ -1,0 +1,165 @@
+"""One data set, checked and measured: what was in view, how its cells move, and how they respond to each other."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import ConvexHull, QhullError
+
+from jaxsd.errors import InputError
+from jaxsd.fit.camera import Lens
+from jaxsd.fit.geometry import DENSEST, Geometry
+from jaxsd.fit.pair_table import pair_table
+from jaxsd.fit.statistics.course import Course, course_of_speeds, course_of_tracks
+from jaxsd.fit.statistics.response import NO_RESPONSE, Encounters, NeighbourResponse, stride_of
+from jaxsd.model.tracks import Tracks, Velocities
+
+Data = Tracks | Velocities
+DILUTE = 0.01  # below this fraction, neighbours change no distribution visibly
+_THINNEST_VIEW = 2.0
+_FEWEST_STEPS, _LONGEST_STEP = 100, 20.0
+_PERSISTENT = 3.3  # standard errors
+
+
+class View(NamedTuple):
+    """Lengths are in radii.
+
+    Attributes:
+        fraction: The concentration, as given or as the tracks show it.
+        sides: Of the field of view, along each axis that is seen.
+        depth: Of the layer that is in focus, where three dimensions are seen from above.
+        cells: The mean number in a frame.
+        tracks: Each track's frames, from its first.
+        movie_frames: The length of a typical movie.
+        disperses: Whether the cells spread from a box in which every movie starts, as unwrapped tracks do.
+    """
+
+    fraction: float
+    sides: Float[np.ndarray, " axis"]
+    depth: float | None
+    cells: float
+    tracks: list[Int[np.ndarray, " frame"]]
+    movie_frames: int
+    disperses: bool = False
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether tracks end before their movie does."""
+        return bool(np.mean([own[-1] + 1 for own in self.tracks]) < 0.95 * self.movie_frames)
+
+
+@dataclass(frozen=True, eq=False)
+class DataSet:
+    """Speeds without tracks have no response, and are shown in small movies.
+
+    Attributes:
+        stride: The frames between the points of a window of the response.
+        shows_neighbours: It does not if tracks were unwrapped, or if a few cells among many were labelled.
+        overlapping: The share of the cells that lie well inside another.
+        speed_limit: In radii per second, if no course persists, so that nothing shows the cells to swim.
+    """
+
+    data: Data
+    course: Course
+    view: View
+    response: NeighbourResponse = NO_RESPONSE
+    stride: int = 1
+    shows_neighbours: bool = False
+    overlapping: float = 0.0
+    speed_limit: float | None = None
+
+    @property
+    def lens(self) -> Lens:
+        projects = self.view.depth is not None and self.shows_neighbours
+        return Lens(self.course.interval, self.course.grid, self.view.depth if projects else np.inf)
+
+
+def dimensions_of(data: Data) -> int:
+    if not isinstance(data, Data):
+        raise InputError(f"The data must come from read_tracks, but is a {type(data).__name__}.")
+    return data.position.shape[1] if isinstance(data, Tracks) else data.dimensions
+
+
+def measured(data: Data, radius: float, fraction: float | None, geometry: Geometry) -> DataSet:
+    summary = data.summary()
+    if not summary["mean_speed"]:
+        raise InputError("Nothing moves in this data, so there is nothing to fit.")
+    if summary["steps"] is not None and summary["steps"] < _FEWEST_STEPS:
+        raise InputError(f"The data has {summary['steps']} measurements of speed, and a fit needs {_FEWEST_STEPS}.")
+    course = course_of_tracks(data, radius) if isinstance(data, Tracks) else course_of_speeds(data, radius)
+    if not 1e-3 < course.step < _LONGEST_STEP:
+        raise InputError(
+            f"Cells move {course.step:.3g} radii between frames, and a fit needs 0.001 to {_LONGEST_STEP:g}. "
+            "Check --radius, --pixel-size and --frame-interval."
+        )
+    if isinstance(data, Velocities):
+        assert fraction is not None
+        sides, depth = np.full(max(data.dimensions, 2), 100.0), None if geometry.planar or course.axes == 3 else 10.0
+        return DataSet(data, course, View(fraction, sides, depth, 20, [np.arange(30)], 30))
+
+    view, stride = _view_of(data, radius, fraction, geometry), stride_of(data, radius)
+    if view.fraction > DENSEST[geometry.planar]:
+        raise InputError(f"The cells would fill {view.fraction:.0%} of the view. Check --radius and --pixel-size.")
+    reach = geometry.reach(view.fraction)
+    encounters = Encounters.of(data, radius, stride, reach)
+    response = encounters.response(geometry, pair_table(geometry), reach) if encounters.neighbours() else NO_RESPONSE
+    if view.depth is None:
+        # A field of view loses some pairs at its edges.
+        expected = np.prod(np.maximum(1 - 0.42 * reach / view.sides, 0)) * view.fraction / geometry.measure
+        expected *= np.pi * reach**geometry.dimensions * (1 if geometry.planar else 4 / 3)
+        shows = not view.disperses and encounters.neighbours() > 0.72 * min(expected, 20)
+    else:
+        shows = view.depth > _THINNEST_VIEW
+    shows |= view.fraction < 2 * DILUTE
+    return DataSet(data, course, view, response, stride, shows, encounters.neighbours(1.5), _speed_limit(data, radius))
+
+
+def _view_of(tracks: Tracks, radius: float, fraction: float | None, geometry: Geometry) -> View:
+    position, moments = tracks.position / radius, np.unique(tracks.frame)
+    spots = np.unique(np.c_[tracks.track, tracks.frame], axis=0)
+    frames = [own - own[0] for own in np.split(spots[:, 1], np.flatnonzero(np.diff(spots[:, 0])) + 1) if len(own) > 1]
+    starts = moments[~np.isin(moments, tracks.frame[tracks.links[:, 1]])]
+    sides, cells = np.maximum(np.ptp(position, axis=0), 2), len(position) / len(moments)
+    view = View(0.0, sides, None, cells, frames, math.ceil(len(moments) / len(starts)))
+
+    # The cells at the rim mark a field of any shape. A lone cell is alone, however little it roams.
+    at_first = position[np.isin(tracks.frame, starts)]
+    field, first_field = _extent(position), _extent(at_first)
+    disperses = not view.has_edges and cells >= 5 and len(at_first) >= 200 and first_field < 0.6 * field
+    density = cells / first_field if disperses else (cells - 1) / field
+    view = view._replace(fraction=density * geometry.measure if fraction is None else fraction, disperses=disperses)
+    if position.shape[1] == geometry.dimensions:
+        return view
+    return view._replace(
+        depth=_THINNEST_VIEW if disperses else max(density * geometry.measure / view.fraction, _THINNEST_VIEW)
+    )
+
+
+def _extent(points: Float[np.ndarray, "point axis"]) -> float:
+    try:
+        return float(ConvexHull(points).volume)
+    except QhullError:
+        return np.inf
+
+
+def _speed_limit(tracks: Tracks, radius: float) -> float | None:
+    """A swimmer goes on as it went. Noise and blur tie together only moves that share a point, so one frame is left
+    between two moves, and the mean move, which is a current's, is taken off."""
+    limit, track = None, np.unique(tracks.track, return_inverse=True)[1]
+    for lag in (1, 4, 10):
+        chains = tracks.chains(2 * lag + 1)
+        if len(chains) < 30:
+            continue
+        points = tracks.position[chains[:, [0, lag, lag + 1, 2 * lag + 1]]] / (radius * lag * tracks.frame_interval)
+        first, second = points[:, 1] - points[:, 0], points[:, 3] - points[:, 2]
+        current = (first + second).mean(axis=0) / 2 if track.max() >= 5 else 0
+        products = np.vecdot(first - current, second - current)
+        stretch = track[chains[:, 0]] * (tracks.frame.max() + 1) + tracks.frame[chains[:, 0]] // (10 * lag)
+        sums = np.bincount(np.unique(stretch, return_inverse=True)[1], products - products.mean())
+        error = np.linalg.norm(sums) / len(products)
+        if products.mean() > _PERSISTENT * error:
+            return None
+        limit = limit or math.sqrt(max(products.mean(), 0) + 2 * error)
+    return limit

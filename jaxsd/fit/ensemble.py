@@ -1,0 +1,275 @@
+"""A few small suspensions that stand for one data set, and are filmed as it was. They move by `step`.
+
+A suspension is chaotic, so a derivative is followed for only a few radii of swimming. It is then too small, but it
+points the right way, and that is all that a descent needs.
+"""
+
+import math
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsd.behaviours import Lively
+from jaxsd.driver.devices import quick_compilation
+from jaxsd.driver.starts import random_state
+from jaxsd.driver.stepping import init, step
+from jaxsd.dynamics.cursor import Cursor
+from jaxsd.errors import InputError
+from jaxsd.fit.camera import TICKS, Camera, Errors, Lens, film, stay_score
+from jaxsd.fit.geometry import Geometry
+from jaxsd.fit.life import Life, Traits, diffusivities, lively, relative_speeds
+from jaxsd.fit.lone import SPAN_TICKS
+from jaxsd.fit.pair_table import PairTable
+from jaxsd.fit.request import Build
+from jaxsd.fit.statistics.course import SPAN, Scales, simulated_features
+from jaxsd.fit.statistics.response import BANDS, REGRESSORS, Regression, design_in_box, solved
+from jaxsd.model.domain import Domain
+from jaxsd.model.model import Model
+
+MEMBERS = 4
+_HORIZON, _SETTLING, _LONGEST_STEP = 4.0, 30.0, 0.22  # radii of swimming
+_WILDEST = 6.0  # radii that a cell may move for a unit change of a parameter; only collisions do more
+_REMEMBERED = 20  # stretches, over which the information of the response is averaged
+
+
+class OwnModel(NamedTuple):
+    """The user's `build`, and the names and shapes of its parameters."""
+
+    build: Build
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+
+    def unpack(self, vector: Float[Any, " driven"]) -> dict[str, Any]:
+        ends = np.cumsum([0, *(math.prod(shape) for _, shape in self.shapes)])
+        return {name: vector[ends[at] : ends[at + 1]].reshape(shape) for at, (name, shape) in enumerate(self.shapes)}
+
+    def model(self, vector: Float[Any, " driven"], domain: Domain) -> Model:
+        if not isinstance(model := self.build(self.unpack(vector), domain), Model):
+            raise InputError(f"model= must return a jaxsd.Model, not {type(model).__name__}.")
+        if (model.domain.box, model.domain.planar) != (domain.box, domain.planar):
+            raise InputError("model= must build its Model on the domain that it is given.")
+        return model
+
+
+class Scene(NamedTuple):
+    """All that a suspension's programs are compiled for.
+
+    Attributes:
+        lone_speed: That of a cell with λ|S₀| = 1.
+        step: The radii that a cell swims in a frame.
+        stride: That of the response's windows, or 0 if the data has no response.
+        lives: Whether the cells have a life of their own. It can imitate all that neighbours do to a cell's course,
+            so the course is then taken from the stretch before, and only the response has a derivative in κ.
+    """
+
+    geometry: Geometry
+    fraction: float
+    lone_speed: float
+    step: float
+    axes: int
+    stride: int
+    lives: bool
+    own: OwnModel | None
+
+    @property
+    def n(self) -> int:
+        return self.geometry.cells_in_box(self.fraction)
+
+    @property
+    def domain(self) -> Domain:
+        return self.geometry.domain(self.fraction, self.n)
+
+    @property
+    def side(self) -> float:
+        return self.domain.box[0]  # type: ignore[index]
+
+    @property
+    def frames(self) -> int:
+        """In one stretch."""
+        return int(np.clip(round(_HORIZON / self.step), 4, 40))
+
+    @property
+    def kept(self) -> int:
+        return self.frames + max(SPAN, 2 * self.stride)
+
+    @property
+    def substeps(self) -> int:
+        return math.ceil(self.step / TICKS / _LONGEST_STEP)
+
+    def model(self, life: Life, driven: Float[Array, " driven"], traits: Traits) -> tuple[Model, Any]:
+        """With the length of a second in it. `driven` is κ, or the parameters of the user's model."""
+        if self.own is not None:
+            return self.own.model(driven, self.domain), 1.0
+        second, strength = jnp.exp(life.log_speed), driven[0] + jnp.where(abs(driven[0]) < 1e-3, 2e-3, 0)
+        behaviour = lively(life, traits, second) if self.lives else Lively()
+        drive = relative_speeds(life, traits) / self.lone_speed
+        return self.geometry.model(self.domain, drive, strength, behaviour=behaviour), second
+
+
+class Setting(NamedTuple):
+    """The numbers of one data set. `thinning` is the share of the cells in a deep view that one box holds."""
+
+    life: Life
+    camera: Camera
+    lens: Lens
+    scales: Scales
+    table: PairTable
+    regression: Regression
+    stiffness: Float[np.ndarray, "2"]
+    thinning: Any
+
+
+class Ensemble(NamedTuple):
+    """`path` has the last `Scene.kept` frames, and `pushes` is as in `Paths`."""
+
+    cursors: Cursor
+    traits: Traits
+    path: Float[Array, "member tick n axis"]
+    pushes: Float[Array, "member tick n push"]
+    information: Float[Array, "2 regressor regressor"]
+    stretches: Array
+    key: PRNGKeyArray
+
+
+class Sighting(NamedTuple):
+    """Each member's features in one stretch."""
+
+    course: Float[Array, "member feature"]
+    response: Float[Array, "member 2*band"]
+
+
+def begin(scene: Scene, setting: Setting, driven: Float[Any, " driven"], random: np.random.Generator) -> Ensemble:
+    """Suspensions in their steady state."""
+    traits = Traits(*(part.reshape(MEMBERS, -1) for part in Traits.deal(random, MEMBERS * scene.n)))
+    shape = scene.geometry.shape if scene.own is None else scene.own.model(driven, scene.domain).shape
+    states = random_state(int(random.integers(2**31)), scene.domain, scene.n, members=MEMBERS, shape=shape)
+    ensemble = _compiled(_first)(scene, setting, driven, traits, states, jax.random.key(random.integers(2**31)))
+    filling = -(-scene.kept // scene.frames)
+    for stretch in range(filling + min(math.ceil(_SETTLING / (scene.frames * scene.step)), 40)):
+        ensemble = run(scene, setting, driven, ensemble._replace(stretches=ensemble.stretches * (stretch > filling)))[1]
+    return ensemble
+
+
+def run(scene: Scene, setting: Setting, driven: Float[Any, " driven"], ensemble: Ensemble) -> tuple[Sighting, Ensemble]:
+    """`sight`, compiled."""
+    return _compiled(sight)(scene, setting, driven, ensemble)
+
+
+def sight(
+    scene: Scene, setting: Setting, driven: Float[Array, " driven"], before: Ensemble
+) -> tuple[Sighting, Ensemble]:
+    """One more stretch, and what the camera makes of it."""
+    cursors, path, pushes = _each(partial(_stretch, scene, setting, driven), before.traits, before.cursors)
+    path = jnp.concatenate([before.path[:, path.shape[1] :], _tamed(path)], axis=1)
+    pushes = jnp.concatenate([before.pushes, pushes], axis=1)[:, -SPAN_TICKS:]
+
+    # A member whose step failed is left out, and goes on as a copy of the first good one.
+    good = cursors.ok
+    source = jnp.where(good, jnp.arange(MEMBERS), jnp.argmax(good))
+    cursors, path, pushes = jax.tree.map(lambda part: part[source], (cursors, path, pushes))
+    key, *keys = jax.random.split(before.key, MEMBERS + 1)
+    course, information, score = jax.vmap(partial(_features, scene, setting))(
+        before.traits, before.path if scene.lives else path, path, jnp.stack(keys)
+    )
+    slopes = (
+        setting.regression.coefficients
+        + setting.thinning * solved(before.information, score) / setting.stiffness[:, None]
+    )
+    share = 1 / jnp.minimum(before.stretches + 1, _REMEMBERED)
+    information = before.information + share * (information.mean(axis=0) - before.information)
+    after = Ensemble(cursors, before.traits, path, pushes, information, before.stretches + 1, key)
+    return Sighting(course, slopes[..., :BANDS].reshape(MEMBERS, -1)), after
+
+
+def filmed(
+    scene: Scene, setting: Setting, traits: Traits, path: Float[Array, "tick n axis"], key: PRNGKeyArray
+) -> Array:
+    """Where three dimensions are seen from above, the true height is kept as the last axis."""
+    frames, keys = len(path) // TICKS, jax.random.split(key)
+    normal = jax.random.normal(keys[0], (frames, scene.n, scene.axes + 1), path.dtype)
+    errors = Errors.of(normal, jax.random.uniform(keys[1], (scene.n, scene.axes), path.dtype))
+    seen = film(path, setting.camera, setting.lens, errors, diffusivities(setting.life, traits) * (scene.own is None))
+    return jnp.concatenate([seen, path[1::TICKS, :, scene.axes :]], axis=-1)
+
+
+@cache
+def _compiled(function: Any) -> Any:
+    return jax.jit(function, static_argnums=0, compiler_options=quick_compilation())
+
+
+def _each(function: Any, *members: Any) -> Any:
+    """On a CPU, members that go one after another do not wait for each other's contacts."""
+    if jax.default_backend() == "cpu":
+        return jax.lax.map(lambda member: function(*member), members)
+    return jax.vmap(function)(*members)
+
+
+def _first(scene: Scene, setting: Setting, driven: Array, traits: Traits, states: Any, key: PRNGKeyArray) -> Ensemble:
+    def started(traits: Traits, state: Any, key: PRNGKeyArray) -> Cursor:
+        model, second = scene.model(setting.life, driven, traits)
+        return init(model, state, second * setting.lens.interval / (TICKS * scene.substeps), key)
+
+    keys, dimensions = jax.random.split(key, MEMBERS + 1), scene.geometry.dimensions
+    cursors = _each(started, traits, states, keys[1:])
+    path = jnp.repeat(cursors.state.position[:, None, :, :dimensions], TICKS * scene.kept + 1, axis=1)
+    pushes = jnp.zeros((MEMBERS, SPAN_TICKS, scene.n, 2 * dimensions - 1), path.dtype)
+    information = jnp.zeros((2, REGRESSORS, REGRESSORS), path.dtype)
+    return Ensemble(cursors, traits, path, pushes, information, jnp.zeros((), path.dtype), keys[0])
+
+
+def _stretch(
+    scene: Scene, setting: Setting, driven: Array, traits: Traits, cursor: Cursor
+) -> tuple[Cursor, Array, Array]:
+    model, dimensions = scene.model(setting.life, driven, traits)[0], scene.geometry.dimensions
+
+    def pushes(cursor: Cursor) -> Float[Array, "n push"]:
+        if scene.own is not None:
+            return jnp.zeros((scene.n, 2 * dimensions - 1), driven.dtype)
+        memory, ahead, moving = cursor.state.memory, cursor.state.orientation, cursor.motion
+        axes = jnp.stack([ahead, jnp.cross(memory.up, ahead), memory.up], axis=1)
+        activity, turn = model.behaviour.in_own_axes(memory)  # type: ignore[union-attr]
+        velocity = jnp.vecdot(axes, moving.velocity[:, None]) - memory.slide
+        velocity = velocity.at[:, 0].add(-activity * relative_speeds(setting.life, traits))
+        turn = jnp.vecdot(axes[:, :0:-1], moving.angular_velocity[:, None]) - turn
+        return jnp.concatenate([velocity[:, :dimensions], turn[:, : dimensions - 1]], axis=1)
+
+    def one_step(cursor: Cursor, _: None) -> tuple[Cursor, tuple[Array, Array]]:
+        cursor = step(model, cursor)
+        return cursor, (cursor.state.position[:, :dimensions], jax.lax.stop_gradient(pushes(cursor)))
+
+    cursor, (path, pushed) = jax.lax.scan(one_step, cursor, length=scene.frames * TICKS * scene.substeps)
+    by_tick = pushed.reshape(-1, scene.substeps, *pushed.shape[1:]).mean(axis=1)
+    return cursor, path[scene.substeps - 1 :: scene.substeps], by_tick
+
+
+def _features(
+    scene: Scene, setting: Setting, traits: Traits, course: Array, path: Array, key: PRNGKeyArray
+) -> tuple[Array, Array, Array]:
+    seen, depth = filmed(scene, setting, traits, course, key), setting.lens.depth
+    stay = stay_score(setting.camera, traits)
+    features = simulated_features(seen[..., : scene.axes], stay, seen[..., -1] / depth, setting.scales, scene.frames)
+    if not scene.stride:
+        return features, jnp.zeros((2, REGRESSORS, REGRESSORS), path.dtype), jnp.zeros((2, REGRESSORS), path.dtype)
+    seen = filmed(scene, setting, traits, path, key)[-(scene.frames + 2 * scene.stride) :]
+    in_focus, reach = seen[..., -1] % scene.side < depth, scene.geometry.reach(scene.fraction)
+    design = design_in_box(
+        seen[..., : scene.axes], scene.stride, scene.side, in_focus, scene.geometry, setting.table, reach
+    )
+    regression = setting.regression._replace(coefficients=setting.regression.coefficients / setting.thinning)
+    information, scores = regression.equations(design)
+    return features, information, scores.sum(axis=0)
+
+
+@jax.custom_jvp
+def _tamed(path: Array) -> Array:
+    """The path itself, with no wild derivative."""
+    return path
+
+
+@_tamed.defjvp
+def _tamed_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    change = jnp.nan_to_num(tangents[0], nan=0, posinf=0, neginf=0)
+    return primals[0], change * _WILDEST / jnp.maximum(jnp.linalg.norm(change, axis=-1, keepdims=True), _WILDEST)

@@ -1,0 +1,94 @@
+"""How far a fit's parameters can be trusted, and how well they account for the data.
+
+The search ends where Aᵀr = 0, for the weighted residuals r and the derivatives A that it followed. Errors of the
+features then move the parameters by (AᵀG)⁻¹Aᵀ, where G has the true derivatives, from steady runs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import stats
+from scipy.linalg import block_diag
+
+from jaxsd.fit.least_squares import FLOOR
+from jaxsd.fit.optimise import Findings
+from jaxsd.fit.problem import Problem
+
+_BATCHES = 16
+
+
+class Uncertainty(NamedTuple):
+    """
+    Attributes:
+        covariance: Of the driven parameters and then the others, widened so that 1.96 deviations hold 95%.
+        gap: The widest between two cumulative distributions.
+        slopes: The model's response to neighbours, for each data set, and `disagreement` the chance of its gap.
+    """
+
+    covariance: Float[np.ndarray, "parameter parameter"]
+    converged: bool
+    reduced_chi_square: float
+    gap: float
+    slopes: Float[np.ndarray, "data_set 2 band"]
+    disagreement: float
+
+    def margin(self, index: int) -> float:
+        return float(1.96 * np.sqrt(self.covariance[index, index]))
+
+
+def uncertainty(problem: Problem, found: Findings) -> Uncertainty:
+    (driven, _, free, cell, _), series, followed = found.last[:3]
+    learner, weight, count, own = problem.learner, problem.weight, len(driven), len(problem.learner.target)
+    cell = np.pad(cell, ((0, len(weight) - own), (0, 0)))
+    used = np.r_[count * [problem.drives], free]
+    followed, true = (weight @ np.c_[each, cell][:, used] for each in (followed, found.steady.mean(axis=0)))
+    prior = np.diag(np.r_[count * [1e-9], learner.prior][used] ** 2)
+    inverse = np.linalg.pinv(followed.T @ true + prior, 1e-14)
+    estimator, residual = inverse @ followed.T, series.mean(axis=0) - problem.target
+
+    scatter = block_diag(*(each.response.scatter for each in problem.data_sets)) * FLOOR / problem.response_errors
+    simulated = _scatter_of_mean(series) @ weight.T
+    noise = block_diag(learner.covariance, scatter.T @ scatter) + simulated.T @ simulated
+    left = (np.eye(len(weight)) - true @ estimator)[:own]
+    reduced = float(np.sum((weight @ residual)[:own] ** 2) / np.trace(left @ noise @ left.T))
+    noise[:own, :own] *= max(reduced, 1)
+    # What the data does not constrain keeps the width of the prior.
+    unknown = inverse @ prior
+    covariance = np.zeros(2 * [len(used)])
+    covariance[np.ix_(used, used)] = estimator @ noise @ estimator.T + unknown @ unknown.T
+
+    clusters = sum(each.course.clusters for each in problem.data_sets)
+    widths = np.r_[np.ones(count), problem.parameters.scale] * _student(clusters - 1)
+    converged = True
+    if problem.drives:
+        freedom = sum(each.response.freedom for each in problem.data_sets)
+        widths[:count] = _student(freedom if any(scene and scene.lives for scene in problem.scenes) else clusters - 1)
+        # A true derivative that may be 0 leaves a parameter unbounded, as in Fieller's theorem.
+        doubt = np.einsum("df,bfd->bd", estimator[:count] @ weight, _scatter_of_mean(found.steady))
+        widths[:count] /= np.sqrt(np.maximum(1 - 1.96**2 * np.sum(doubt**2, axis=0), 1e-4))
+        remaining = (estimator @ weight @ residual)[:count]
+        converged = bool(np.all(remaining**2 < 4 * np.diag(covariance)[:count] * widths[:count] ** 2))
+
+    seen = np.isfinite(problem.response_errors)
+    misfit = np.sum((weight @ residual)[own:][seen] ** 2 / np.diag(noise)[own:][seen])
+    freedom = max(sum(each.response.freedom for each in problem.data_sets), 1)
+    bands = max(seen.sum() - problem.drives, 1)
+    return Uncertainty(
+        covariance * np.outer(widths, widths),
+        converged,
+        reduced,
+        float(np.abs(residual[:own][learner.main]).max()),
+        np.where(seen, series.mean(axis=0)[own:], np.nan).reshape(len(problem.data_sets), 2, -1),
+        float(stats.f.sf(misfit / bands, bands, freedom)),
+    )
+
+
+def _scatter_of_mean(series: Float[np.ndarray, "step ..."]) -> Float[np.ndarray, "batch ..."]:
+    """Its squares add up to the variance of the mean."""
+    means = np.array([batch.mean(axis=0) for batch in np.array_split(series, min(_BATCHES, len(series)))])
+    return (means - means.mean(axis=0)) / np.sqrt(max(len(means) * (len(means) - 1), 1))
+
+
+def _student(freedom: float) -> float:
+    return float(stats.t.ppf(0.975, max(freedom, 2)) / 1.96)

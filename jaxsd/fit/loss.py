@@ -1,0 +1,150 @@
+"""The objective that a fit descends: how far the statistics of simulated suspensions lie from those of the data."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxsd.fit.ensemble import MEMBERS, Ensemble, Scene, Setting, sight
+from jaxsd.fit.least_squares import FLOOR
+from jaxsd.fit.problem import STRONGEST, Estimate, Problem
+from jaxsd.fit.statistics.response import BANDS
+from jaxsd.fit.terms import Cells
+
+Params = Mapping[str, Any]
+_UNIT = 0.25  # the relative change of a driven parameter, for a change of 1 in `params`
+_CELL_UNIT, _WIDEST_CELL_UNIT = 8.0, 0.5  # in standard errors, and in scales
+_WEAK = 0.3  # the κ below which it moves evenly and so can change sign, where the response shows one
+
+
+class Suspensions(NamedTuple):
+    """What an objective carries from call to call, with the mean `features` of the last call, and their `slopes`."""
+
+    ensembles: tuple[Ensemble | None, ...]
+    features: Float[Array, " feature"]
+    slopes: Float[Array, "feature driven"]
+
+
+class Anchor(NamedTuple):
+    """The numbers of an objective, around one estimate. The cell's and the camera's parameters act linearly on the
+    features, through `lift`, and the suspensions are run at the estimate's."""
+
+    driven: Float[np.ndarray, " driven"]
+    weak: Float[np.ndarray, ""] | None
+    settings: tuple[Setting, ...]
+    alone: tuple[Float[np.ndarray, " feature"], ...]
+    basis: Float[np.ndarray, "parameter cell"]
+    lift: Float[np.ndarray, "feature cell"]
+    prior: tuple[Float[np.ndarray, " parameter"], Float[np.ndarray, "parameter cell"]]
+    weight: Float[np.ndarray, "feature feature"]
+    target: Float[np.ndarray, " feature"]
+
+    @classmethod
+    def at(cls, problem: Problem, estimate: Estimate) -> "Anchor":
+        limits, learner = problem.parameters, problem.learner
+        weighted, prior = (learner.weight @ estimate.slopes)[:, limits.movable], learner.prior * estimate.free
+        # In this basis no two parameters stand in for each other, so that a step of one size suits them all.
+        sizes, axes = np.linalg.eigh(weighted.T @ weighted / (_CELL_UNIT * FLOOR) ** 2)
+        basis = np.diag(estimate.free)[:, limits.movable] @ (axes / np.sqrt(sizes + _WIDEST_CELL_UNIT**-2))
+        lift = np.pad(estimate.slopes @ basis, ((0, len(problem.target) - len(learner.target)), (0, 0)))
+        ends = np.cumsum([len(each.course.mean) for each in problem.data_sets])
+        return cls(
+            estimate.driven,
+            None if problem.own else np.asarray(_WEAK if problem.cells is Cells.LIVELY else 1e-3),
+            problem.settings(estimate.vector),
+            tuple(np.split(estimate.features, ends[:-1])),
+            limits.scale[:, None] * basis,
+            lift,
+            (prior * (estimate.vector - limits.start) / limits.scale, prior[:, None] * basis),
+            problem.weight,
+            problem.target,
+        )
+
+    def moved(self, change: Any) -> Float[Array, " driven"]:
+        if self.weak is None:
+            return self.driven + _UNIT * jnp.where(self.driven == 0, 1, abs(self.driven)) * change
+        return self.weak * jnp.sinh(jnp.arcsinh(self.driven / self.weak) + _UNIT * change)
+
+    def within_limits(self, change: Any) -> Any:
+        """Past them the features go on in a straight line, so a descent can always come back."""
+        if self.weak is None:
+            return change
+        ends = jnp.arcsinh(np.array([[-STRONGEST], [STRONGEST]]) / self.weak) - jnp.arcsinh(self.driven / self.weak)
+        return jnp.clip(change, *(ends / _UNIT))
+
+
+def joined(anchor: Anchor, sightings: list[Any]) -> Float[Array, "member feature"]:
+    """Of all data sets. One without a suspension has None."""
+    courses = [
+        np.ones((MEMBERS, 1)) * own if seen is None else seen.course
+        for seen, own in zip(sightings, anchor.alone, strict=True)
+    ]
+    responses = [np.zeros((MEMBERS, 2 * BANDS)) if seen is None else seen.response for seen in sightings]
+    return jnp.concatenate(courses + responses, axis=1)
+
+
+def loss(
+    scenes: tuple[Scene | None, ...], anchor: Anchor, params: Params, before: Suspensions
+) -> tuple[Array, Suspensions]:
+    """A χ². Each member's residual is multiplied by the others' alone, so that their noise adds nothing to its mean."""
+
+    def features_at(change: Any) -> tuple[Array, tuple[Array, tuple[Ensemble | None, ...]]]:
+        parts = zip(scenes, anchor.settings, before.ensembles, strict=True)
+        stretches = [
+            (None, None) if scene is None else sight(scene, own, anchor.moved(change), old) for scene, own, old in parts
+        ]  # type: ignore[arg-type]
+        features = joined(anchor, [seen for seen, _ in stretches])
+        return features, (features, tuple(after for _, after in stretches))
+
+    if "model" in params:
+        # There are few such parameters, so their derivatives go forwards, and nothing of the stretch is stored.
+        held = anchor.within_limits(jax.lax.stop_gradient(params["model"]))
+        slopes, (features, ensembles) = jax.jacfwd(features_at, has_aux=True)(held)
+        features, mean_slopes = features + slopes @ (params["model"] - held), slopes.mean(axis=0)
+    else:
+        (features, ensembles), mean_slopes = features_at(0)[1], before.slopes
+    residual = (features + anchor.lift @ params["cell"] - anchor.target) @ anchor.weight.T
+    misfit = (jnp.sum(residual.sum(axis=0) ** 2) - jnp.sum(residual**2)) / (MEMBERS * (MEMBERS - 1))
+    misfit += jnp.sum((anchor.prior[0] + anchor.prior[1] @ params["cell"]) ** 2)
+    return misfit / FLOOR**2, Suspensions(ensembles, features.mean(axis=0), mean_slopes)
+
+
+class Objective:
+    """What `jaxsd.fit.objective` returns. Calling it with `(params, ensemble)` gives `(loss, ensemble)`.
+
+    Each call runs the suspensions on for a few radii, so the loss is noisy, and can be negative. Its mean is a χ².
+
+    Attributes:
+        guess: The first `params`. Its arrays are unconstrained, and a change of 1 is a modest one.
+    """
+
+    def __init__(self, problem: Problem, estimate: Estimate):
+        self._problem, self._estimate, self._anchor = problem, estimate, Anchor.at(problem, estimate)
+        self.guess = {"cell": jnp.zeros(self._anchor.basis.shape[1])}
+        if problem.drives:
+            self.guess["model"] = jnp.zeros(len(estimate.driven))
+
+    def start(self, params: Params, key: PRNGKeyArray | int) -> Suspensions:
+        """Suspensions in their steady state. Call it outside `jit`."""
+        is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        random = np.random.default_rng(np.ravel(jax.random.key_data(key) if is_key else key).tolist())  # type: ignore[arg-type]
+        anchor = self._anchor
+        driven = anchor.moved(anchor.within_limits(params.get("model", 0)))
+        features, slopes = jnp.zeros(len(anchor.target)), jnp.zeros((len(anchor.target), len(driven)))
+        return Suspensions(self._problem.begin(anchor.settings, np.asarray(driven, float), random), features, slopes)
+
+    def __call__(self, params: Params, ensemble: Suspensions) -> tuple[Float[Array, ""], Suspensions]:
+        return loss(self._problem.scenes, self._anchor, params, ensemble)
+
+    def values(self, params: Params) -> dict[str, Any]:
+        """What `params` stand for: those of your own model, or else `lam`, the signed `s0` and `swim_speed`."""
+        request, anchor = self._problem.request, self._anchor
+        driven = anchor.moved(anchor.within_limits(params.get("model", 0)))
+        if self._problem.own is not None:
+            return self._problem.own.unpack(driven)
+        speed = jnp.exp(self._estimate.vector[0] + anchor.basis[0] @ params["cell"])
+        s0 = driven[0] * speed / request.speed_per_stresslet if request.s0 is None else jnp.sign(driven[0]) * request.s0
+        return {"lam": speed / request.speed_per_stresslet / abs(s0), "s0": s0, "swim_speed": request.radius * speed}

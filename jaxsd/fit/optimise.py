@@ -1,0 +1,238 @@
+"""The search: Adam descends the objective in stages, and between them the cell's life is fitted anew to the crowd.
+
+Two sets of suspensions run side by side, each on a thread. Every stage starts fresh ones from its own seed, so its
+result does not depend on whether the fit was interrupted before it.
+"""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Float
+
+from jaxsd.driver.devices import quick_compilation
+from jaxsd.errors import SimulationError
+from jaxsd.fit.ensemble import MEMBERS, Ensemble, run
+from jaxsd.fit.journal import Journal
+from jaxsd.fit.least_squares import FLOOR
+from jaxsd.fit.loss import Anchor, Objective, joined, loss
+from jaxsd.fit.problem import Estimate, Problem
+from jaxsd.fit.terms import Cells
+
+TEAMS = 2
+STAGES = 12  # the length of the progress bar
+_MOST_APPROACHES = 5
+_SIMULATED_FOR_EACH_MEASURED = 6
+_SNAPSHOTS = 24
+
+
+class Stage(NamedTuple):
+    """Where a stage ended, and what it saw at each step once it had settled.
+
+    Attributes:
+        features: At the estimate with which it ended.
+        slopes: Their mean derivatives in the driven parameters, as the descent had them.
+        history: The loss, λ and the speed at every step.
+        travel: How far the driven parameters moved, in the objective's units.
+    """
+
+    estimate: Estimate
+    features: Float[np.ndarray, "step feature"]
+    slopes: Float[np.ndarray, "feature driven"]
+    history: Float[np.ndarray, "step 3"]
+    travel: Float[np.ndarray, ""]
+
+
+class Findings(NamedTuple):
+    """`steady` has how the features of steady runs change with each driven parameter, at every step."""
+
+    last: Stage
+    steady: Float[np.ndarray, "step feature driven"]
+    history: Float[np.ndarray, "step 3"]
+
+
+@dataclass
+class Search:
+    """`advance` is told of every share of a stage that is done."""
+
+    problem: Problem
+    journal: Journal
+    advance: Callable[[float], Any] = lambda _: None
+    stages: int = 0
+
+    def guess(self) -> Stage:
+        """The life of lone cells, corrected twice for what a crowd adds to it."""
+        stage = self._stage(1, lambda: _without_runs(self.problem, self.problem.first_estimate()))
+        for _ in range(2 * self.problem.simulates):
+            stage = self._stage(1, lambda last=stage: self._pilot(last.estimate))  # type: ignore[misc]
+        return stage
+
+    def run(self) -> Findings:
+        problem, stage, history = self.problem, self.guess(), []
+        steady = np.zeros((1, *stage.slopes.shape))
+        if problem.simulates:
+            for approach in range(_MOST_APPROACHES):
+                stage = self._stage(
+                    1 * (approach < 2), lambda s=stage, a=approach: self._descent(s.estimate, 40, 0.15, a == 1)
+                )  # type: ignore[misc]
+                history.append(stage.history)
+                if approach and stage.travel < 1.5:
+                    break
+            stage = self._stage(5, lambda: self._descent(stage.estimate, self._long_run(), 0.06, False, 5))
+        if problem.drives:
+            steady = self._stage(2, lambda: self._steady_slopes(stage.estimate))
+        self.advance(STAGES)
+        return Findings(stage, steady, np.concatenate([*history, stage.history]))
+
+    def _stage(self, share: int, compute: Callable[[], Any]) -> Any:
+        self.stages += 1
+        result, was_computed = self.journal.remember(compute, _LIKE_A_STAGE if share != 2 else 0)
+        self.advance(0 if was_computed and share == 5 else share)
+        return result
+
+    def _long_run(self) -> int:
+        problem = self.problem
+        pairs = zip(problem.data_sets, problem.scenes, strict=True)
+        wanted = max(each.course.steps / (TEAMS * MEMBERS * scene.n * scene.frames) for each, scene in pairs if scene)
+        return max(round(problem.request.effort * np.clip(_SIMULATED_FOR_EACH_MEASURED * wanted, 80, 200)), 24)
+
+    def _pilot(self, estimate: Estimate) -> Stage:
+        problem, anchor = self.problem, Anchor.at(self.problem, estimate)
+        features, pushes = self._steady(anchor, estimate.driven, 20, 0)
+        driven, slopes = estimate.driven, np.s_[len(problem.learner.target) :]
+        if problem.drives and problem.cells is Cells.LIVELY and problem.own is None and problem.request.start == 1:
+            # The response is nearly proportional to κ, which gives the descent a good start.
+            seen, wanted = (
+                problem.response_errors**-2 @ each[slopes] for each in (features.mean(axis=0), problem.target)
+            )
+            driven = driven * (np.clip(wanted / seen, 0.7, 1.4) if problem.seen_sign else 1)
+        return _without_runs(problem, self._refitted(estimate, driven, features.mean(axis=0), pushes, False))
+
+    def _descent(self, estimate: Estimate, steps: int, rate: float, simplify: bool, share: float = 0) -> Stage:
+        problem, objective, optimiser = self.problem, Objective(self.problem, estimate), optax.adam(rate)
+        anchor, params, rows, pushes = Anchor.at(problem, estimate), objective.guess, [], []
+        teams = _together(
+            lambda team: objective.start(params, problem.random(self.stages, team).integers(2**31)), range(TEAMS)
+        )
+        moments, update = optimiser.init(params), jax.jit(optimiser.update)
+        for _ in range(steps):
+            found = _together(lambda team, now=params: _descending()(problem.scenes, anchor, now, team), teams)  # type: ignore[misc]
+            teams = [team for (_, team), _ in found]
+            value, gradient, features, slopes = _mean(
+                [(each, own, team.features, team.slopes) for (each, team), own in found]
+            )
+            _check(features)
+            rows.append((params, value, features, slopes))
+            pushes.append([team.ensembles for team in teams])
+            change, moments = update(gradient, moments)
+            params = optax.apply_updates(params, change)
+            self.advance(share / steps)
+
+        settled = rows[steps // (5 if share else 2) :]
+        params, _, features, slopes = _mean(settled)
+        change = anchor.within_limits(params.get("model", np.zeros(len(estimate.driven))))
+        later = self._refitted(estimate, np.asarray(anchor.moved(change), float), features, pushes, simplify)
+        series = np.array([row[2] for row in settled])
+        series[:, : len(later.features)] += later.features - features[: len(later.features)]
+        history = np.array([[row[1], *_shown(objective.values(row[0]))] for row in rows], float)
+        unit = np.diagonal(jax.jacfwd(anchor.moved)(change))
+        return Stage(later, series, slopes / unit, history, np.abs(change).max())
+
+    def _steady_slopes(self, estimate: Estimate) -> Float[np.ndarray, "step feature driven"]:
+        """From a run on each side. The descent's own derivatives are too small, since they see a few radii alone."""
+        anchor, count, slopes = Anchor.at(self.problem, estimate), len(estimate.driven), []
+        lively = self.problem.cells is Cells.LIVELY and self.problem.own is None
+        for index, change in enumerate(np.eye(count) * (1.6 if lively else 0.7)):
+            ends = [np.asarray(anchor.moved(side * change), float) for side in (-1, 1)]
+            steps = max(self._long_run() // (2 * count), 16)
+            low, high = (self._steady(anchor, end, steps, 2 * index + side)[0] for side, end in enumerate(ends))
+            slopes.append((high - low) / (ends[1] - ends[0])[index])
+        return np.stack(slopes, axis=-1)
+
+    def _steady(self, anchor: Anchor, driven: np.ndarray, steps: int, number: int) -> tuple[np.ndarray, list[Any]]:
+        problem = self.problem
+
+        def one_team(team: int) -> list[tuple[np.ndarray, Any]]:
+            ensembles, rows = problem.begin(anchor.settings, driven, problem.random(self.stages, team, number)), []
+            for _ in range(steps):
+                parts = zip(problem.scenes, anchor.settings, ensembles, strict=True)
+                seen, ensembles = zip(
+                    *(run(scene, own, driven, old) if scene else (None, None) for scene, own, old in parts), strict=True
+                )  # type: ignore[arg-type]
+                rows.append((_check(np.mean(joined(anchor, list(seen)), axis=0)), ensembles))
+            return rows
+
+        by_step = list(zip(*_together(one_team, range(TEAMS)), strict=True))
+        return np.mean([[row[0] for row in step] for step in by_step], axis=1), [
+            [row[1] for row in step] for step in by_step
+        ]
+
+    def _refitted(
+        self, estimate: Estimate, driven: np.ndarray, features: np.ndarray, runs: list[Any], simplify: bool
+    ) -> Estimate:
+        """Lone paths, pushed as the crowd's cells were, show how its `features` would change with the cell's life."""
+        problem = self.problem
+        snapshots = [team for step in runs[:: max(TEAMS * len(runs) // _SNAPSHOTS, 1)] for team in step]
+        paths = [
+            own if scene is None else own.among(*_pushes([each[index] for each in snapshots]))
+            for index, (scene, own) in enumerate(zip(problem.scenes, problem.learner.paths, strict=True))
+        ]
+        learner = replace(problem.learner, paths=paths)
+        learner = replace(learner, offset=features[: len(learner.target)] - learner.features(estimate.vector))
+        vector, free = learner.improve(estimate.vector, estimate.free, 4), estimate.free
+        return problem.estimate(learner, driven, *(learner.simplified(vector, free) if simplify else (vector, free)))
+
+
+_LIKE_A_STAGE = Stage(Estimate(*5 * [0]), *4 * [0])  # type: ignore[arg-type]
+
+
+def _without_runs(problem: Problem, estimate: Estimate) -> Stage:
+    features = np.r_[estimate.features, problem.target[len(estimate.features) :]]
+    history = np.array([[np.nan, *_shown((objective := Objective(problem, estimate)).values(objective.guess))]], float)
+    history[0, 0] = np.sum((problem.weight @ (features - problem.target)) ** 2) / FLOOR**2
+    return Stage(estimate, features[None], np.zeros((len(features), len(estimate.driven))), history, np.zeros(()))
+
+
+def _shown(values: dict[str, Any]) -> list[Any]:
+    return [np.mean(values.get(name, np.nan)) for name in ("lam", "swim_speed")]
+
+
+def _pushes(ensembles: list[Ensemble]) -> tuple[Float[np.ndarray, " sample"], Float[np.ndarray, "tick sample push"]]:
+    ranks = np.ravel([each.traits.rank for each in ensembles])
+    pushes = np.moveaxis([each.pushes for each in ensembles], 2, 0)
+    return ranks, pushes.reshape(len(pushes), len(ranks), -1)
+
+
+def _check(features: Any) -> np.ndarray:
+    if not np.isfinite(features := np.asarray(features)).all():
+        raise SimulationError(
+            "Every simulated suspension of the fit failed. With a model of your own, check that it runs at your guess "
+            "and near it, and fit the logarithm of a parameter that must stay positive."
+        )
+    return features
+
+
+def _mean(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.mean(leaves, axis=0), *trees)
+
+
+def _together(function: Callable[[Any], Any], teams: Iterable[Any]) -> list[Any]:
+    precision = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def in_thread(team: Any) -> Any:
+        with jax.enable_x64(precision):
+            return jax.block_until_ready(function(team))
+
+    with ThreadPoolExecutor(TEAMS) as threads:
+        return list(threads.map(in_thread, teams))
+
+
+@cache
+def _descending() -> Any:
+    descending = jax.value_and_grad(loss, argnums=2, has_aux=True)
+    return jax.jit(descending, static_argnums=0, compiler_options=quick_compilation())

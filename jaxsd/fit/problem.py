@@ -1,0 +1,188 @@
+"""What is fitted to what: which cells, which data sets need a suspension, and where the search stands."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.linalg import block_diag
+
+from jaxsd.fit.camera import Camera
+from jaxsd.fit.data import DILUTE, DataSet
+from jaxsd.fit.ensemble import Ensemble, OwnModel, Scene, Setting, begin
+from jaxsd.fit.least_squares import FLOOR, Learner, Vector
+from jaxsd.fit.life import Traits
+from jaxsd.fit.lone import PATHS, Paths
+from jaxsd.fit.pair_table import PairTable, lone_speed, pair_table
+from jaxsd.fit.request import LAM_RANGE, Request
+from jaxsd.fit.statistics.course import SPAN
+from jaxsd.fit.statistics.response import TYPICAL_FACTOR
+from jaxsd.fit.terms import Cells, Parameters
+from jaxsd.model.tracks import Velocities
+
+STRONGEST = 1 / LAM_RANGE[0]
+_HOPELESS = 1.5  # an error of κ at which no descent is worth its time
+_SPARSEST = 1e-3  # that is simulated
+
+
+class Estimate(NamedTuple):
+    """`driven` is κ, or the parameters of the user's model. `slopes` and `features` are the `Learner`'s at `vector`."""
+
+    driven: Float[np.ndarray, " driven"]
+    vector: Vector
+    free: Bool[np.ndarray, " parameter"]
+    slopes: Float[np.ndarray, "feature parameter"]
+    features: Float[np.ndarray, " feature"]
+
+
+def likely_cells(request: Request) -> Cells:
+    """Without neighbours in view, only cells that have no life of their own show λ, by how they change course."""
+    sets = request.data_sets
+    if any(isinstance(each.data, Velocities) for each in sets):
+        return Cells.PLAIN
+    if all(each.speed_limit is not None for each in sets):
+        return Cells.PASSIVE
+    told = request.sign and None not in request.fractions
+    hidden = all(not each.shows_neighbours and (told or each.view.disperses) for each in sets)
+    return Cells.PLAIN if hidden and request.model is None else Cells.LIVELY
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Features are those of every data set's course, and then the slopes of every data set's response."""
+
+    request: Request
+    cells: Cells
+
+    @property
+    def data_sets(self) -> list[DataSet]:
+        return self.request.data_sets
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return Parameters(self.request, self.cells)
+
+    @cached_property
+    def own(self) -> OwnModel | None:
+        build, guess = self.request.model, self.request.guess or {}
+        return None if build is None else OwnModel(build, tuple((name, value.shape) for name, value in guess.items()))
+
+    @cached_property
+    def rough(self) -> tuple[float, float]:
+        """κ and its margin of 95%, from the response alone."""
+        responses = [each.response for each in self.data_sets]
+        weights = np.array([each.margin() ** -2 for each in responses])
+        if not weights.any():
+            return 0.0, np.inf
+        mean = np.average([each.slope for each in responses], weights=weights)
+        return float(mean / TYPICAL_FACTOR), float(weights.sum() ** -0.5 / TYPICAL_FACTOR)
+
+    @property
+    def seen_sign(self) -> int:
+        """Where the response leaves no doubt."""
+        return int(np.sign(self.rough[0])) * (
+            abs(self.rough[0]) > 1.6 * self.rough[1] and self.cells is not Cells.PASSIVE
+        )
+
+    @property
+    def sign(self) -> int:
+        return self.seen_sign or self.request.sign
+
+    @cached_property
+    def scenes(self) -> tuple[Scene | None, ...]:
+        """None for a data set whose cells are as good as alone."""
+
+        def scene(each: DataSet) -> Scene | None:
+            responds = bool(np.isfinite(each.response.error)) and self.cells is not Cells.PASSIVE
+            meets = each.view.fraction >= DILUTE or (responds and self.seen_sign)
+            if self.own is None and (not meets or self.cells is Cells.PASSIVE):
+                return None
+            geometry, lives = self.request.geometry, self.cells is Cells.LIVELY and self.own is None
+            fraction = max(each.view.fraction, DILUTE if meets else _SPARSEST)
+            course, stride = each.course, each.stride * bool(responds and meets)
+            return Scene(geometry, fraction, lone_speed(geometry), course.step, course.axes, stride, lives, self.own)
+
+        return tuple(map(scene, self.data_sets))
+
+    @property
+    def simulates(self) -> bool:
+        return any(scene is not None for scene in self.scenes)
+
+    @property
+    def drives(self) -> bool:
+        """Whether the suspensions have parameters to fit. With S₀ given, the speed gives κ."""
+        shows = self.cells is Cells.PLAIN or self.rough[1] < 2 * _HOPELESS
+        return self.own is not None or (self.simulates and self.request.s0 is None and shows)
+
+    @cached_property
+    def learner(self) -> Learner:
+        random, dimensions = self.random(0), self.request.geometry.dimensions
+        paths = [
+            Paths.draw(random, Traits.deal(random, PATHS), SPAN + 1, dimensions, each.course.axes)
+            for each in self.data_sets
+        ]
+        return Learner(self.parameters, self.data_sets, paths, self.simulates)
+
+    @cached_property
+    def target(self) -> Float[np.ndarray, " feature"]:
+        return np.concatenate([self.learner.target, *(each.response.slopes.ravel() for each in self.data_sets)])
+
+    @cached_property
+    def response_errors(self) -> Float[np.ndarray, " slope"]:
+        """Infinite where no suspension gives the slope."""
+        pairs = zip(self.data_sets, self.scenes, strict=True)
+        return np.concatenate(
+            [np.where(bool(scene and scene.stride), each.response.errors.ravel(), np.inf) for each, scene in pairs]
+        )
+
+    @cached_property
+    def weight(self) -> Float[np.ndarray, "feature feature"]:
+        """A weighted feature has an error of about `FLOOR`."""
+        return block_diag(self.learner.weight, np.diag(FLOOR / self.response_errors))
+
+    def random(self, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.request.seed, *purpose])
+
+    def first_estimate(self) -> Estimate:
+        """From cells that are alone."""
+        learner, free = replace(self.learner, decorrelated=False), self.parameters.movable
+        vector, request = learner.first_guess(), self.request
+        if not self.simulates or self.own is not None:
+            vector, free = learner.simplified(vector, free)
+        if self.own is not None:  # our own cell stays only to show how the camera's parameters act
+            driven = np.concatenate([value.ravel() for value in (request.guess or {}).values()])
+            free = free & np.isin(self.parameters.names, Camera._fields) & (self.parameters.names != "lingering")
+        elif request.start == 1 and self.drives and self.cells is Cells.LIVELY:
+            driven = np.clip([self.rough[0]], -3, 3)
+        else:
+            driven = np.array([(self.sign or 1) / request.start])
+        return self.estimate(learner, driven, vector, free)
+
+    def estimate(self, learner: Learner, driven: np.ndarray, vector: Vector, free: np.ndarray) -> Estimate:
+        if self.request.s0 is not None:
+            strength = self.request.s0 * self.request.speed_per_stresslet / np.exp(vector[0])
+            driven = np.array([(self.sign or 1) * min(strength, STRONGEST)])
+        return Estimate(driven, vector, free, learner.slopes(vector, free), learner.features(vector))
+
+    def settings(self, vector: Vector) -> tuple[Setting, ...]:
+        life, cameras = self.parameters.unpack(vector)
+
+        def setting(each: DataSet, scene: Scene | None, camera: Camera) -> Setting:
+            table = pair_table(scene.geometry) if scene and scene.stride else PairTable(np.zeros((1, 7)))
+            thinning = min(scene.side / each.lens.depth, 1) if scene and np.isfinite(each.lens.depth) else 1
+            response = each.response
+            parts = Setting(
+                life, camera, each.lens, each.course.scales, table, response.regression, response.stiffness, thinning
+            )
+            return jax.tree.map(lambda part: np.asarray(part, float), parts)
+
+        return tuple(map(setting, self.data_sets, self.scenes, cameras))
+
+    def begin(
+        self, settings: tuple[Setting, ...], driven: Any, random: np.random.Generator
+    ) -> tuple[Ensemble | None, ...]:
+        return tuple(
+            scene and begin(scene, own, driven, random) for scene, own in zip(self.scenes, settings, strict=True)
+        )

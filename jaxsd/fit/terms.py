@@ -1,0 +1,125 @@
+"""The parameters of `Life` and of each `Camera` as one vector, with their limits, and the terms that they form."""
+
+import math
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import ndtri
+
+from jaxsd.fit.camera import Camera
+from jaxsd.fit.life import SPEED_KNOTS, Life
+from jaxsd.fit.request import Request
+from jaxsd.model.tracks import Tracks
+
+# A term is switched off by giving these parameters their defaults. Those that follow the first then have no effect.
+TERMS = {
+    "still": ("still",),
+    "flutter": ("flutter", "flutter_time", "flutter_skew"),
+    "skewed flutter": ("flutter_skew",),
+    "turning": ("turning", "turning_spread", "slow_turning"),
+    "unequal turning": ("turning_spread", "slow_turning"),
+    "spin": ("spin", "spin_spread"),
+    "tumbles": ("tumble_rate", "tumble_size", "pause"),
+    "partial tumbles": ("tumble_size",),
+    "pause": ("pause",),
+    "wobble": ("wobble", "wobble_spread", "wobble_rate", "rate_spread"),
+    "jiggle": ("jiggle", "jiggle_spread"),
+    "unequal jiggle": ("jiggle_spread",),
+    "blur": ("exposure",),
+    "uneven noise": ("noise_spread",),
+    "lingering": ("lingering",),
+    "drift": ("drift_x", "drift_y"),
+}
+
+
+class Cells(Enum):
+    """Which parameters a fit moves. Plain cells have a speed and no life of their own, and passive ones do not swim."""
+
+    LIVELY = frozenset(Life._fields + Camera._fields) - {"speed_spread"}
+    PLAIN = frozenset({"log_speed", "speed_spread", "noise"})
+    PASSIVE = frozenset({"jiggle", "jiggle_spread", *Camera._fields}) - {"lingering"}
+
+
+class Range(NamedTuple):
+    """`scale` is a change that shows."""
+
+    start: float
+    low: float
+    high: float
+    scale: float
+
+
+class Parameters:
+    """The vector has `Life`, with its rises spread out, and then each data set's `Camera`."""
+
+    def __init__(self, request: Request, cells: Cells):
+        first = request.data_sets[0].course
+        life, given = _of_life(first.step, first.interval), dict[str, float]()
+        if request.log_normal_width is not None:
+            given = {"speed_spread": request.log_normal_width, "speed_rises": 0, "still": 0}
+        if cells is Cells.PASSIVE:
+            given = {"log_speed": life["log_speed"].start - 12}
+            life["jiggle"] = life["jiggle"]._replace(start=0.5 * first.step / math.sqrt(first.interval))
+        rises = [
+            ("speed_rises", Range(0.3 * rise, 0, 4, 0.3)) for rise in np.diff(ndtri(SPEED_KNOTS.clip(0.006, 0.994)))
+        ]
+        rows = [(name, own, given.get(name)) for name, own in [("log_speed", life["log_speed"]), *rises]]
+        rows += [(name, life[name], given.get(name)) for name in Life._fields[2:]]
+        for each in request.data_sets:
+            given = {} if isinstance(each.data, Tracks) else {"noise": 0}
+            if request.noise is not None:
+                given = {"noise": request.noise / request.radius, "noise_spread": 0}
+            if request.exposure is not None:
+                given["exposure"] = min(request.exposure / each.course.interval, 1)
+            rows += [(name, own, given.get(name)) for name, own in _of_camera(each.course.step, each.course.interval)]
+
+        defaults = Life._field_defaults | Camera._field_defaults
+        self.names = np.array([name for name, _, _ in rows])
+        self.movable = np.array([value is None and name in cells.value for name, _, value in rows])
+        self.start, self.low, self.high, self.scale = np.transpose([own for _, own, _ in rows])
+        self.off = np.array([defaults.get(name, 0) if value is None else value for name, _, value in rows], float)
+        self.start, self.low, self.high = np.where(self.movable, [self.start, self.low, self.high], self.off)
+        self.off = np.clip(self.off, self.low, self.high)
+
+    def of_term(self, term: str) -> Bool[np.ndarray, " parameter"]:
+        return np.isin(self.names, TERMS[term])
+
+    def unpack(self, vector: Float[np.ndarray, " parameter"]) -> tuple[Life, list[Camera]]:
+        rises, end = len(SPEED_KNOTS), len(SPEED_KNOTS) + len(Life._fields) - 2
+        cameras = [Camera(*own) for own in vector[end:].reshape(-1, len(Camera._fields))]
+        return Life(vector[0], vector[1:rises], *vector[rises:end]), cameras
+
+
+def _of_life(step: float, frame: float) -> dict[str, Range]:
+    speed, turn = step / frame, 1 / math.sqrt(frame)
+    return {
+        "log_speed": Range(math.log(0.9 * speed), math.log(0.02 * speed), math.log(4 * speed), 0.1),
+        "speed_spread": Range(0.15, 0, 1, 0.15),
+        "still": Range(0.04, 0, 0.95, 0.1),
+        "flutter": Range(0.2, 0, 1.5, 0.15),
+        "flutter_time": Range(6 * frame, 0.3 * frame, 200 * frame, 6 * frame),
+        "flutter_skew": Range(0, -1, 1.2, 0.6),
+        "turning": Range(0.1 * turn, 0, 2 * turn, 0.07 * turn),
+        "turning_spread": Range(0.5, 0, 3, 1),
+        "slow_turning": Range(0, -2, 3, 1),
+        "spin": Range(0, -1.5 / frame, 1.5 / frame, 0.04 / frame),
+        "spin_spread": Range(0.02 / frame, 0, 1 / frame, 0.04 / frame),
+        "tumble_rate": Range(0.015 / frame, 0, 0.5 / frame, 0.03 / frame),
+        "tumble_size": Range(0.8, 0.15, 1, 0.4),
+        "pause": Range(0.5 * frame, 0, 8 * frame, 1.5 * frame),
+        "wobble": Range(0, 0, 6 * step, 0.15 * step),
+        "wobble_spread": Range(0.4, 0, 1.5, 0.7),
+        "wobble_rate": Range(1 / frame, 0.15 / frame, math.pi / frame, 0.4 / frame),
+        "rate_spread": Range(0.15, 0, 0.8, 0.25),
+        "jiggle": Range(0.03 * step * turn, 0, 2 * step * turn, 0.08 * step * turn),
+        "jiggle_spread": Range(0.3, 0, 2.5, 0.7),
+    }
+
+
+def _of_camera(step: float, frame: float) -> list[tuple[str, Range]]:
+    current = Range(0, -2 * step / frame, 2 * step / frame, 0.15 * step / frame)
+    noise, unevenness = Range(0.1 * step, 0, 2 * step, 0.07 * step), Range(0.15, 0, 1.2, 0.4)
+    exposure, lingering = Range(0.3, 0, 1, 0.6), Range(0, -0.95, 0.95, 0.5)
+    return list(zip(Camera._fields, (noise, unevenness, exposure, lingering, current, current), strict=True))
