@@ -5,7 +5,9 @@ points the right way, and that is all that a descent needs.
 """
 
 import math
+from contextlib import nullcontext
 from functools import cache, partial
+from threading import Lock
 from typing import Any, NamedTuple
 
 import jax
@@ -144,9 +146,7 @@ class Sighting(NamedTuple):
 def begin(scene: Scene, setting: Setting, driven: Float[Any, " driven"], random: np.random.Generator) -> Ensemble:
     """Suspensions in their steady state."""
     traits = Traits(*(part.reshape(MEMBERS, -1) for part in Traits.deal(random, MEMBERS * scene.n)))
-    shape = scene.geometry.shape if scene.own is None else scene.own.model(driven, scene.domain).shape
-    states = random_state(int(random.integers(2**31)), scene.domain, scene.n, members=MEMBERS, shape=shape)
-    ensemble = _compiled(_first)(scene, setting, driven, traits, states, jax.random.key(random.integers(2**31)))
+    ensemble = compiled(_first)(scene, setting, driven, traits, jax.random.key(random.integers(2**31)))
     filling = -(-scene.kept // scene.frames)
     for stretch in range(filling + min(math.ceil(_SETTLING / (scene.frames * scene.step)), 40)):
         ensemble = run(scene, setting, driven, ensemble._replace(stretches=ensemble.stretches * (stretch > filling)))[1]
@@ -155,7 +155,7 @@ def begin(scene: Scene, setting: Setting, driven: Float[Any, " driven"], random:
 
 def run(scene: Scene, setting: Setting, driven: Float[Any, " driven"], ensemble: Ensemble) -> tuple[Sighting, Ensemble]:
     """`sight`, compiled."""
-    return _compiled(sight)(scene, setting, driven, ensemble)
+    return compiled(sight)(scene, setting, driven, ensemble)
 
 
 def sight(
@@ -196,8 +196,17 @@ def filmed(
 
 
 @cache
-def _compiled(function: Any) -> Any:
-    return jax.jit(function, static_argnums=0, compiler_options=quick_compilation())
+def compiled(function: Any) -> Any:
+    """For a function of a scene. Two threads that need a new program wait for one compilation."""
+    jitted, lock, ready = jax.jit(function, static_argnums=0, compiler_options=quick_compilation()), Lock(), set()
+
+    def call(scene: Any, *arguments: Any) -> Any:
+        with nullcontext() if scene in ready else lock:
+            result = jitted(scene, *arguments)
+            ready.add(scene)
+        return result
+
+    return call
 
 
 def _each(function: Any, *members: Any) -> Any:
@@ -207,13 +216,15 @@ def _each(function: Any, *members: Any) -> Any:
     return jax.vmap(function)(*members)
 
 
-def _first(scene: Scene, setting: Setting, driven: Array, traits: Traits, states: Any, key: PRNGKeyArray) -> Ensemble:
-    def started(traits: Traits, state: Any, key: PRNGKeyArray) -> Cursor:
+def _first(scene: Scene, setting: Setting, driven: Array, traits: Traits, key: PRNGKeyArray) -> Ensemble:
+    def started(traits: Traits, key: PRNGKeyArray) -> Cursor:
         model, second = scene.model(setting.life, driven, traits)
+        placing, key = jax.random.split(key)
+        state = random_state(placing, model.domain, scene.n, shape=model.shape)
         return init(model, state, second * setting.lens.interval / (TICKS * scene.substeps), key)
 
     keys, dimensions = jax.random.split(key, MEMBERS + 1), scene.geometry.dimensions
-    cursors = _each(started, traits, states, keys[1:])
+    cursors = _each(started, traits, keys[1:])
     path = jnp.repeat(cursors.state.position[:, None, :, :dimensions], TICKS * scene.kept + 1, axis=1)
     pushes = jnp.zeros((MEMBERS, SPAN_TICKS, scene.n, 2 * dimensions - 1), path.dtype)
     information = jnp.zeros((2, REGRESSORS, REGRESSORS), path.dtype)

@@ -38,8 +38,9 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(problem: Problem, found: Findings) -> Uncertainty:
-    (driven, _, free, cell, _), series, followed = found.last[:3]
-    learner, weight, count, own = problem.learner, problem.weight, len(driven), len(problem.learner.target)
+    (driven, _, free, cell, *_), series, followed = found.last[:3]
+    learner, weight = problem.learner_at(found.last.estimate), problem.weight(found.last.estimate)
+    count, own = len(driven), len(learner.target)
     cell = np.pad(cell, ((0, len(weight) - own), (0, 0)))
     used = np.r_[count * [problem.drives], free]
     followed, true = (weight @ np.c_[each, cell][:, used] for each in (followed, found.steady.mean(axis=0)))

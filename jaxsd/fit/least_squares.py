@@ -18,11 +18,13 @@ from jaxsd.fit.terms import TERMS, Parameters
 
 FLOOR = 0.004  # the least error of a feature, which also comes from the few cells that are simulated
 PRIOR = 0.002  # the misfit that a parameter adds when it is one scale from its start
-_DIFFERENCE = 0.08  # of a parameter's scale; wide enough to see through rounded positions
+_NARROW, _WIDE = 0.08, 0.3  # differences, in scales; the first is wide enough to see through rounded positions
+_CROWDING_ERROR = 0.15
 _SUPPORTED = 3.0  # standard errors
 _CLOSE = 0.02  # a gap between two cumulative distributions that does not matter
 _VISIBLE = 0.003  # a widening of a greater gap
 Vector = Float[np.ndarray, " parameter"]
+Slopes = Float[np.ndarray, "feature parameter"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Learner:
         decorrelated: Whether to weigh features by their errors. Otherwise the distributions themselves are matched,
             which is kinder to cells that do something the model lacks.
         offset: How far a suspension's features lie from those of the paths.
+        crowding: What neighbours add to the features. A small box with a coarse step has that only roughly right, and
+            so has a rough radius or concentration. So it counts as one more error, and does not pass for tumbles.
     """
 
     parameters: Parameters
@@ -40,6 +44,7 @@ class Learner:
     paths: Sequence[Paths]
     decorrelated: bool = False
     offset: Any = 0.0
+    crowding: Any = 0.0
 
     @cached_property
     def target(self) -> Float[np.ndarray, " feature"]:
@@ -49,19 +54,24 @@ class Learner:
     def main(self) -> Bool[np.ndarray, " feature"]:
         return np.concatenate([each.course.main for each in self.data_sets])
 
+    @property
+    def errors(self) -> Float[np.ndarray, "cause feature"]:
+        sampling = block_diag(*(each.course.errors for each in self.data_sets))
+        return np.vstack([sampling, _CROWDING_ERROR * self.crowding * np.ones_like(self.target)])
+
     @cached_property
     def weight(self) -> Float[np.ndarray, "feature feature"]:
         weight = np.concatenate([each.course.weight for each in self.data_sets])
         if not self.decorrelated:
             return np.diag(weight)
-        errors = weight * block_diag(*(each.course.errors for each in self.data_sets))
+        errors = weight * self.errors
         sizes, axes = np.linalg.eigh(errors.T @ errors)
         return (axes / np.sqrt(1 + sizes / FLOOR**2)) @ axes.T * weight
 
     @cached_property
     def covariance(self) -> Float[np.ndarray, "feature feature"]:
         """Of the weighted features."""
-        errors = block_diag(*(each.course.errors for each in self.data_sets)) @ self.weight.T
+        errors = self.errors @ self.weight.T
         return errors.T @ errors + (0.75 * FLOOR) ** 2 * self.weight @ self.weight.T
 
     @property
@@ -83,17 +93,20 @@ class Learner:
         misfits = [np.sum(_unexplained(slopes, residual) ** 2) for residual in self._residuals(trials)]
         return self.improve(trials[np.argmin(misfits)], movable, 10)
 
-    def improve(self, vector: Vector, free: Bool[np.ndarray, " parameter"], rounds: int) -> Vector:
-        """Levenberg and Marquardt's steps, within the limits."""
+    def improve(
+        self, vector: Vector, free: Bool[np.ndarray, " parameter"], rounds: int, known: Slopes | None = None
+    ) -> Vector:
+        """Levenberg and Marquardt's steps, within the limits. Slopes that are `known` serve for all of them."""
         limits, scale = self.parameters, self.parameters.scale[free]
         prior = self.prior[free]
 
         def misfit(vector: Vector, residual: np.ndarray) -> float:
             return float(np.sum(residual**2) + np.sum((prior * (vector - limits.start)[free] / scale) ** 2))
 
-        residual, damping = self._residual(vector), 0.03
+        residual, damping = self._residual(vector), 0.03 if known is None else 0.005
         for _ in range(rounds * bool(free.any())):
-            slopes, dampings = self._slopes(vector, free), damping * np.array([0.15, 0.4, 1, 3, 9, 27])
+            slopes = self._slopes(vector, free) if known is None else self.weight @ known[:, free]
+            dampings = damping * np.array([0.15, 0.4, 1, 3, 9, 27])
             wanted = np.r_[-residual, prior * (limits.start - vector)[free] / scale, 0 * scale]
             room = ((limits.low - vector)[free] / scale, (limits.high - vector)[free] / scale)
             trials = np.tile(vector, (len(dampings), 1))
@@ -110,22 +123,26 @@ class Learner:
                 break
         return vector
 
-    def simplified(self, vector: Vector, free: Bool[np.ndarray, " parameter"]) -> tuple[Vector, np.ndarray]:
+    def simplified(
+        self, vector: Vector, free: Bool[np.ndarray, " parameter"], known: Slopes | None = None
+    ) -> tuple[Vector, np.ndarray]:
         """Switch off, weakest first, each term whose loss is neither significant nor visible."""
         for _ in range(3):
-            kept = self._supported(vector, free)
+            kept = self._supported(vector, free, self.slopes(vector, free) if known is None else known)
             if (kept == free).all():
                 break
             vector, free = np.where(kept | ~free, vector, self.parameters.off), kept
-            vector = self.improve(vector, free, 5)
+            vector = self.improve(vector, free, 5, known)
         return vector, free
 
-    def _supported(self, vector: Vector, free: Bool[np.ndarray, " parameter"]) -> Bool[np.ndarray, " parameter"]:
+    def _supported(
+        self, vector: Vector, free: Bool[np.ndarray, " parameter"], slopes: Slopes
+    ) -> Bool[np.ndarray, " parameter"]:
         """By the linearised model, in which the other terms make up for what is switched off."""
         terms = {term: own for term in TERMS if (own := self.parameters.of_term(term) & free).any()}
         if not terms:
             return free
-        slopes, residual, kept = self._slopes(vector, free), self._residual(vector), free.copy()
+        slopes, residual, kept = self.weight @ slopes[:, free], self._residual(vector), free.copy()
         without = self._residuals([np.where(own, self.parameters.off, vector) for own in terms.values()])
         changes = {term: own - residual for term, own in zip(terms, without, strict=True)}
         lost, unweighted = np.zeros_like(residual), np.linalg.pinv(self.weight)[self.main]
@@ -152,12 +169,15 @@ class Learner:
             [features(life, camera, paths, each.lens, each.course.scales) for camera, paths, each in sets]
         )
 
-    def slopes(self, vector: Vector, free: Bool[np.ndarray, " parameter"]) -> Float[np.ndarray, "feature parameter"]:
-        """Of the features, for a change of one scale, and 0 where a parameter is not free."""
+    def slopes(self, vector: Vector, free: Bool[np.ndarray, " parameter"]) -> Slopes:
+        """Of the features, for a change of one scale, and 0 where a parameter is not free.
+
+        The differences are wide. Narrow ones hold the chance of a few tumbles, which would pass for information.
+        """
         limits, slopes = self.parameters, np.zeros((len(self.target), len(vector)))
-        change = np.where(vector + _DIFFERENCE * limits.scale > limits.high, -_DIFFERENCE, _DIFFERENCE)
-        here, *moved = self._many([vector, *(vector + np.diag(change * limits.scale)[free])])
-        slopes[:, free] = (np.reshape(moved, (-1, len(here))) - here).T / change[free]
+        moves = np.diag(_WIDE * limits.scale)[free]
+        low, high = (np.clip(vector + side * moves, limits.low, limits.high) for side in (-1, 1))
+        slopes[:, free] = (self._many(high) - self._many(low)).T / ((high - low) / limits.scale).sum(axis=1)
         return slopes
 
     def _many(self, vectors: Sequence[Vector] | np.ndarray) -> Float[np.ndarray, "vector feature"]:
@@ -171,7 +191,10 @@ class Learner:
         return (self._many(vectors) - self.target) @ self.weight.T
 
     def _slopes(self, vector: Vector, free: Bool[np.ndarray, " parameter"]) -> Float[np.ndarray, "feature free"]:
-        return self.weight @ self.slopes(vector, free)[:, free]
+        limits = self.parameters
+        change = np.where(vector + _NARROW * limits.scale > limits.high, -_NARROW, _NARROW)
+        here, *moved = self._residuals([vector, *(vector + np.diag(change * limits.scale)[free])])
+        return (np.array(moved) - here).T / change[free]
 
 
 def _unexplained(slopes: Float[np.ndarray, "feature free"], residual: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ class Anchor(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, estimate: Estimate) -> "Anchor":
-        limits, learner = problem.parameters, problem.learner
+        limits, learner = problem.parameters, problem.learner_at(estimate)
         weighted, prior = (learner.weight @ estimate.slopes)[:, limits.movable], learner.prior * estimate.free
         # In this basis no two parameters stand in for each other, so that a step of one size suits them all.
         sizes, axes = np.linalg.eigh(weighted.T @ weighted / (_CELL_UNIT * FLOOR) ** 2)
@@ -59,7 +59,7 @@ class Anchor(NamedTuple):
             limits.scale[:, None] * basis,
             lift,
             (prior * (estimate.vector - limits.start) / limits.scale, prior[:, None] * basis),
-            problem.weight,
+            problem.weight(estimate),
             problem.target,
         )
 

@@ -7,7 +7,6 @@ result does not depend on whether the fit was interrupted before it.
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +14,8 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from jaxsd.driver.devices import quick_compilation
 from jaxsd.errors import SimulationError
-from jaxsd.fit.ensemble import MEMBERS, Ensemble, run
+from jaxsd.fit.ensemble import MEMBERS, Ensemble, compiled, run
 from jaxsd.fit.journal import Journal
 from jaxsd.fit.least_squares import FLOOR
 from jaxsd.fit.loss import Anchor, Objective, joined, loss
@@ -29,6 +27,7 @@ STAGES = 12  # the length of the progress bar
 _MOST_APPROACHES = 5
 _SIMULATED_FOR_EACH_MEASURED = 6
 _SNAPSHOTS = 24
+_DESCENDING = jax.value_and_grad(loss, argnums=2, has_aux=True)
 
 
 class Stage(NamedTuple):
@@ -83,7 +82,7 @@ class Search:
                 history.append(stage.history)
                 if approach and stage.travel < 1.5:
                     break
-            stage = self._stage(5, lambda: self._descent(stage.estimate, self._long_run(), 0.06, False, 5))
+            stage = self._stage(5, lambda: self._descent(stage.estimate, self._long_run(), 0.06, True, 5))
         if problem.drives:
             steady = self._stage(2, lambda: self._steady_slopes(stage.estimate))
         self.advance(STAGES)
@@ -121,7 +120,7 @@ class Search:
         )
         moments, update = optimiser.init(params), jax.jit(optimiser.update)
         for _ in range(steps):
-            found = _together(lambda team, now=params: _descending()(problem.scenes, anchor, now, team), teams)  # type: ignore[misc]
+            found = _together(lambda team, now=params: compiled(_DESCENDING)(problem.scenes, anchor, now, team), teams)  # type: ignore[misc]
             teams = [team for (_, team), _ in found]
             value, gradient, features, slopes = _mean(
                 [(each, own, team.features, team.slopes) for (each, team), own in found]
@@ -182,19 +181,24 @@ class Search:
             own if scene is None else own.among(*_pushes([each[index] for each in snapshots]))
             for index, (scene, own) in enumerate(zip(problem.scenes, problem.learner.paths, strict=True))
         ]
-        learner = replace(problem.learner, paths=paths)
-        learner = replace(learner, offset=features[: len(learner.target)] - learner.features(estimate.vector))
-        vector, free = learner.improve(estimate.vector, estimate.free, 4), estimate.free
-        return problem.estimate(learner, driven, *(learner.simplified(vector, free) if simplify else (vector, free)))
+        features, crowding = features[: len(estimate.features)], estimate.crowding
+        if problem.cells is Cells.LIVELY and problem.own is None:
+            crowding = features - problem.learner.features(estimate.vector)
+        learner = replace(problem.learner, paths=paths, crowding=crowding)
+        learner = replace(learner, offset=features - learner.features(estimate.vector))
+        slopes, free = learner.slopes(estimate.vector, estimate.free), estimate.free
+        vector = learner.improve(estimate.vector, free, 3, slopes)
+        vector, free = learner.simplified(vector, free, slopes) if simplify else (vector, free)
+        return problem.estimate(learner, driven, vector, free, slopes)
 
 
-_LIKE_A_STAGE = Stage(Estimate(*5 * [0]), *4 * [0])  # type: ignore[arg-type]
+_LIKE_A_STAGE = Stage(Estimate(*6 * [0]), *4 * [0])  # type: ignore[arg-type]
 
 
 def _without_runs(problem: Problem, estimate: Estimate) -> Stage:
     features = np.r_[estimate.features, problem.target[len(estimate.features) :]]
     history = np.array([[np.nan, *_shown((objective := Objective(problem, estimate)).values(objective.guess))]], float)
-    history[0, 0] = np.sum((problem.weight @ (features - problem.target)) ** 2) / FLOOR**2
+    history[0, 0] = np.sum((problem.weight(estimate) @ (features - problem.target)) ** 2) / FLOOR**2
     return Stage(estimate, features[None], np.zeros((len(features), len(estimate.driven))), history, np.zeros(()))
 
 
@@ -230,9 +234,3 @@ def _together(function: Callable[[Any], Any], teams: Iterable[Any]) -> list[Any]
 
     with ThreadPoolExecutor(TEAMS) as threads:
         return list(threads.map(in_thread, teams))
-
-
-@cache
-def _descending() -> Any:
-    descending = jax.value_and_grad(loss, argnums=2, has_aux=True)
-    return jax.jit(descending, static_argnums=0, compiler_options=quick_compilation())

@@ -12,7 +12,8 @@ from scipy.linalg import block_diag
 from jaxsd.fit.camera import Camera
 from jaxsd.fit.data import DILUTE, DataSet
 from jaxsd.fit.ensemble import Ensemble, OwnModel, Scene, Setting, begin
-from jaxsd.fit.least_squares import FLOOR, Learner, Vector
+from jaxsd.fit.geometry import DENSEST
+from jaxsd.fit.least_squares import FLOOR, Learner, Slopes, Vector
 from jaxsd.fit.life import Traits
 from jaxsd.fit.lone import PATHS, Paths
 from jaxsd.fit.pair_table import PairTable, lone_speed, pair_table
@@ -28,13 +29,14 @@ _SPARSEST = 1e-3  # that is simulated
 
 
 class Estimate(NamedTuple):
-    """`driven` is κ, or the parameters of the user's model. `slopes` and `features` are the `Learner`'s at `vector`."""
+    """`driven` is κ, or the parameters of the user's model. The last three are the `Learner`'s at `vector`."""
 
     driven: Float[np.ndarray, " driven"]
     vector: Vector
     free: Bool[np.ndarray, " parameter"]
-    slopes: Float[np.ndarray, "feature parameter"]
+    slopes: Slopes
     features: Float[np.ndarray, " feature"]
+    crowding: Any
 
 
 def likely_cells(request: Request) -> Cells:
@@ -101,6 +103,11 @@ class Problem:
                 return None
             geometry, lives = self.request.geometry, self.cells is Cells.LIVELY and self.own is None
             fraction = max(each.view.fraction, DILUTE if meets else _SPARSEST)
+            # A cell is not its own neighbour, so a small box must be a little fuller than a wide chamber.
+            cells = each.view.cells if each.view.disperses else np.inf
+            fraction = min(
+                fraction * (1 - 1 / cells) / (1 - 1 / geometry.cells_in_box(fraction)), DENSEST[geometry.planar]
+            )
             course, stride = each.course, each.stride * bool(responds and meets)
             return Scene(geometry, fraction, lone_speed(geometry), course.step, course.axes, stride, lives, self.own)
 
@@ -118,12 +125,16 @@ class Problem:
 
     @cached_property
     def learner(self) -> Learner:
+        """In a crowd, a cell's own doing is a small part of its course, and takes more paths to see."""
+        return self._learner(4 * PATHS, True) if self.simulates else self._learner(PATHS, False)
+
+    def _learner(self, count: int, decorrelated: bool) -> Learner:
         random, dimensions = self.random(0), self.request.geometry.dimensions
         paths = [
-            Paths.draw(random, Traits.deal(random, PATHS), SPAN + 1, dimensions, each.course.axes)
+            Paths.draw(random, Traits.deal(random, count), SPAN + 1, dimensions, each.course.axes)
             for each in self.data_sets
         ]
-        return Learner(self.parameters, self.data_sets, paths, self.simulates)
+        return Learner(self.parameters, self.data_sets, paths, decorrelated)
 
     @cached_property
     def target(self) -> Float[np.ndarray, " feature"]:
@@ -137,17 +148,19 @@ class Problem:
             [np.where(bool(scene and scene.stride), each.response.errors.ravel(), np.inf) for each, scene in pairs]
         )
 
-    @cached_property
-    def weight(self) -> Float[np.ndarray, "feature feature"]:
+    def learner_at(self, estimate: Estimate) -> Learner:
+        return replace(self.learner, crowding=estimate.crowding)
+
+    def weight(self, estimate: Estimate) -> Float[np.ndarray, "feature feature"]:
         """A weighted feature has an error of about `FLOOR`."""
-        return block_diag(self.learner.weight, np.diag(FLOOR / self.response_errors))
+        return block_diag(self.learner_at(estimate).weight, np.diag(FLOOR / self.response_errors))
 
     def random(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.request.seed, *purpose])
 
     def first_estimate(self) -> Estimate:
         """From cells that are alone."""
-        learner, free = replace(self.learner, decorrelated=False), self.parameters.movable
+        learner, free = self._learner(PATHS, False), self.parameters.movable
         vector, request = learner.first_guess(), self.request
         if not self.simulates or self.own is not None:
             vector, free = learner.simplified(vector, free)
@@ -158,13 +171,15 @@ class Problem:
             driven = np.clip([self.rough[0]], -3, 3)
         else:
             driven = np.array([(self.sign or 1) / request.start])
-        return self.estimate(learner, driven, vector, free)
+        return self.estimate(learner, driven, vector, free, learner.slopes(vector, free))
 
-    def estimate(self, learner: Learner, driven: np.ndarray, vector: Vector, free: np.ndarray) -> Estimate:
+    def estimate(
+        self, learner: Learner, driven: np.ndarray, vector: Vector, free: np.ndarray, slopes: Slopes
+    ) -> Estimate:
         if self.request.s0 is not None:
             strength = self.request.s0 * self.request.speed_per_stresslet / np.exp(vector[0])
             driven = np.array([(self.sign or 1) * min(strength, STRONGEST)])
-        return Estimate(driven, vector, free, learner.slopes(vector, free), learner.features(vector))
+        return Estimate(driven, vector, free, slopes * free, learner.features(vector), learner.crowding)
 
     def settings(self, vector: Vector) -> tuple[Setting, ...]:
         life, cameras = self.parameters.unpack(vector)
