@@ -155,7 +155,7 @@ class Lively(Behaviour):
         wobble: How far the cell swings to each side in a monolayer, or the radius of its helix in three dimensions.
         wobble_rate: The angular frequency of that.
         rotational_diffusion: Dᵣ.
-        diffusivity: Of a random walk that each cell makes on its own. `Model(temperature=)` is true Brownian motion.
+        diffusivity: Of a random walk that each cell makes on its own. `Model(thermal_energy=)` is true Brownian motion.
     """
 
     flutter: Float[Array, "*#n"] | None = _optional("flutter")

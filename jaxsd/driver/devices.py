@@ -19,6 +19,7 @@ from jaxsd.dynamics.frames import Frame
 from jaxsd.dynamics.loops import Leg, advance_leg
 from jaxsd.errors import SimulationError
 from jaxsd.hydro.solve.base import Work
+from jaxsd.model.compiling import quick_compilation
 
 _LEG_SECONDS = 0.3  # how long Ctrl-C and the progress bar may have to wait
 _MOST_LEG_STEPS = 256
@@ -124,14 +125,3 @@ def _sharded(sharding: NamedSharding, capacity: int, lockstep: bool) -> Callable
 @lru_cache(maxsize=_MOST_SHAPES)
 def _single(shape: Hashable, capacity: int) -> Callable[[Leg], tuple[Cursor, Frame]]:
     return jax.jit(partial(advance_leg, capacity=capacity), compiler_options=quick_compilation())
-
-
-@cache
-def quick_compilation() -> dict[str, Any]:
-    """XLA's older CPU emitters compile a step in half the time. Without them, less optimisation saves a tenth."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {"xla_backend_optimization_level": 2} if jax.default_backend() == "cpu" else {}
-    return options

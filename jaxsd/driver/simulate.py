@@ -27,6 +27,7 @@ from jaxsd.hydro.configuration import Motion
 from jaxsd.hydro.system import with_constant_loads
 from jaxsd.model.acting import users_results
 from jaxsd.model.checks import check_shapes
+from jaxsd.model.compiling import is_traced_or_in_jit
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
 from jaxsd.model.values import is_traced, replaced
@@ -117,7 +118,7 @@ def simulate_ensemble(
         )
         for model, state, key in zip(models, states, keys, strict=True)
     ]
-    if not _is_traced_or_in_jit((models, states, keys, force, torque)) and not _is_transformed(
+    if not is_traced_or_in_jit((models, states, keys, force, torque)) and not _is_transformed(
         first := beginnings[0](dt=dt)
     ):
         starts = [first, *(start_with(dt=dt) for start_with in beginnings[1:])]
@@ -132,13 +133,8 @@ def simulate_ensemble(
     return mapped(models[0] if shared else _stack(models, jnp), _stack(states, jnp), _stack(keys, jnp))
 
 
-def _is_traced_or_in_jit(tree: Any) -> bool:
-    # Inside `jit` even a constant's sum is traced.
-    return is_traced((tree, jnp.add(0, 0)))
-
-
 def _is_transformed(start: Start) -> bool:
-    if _is_traced_or_in_jit((start.system, start.state, start.cursor)):
+    if is_traced_or_in_jit((start.system, start.state, start.cursor)):
         return True
     system, model, dt = start.system, start.model, start.state.time
     if not model.users_parts() and system.record is None:

@@ -16,7 +16,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.behaviours import Lively
-from jaxsd.driver.devices import quick_compilation
 from jaxsd.driver.starts import random_state
 from jaxsd.driver.stepping import init, step
 from jaxsd.dynamics.cursor import Cursor
@@ -29,11 +28,13 @@ from jaxsd.fit.pair_table import PairTable
 from jaxsd.fit.request import Build
 from jaxsd.fit.statistics.course import SPAN, Scales, simulated_features
 from jaxsd.fit.statistics.response import BANDS, REGRESSORS, Regression, design_in_box, solved
+from jaxsd.model.compiling import quick_jit
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 
 MEMBERS = 4
 _HORIZON, _SETTLING, _LONGEST_STEP = 4.0, 30.0, 0.22  # radii of swimming
+_STRETCHES = (4, 6, 8, 12, 16, 24, 40)  # in frames; few, so that like movies share their programs
 _WILDEST = 6.0  # radii that a cell may move for a unit change of a parameter; only collisions do more
 _REMEMBERED = 20  # stretches, over which the information of the response is averaged
 
@@ -61,7 +62,7 @@ class Scene(NamedTuple):
 
     Attributes:
         lone_speed: That of a cell with λ|S₀| = 1.
-        step: The radii that a cell swims in a frame.
+        frames, substeps: In one stretch, and in one tick of a frame. See `pace`.
         stride: That of the response's windows, or 0 if the data has no response.
         lives: Whether the cells have a life of their own. It can imitate all that neighbours do to a cell's course,
             so the course is then taken from the stretch before, and only the response has a derivative in κ.
@@ -70,7 +71,8 @@ class Scene(NamedTuple):
     geometry: Geometry
     fraction: float
     lone_speed: float
-    step: float
+    frames: int
+    substeps: int
     axes: int
     stride: int
     lives: bool
@@ -89,17 +91,8 @@ class Scene(NamedTuple):
         return self.domain.box[0]  # type: ignore[index]
 
     @property
-    def frames(self) -> int:
-        """In one stretch."""
-        return int(np.clip(round(_HORIZON / self.step), 4, 40))
-
-    @property
     def kept(self) -> int:
         return self.frames + max(SPAN, 2 * self.stride)
-
-    @property
-    def substeps(self) -> int:
-        return math.ceil(self.step / TICKS / _LONGEST_STEP)
 
     def model(self, life: Life, driven: Float[Array, " driven"], traits: Traits) -> tuple[Model, Any]:
         """With the length of a second in it. `driven` is κ, or the parameters of the user's model."""
@@ -143,12 +136,18 @@ class Sighting(NamedTuple):
     response: Float[Array, "member 2*band"]
 
 
+def pace(step: float) -> tuple[int, int]:
+    """A scene's `frames` and `substeps`, for cells that swim `step` radii in a frame."""
+    frames = min(_STRETCHES, key=lambda frames: abs(math.log(frames * step / _HORIZON)))
+    return frames, math.ceil(step / TICKS / _LONGEST_STEP)
+
+
 def begin(scene: Scene, setting: Setting, driven: Float[Any, " driven"], random: np.random.Generator) -> Ensemble:
     """Suspensions in their steady state."""
     traits = Traits(*(part.reshape(MEMBERS, -1) for part in Traits.deal(random, MEMBERS * scene.n)))
-    ensemble = compiled(_first)(scene, setting, driven, traits, jax.random.key(random.integers(2**31)))
+    ensemble = compiled(_first, True)(scene, setting, driven, traits, jax.random.key(random.integers(2**31)))
     filling = -(-scene.kept // scene.frames)
-    for stretch in range(filling + min(math.ceil(_SETTLING / (scene.frames * scene.step)), 40)):
+    for stretch in range(filling + min(math.ceil(_SETTLING / (scene.frames * setting.scales.typical[0])), 40)):
         ensemble = run(scene, setting, driven, ensemble._replace(stretches=ensemble.stretches * (stretch > filling)))[1]
     return ensemble
 
@@ -196,9 +195,9 @@ def filmed(
 
 
 @cache
-def compiled(function: Any) -> Any:
+def compiled(function: Any, brief: bool = False) -> Any:
     """For a function of a scene. Two threads that need a new program wait for one compilation."""
-    jitted, lock, ready = jax.jit(function, static_argnums=0, compiler_options=quick_compilation()), Lock(), set()
+    jitted, lock, ready = quick_jit(function, brief, static_argnums=0), Lock(), set()
 
     def call(scene: Any, *arguments: Any) -> Any:
         with nullcontext() if scene in ready else lock:

@@ -3,7 +3,6 @@
 Their random numbers stay fixed, so their features are smooth in the parameters, and cost a few milliseconds.
 """
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.behaviours import Chance, LivelyMemory
-from jaxsd.driver.devices import quick_compilation
 from jaxsd.dynamics.turning import rotate
 from jaxsd.fit.camera import TICKS, Camera, Errors, Lens, film, stay_score
 from jaxsd.fit.life import Life, Traits, diffusivities, lively, relative_speeds
 from jaxsd.fit.statistics.course import SPAN, Scales, simulated_features
+from jaxsd.model.compiling import quick_jit
 from jaxsd.model.values import safe_sqrt
 
 PATHS = 1920
@@ -72,16 +71,13 @@ def filmed(life: Life, camera: Camera, paths: Paths, lens: Lens) -> tuple[Float[
 def features(life: Life, camera: Camera, paths: Paths, lens: Lens, scales: Scales) -> Float[np.ndarray, " feature"]:
     life, camera, lens, scales = jax.tree.map(np.float32, (life, camera, lens, scales))
     with jax.enable_x64(False):
-        return np.asarray(_compiled()(life, camera, paths, lens, scales), float)
+        return np.asarray(_features(life, camera, paths, lens, scales), float)
 
 
-@cache
-def _compiled() -> Any:
-    def simulated(life: Life, camera: Camera, paths: Paths, lens: Lens, scales: Scales) -> Array:
-        seen, height = filmed(life, camera, paths, lens)
-        return simulated_features(seen, stay_score(camera, paths.traits), height / lens.depth, scales)
-
-    return jax.jit(simulated, compiler_options=quick_compilation())
+@quick_jit
+def _features(life: Life, camera: Camera, paths: Paths, lens: Lens, scales: Scales) -> Array:
+    seen, height = filmed(life, camera, paths, lens)
+    return simulated_features(seen, stay_score(camera, paths.traits), height / lens.depth, scales)
 
 
 def _swim(life: Life, paths: Paths, tick: Any) -> Float[Array, "tick cell axis"]:

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
-from jaxsd.driver.devices import quick_compilation
 from jaxsd.driver.pool import one_blas_thread
 from jaxsd.fit import ensemble, lone
 from jaxsd.fit.camera import TICKS, stay_score
 from jaxsd.fit.data import View
 from jaxsd.fit.geometry import Geometry
 from jaxsd.fit.life import Traits
+from jaxsd.model.compiling import quick_jit
 from jaxsd.model.tracks import Tracks
 
 _POINTS_AT_ONCE = 2**19
@@ -55,7 +55,7 @@ def simulate_tracks(subject: Subject, radius: float, count: int, seed: int, long
 def _alone(subject: Subject, count: int, longest: int, random: np.random.Generator) -> Iterator[Track]:
     """Each track has the frames of a measured one, and a cell that is as likely as any to last so long."""
     (life, camera, lens, *_), view, geometry = subject[:3]
-    filmed, grid = jax.jit(lone.filmed, compiler_options=quick_compilation()), lens.grid
+    filmed, grid = quick_jit(lone.filmed), lens.grid
     measured = sorted(view.tracks, key=len)
     copies = -(-count // len(measured))
     frames = [own[own < longest] for own in measured for _ in range(copies)]
@@ -92,7 +92,7 @@ def _crowded(subject: Subject, count: int, longest: int, random: np.random.Gener
     """
     setting, view, geometry, scene, driven = subject[:5]
     assert scene is not None
-    crowd, filmed = ensemble.begin(scene, setting, driven, random), jax.jit(ensemble.filmed, static_argnums=0)
+    crowd, filmed = ensemble.begin(scene, setting, driven, random), ensemble.compiled(ensemble.filmed, True)
     length, tracks, first = min(view.movie_frames, longest, _LONGEST_CROWDED_MOVIE), list[Track](), 0
     lasting = np.mean([min(own[-1] + 1, length) for own in view.tracks])
     lengths = np.sort([len(own) for own in view.tracks])

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.driver.devices import quick_compilation
 from jaxsd.fit.geometry import Geometry
 from jaxsd.hydro.motion import motion
+from jaxsd.model.compiling import quick_jit
 from jaxsd.model.state import State
 
 _DISTANCES = 2 + np.geomspace(0.15, 10, 20)
@@ -71,4 +71,4 @@ def lone_speed(geometry: Geometry) -> float:
 
 
 def _quickly(function: Any, *arrays: np.ndarray) -> np.ndarray:
-    return np.asarray(jax.jit(function, compiler_options=quick_compilation())(*map(np.ravel, arrays)))
+    return np.asarray(quick_jit(function, brief=True)(*map(np.ravel, arrays)))

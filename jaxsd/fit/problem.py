@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from jaxsd.fit.camera import Camera
 from jaxsd.fit.data import DILUTE, DataSet
-from jaxsd.fit.ensemble import Ensemble, OwnModel, Scene, Setting, begin
+from jaxsd.fit.ensemble import Ensemble, OwnModel, Scene, Setting, begin, pace
 from jaxsd.fit.geometry import DENSEST
 from jaxsd.fit.least_squares import FLOOR, Learner, Slopes, Vector
 from jaxsd.fit.life import Traits
@@ -25,6 +25,7 @@ from jaxsd.model.tracks import Velocities
 
 STRONGEST = 1 / LAM_RANGE[0]
 _HOPELESS = 1.5  # an error of κ at which no descent is worth its time
+_ROUNDING = 1.06  # between two concentrations that are simulated
 _SPARSEST = 1e-3  # that is simulated
 
 
@@ -96,7 +97,7 @@ class Problem:
     def scenes(self) -> tuple[Scene | None, ...]:
         """None for a data set whose cells are as good as alone."""
 
-        def scene(each: DataSet) -> Scene | None:
+        def scene(each: DataSet, given: float | None) -> Scene | None:
             responds = bool(np.isfinite(each.response.error)) and self.cells is not Cells.PASSIVE
             meets = each.view.fraction >= DILUTE or (responds and self.seen_sign)
             if self.own is None and (not meets or self.cells is Cells.PASSIVE):
@@ -108,10 +109,14 @@ class Problem:
             fraction = min(
                 fraction * (1 - 1 / cells) / (1 - 1 / geometry.cells_in_box(fraction)), DENSEST[geometry.planar]
             )
+            if given is None:  # tracks give it only roughly, and like movies can then share their programs
+                fraction = float(_ROUNDING ** np.round(np.log(fraction) / np.log(_ROUNDING)))
             course, stride = each.course, each.stride * bool(responds and meets)
-            return Scene(geometry, fraction, lone_speed(geometry), course.step, course.axes, stride, lives, self.own)
+            return Scene(
+                geometry, fraction, lone_speed(geometry), *pace(course.step), course.axes, stride, lives, self.own
+            )
 
-        return tuple(map(scene, self.data_sets))
+        return tuple(map(scene, self.data_sets, self.request.fractions))
 
     @property
     def simulates(self) -> bool:

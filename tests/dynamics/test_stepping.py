@@ -3,11 +3,11 @@ import json
 import jax
 import numpy as np
 import pytest
+from jaxsd.fit.boxes import without_trend
 
 import jaxsd as sd
 from jaxsd.dynamics.loops import integrate
 from jaxsd.dynamics.start import begin
-from jaxsd.fit.boxes import without_trend
 from jaxsd.hydro.system import with_constant_loads
 from tests.support import DATA, OPEN, PLANE, state_of
 

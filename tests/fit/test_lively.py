@@ -7,11 +7,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from PIL import Image
-from scipy.stats import ks_2samp
-
-import jaxsd as sd
-from jaxsd.fit import lively
 from jaxsd.fit.cell.life import (
     TICKS,
     Life,
@@ -26,6 +21,11 @@ from jaxsd.fit.cell.life import (
 from jaxsd.fit.crowd import suspension
 from jaxsd.fit.crowd.response import encounters_of, respond
 from jaxsd.fit.view import view_of
+from PIL import Image
+from scipy.stats import ks_2samp
+
+import jaxsd as sd
+from jaxsd.fit import lively
 from tests.support import DATA, public_tracks
 
 STEADY = Life(0.0, np.zeros(8))

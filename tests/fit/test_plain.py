@@ -4,18 +4,18 @@ import shutil
 
 import numpy as np
 import pytest
-from PIL import Image
-from scipy.signal import lfilter
-
-import jaxsd as sd
-from jaxsd.cli.main import main
-from jaxsd.fit.journal import Journal
 from jaxsd.fit.plain import fitting
 from jaxsd.fit.plain.features import features, squared
 from jaxsd.fit.plain.observation import observe
 from jaxsd.fit.plain.recording import SteadyRun
 from jaxsd.fit.plain.suspension import Suspensions
 from jaxsd.fit.plain.weights import expected_covariance
+from PIL import Image
+from scipy.signal import lfilter
+
+import jaxsd as sd
+from jaxsd.cli.main import main
+from jaxsd.fit.journal import Journal
 from tests.support import DATA, directions, public_tracks
 
 
