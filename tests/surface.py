@@ -38,6 +38,7 @@ def describe(thing):
 def names():
     modules = {"": sd, "analysis.": sd.analysis, "plot.": sd.plot}
     modules |= {"behaviours.": sd.behaviours} if hasattr(sd, "behaviours") else {}
+    modules |= {"fit.": sd.fit} if hasattr(getattr(sd, "fit", None), "objective") else {}
     return {
         prefix + name: describe(getattr(module, name)) for prefix, module in modules.items() for name in module.__all__
     }

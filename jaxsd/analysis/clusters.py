@@ -1,5 +1,7 @@
 """Clusters: sets of spheres that are joined by narrow gaps."""
 
+import dataclasses
+
 import numpy as np
 import xarray as xr
 from jaxtyping import Int
@@ -11,12 +13,14 @@ from jaxsd.analysis.neighbours import in_mean_radii
 from jaxsd.analysis.samples import Sample, Samples, ratio_and_error
 from jaxsd.model.values import positive_number
 
+_MOST_STATES = 3_000_000  # bodies times frames
+
 
 def clusters(run: RunLike, burn_in: float = 0.0, *, gap: float = 0.1) -> xr.Dataset:
     """Sizes and lifetimes of the clusters that surface gaps of up to `gap` mean radii join.
 
     A cluster lives, in whole frames, until it gains or loses a sphere. Those that are cut off by the start or the end
-    of a sample are left out of the lifetimes.
+    of a sample are left out of the lifetimes. Only a sample's first three million positions are read.
 
     Returns:
         `share` of the spheres by cluster `size`, the `mean_size` of a sphere's cluster, the share that is
@@ -27,6 +31,8 @@ def clusters(run: RunLike, burn_in: float = 0.0, *, gap: float = 0.1) -> xr.Data
     samples.warn_of_rounding()
     spheres, lives = [], []
     for sample in samples:
+        first = sample.data.isel(time=slice(max(_MOST_STATES // samples.n, 1)))
+        sample = dataclasses.replace(sample, data=first)
         label = _labels(samples, sample, reach)
         spheres.append(np.bincount(np.bincount(label.ravel()), minlength=samples.n + 1)[1:] * sizes)
         lives.append(_lifetimes(label))

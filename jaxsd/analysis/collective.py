@@ -1,7 +1,8 @@
 """Collective motion: how velocities and density vary over large distances.
 
-Each statistic reads at most a hundred evenly spaced frames of a sample. Velocities are relative to an imposed flow.
-With `swimming=False`, each sphere's lone velocity is taken off too, which leaves what the others do to it.
+Each statistic reads at most a hundred evenly spaced frames of a sample, and fewer of over 10,000 bodies.
+Velocities are relative to an imposed flow. With `swimming=False`, each sphere's lone velocity is taken off too, which
+leaves what the others do to it.
 By a wall, the spectra and the number fluctuations are those of the bodies as seen from above.
 """
 
@@ -21,7 +22,8 @@ from jaxsd.analysis.samples import Sample, Samples, bin_coordinates, checked_edg
 from jaxsd.errors import InputError
 from jaxsd.model.values import whole_number
 
-_MOST_FRAMES = 100
+_MOST_FRAMES, _MOST_STATES = 100, 1_000_000
+_BODIES_AT_ONCE = 4096
 _MOST_PAIRS = 300_000  # of one frame; past that they are drawn at random
 _WAVES = {2: 48, 3: 10}  # along the longest side, at most, by dimensions
 _SHORTEST_WAVE = 1.5  # radii
@@ -128,7 +130,7 @@ def number_fluctuations(run: RunLike, burn_in: float = 0.0, *, species: str = "a
 
 def _thinned(samples: Samples) -> Iterator[Sample]:
     for sample in samples:
-        stride = -(-sample.data.sizes["time"] // _MOST_FRAMES)
+        stride = -(-sample.data.sizes["time"] // int(np.clip(_MOST_STATES // samples.n, 1, _MOST_FRAMES)))
         yield dataclasses.replace(sample, data=sample.data.isel(time=slice(None, None, stride)))
 
 
@@ -140,7 +142,7 @@ def _shells(samples: Samples, shells: ArrayLike | None) -> Float[np.ndarray, " e
     domain = samples.domain
     half = min((domain.box[axis] / 2 for axis in domain.periodic_axes[: domain.dimensions]), default=math.inf)  # type: ignore[index]
     if shells is None:
-        reach = half if half < math.inf else np.ptp(next(iter(samples)).position[0], axis=0).max() / 2
+        reach = half if half < math.inf else np.ptp(next(_thinned(samples)).position[0], axis=0).max() / 2
         return np.geomspace(2, max(reach, 2.1), 25)
     edges = checked_edges("shells", shells)
     if edges[-1] > half * (1 + 1e-9):
@@ -175,7 +177,9 @@ def _spectra(
         for place, tilt, weight in zip(position, strain, weights, strict=True):
             size = np.linalg.norm([upright_k[0], upright_k[1] - tilt * upright_k[0], *upright_k[2:]], axis=0)
             shell = np.minimum(np.rint(size / width).astype(int), count + 1).ravel()
-            power = np.sum(np.abs(_transform(place / box, weight, numbers)) ** 2, axis=0) / len(place)
+            batches = (np.s_[first : first + _BODIES_AT_ONCE] for first in range(0, len(place), _BODIES_AT_ONCE))
+            amplitudes = sum(_transform(place[own] / box, weight[own], numbers) for own in batches)
+            power = np.sum(np.abs(amplitudes) ** 2, axis=0) / len(place)
             total += [np.bincount(shell, copies * each, count + 2) for each in (power, 1)]
         sums.append(total[:, 1:-1])
         totals.append((len(position), np.mean(np.vecdot(weights, weights)), position.shape[1]))

@@ -229,11 +229,16 @@ def positions_of(dataset: xr.Dataset) -> Float[np.ndarray, "... n 3"]:
 
 def species_of(dataset: xr.Dataset) -> list[str]:
     """Their names, in the order of their bodies."""
-    return list(dict.fromkeys(map(str, dataset["species"].values))) if "species" in dataset else []
+    return list(map(str, dict.fromkeys(dataset["species"].values))) if "species" in dataset else []
 
 
 def has_heat(dataset: xr.Dataset) -> bool:
     return bool(np.any(dataset.attrs.get("thermal_energy", dataset.get("thermal_energy", 0))))
+
+
+def bodies_meet(dataset: xr.Dataset) -> bool:
+    """At the dilute level they pass through each other, so their gaps and clusters mean nothing."""
+    return dataset.attrs.get("solver") != "dilute"
 
 
 def lone_speeds(dataset: xr.Dataset) -> Float[np.ndarray, "*member n"]:

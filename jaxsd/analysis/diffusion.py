@@ -8,7 +8,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from jaxsd.analysis.dataset import RunLike
-from jaxsd.analysis.lags import lagged_square_distance, over_lags
+from jaxsd.analysis.lags import lagged_square_distance, over_bodies, over_lags
 from jaxsd.analysis.samples import Sample, Samples, mean_and_error
 from jaxsd.errors import InputError, JaxsdWarning
 
@@ -81,13 +81,17 @@ def diffusivity(
 
 
 def _curve(sample: Sample, interval: float, axes: int) -> Float[np.ndarray, " lag"]:
+    return over_bodies(sample, lambda piece: _path(piece, interval)[..., :axes], lagged_square_distance)
+
+
+def _path(sample: Sample, interval: float) -> Float[np.ndarray, "frame n axis"]:
     path = sample.position
     if (ambient := sample.ambient) is not None:
         # Where a run did not record it, what the flow carried a sphere is estimated by the trapezoidal rule.
         estimated = np.diff(path, axis=0) - interval * (ambient[1:] + ambient[:-1]) / 2
         recorded = np.diff(sample.displacement, axis=0)
         path = np.cumulative_sum(np.where(np.isnan(recorded), estimated, recorded), axis=0, include_initial=True)
-    return lagged_square_distance(path[:, sample.chosen, :axes])
+    return path
 
 
 def _warn_of_coarse_frames(samples: Samples) -> None:

@@ -9,6 +9,7 @@ from scipy import fft
 from jaxsd.analysis.samples import Sample, Samples, mean_and_error, ratio_and_error
 
 Series = Float[np.ndarray, "frame n axis"]
+_STATES_AT_ONCE = 2**16
 
 
 def lagged_product(series: Series) -> Float[np.ndarray, " lag"]:
@@ -16,9 +17,9 @@ def lagged_product(series: Series) -> Float[np.ndarray, " lag"]:
     frames, n, _ = series.shape
     length = fft.next_fast_len(2 * frames, real=True)
     power = np.zeros(length // 2 + 1)
-    for sphere in range(n):
-        spectrum = fft.rfft(series[:, sphere].T, length)
-        power += np.sum(spectrum.real**2 + spectrum.imag**2, axis=0)
+    for part in np.array_split(series, -(-n * frames // _STATES_AT_ONCE), axis=1):
+        spectrum = fft.rfft(part.reshape(frames, -1), length, axis=0)
+        power += np.sum(spectrum.real**2 + spectrum.imag**2, axis=1)
     return fft.irfft(power, length)[:frames] / (n * np.arange(frames, 0, -1))
 
 
@@ -28,6 +29,15 @@ def lagged_square_distance(path: Series) -> Float[np.ndarray, " lag"]:
     running = np.concatenate([[0], np.cumsum(np.einsum("tna,tna->t", path, path)) / path.shape[1]])
     ends = (running[:0:-1] + running[-1] - running[:-1]) / np.arange(len(path), 0, -1)
     return np.concatenate([[0], np.maximum(ends - 2 * lagged_product(path), 0)[1:]])
+
+
+def over_bodies(
+    sample: Sample, series: Callable[[Sample], Series], curve: Callable[[Series], np.ndarray]
+) -> np.ndarray:
+    """The mean `curve` of the chosen bodies."""
+    pieces = [(curve(series(piece)[:, chosen]), chosen.sum()) for piece, chosen in sample.by_bodies()]
+    curves, counts = zip(*pieces, strict=True)
+    return np.average(curves, axis=0, weights=counts)
 
 
 def over_lags(samples: Samples, curve: Callable[[Sample], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

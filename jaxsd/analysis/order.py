@@ -1,10 +1,14 @@
 """How swimmers align with one another, and how long each keeps its course."""
 
+from functools import partial
+from operator import attrgetter
+
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from jaxsd.analysis.dataset import RunLike
-from jaxsd.analysis.lags import lagged_product, over_lags
+from jaxsd.analysis.lags import lagged_product, over_bodies, over_lags
 from jaxsd.analysis.samples import Samples, ratio_and_error
 
 
@@ -14,11 +18,9 @@ def order(run: RunLike, burn_in: float = 0.0, *, species: str = "all") -> xr.Dat
     N random orientations give both about 1/√N, not 0. `polar_series` and `nematic_series` are means over members.
     """
     samples = Samples(run, burn_in, species)
-    d, series = samples.dimensions, []
+    series = []
     for sample in samples:
-        p = sample.orientation[:, sample.chosen]
-        strongest = np.linalg.eigvalsh(p.swapaxes(1, 2) @ p / p.shape[1])[:, -1]
-        series.append(np.stack([np.linalg.norm(p.mean(axis=1), axis=-1), (d * strongest - 1) / (d - 1)]))
+        series.append(np.hstack([_order(piece.orientation[:, sample.chosen]) for piece in sample.by_frames()]))
     value, error = ratio_and_error([part.sum(axis=1) for part in series], [part.shape[1] for part in series])
     polar, nematic = np.concatenate(series, axis=1).reshape(2, -1, samples.frames).mean(axis=1)
     return samples.result(
@@ -30,11 +32,16 @@ def order(run: RunLike, burn_in: float = 0.0, *, species: str = "all") -> xr.Dat
     )
 
 
+def _order(p: Float[np.ndarray, "frame n axis"]) -> Float[np.ndarray, "2 frame"]:
+    d, strongest = p.shape[-1], np.linalg.eigvalsh(p.swapaxes(1, 2) @ p / p.shape[1])[:, -1]
+    return np.stack([np.linalg.norm(p.mean(axis=1), axis=-1), (d * strongest - 1) / (d - 1)])
+
+
 def autocorrelation(run: RunLike, burn_in: float = 0.0, *, species: str = "all") -> xr.Dataset:
     """`velocity`, ⟨u(0)·u(t)⟩, and `orientation`, ⟨p(0)·p(t)⟩, against `lag`. Neither is normalised."""
     samples = Samples(run, burn_in, species)
-    return samples.result(
-        {"lag": samples.interval * np.arange(samples.frames)},
-        velocity=("lag", *over_lags(samples, lambda s: lagged_product(s.velocity[:, s.chosen]))),
-        orientation=("lag", *over_lags(samples, lambda s: lagged_product(s.orientation[:, s.chosen]))),
-    )
+    curves = {
+        name: ("lag", *over_lags(samples, partial(over_bodies, series=attrgetter(name), curve=lagged_product)))
+        for name in ("velocity", "orientation")
+    }
+    return samples.result({"lag": samples.interval * np.arange(samples.frames)}, **curves)

@@ -1,7 +1,7 @@
 """Cutting a run into nearly independent samples, and making means and standard errors from them.
 
 Samples are members where there are at least four, and otherwise time blocks of each member, six or more in all.
-One sample is in memory at a time.
+One sample is in memory at a time, and of a large one only a piece.
 """
 
 import dataclasses
@@ -32,6 +32,7 @@ from jaxsd.model.shape import Shape
 _ENOUGH_MEMBERS = 4
 _BLOCKS = 6
 _FINEST_GAP = 4e-4
+_STATES_AT_ONCE = 2**20  # bodies times frames
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,20 @@ class Sample:
     whole: xr.Dataset
     dimensions: int
     species: str
+
+    def by_frames(self) -> Iterator["Sample"]:
+        """In pieces of a few frames each, whose memory does not grow with the run's length."""
+        frames = max(_STATES_AT_ONCE // self.data.sizes["particle"], 1)
+        for first in range(0, self.data.sizes["time"], frames):
+            yield dataclasses.replace(self, data=self.data.isel(time=slice(first, first + frames)))
+
+    def by_bodies(self) -> Iterator[tuple["Sample", Bool[np.ndarray, " n"]]]:
+        """The same in pieces of some bodies each, with those of them that are `chosen`."""
+        bodies = max(_STATES_AT_ONCE // self.data.sizes["time"], 1)
+        for first in range(0, self.data.sizes["particle"], bodies):
+            if self.chosen[(own := slice(first, first + bodies))].any():
+                parts = {"data": self.data.isel(particle=own), "whole": self.whole.isel(particle=own)}
+                yield dataclasses.replace(self, **parts), self.chosen[own]  # type: ignore[arg-type]
 
     def _vectors(self, name: str) -> Float[np.ndarray, "frame n axis"]:
         return np.asarray(self.data[name].values[..., : self.dimensions], dtype=np.float64)

@@ -41,7 +41,9 @@ def pair_correlation(
     counts, ideal = [], []
     for sample in samples:
         count, own, around = np.zeros(len(edges) + 1), sample.chosen, sample.of_species(neighbours)
-        for pairs in in_mean_radii(sample, samples.domain, edges[-1]):
+        for pairs in (
+            found for piece in sample.by_frames() for found in in_mean_radii(piece, samples.domain, edges[-1])
+        ):
             centres = 1.0 * (own[pairs.first] & around[pairs.second]) + (own[pairs.second] & around[pairs.first])
             count += np.bincount(np.searchsorted(edges, pairs.distance), centres, len(count))
         counts.append(count[1:-1])
@@ -65,8 +67,9 @@ def angular_correlation(
     counts, aligned, ideal = [], [], []
     for sample in samples:
         sums = np.zeros((2, len(edges) + 1, sectors))
-        for pairs in in_mean_radii(sample, samples.domain, edges[-1]):
-            sums += _by_shell_and_sector(sample, pairs, edges, sectors)
+        for piece in sample.by_frames():
+            for pairs in in_mean_radii(piece, samples.domain, edges[-1]):
+                sums += _by_shell_and_sector(piece, pairs, edges, sectors)
         counts.append(sums[0, 1:-1])
         aligned.append(sums[1, 1:-1])
         ideal.append(np.outer(_ideal_count(samples, sample, edges, sample.of_species("all")), share))
@@ -109,7 +112,7 @@ def _ideal_count(
         for size, count in zip(*np.unique(sample.radius[sample.chosen], return_counts=True), strict=True)
     ) - np.sum(mean_radius(itself, itself) ** samples.dimensions)
     shells = sphere_measure(samples.dimensions) * np.diff(edges**samples.dimensions)
-    return len(sample.position) * pairs * shells / math.prod(samples.domain.box[: samples.dimensions])
+    return sample.data.sizes["time"] * pairs * shells / math.prod(samples.domain.box[: samples.dimensions])
 
 
 def _edges(samples: Samples, shells: ArrayLike | None, reach: float) -> Float[np.ndarray, " edge"]:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxsd.analysis.clusters import clusters
-from jaxsd.analysis.dataset import RunLike, has_heat, kinds_of, species_of, to_dataset
+from jaxsd.analysis.dataset import RunLike, bodies_meet, has_heat, kinds_of, species_of, to_dataset
 from jaxsd.analysis.diffusion import NotDiffusive, diffusivity
 from jaxsd.analysis.heights import height_profile
 from jaxsd.analysis.order import order
@@ -77,7 +77,7 @@ def main_curves(samples: Samples) -> dict[str, xr.Dataset]:
     """The statistics that both a summary and a report's figures are made from."""
     species: str = "swimmers" if is_mixture(samples.data) else "all"
     curves = {each.__name__: each(samples.data, species=species) for each in (velocity_distribution, order)}
-    return curves | {"clusters": clusters(samples.data)}
+    return curves | ({"clusters": clusters(samples.data)} if bodies_meet(samples.data) else {})
 
 
 def summary_of(samples: Samples, curves: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -102,10 +102,11 @@ def summary_of(samples: Samples, curves: Mapping[str, xr.Dataset]) -> xr.Dataset
     if samples.domain.space().walls_in_reach:
         take(height_profile(data, species=species), mean_gap="mean_gap", at_wall="at_wall")
     uniform = samples.domain.has_volume or (samples.domain.is_layer and samples.domain.box is not None)
-    if uniform and samples.n > 1 and next(iter(samples)).shape.count == 1:
+    if uniform and bodies_meet(data) and samples.n > 1 and next(iter(samples)).shape.count == 1:
         take(pair_correlation(data, shells=[2, 2 + SHELL], species=species), g_contact="g")
     take(curves["order"], polar_order="polar", nematic_order="nematic")
-    take(curves["clusters"], cluster_size="mean_size", cluster_lifetime="mean_lifetime")
+    if bodies_meet(data):
+        take(curves["clusters"], cluster_size="mean_size", cluster_lifetime="mean_lifetime")
     if species == "swimmers":
         take(velocity_distribution(data, species="passive"), passive_speed="mean_speed")
         take_diffusivity("passive_diffusivity", "passive")

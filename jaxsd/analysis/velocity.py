@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 from scipy.special import gammainc, ndtr
 
 from jaxsd.analysis.dataset import RunLike
-from jaxsd.analysis.samples import Samples, bin_coordinates, checked_edges, ratio_and_error
+from jaxsd.analysis.samples import Sample, Samples, bin_coordinates, checked_edges, ratio_and_error
 
+_MOST_SPEEDS = 50_000
 _BINS = 40  # on each side of zero
 
 
@@ -29,17 +30,20 @@ def velocity_distribution(
     samples = Samples(run, burn_in, species)
     edges = _default_edges(samples) if bins is None else checked_edges("bins", bins)
     speed_edges = np.concatenate([[0], edges[edges > 1e-12]])
-    counts, components, speeds, powers, travelled, free = [], [], [], [], [], []
-    for sample in samples:
-        velocity = sample.velocity[:, sample.chosen].reshape(-1, samples.dimensions)
+
+    def sums(piece: Sample) -> tuple:
+        velocity = piece.velocity[:, piece.chosen].reshape(-1, samples.dimensions)
         square = velocity**2
         speed = np.sqrt(square.sum(axis=1))
-        counts.append(len(speed))
-        components.append([np.histogram(component, edges)[0] / np.diff(edges) for component in velocity.T])
-        speeds.append(np.histogram(speed, speed_edges)[0] / np.diff(speed_edges))
-        powers.append([part.sum(axis=0) for part in (velocity, square, square * velocity, square**2)])
-        travelled.append(speed.sum())
+        components = [np.histogram(component, edges)[0] / np.diff(edges) for component in velocity.T]
+        powers = [part.sum(axis=0) for part in (velocity, square, square * velocity, square**2)]
+        return len(speed), components, np.histogram(speed, speed_edges)[0] / np.diff(speed_edges), powers, speed.sum()
+
+    totals, free = [], []
+    for sample in samples:
+        totals.append([np.sum(parts, axis=0) for parts in zip(*map(sums, sample.by_frames()), strict=True)])
         free.append(_non_interacting(edges, np.abs(sample.free_speed[sample.chosen]), samples.dimensions))
+    counts, components, speeds, powers, travelled = zip(*totals, strict=True)
 
     mean, variance, kurtosis = _moments(np.array(powers), np.array(counts))
     spread = np.sqrt(max(variance[0], 1e-300))
@@ -66,7 +70,7 @@ def velocity_distribution(
 
 def _default_edges(samples: Samples) -> Float[np.ndarray, " edge"]:
     """Out to twice the free speed, or further if the spheres go faster."""
-    first = next(iter(samples))
+    first = next(next(iter(samples)).by_frames())
     free = np.nan_to_num(np.abs(first.free_speed[first.chosen]).max())
     fast = np.quantile(np.linalg.norm(first.velocity[:, first.chosen], axis=-1), 0.999)
     reach = 2 * free if fast < 2 * free else (float(f"{1.5 * fast:.2g}") or 1.0)
@@ -75,9 +79,10 @@ def _default_edges(samples: Samples) -> Float[np.ndarray, " edge"]:
 
 def _non_interacting(edges: np.ndarray, free_speed: np.ndarray, dimensions: int) -> Float[np.ndarray, " bin"]:
     """Randomly oriented swimmers: 1/(π√(u₀² − u²)) in a plane, and uniform in space. Averaged over each bin."""
-    reduced = np.clip(edges / np.maximum(free_speed, 1e-12)[:, None], -1, 1)
+    speeds, counts = np.unique(free_speed[:: -(-len(free_speed) // _MOST_SPEEDS)], return_counts=True)
+    reduced = np.clip(edges / np.maximum(speeds, 1e-12)[:, None], -1, 1)
     cumulative = np.arcsin(reduced) / np.pi if dimensions == 2 else reduced / 2
-    return np.diff(cumulative.mean(axis=0)) / np.diff(edges)
+    return np.diff(np.average(cumulative, 0, counts)) / np.diff(edges)
 
 
 def _moments(powers: Float[np.ndarray, "sample 4 axis"], counts: np.ndarray) -> tuple[np.ndarray, tuple, tuple]:

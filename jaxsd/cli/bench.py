@@ -23,7 +23,7 @@ def bench(
         batch: Ensemble sizes to time. By default 1, 2, 4 and 8 on a CPU, and up to 4096 on a GPU.
         precision: The floating-point type.
         quick: Time only N = 20, and briefly.
-        large: Also time 10,000 spheres, which takes some minutes.
+        large: Also time 10,000 spheres and a million dilute rods, which takes some minutes.
     """
     start_jax()
     import jax

@@ -22,10 +22,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import lapack
 
+from jaxsd.driver.devices import run_legs
+from jaxsd.driver.member import Member
 from jaxsd.driver.pool import one_blas_thread
 from jaxsd.driver.resources import readable_bytes
 from jaxsd.driver.simulate import simulate, simulate_ensemble
 from jaxsd.driver.starts import random_state
+from jaxsd.dynamics.start import Start, begin
 from jaxsd.hydro.motion import motion
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
@@ -39,6 +42,7 @@ _MATRIX = np.asfortranarray(np.eye(120) + 0.5)
 _ROUND_SECONDS = 0.05
 _SHEAR_RATE = 0.1  # the fastest that leaves the step as it is
 _STEP, _MEETING_TIME = 0.2, 3.0
+_LONG = 1e6  # time units
 _BEADS, _FINE_STEPS, _FINE_STEP = 24, 100, 0.01
 _VARIANTS: dict[str, Callable[[], dict[str, Any]]] = {
     "squirmers": lambda: {"swimmer": Squirmer(1.5, 1.5)},
@@ -85,7 +89,11 @@ def benchmark(batch_sizes: Sequence[int], quick: bool, large: bool) -> Iterator[
             yield alone(_gradient, rounds)
             yield from (alone(_other_bodies, name, rounds) for name in _VARIANTS)
             yield from (alone(_held_layer, name, rounds) for name in _LAYERS)
+            yield from (alone(_default_step, n, rounds) for n in (100, 300))
     yield from () if quick else _iterative_steps(large)
+    for n in () if quick else (100_000, *large * [1_000_000]):
+        with _one_core() as alone:
+            yield alone(_dilute_step, n)
     model, state = _suspension(20)
     for members in batch_sizes:
         work = partial(simulate_ensemble, model, members * [state], duration)
@@ -156,6 +164,42 @@ def _once_met(n: int, where: str) -> tuple[Task, float]:
     run, state = partial(simulate, Model(domain, solver="iterative"), dt=_STEP), random_state(0, domain, n)
     first, steps = _seconds(partial(run, state, _STEP), 1), max(2, 2000 // n)
     return Task(partial(run, run(state, _MEETING_TIME).final, steps * _STEP), steps + 1, f"N = {n:,}"), first
+
+
+def _default_step(n: int, rounds: int) -> Row:
+    """In a run that is long enough to repay any compilation."""
+    model, state = _suspension(n)
+    start = begin(model, state, _LONG, _LONG, _STEP)
+    return _measure(f"one default step, N = {n}", rounds, _steps_of(start, round(_MEETING_TIME / _STEP)))
+
+
+def _dilute_step(n: int) -> Row:
+    def steps(n: int) -> Task:
+        rod = Rod(3)
+        model = Model(Domain.bulk(n, 0.02, shape=rod), Swimmer(0.15, -2, tumble_rate=0.005), shape=rod, solver="dilute")
+        start = begin(model, random_state(0, model.domain, n, shape=rod), _LONG, _LONG, 1.0, key=0)
+        return _steps_of(start, 2)._replace(name=f"N = {n:,}")
+
+    with jax.enable_x64(False):
+        task = steps(n)
+        memory, smaller = _peak_memory(), [steps(n // 10)] if n > 100_000 else []
+        row = _measure(f"one dilute step of rods in float32, {task.name}", 5, task, *smaller)
+    return row._replace(remark="; ".join(filter(None, [memory, row.remark])))
+
+
+def _steps_of(start: Start, count: int) -> Task:
+    """As a run takes them, leg by leg, after as many have passed."""
+    member = Member(*start[:3])
+
+    def work() -> None:
+        end = member.cursor.clock.steps + count
+        while (left := end - member.cursor.clock.steps) > 0:
+            leg = member.next_leg()
+            member.reach(run_legs([leg._replace(length=np.minimum(leg.length, left))])[0][0])
+
+    with one_blas_thread():
+        work()
+    return Task(work, count)
 
 
 def _peak_memory() -> str:

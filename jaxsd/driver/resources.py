@@ -14,9 +14,9 @@ from jaxsd.errors import InputError
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import Solver, Work
 from jaxsd.hydro.solve.choice import usual_solver
+from jaxsd.model.auto_solver import TALLEST, solver_name, suits_a_grid
 from jaxsd.model.grouping import Grouping
 from jaxsd.model.model import Model
-from jaxsd.model.settings import TALLEST, solver_name, suits_a_grid
 from jaxsd.model.values import replaced
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -95,10 +95,15 @@ def check_step_fits(model: Model, n: int) -> None:
     itemsize, beads = jnp.result_type(float).itemsize, model.shape.grouping.total(n)
     needed, free = itemsize * step_work(model, n).numbers, device_memory()
     remedies = ["fewer bodies (n)", *["float32"] * (itemsize == 8 and needed / 2 <= free)]
+    remedies += ["a greater tolerance, for a coarser grid"] * (model.solver == "dilute")
     possible = suits_a_grid(model.domain, model.own_images)
     if model.domain.box is not None and not possible and not model.own_images:
         remedies += [f"a box that is at most {TALLEST} high (depth), for which the solver 'auto' is matrix-free"]
-    if needed > free and possible and solver_name(model.solver, beads, model.domain, model.own_images) != "iterative":
+    if (
+        needed > free
+        and possible
+        and solver_name(model.solver, beads, model.domain, model.own_images) in ("fast", "paper")
+    ):
         fits = itemsize * step_work(replaced(model, solver="iterative"), n).numbers <= free
         remedies += ["solver='iterative'"] * fits
     check_memory("One step", needed, remedies, on_device=True)

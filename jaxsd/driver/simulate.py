@@ -66,16 +66,7 @@ def simulate(
     """
     check_shapes(model, state)
     _check_fits(model, state, 1, duration, sample_every)
-    start_with = partial(
-        begin,
-        with_constant_loads(model, force, torque),
-        state,
-        duration,
-        sample_every,
-        key=key,
-        stress=stress,
-        record=record,
-    )
+    start_with = _beginning(model, state, duration, sample_every, key, force, torque, stress=stress, record=record)
     if _is_transformed(start := start_with(dt=dt)):
         return _with_keys(as_run(start, *integrate(start)))
     return _deliver(_run_all([start], None if dt else [start_with], progress)[0])
@@ -105,17 +96,9 @@ def simulate_ensemble(
     models, states = members_of(model, state)
     keys = keys_of(key, len(models))
     _check_fits(models[0], states[0], len(models), duration, sample_every)
+    options: dict[str, Any] = {"force": force, "torque": torque, "stress": stress, "record": record}
     beginnings = [
-        partial(
-            begin,
-            with_constant_loads(model, force, torque),
-            state,
-            duration,
-            sample_every,
-            key=key,
-            stress=stress,
-            record=record,
-        )
+        _beginning(model, state, duration, sample_every, key, **options, members=len(models))
         for model, state, key in zip(models, states, keys, strict=True)
     ]
     if not is_traced_or_in_jit((models, states, keys, force, torque)) and not _is_transformed(
@@ -125,12 +108,18 @@ def simulate_ensemble(
         return _deliver(_stack(_run_all(starts, None if dt else beginnings, progress), np))
 
     def one(model: Model, state: State, key: PRNGKeyArray | None) -> Run:
-        options: dict[str, Any] = {"force": force, "torque": torque, "stress": stress, "record": record}
         return simulate(model, state, duration, sample_every, dt, key=key, **options)
 
     shared = isinstance(model, Model)
     mapped = jax.vmap(one, in_axes=(None if shared else 0, 0, 0))
     return mapped(models[0] if shared else _stack(models, jnp), _stack(states, jnp), _stack(keys, jnp))
+
+
+def _beginning(
+    model: Model, state: State, duration: float, every: float | None, key: Any, force: Any, torque: Any, **options: Any
+) -> Callable[..., Start]:
+    """It takes the `dt`."""
+    return partial(begin, with_constant_loads(model, force, torque), state, duration, every, key=key, **options)
 
 
 def _is_transformed(start: Start) -> bool:

@@ -10,7 +10,7 @@ from jaxsd.model.shape import Shape
 from jaxsd.model.state import State
 from jaxsd.model.values import whole_number
 
-_NUMBERS_TO_PLACE, _NUMBERS_KEPT = 300, 30  # for each bead, and for each body of each member
+_NUMBERS_TO_PLACE, _NUMBERS_FOR_A_BEAD, _NUMBERS_KEPT = 200, 60, 30  # the first for each body, the last in each member
 
 
 def random_state(
@@ -28,7 +28,7 @@ def random_state(
         shape: That of the model. By default, unit spheres.
     """
     n, copies = whole_number("n", n), 1 if members is None else whole_number("members", members)
-    numbers = n * (_NUMBERS_TO_PLACE * getattr(shape, "count", 1) + _NUMBERS_KEPT * copies)
+    numbers = n * (_NUMBERS_TO_PLACE + _NUMBERS_FOR_A_BEAD * getattr(shape, "count", 1) + _NUMBERS_KEPT * copies)
     fewer = "fewer bodies (n)" + " or members" * (copies > 1)
     check_memory("Placing these bodies", jnp.result_type(float).itemsize * numbers, [fewer], on_device=True)
     return placed_at_random(key, domain, n, members=members, shape=shape)

@@ -1,5 +1,6 @@
 """`init` and `step`, for a loop of the user's own. They wrap the two functions that `simulate` calls."""
 
+import math
 import warnings
 
 import jax
@@ -35,7 +36,7 @@ def init(model: Model, state: State, dt: ArrayLike = 0.05, key: PRNGKeyArray | i
     check_step_fits(model, state.n)
     dt = real_array("dt", dt if is_traced(dt) else positive_number("dt", dt))
     system, state, key = admit(
-        model, state, key, 1.0 if (length := known(dt)) is None else _STEPS_CHECKED * float(length)
+        model, state, key, 1.0 if (length := known(dt)) is None else _STEPS_CHECKED * float(length), math.inf
     )
     cursor = first_cursor(system, state, dt, key, stress=False, stresslet=True)
     names = tuple(model.users_parts().items())

@@ -22,6 +22,7 @@ _CROWDED = 0.15  # of area or volume
 _SOFT = 500.0  # τ of a repulsion whose gaps a long step would widen
 _STEP_TURN = 0.02  # radians, or strain, in a default step
 _STEP_HEAT = 0.0025  # kT dt/a³ in a default step
+_DILUTE_STRIDE = 1.0  # radii; the dilute solver's flow is smooth, and its bodies never meet
 _MOST_STEPS = 2**31 - 1
 _MOST_SAVED_STEPS = 20_000
 
@@ -192,7 +193,7 @@ def pace_of(model: Model, state: State, push: Any, duration: float, stride: Stri
     if model.behaviour is not None or model.pair_force is not None:
         # The median, since a force that is steep near contact acts on few pairs, which lubrication slows.
         speed = xp.maximum(speed, _for_short(stride) * xp.max(swimming + xp.median(abs(pair_forces)) / size**2))
-    steps = speed / stride.length
+    steps = speed / (_DILUTE_STRIDE if model.solver == "dilute" and not model.users_parts() else stride.length)
     for rate in rates:
         steps = xp.maximum(steps, xp.max(xp.abs(rate)) / _STEP_TURN)
     return Pace(steps, stride.slack)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.dynamics.cursor import Clock, Cursor, NextStep, Noise, Place, Sum, Tally, portable, with_keys
 from jaxsd.dynamics.frames import recorded
-from jaxsd.dynamics.schedule import Schedule, first_push, pace_of, plan_schedule, steps_in
+from jaxsd.dynamics.schedule import USUAL, Schedule, first_push, pace_of, plan_schedule, steps_in
 from jaxsd.dynamics.stability import may_be_stiff
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.hydro.instant import placed
@@ -24,7 +24,7 @@ from jaxsd.model.rules import Rule, seen
 from jaxsd.model.state import Bookmark, State
 from jaxsd.model.static import frozen, name_of
 from jaxsd.model.status import Status
-from jaxsd.model.values import as_key, key_of, known, real_array, replaced, unit, words_of
+from jaxsd.model.values import as_key, key_of, known, positive_number, real_array, replaced, unit, words_of
 
 _PASS_KEY = "Pass key=jax.random.key(seed)."
 
@@ -40,7 +40,9 @@ class Start(NamedTuple):
     push: Any
 
 
-def admit(model: Model, state: State, key: Any, duration: float) -> tuple[System, State, PRNGKeyArray | None]:
+def admit(
+    model: Model, state: State, key: Any, duration: float, steps: float = 0
+) -> tuple[System, State, PRNGKeyArray | None]:
     """Check a run's model, start and key. The state comes back with its first memory, in `portable` form."""
     check_shapes(model, state)
     if (key := None if key is None else as_key(key)) is not None:
@@ -49,7 +51,8 @@ def admit(model: Model, state: State, key: Any, duration: float) -> tuple[System
         key = key_of(words_of(key))
     tilts = state.strain is None and model.flow_gradient is not None
     space = model.domain.space(real_array("strain", 0.0) if tilts else state.strain)
-    system, state = prepare(model, replaced(state, strain=space.strain), key, followed(model, tilts=True), duration)
+    state, rules = replaced(state, strain=space.strain), followed(model, tilts=True)
+    system, state = prepare(model, state, key, rules, duration, steps=steps)
     check_rods_cannot_cross(model, state.n)
     check_behaviour(system.model, state, has_key=key is not None)
     if key is None and model.swimmer.may_use(*RATES):
@@ -90,8 +93,11 @@ def begin(
     key: PRNGKeyArray | int | None = None,
     stress: bool = False,
     record: Callable | None = None,
+    members: int = 1,
 ) -> Start:
-    system, state, key = admit(model, state, key, duration)
+    """`members` such runs share their compilation."""
+    steps = members * positive_number("duration", duration) / positive_number("dt", USUAL.length if dt is None else dt)
+    system, state, key = admit(model, state, key, duration, steps)
     if stress:
         check_has_volume(model.domain)
     if record is not None and not callable(record):

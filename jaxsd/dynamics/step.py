@@ -67,7 +67,7 @@ def _jostled(system: System, cursor: Cursor, place: Place, dt: Float[Array, ""])
         return place
     before = grouping.solid(place.orientation)
     after = jostle(cursor.noise.of_step(cursor.clock.steps), before, dt, dimensions, *rates)
-    if model.shape.count > 1:
+    if model.shape.count > 1 and system.solver.keeps_apart:
         space = system.space.tilted(place.tilt)
         position = grouping.solid(space.in_flow(place.wrapped.total, place.cells))
         after = free_turn(space, model.shape, position, before, after, dimensions, tumbles=rates[0] is not None)

@@ -146,7 +146,8 @@ def _extent(points: Float[np.ndarray, "point axis"]) -> float:
 
 def _speed_limit(tracks: Tracks, radius: float) -> float | None:
     """A swimmer goes on as it went. Noise and blur tie together only moves that share a point, so one frame is left
-    between two moves, and the mean move, which is a current's, is taken off."""
+    between two moves, and the mean move, which is a current's, is taken off. Headings must persist as well as moves,
+    since a few long moves can be errors of tracking."""
     limit, track = None, np.unique(tracks.track, return_inverse=True)[1]
     for lag in (1, 4, 10):
         chains = tracks.chains(2 * lag + 1)
@@ -155,11 +156,18 @@ def _speed_limit(tracks: Tracks, radius: float) -> float | None:
         points = tracks.position[chains[:, [0, lag, lag + 1, 2 * lag + 1]]] / (radius * lag * tracks.frame_interval)
         first, second = points[:, 1] - points[:, 0], points[:, 3] - points[:, 2]
         current = (first + second).mean(axis=0) / 2 if track.max() >= 5 else 0
-        products = np.vecdot(first - current, second - current)
+        moves = np.array([first, second]) - current
+        products, cosines = (
+            np.vecdot(*each) for each in (moves, moves / (np.linalg.norm(moves, axis=2)[..., None] + 1e-30))
+        )
         stretch = track[chains[:, 0]] * (tracks.frame.max() + 1) + tracks.frame[chains[:, 0]] // (10 * lag)
-        sums = np.bincount(np.unique(stretch, return_inverse=True)[1], products - products.mean())
-        error = np.linalg.norm(sums) / len(products)
-        if products.mean() > _PERSISTENT * error:
+        errors = [_error_of_mean(values, stretch) for values in (products, cosines)]
+        if products.mean() > _PERSISTENT * errors[0] and cosines.mean() > _PERSISTENT * errors[1]:
             return None
-        limit = limit or math.sqrt(max(products.mean(), 0) + 2 * error)
+        limit = limit or math.sqrt(max(products.mean(), 0) + 2 * errors[0])
     return limit
+
+
+def _error_of_mean(values: Float[np.ndarray, " window"], cluster: Int[np.ndarray, " window"]) -> float:
+    sums = np.bincount(np.unique(cluster, return_inverse=True)[1], values - values.mean())
+    return float(np.linalg.norm(sums) / len(values))

@@ -34,6 +34,7 @@ class Learner:
     Attributes:
         decorrelated: Whether to weigh features by their errors. Otherwise the distributions themselves are matched,
             which is kinder to cells that do something the model lacks.
+        differentiated: Whether a descent follows the derivatives of these features through a suspension.
         offset: How far a suspension's features lie from those of the paths.
         crowding: What neighbours add to the features. A small box with a coarse step has that only roughly right, and
             so has a rough radius or concentration. So it counts as one more error, and does not pass for tumbles.
@@ -43,6 +44,7 @@ class Learner:
     data_sets: Sequence[DataSet]
     paths: Sequence[Paths]
     decorrelated: bool = False
+    differentiated: bool = False
     offset: Any = 0.0
     crowding: Any = 0.0
 
@@ -61,7 +63,9 @@ class Learner:
 
     @cached_property
     def weight(self) -> Float[np.ndarray, "feature feature"]:
-        weight = np.concatenate([each.course.weight for each in self.data_sets])
+        weight = np.concatenate(
+            [each.course.weight * each.course.steadiness**self.differentiated for each in self.data_sets]
+        )
         if not self.decorrelated:
             return np.diag(weight)
         errors = weight * self.errors

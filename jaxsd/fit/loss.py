@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsd.fit.ensemble import MEMBERS, Ensemble, Scene, Setting, sight
 from jaxsd.fit.least_squares import FLOOR
@@ -30,12 +30,16 @@ class Suspensions(NamedTuple):
 
 class Anchor(NamedTuple):
     """The numbers of an objective, around one estimate. The cell's and the camera's parameters act linearly on the
-    features, through `lift`, and the suspensions are run at the estimate's."""
+    features, through `lift`, and the suspensions are run at the estimate's.
+
+    A small suspension of our cells may align, and heads any way `by_chance`. Those features are the cells' `alone`.
+    """
 
     driven: Float[np.ndarray, " driven"]
     weak: Float[np.ndarray, ""] | None
     settings: tuple[Setting, ...]
     alone: tuple[Float[np.ndarray, " feature"], ...]
+    by_chance: tuple[Bool[np.ndarray, " feature"], ...]
     basis: Float[np.ndarray, "parameter cell"]
     lift: Float[np.ndarray, "feature cell"]
     prior: tuple[Float[np.ndarray, " parameter"], Float[np.ndarray, "parameter cell"]]
@@ -56,6 +60,7 @@ class Anchor(NamedTuple):
             None if problem.own else np.asarray(_WEAK if problem.cells is Cells.LIVELY else 1e-3),
             problem.settings(estimate.vector),
             tuple(np.split(estimate.features, ends[:-1])),
+            tuple(each.course.of_laboratory & (problem.own is None) for each in problem.data_sets),
             limits.scale[:, None] * basis,
             lift,
             (prior * (estimate.vector - limits.start) / limits.scale, prior[:, None] * basis),
@@ -79,8 +84,8 @@ class Anchor(NamedTuple):
 def joined(anchor: Anchor, sightings: list[Any]) -> Float[Array, "member feature"]:
     """Of all data sets. One without a suspension has None."""
     courses = [
-        np.ones((MEMBERS, 1)) * own if seen is None else seen.course
-        for seen, own in zip(sightings, anchor.alone, strict=True)
+        np.ones((MEMBERS, 1)) * own if seen is None else jnp.where(by_chance, own, seen.course)
+        for seen, own, by_chance in zip(sightings, anchor.alone, anchor.by_chance, strict=True)
     ]
     responses = [np.zeros((MEMBERS, 2 * BANDS)) if seen is None else seen.response for seen in sightings]
     return jnp.concatenate(courses + responses, axis=1)

@@ -24,7 +24,7 @@ from jaxsd.fit.terms import Cells, Parameters
 from jaxsd.model.tracks import Velocities
 
 STRONGEST = 1 / LAM_RANGE[0]
-_HOPELESS = 1.5  # an error of κ at which no descent is worth its time
+_HOPELESS = 3.0  # a margin of κ at which no descent is worth its time
 _ROUNDING = 1.06  # between two concentrations that are simulated
 _SPARSEST = 1e-3  # that is simulated
 
@@ -99,7 +99,9 @@ class Problem:
 
         def scene(each: DataSet, given: float | None) -> Scene | None:
             responds = bool(np.isfinite(each.response.error)) and self.cells is not Cells.PASSIVE
-            meets = each.view.fraction >= DILUTE or (responds and self.seen_sign)
+            # Cells that are merely many in a view, and never seen to meet, may well lie at different depths.
+            crowded = each.view.fraction >= DILUTE and (given is not None or self._may_show_strength)
+            meets = crowded or (responds and self.seen_sign)
             if self.own is None and (not meets or self.cells is Cells.PASSIVE):
                 return None
             geometry, lives = self.request.geometry, self.cells is Cells.LIVELY and self.own is None
@@ -125,8 +127,11 @@ class Problem:
     @property
     def drives(self) -> bool:
         """Whether the suspensions have parameters to fit. With S₀ given, the speed gives κ."""
-        shows = self.cells is Cells.PLAIN or self.rough[1] < 2 * _HOPELESS
-        return self.own is not None or (self.simulates and self.request.s0 is None and shows)
+        return self.own is not None or (self.simulates and self.request.s0 is None and self._may_show_strength)
+
+    @property
+    def _may_show_strength(self) -> bool:
+        return self.cells is Cells.PLAIN or self.rough[1] < _HOPELESS
 
     @cached_property
     def learner(self) -> Learner:
@@ -139,7 +144,8 @@ class Problem:
             Paths.draw(random, Traits.deal(random, count), SPAN + 1, dimensions, each.course.axes)
             for each in self.data_sets
         ]
-        return Learner(self.parameters, self.data_sets, paths, decorrelated)
+        differentiated = decorrelated and self.drives and (self.cells is Cells.PLAIN or self.own is not None)
+        return Learner(self.parameters, self.data_sets, paths, decorrelated, differentiated)
 
     @cached_property
     def target(self) -> Float[np.ndarray, " feature"]:

@@ -14,7 +14,7 @@ from jaxsd.hydro.instant import Instant, Vectors
 from jaxsd.hydro.pairs import Pairs, resolved_gap
 from jaxsd.hydro.solve.base import OnPairs, Response, Rigid, Strain
 from jaxsd.hydro.system import System
-from jaxsd.hydro.tracers import tracer_motion
+from jaxsd.hydro.tracers import carried, tracer_motion
 from jaxsd.model.arrays import matmul
 from jaxsd.model.flow import rotation_of
 from jaxsd.model.pair_force import force_across
@@ -117,9 +117,11 @@ class Configuration(NamedTuple):
     def in_laboratory(self, relative: Motion, contact: OnPairs, position: Vectors, dt: Array | None = None) -> Motion:
         """Of all bodies, with a linear flow at `position`. Within a step `dt`, no tracer ends inside a body."""
         if self.system.grouping.tracer_count:
-            tracers = tracer_motion(
-                self.instant, self.disturbance(contact), relative.velocity, relative.angular_velocity, dt
-            )
+            if self.response.flow is None:
+                moving = relative.velocity, relative.angular_velocity
+                tracers = tracer_motion(self.instant, self.disturbance(contact), *moving, dt)
+            else:
+                tracers = carried(self.instant, self.response.flow)
             parts = zip((relative.velocity, relative.angular_velocity, relative.stresslet), (*tracers, 0), strict=True)
             relative = Motion(*(self.system.grouping.joined(*both) for both in parts))
         if (gradient := self.system.model.flow_gradient) is None:
@@ -142,8 +144,9 @@ def configure(instant: Instant, pairs: Pairs | None = None, course: Vectors | No
     """Solve the hydrodynamics, for the instant's own pairs and orientations unless others are given."""
     system, pairs = instant.system, instant.pairs if pairs is None else pairs
     beads = instant.beads if course is None else Beads.of(system.modes, system.model.shape, course)
-    own = system.model.swimmer.propulsion(instant.orientation if course is None else course)
-    drive = drive_of(system.model, beads, own, instant.action.activity)
+    course, activity = instant.orientation if course is None else course, instant.action.activity
+    own = system.model.swimmer.propulsion(course)
+    drive = drive_of(system.model, beads, own, activity)._replace(orientation=course, activity=activity)
     if instant.ambient is not None:
         _, strain_rate, uneven, crossing = instant.ambient
         drive = drive._replace(strain_rate=strain_rate, uneven_flow=uneven, crossing_flow=crossing)

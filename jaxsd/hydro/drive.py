@@ -1,6 +1,6 @@
 """From a way of swimming and a shape to what drives each bead."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -20,6 +20,7 @@ class Drive(NamedTuple):
         slip: Its own part of d: a lone bead's velocity, and the strain rate that would take its stresslet away.
         uneven_flow: What a curved flow does at a rod's beads, beyond its mean over the rod.
         crossing_flow: What the imposed flow does at a held layer's beads, in the modes that cannot follow it.
+        orientation, activity: Those that it was made from.
     """
 
     force: Float[Array, "rigid n"] | None
@@ -28,6 +29,8 @@ class Drive(NamedTuple):
     slip: Moments | None = None
     uneven_flow: Moments | None = None
     crossing_flow: Float[Array, "11 bead"] | None = None
+    orientation: Any = None
+    activity: Float[Array, " n"] | None = None
 
     def imposed(self, beads: Beads) -> Moments:
         """The beads' motion against the flow, where each body moves with it."""

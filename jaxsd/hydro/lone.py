@@ -1,63 +1,138 @@
-"""Each body's speed along p, and its stresslet, when it is alone in open space."""
+"""What each body does when it is alone in open space. The dense solver finds that once for each kind of body."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsd.hydro.beads import Beads
-from jaxsd.hydro.drive import Drive, drive_of
+from jaxsd.hydro.drive import drive_of
 from jaxsd.hydro.far.field import far_field_of
-from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.modes import ALL_MODES, LONE_MOBILITY, PLANAR, TORQUE, Modes
 from jaxsd.hydro.pairs import AllPairs
 from jaxsd.hydro.solve.base import Medium
 from jaxsd.hydro.solve.fast import Fast
 from jaxsd.model.cells import ends
+from jaxsd.model.compiling import quick_jit
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.open import Open
-from jaxsd.model.swimming import Swimming
-from jaxsd.model.values import replaced
+from jaxsd.model.squirmer import Squirmer
+from jaxsd.model.swimmer import Swimmer
+from jaxsd.model.swimming import Propulsion
+from jaxsd.model.values import is_traced, replaced
+
+Each = Float[Array, "*#n"]
 
 
-def lone_speed(model: Model, n: int) -> Float[Array, "*#n"]:
-    """For a model without tracers."""
+class Lone(NamedTuple):
+    """Of bodies whose beads have unit radius. A stresslet is the S₀ of S₀(pp − I/3), and is the whole body's.
+
+    Attributes:
+        speed, stresslet: For a unit propulsion along p, and for a unit S₀.
+        stirring: The same stresslet as distant bodies feel it, which is without the share of the near field.
+        mobility, turning: Under a force and under a torque: along p, and across it.
+        bretherton: B, in Jeffery's rate of turning ω/2 + B p × E p.
+    """
+
+    speed: tuple[Each, Each]
+    stresslet: tuple[Each, Each]
+    stirring: tuple[Each, Each]
+    mobility: tuple[Each, Each]
+    turning: tuple[Each, Each]
+    bretherton: Each
+
+    def swimming(self, model: Model, n: int, activity: Float[Array, " n"] | None = None) -> list[Each]:
+        """Each body's speed, stresslet and stirring, at its own radius."""
+        size, scaling = model.shape.bead_radius, model.swimmer.scaling(model.shape.size, activity)
+        along_x = jnp.broadcast_to(jnp.eye(3, dtype=self.bretherton.dtype)[0], (n, 3))
+        force, stresslet, _ = model.swimmer.propulsion(along_x)
+        ahead = scaling.speed * force[:, 0]
+        s0 = scaling.stresslet * (stresslet[:, 0, 0] - (stresslet[:, 1, 1] + stresslet[:, 2, 2]) / 2)
+        stresslets = [by_speed * ahead * size**2 + by_s0 * s0 for by_speed, by_s0 in (self.stresslet, self.stirring)]
+        return [self.speed[0] * ahead + self.speed[1] * s0 / size**2, *stresslets]
+
+
+class _Line(Shape):
+    along: Float[Array, " count"]
+    driven: Float[Array, " count"]
+
+    count = property(lambda self: len(self.along))
+    offsets = property(lambda self: self.along)
+    weights = property(lambda self: self.driven)
+
+
+def lone_bodies(model: Model, modes: Modes = ALL_MODES) -> Lone:
+    """For a model without tracers. In a monolayer's `modes` nothing turns about p."""
+    shape, swimmer = model.shape, model.swimmer
+    weights = jnp.ones(shape.count) if shape.weights is None else shape.weights
+    thrusts = swimmer.scaling(activity=weights).speed
+    if shape.count == 1:
+        one, turning = jnp.ones(()), float(LONE_MOBILITY[TORQUE]) * jnp.ones(())
+        return Lone(
+            (thrusts[..., 0], 0 * one), *2 * [(0 * one, weights[..., 0])], (one, one), (turning, turning), 0 * one
+        )
+
+    offsets = jnp.atleast_2d(shape.offsets)
+    counts = np.broadcast_to(shape.grouping.sizes, len(offsets))
+    examples, kind = _kinds(counts, offsets)
+    driven, passive = (jnp.zeros((len(examples), *each), offsets.dtype) for each in ((6, shape.count), (5,)))
+    for count in np.unique(counts).tolist():
+        own = np.flatnonzero(counts[examples] == count)
+        found = _of_lines(offsets[examples[own], :count], swimmer.slips, model.near_field, modes)
+        driven, passive = driven.at[own, :, :count].set(found[0]), passive.at[own].set(found[1])
+    drives = 3 * (thrusts, weights)
+    rows = [jnp.vecdot(driven[kind, row], drive) for row, drive in enumerate(drives)] + list(passive[kind].T)
+    return Lone(*zip(rows[:-1:2], rows[1::2], strict=True), rows[-1])  # type: ignore[call-arg, arg-type]
+
+
+def _kinds(counts: Int[np.ndarray, " #n"], offsets: Float[Array, "#n count"]) -> tuple[np.ndarray, np.ndarray]:
+    """One body of each kind, and each body's kind. Where offsets are traced, every row of them is a kind."""
+    if is_traced(offsets):
+        return np.arange(len(counts)), np.arange(len(counts))
+    rows = np.c_[counts, offsets]
+    return np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_index=True, return_inverse=True)[1:]
+
+
+@partial(quick_jit, brief=True, static_argnums=(1, 2, 3))
+def _of_lines(
+    offsets: Float[Array, "kind count"], slips: bool, near_field: bool, modes: Modes
+) -> tuple[Float[Array, "kind 6 count"], Float[Array, "kind 5"]]:
+    """The numbers of `Lone`, of bodies that lie along x: first those of a drive at each bead, and then the rest."""
+    (x, y, z), count = np.eye(3, dtype=offsets.dtype)[:, None], offsets.shape[1]
+    bare = Model(Domain(None, modes.planar), Squirmer() if slips else Swimmer(), near_field=near_field)
+    far, (first, second) = far_field_of(Open(), modes, True), ends(count)
+
+    def moved(along: Float[Array, " count"], case: Float[Array, "7"], driven: Float[Array, " count"]) -> Array:
+        model, (propulsion, s0, *loads, strain) = replaced(bare, shape=_Line(along, driven)), case
+        beads, pairs = Beads.of(modes, model.shape, x), AllPairs.of(count, x.T * (along[first] - along[second]), 0.0)
+        drive = drive_of(model, beads, Propulsion(propulsion * x, s0 * (x.T * x)[None]))
+        drive = drive._replace(strain_rate=modes.pack_tensor(strain * (x.T * y + y.T * x)[None]))
+        load = modes.pack_rigid(loads[0] * x + loads[1] * y, loads[2] * x + loads[3] * z)
+        response = Fast().respond(Medium(model, Open(), far), Open(), pairs, beads, drive)
+        (motion, induced), felt = response.solve(load, None), beads.collect(response.far_moments(load, None).far)
+        (velocity,), (spin,) = modes.unpack_rigid(motion)
+        whole = induced + beads.summed(drive.stresslet)
+        stresslets = (-1.5 * modes.unpack_tensor(each)[0, 0, 0] for each in (whole, felt[modes.rigid :]))
+        return jnp.stack([velocity[0], *stresslets, velocity[1], spin[0], spin[2]])
+
+    cases = np.eye(7, dtype=offsets.dtype).repeat([count, count, 1, 1, 1, 1, 1], axis=0)
+    driven = np.resize(np.eye(count, dtype=offsets.dtype), (len(cases), count))
+    found = jax.lax.map(lambda along: jax.vmap(partial(moved, along))(cases, driven), offsets)
+    by_bead = found[:, : 2 * count, :3].swapaxes(1, 2).reshape(-1, 6, count)
+    return by_bead, found[:, 2 * count + np.arange(5), [0, 3, 4, 5, 5]]
+
+
+def lone_speed(model: Model, n: int) -> Each:
+    """Along p, for a model without tracers."""
     swimmer, shape = model.swimmer, model.shape
     if shape.count > 1:
-        return _of_rods(swimmer, shape, model.near_field, n)
+        return lone_bodies(model, PLANAR).swimming(model, n)[0]
     return swimmer.speed * swimmer.scaling(shape.size, None if shape.weights is None else shape.weights[..., 0]).speed
-
-
-@eqx.filter_jit
-def _of_rods(swimmer: Swimming, shape: Shape, near_field: bool, n: int) -> Float[Array, " n"]:
-    model = replaced(Model(Domain(None, planar=True), near_field=near_field), swimmer=swimmer, shape=shape)
-    modes, grouping = Modes(planar=True), shape.grouping
-    along_x = jnp.zeros((n, 3), shape.offsets.dtype).at[:, 0].set(1)
-    every, medium = Beads.of(modes, shape, along_x), Medium(model, Open(), far_field_of(Open(), modes, True))
-    drive, speed = drive_of(model, every, swimmer.propulsion(along_x)), along_x[:, 0]
-
-    def one(arm: Float[Array, "count 3"], radius: Array | None, drive: Drive) -> Float[Array, ""]:
-        first, second = ends(len(arm))
-        pairs = AllPairs.of(len(arm), (arm[first] - arm[second]).T, 0.0)
-        response = Fast().respond(
-            medium, Open(), pairs, Beads(modes, radius, arm[None] if len(arm) > 1 else None), drive
-        )
-        return response.solve(jnp.zeros((modes.rigid, 1), arm.dtype), None)[0][0, 0]
-
-    for count in np.unique(grouping.sizes).tolist():
-        bodies = np.flatnonzero(np.broadcast_to(grouping.sizes, n) == count)
-        beads = grouping.places(n)[bodies, :count]
-        own = [
-            None if part is None else part[:, bodies[:, None] if part.shape[1] == n else beads].swapaxes(0, 1)
-            for part in drive
-        ]
-        radius = None if every.radius is None else every.radius[beads]
-        speed = speed.at[bodies].set(jax.vmap(one)(every.arm[bodies, :count], radius, Drive(*own)))  # type: ignore[index, arg-type]
-    return speed
 
 
 def bodies_of(model: Model, n: int, speed: Float[Array, " n"] | None = None) -> dict[str, Any]:

@@ -53,7 +53,10 @@ def bulk_stress(model: Model, state: State, force: ArrayLike | None = None, torq
 def fluid_velocity(
     model: Model, state: State, points: ArrayLike, force: ArrayLike | None = None, torque: ArrayLike | None = None
 ) -> Float[Array, "*point 3"]:
-    """The velocity at `points`, of shape (..., 3), on or off a monolayer's plane. In a sphere it is the sphere's."""
+    """The velocity at `points`, of shape (..., 3), on or off a monolayer's plane. In a sphere it is the sphere's.
+
+    The dilute solver gives its smoothed flow everywhere.
+    """
     points = real_array("points", points)
     if points.shape[-1:] != (3,):
         raise InputError(f"points must have shape (..., 3), not {points.shape}.")
@@ -67,6 +70,8 @@ def grand_mobility(model: Model, state: State) -> Float[Array, "m m"]:
     A sphere or a rod has 11 rows: force, torque, and stresslet on the fluid in the orthonormal basis
     (2zz − xx − yy)/√6, (xx − yy)/√2, xy, xz, yz. In a monolayer it has 6: F_x, F_y, T_z and the first three stresslets.
     """
+    if isinstance(model, Model) and model.solver == "dilute":
+        raise InputError("The dilute solver has no grand mobility. Use solver='fast'.")
     return _answer(_grand_mobility, model, state)
 
 
@@ -105,7 +110,11 @@ def _bulk_stress(system: System, state: State) -> tuple[Stress, Int[Array, ""]]:
 def _fluid_velocity(system: System, state: State, points: Float[Array, "point 3"]) -> tuple[Array, Int[Array, ""]]:
     configuration, contact = solved_now(system, state)
     model, instant, beads = system.model, configuration.instant, configuration.beads
-    relative, disturbance = configuration.relative_motion(contact), configuration.disturbance(contact)
+    relative = configuration.relative_motion(contact)
+    if (smoothed := configuration.response.flow) is not None:
+        imposed = model.flow_field and jax.vmap(lambda at: velocity_at(model.flow_field, at, state.time))(points)  # type: ignore[arg-type]
+        return configuration.or_nan(smoothed(points) + (0 if imposed is None else imposed))
+    disturbance = configuration.disturbance(contact)
     gradient = jnp.zeros((3, 3), points.dtype) if model.flow_gradient is None else model.flow_gradient
     sliding = (model.flow.gradient if isinstance(model.flow, Linear) else gradient)[:, 2]  # of a wall at unit height
     centres = model.shape.centres(system.grouping.solid(state.position), instant.orientation)

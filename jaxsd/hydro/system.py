@@ -13,12 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxsd.errors import InputError
 from jaxsd.hydro.far.field import FarField, far_field_of
-from jaxsd.hydro.lone import bodies_of, lone_speed
-from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.lone import bodies_of, lone_bodies, lone_speed
+from jaxsd.hydro.modes import ALL_MODES, PLANAR, Modes
 from jaxsd.hydro.solve.base import Medium, Solver
 from jaxsd.hydro.solve.choice import solver_for, solver_rules
 from jaxsd.model.acting import action_rules, at_start, first_memory, uses_key
-from jaxsd.model.checks import check_apart, check_shapes, reach_rules, side_rules, state_rules
+from jaxsd.model.checks import check_apart, check_shapes, reach_rules, side_rules, state_rules, warn_unless_dilute
 from jaxsd.model.domain import Domain
 from jaxsd.model.flow import FlowSample, Linear
 from jaxsd.model.grouping import Grouping
@@ -28,6 +28,7 @@ from jaxsd.model.pair_force import pair_force_rules
 from jaxsd.model.poiseuille import Poiseuille
 from jaxsd.model.rules import Rule, enforce
 from jaxsd.model.space.base import Space
+from jaxsd.model.space.open import Open
 from jaxsd.model.state import State
 from jaxsd.model.static import name_of
 from jaxsd.model.values import in_precision, is_traced, real_array, replaced
@@ -63,9 +64,11 @@ class System(Medium):
 
     def for_running(self, n: int) -> "System":
         """With what every step would otherwise work out again."""
-        if self.model.shape.count == 1:
+        if self.model.shape.count == 1 or self.rod_speed is not None:
             return self
-        return replaced(self, rod_speed=self.lone_speed(n - self.grouping.tracer_count))
+        lone = lone_bodies(self.model, PLANAR if self.solver.keeps_apart else ALL_MODES)
+        speed = lone.swimming(self.model, n - self.grouping.tracer_count)[0]
+        return replaced(self, rod_speed=speed, lone=None if self.solver.keeps_apart else lone)
 
 
 def assemble(model: Model, tilts: bool, solver: Solver, valid: Bool[Array, ""] | None = None) -> System:
@@ -76,7 +79,7 @@ def assemble(model: Model, tilts: bool, solver: Solver, valid: Bool[Array, ""] |
     # Shear across a layer is the only flow of ours that is not its own mirror image. A user's may be anything.
     mirrored = domain.is_mirrored and (not domain.wall or model.flow is None or isinstance(model.flow, Poiseuille))
     surroundings = _surroundings.__wrapped__ if is_traced(domain) else _surroundings
-    space, far = surroundings(domain, tilts, mirrored, curved, jnp.result_type(float))
+    space, far = surroundings(domain, tilts, mirrored, curved, solver.keeps_apart, jnp.result_type(float))
     if domain.height is not None and model.flow_gradient is not None:
         bare["flow"] = Linear(model.flow_gradient)
     solid = replaced(model.solid(), loads=model.all_loads(), **bare)
@@ -97,6 +100,7 @@ def prepare(
     rules: Iterable[Rule] = (),
     duration: float = 0.0,
     find_overlaps: bool = True,
+    steps: float = 0,
 ) -> tuple[System, State]:
     """Check the inputs of a public function, bring them into the precision that JAX is in, and start the memory."""
     check_shapes(model, state)
@@ -106,11 +110,13 @@ def prepare(
     state = in_precision(state)
     if model.behaviour is not None or state.memory is not None:
         state = replaced(state, memory=_started_memory(model, state, key))
-    solver = solver_for(model, state)
+    solver = solver_for(model, state, steps)
     rules = [*rules, *state_rules(model.domain, state), *users_rules(model, state, duration)]
     rules += [*solver_rules(model, solver), *([] if fits is None else [Rule(fits, str)])]
     valid = enforce([*rules, *(model.rules() if is_traced(model) else ())])
-    return assemble(model, state.strain is not None, solver, valid), state
+    warn_unless_dilute(model, state.n)
+    system = assemble(model, state.strain is not None, solver, valid)
+    return system if solver.keeps_apart else system.for_running(state.n), state
 
 
 def users_rules(model: Model, state: State, duration: float) -> Iterable[Rule]:
@@ -139,8 +145,10 @@ def _started_memory(model: Model, state: State, key: PRNGKeyArray | None) -> Any
 
 
 @lru_cache(maxsize=64)
-def _surroundings(domain: Domain, tilts: bool, mirrored: bool, curved: bool, dtype: np.dtype) -> tuple[Space, FarField]:
+def _surroundings(
+    domain: Domain, tilts: bool, mirrored: bool, curved: bool, tabled: bool, dtype: np.dtype
+) -> tuple[Space, FarField]:
     space = domain.space(np.zeros(()) if tilts else None)
     with nullcontext() if is_traced(domain) else jax.ensure_compile_time_eval():
-        parts = (space, far_field_of(space, Modes(mirrored), curved))
+        parts = (space, far_field_of(space if tabled else Open(), Modes(mirrored), curved))
         return jax.tree.map(lambda leaf: jax.device_put(leaf.astype(dtype)), parts)

@@ -4,6 +4,8 @@ The paper's swimmer moves through the fluid without pushing it aside, and a step
 tracer that would end a step inside a body or a wall is put back on its surface, along which it then slides.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -51,6 +53,15 @@ def tracer_motion(
     padded = jax.tree.map(lambda part: jnp.resize(part, (batches * size, 3)), tracers)
     flow, turning = jax.lax.map(one, padded, batch_size=size)
     return flow[:count], turning[:count]
+
+
+def carried(instant: Instant, flow: Callable[[Vectors], Vectors]) -> tuple[Vectors, Vectors]:
+    """The same in a smoothed `flow`, in which nothing keeps a tracer out of a body."""
+    points, field = instant.system.grouping.tracers(instant.wrapped), instant.system.model.flow_field
+    if field is None:
+        return flow(points), jnp.zeros_like(points)
+    imposed, turning, _ = jax.vmap(lambda point: faxen(field, point, 0 * point[0], instant.state.time))(points)
+    return flow(points) + imposed, turning
 
 
 def _out_of(offset: Float[Array, "bead 3"], radius: Array | float) -> Float[Array, "bead 3"]:

@@ -39,7 +39,7 @@ def model_of(settings: Settings, radii: np.ndarray | None = None) -> Model:
         thermal_energy=settings.thermal_energy,
         near_field=settings.near_field,
         own_images=settings.own_images,
-        repulsion=Repulsion(settings.repulsion_strength, 1 / reach) if reach else None,
+        repulsion=Repulsion(settings.repulsion_strength, 1 / reach) if reach and settings.solver != "dilute" else None,
         flow=shear if settings.shear_rate else channel or imported(settings, "flow"),
         gravity=settings.gravity,
         loads=loads,

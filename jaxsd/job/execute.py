@@ -28,10 +28,6 @@ def settings_for(table: Mapping[str, Any], out: Path, replace: bool) -> Settings
         warnings.warn(f"{name} has no effect {reason}.", JaxsdWarning, stacklevel=2)
     table = with_start(table)
     settings = Settings.from_table(table)
-    if settings.solver == "iterative" and "solver" not in table and not replace:
-        with suppress(InputError):  # a run from before that solver goes on with its own
-            if (stored := stored_settings(out)) and stored.solver == "fast" and stored.n == settings.n:
-                return settings_for({**table, "solver": "fast"}, out, replace)
     if "sample_every" not in table and not replace:
         with suppress(InputError):  # the ledger says what is wrong with a file
             if stored := stored_settings(out):

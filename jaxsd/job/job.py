@@ -22,7 +22,7 @@ from jaxsd.model.settings import Settings
 from jaxsd.model.state import State
 from jaxsd.model.values import key_of, replaced
 
-_LEAST_BYTES = 2000  # for each sphere, with any solver
+_LEAST_BYTES = 150  # for each sphere, with any solver
 
 
 class Job:
@@ -62,7 +62,9 @@ class Job:
 
     def check_start(self) -> None:
         if self.settings.start is not None:
-            self.start_file.check(self.settings.start, self.domain, self.settings.n, self.model.shape)
+            self.start_file.check(
+                self.settings.start, self.domain, self.settings.n, self.model.shape, self.settings.solver == "dilute"
+            )
 
     def doubts(self) -> list[str]:
         settings = self.settings

@@ -130,22 +130,23 @@ class Ledger:
         if self.finished:
             self.failures = attributes["failures"].splitlines()
         else:
-            self._keep_step(float(attributes["dt"]))
+            self._go_on_as(stored, float(attributes["dt"]))
             self._grow_to(stored.ensemble, (self._stored_frames - 1) * attributes["sample_every"])
 
     def _read_checkpoints(self) -> None:
         record = self.checkpoints.record()
         if record is None:
             return
+        stored = Settings.from_table(record["settings"])
         if self.finished:
-            self._spent = Settings.from_table(record["settings"]) == self._stored_settings
+            self._spent = stored == self._stored_settings
             return
-        if differences := self.job.settings.differences(Settings.from_table(record["settings"])):
+        if differences := self.job.settings.differences(stored):
             raise InputError(
                 f"{self.checkpoints.folder} holds another, unfinished run ({differences}). "
                 "Finish that one, choose another --out, or discard it with --force."
             )
-        self._keep_step(record.get("dt") or Job(self.job.settings, stride=SHORT).schedule.dt)
+        self._go_on_as(stored, record.get("dt") or Job(stored, stride=SHORT).schedule.dt)
         every = int(self.job.schedule.steps)
         for piece in self.checkpoints.pieces():
             arrays = self.checkpoints.read(piece)
@@ -159,10 +160,11 @@ class Ledger:
         intervals = -(-max(int(cursor["steps"]) for cursor in self._cursors.values()) // every)
         self._grow_to(max(self._cursors) + 1, intervals * self.job.schedule.sample_every)
 
-    def _keep_step(self, dt: float) -> None:
-        """The default step differs between releases, and what is stored counts in its own."""
-        if dt != self.job.schedule.dt:
-            self.job = Job(self.job.settings, dt)
+    def _go_on_as(self, stored: Settings, dt: float) -> None:
+        """The default step and solver differ between releases, and a run keeps those that it began with."""
+        settings = self.job.settings.continuing(stored)
+        if (settings, dt) != (self.job.settings, self.job.schedule.dt):
+            self.job = Job(settings, dt)
 
     def _grow_to(self, ensemble: int, duration: float) -> None:
         """What is stored already stays, even if less is now asked for."""

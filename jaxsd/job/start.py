@@ -66,7 +66,7 @@ class StartFile(NamedTuple):
         numbers = [str(sphere if self.rows is None else self.rows[sphere]) for sphere in spheres]
         return ("sphere" if self.rows is None else "row") + "s" * (len(numbers) > 1) + " " + " and ".join(numbers)
 
-    def check(self, path: str, domain: Domain, n: int, shape: Shape) -> None:
+    def check(self, path: str, domain: Domain, n: int, shape: Shape, may_overlap: bool) -> None:
         shape = jax.device_get(shape)
         count = self.position.shape[1]
         if count != n:
@@ -98,6 +98,8 @@ class StartFile(NamedTuple):
             if len(sunk := owner(in_wall(space, shape, centres))):
                 where = "above z = 0" if domain.ceiling is None else f"between z = 0 and z = {domain.ceiling:g}"
                 raise InputError(f"In {path}, {self.name(sunk[0])} is inside the wall. The fluid lies {where}.")
+            if may_overlap:
+                continue
             first, second, distance = overlaps(space, shape, centres)
             if pairs := list(zip(owner(first), owner(second), distance, strict=True)):
                 named = "; ".join(f"{self.name(*ends)} are {apart:.4g} apart" for *ends, apart in pairs[:5])

@@ -11,8 +11,9 @@ import numpy as np
 from jaxsd.errors import InputError
 from jaxsd.io.files import read_small
 from jaxsd.io.text import decode
+from jaxsd.model.auto_solver import LARGEST_DENSE
 from jaxsd.model.options import Option
-from jaxsd.model.settings import LARGEST_DENSE, OPTIONS, check_name
+from jaxsd.model.settings import OPTIONS, check_name
 from jaxsd.model.species import SPECIES_OPTIONS
 
 _LARGEST_FILE = 2_000_000  # bytes

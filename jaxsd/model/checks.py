@@ -1,5 +1,6 @@
 """Checks that need a model and a state together."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsd.errors import InputError
+from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.model.cells import close_pairs
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
@@ -23,6 +24,7 @@ NEAR_FIELD_RANGE = 4.0
 # Rounding may leave spheres that touch this far inside each other.
 OVERLAP_TOLERANCE = 1e-6
 _FEW = 500
+_DENSEST_DILUTE = 0.05
 
 
 def check_shapes(model: Model, state: State) -> None:
@@ -64,7 +66,7 @@ def known_beads(model: Model, state: State) -> KnownBeads | None:
 
 def check_apart(model: Model, state: State) -> None:
     """Refuse bodies that overlap, as far as that is known."""
-    if (found := known_beads(model, state)) is None:
+    if model.solver == "dilute" or (found := known_beads(model, state)) is None:
         return
     (space, shape, centres), owner = found, found.shape.grouping.owner
     # Far from the origin, a position is known only to its last digit.
@@ -172,13 +174,24 @@ def reach_rules(model: Model, n: int) -> Iterator[Rule]:
 
 def check_rods_cannot_cross(model: Model, n: int) -> None:
     """Between beads that lie too far apart, another rod could slip through."""
-    if model.shape.count > 1 and n > 1 and (offsets := known(model.shape.offsets)) is not None:
+    solid = model.shape.count > 1 and n > 1 and model.solver != "dilute"
+    if solid and (offsets := known(model.shape.offsets)) is not None:
         spacing, widest = np.max(offsets[..., 1] - offsets[..., 0]), 4 if model.domain.planar else 8**0.5
         if spacing >= widest:
             raise InputError(
                 f"With spacing = {spacing:g}, rods could pass through each other between their beads. A run of "
                 f"several needs a spacing under {widest:.3g} {'in a monolayer' if model.domain.planar else 'in 3D'}."
             )
+
+
+def warn_unless_dilute(model: Model, n: int) -> None:
+    if model.solver == "dilute" and (fraction := model.domain.fraction(n, model.shape)) > _DENSEST_DILUTE * 1.001:
+        warnings.warn(
+            f"The bodies fill {fraction:.1%} of the box. The dilute solver leaves out lubrication, contact and induced "
+            f"stresslets, which matter above {_DENSEST_DILUTE:.0%}. Lower the fraction, or use solver='iterative'.",
+            JaxsdWarning,
+            stacklevel=5,
+        )
 
 
 def in_plane(name: str, vectors: Float[Array, "n 3"], axes: list[int]) -> Rule:

@@ -20,6 +20,7 @@ from jaxsd.model.rules import Rule, at_least, enforce, seen
 from jaxsd.model.settings import OPTIONS, checked_tolerance
 from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.species import checked_species_name
+from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.static import frozen, name_of, thawed
 from jaxsd.model.summary import summary_table
 from jaxsd.model.swimmer import Swimmer
@@ -43,8 +44,9 @@ class Model(QuickModule):
         gravity: The unit vector g that points down.
         loads: Functions from a `State` to a (force, torque) pair.
         solver: "fast", or "paper" for the paper's two equations as written. They agree to rounding.
-            "iterative" is matrix-free, for large systems, and "auto" takes it for more than 500 spheres.
-        tolerance: The iterative solver's relative error.
+            "iterative" is matrix-free, for large systems, and "auto" takes it where it is quicker. "dilute" is for
+            very many bodies at a few per cent by volume, which may then overlap.
+        tolerance: The relative error of the iterative solver, or of the dilute solver's grid.
         room: Scales the iterative solver's lists of neighbours. They grow by themselves, except under `jit` or `vmap`.
         shape: A `Sphere` or a `Rod`. By default, unit spheres.
         thermal_energy: kT, which is a lone unit sphere's diffusivity. A run then needs a key.
@@ -96,7 +98,7 @@ class Model(QuickModule):
         self.near_field = bool(near_field)
         self.own_images = bool(own_images)
         if isinstance(repulsion, str) and repulsion == "default":
-            repulsion = Repulsion()
+            repulsion = None if solver == "dilute" else Repulsion()
         self.repulsion = _users_part("repulsion", repulsion, Repulsion)
         self.behaviour = _users_part("behaviour", behaviour, Behaviour)
         self.pair_force = _users_part("pair_force", pair_force, PairForce)  # type: ignore[type-abstract]
@@ -115,6 +117,8 @@ class Model(QuickModule):
             raise InputError(
                 "By a wall, the iterative solver needs a periodic box and no own_images. Use solver='fast'."
             )
+        if solver == "dilute":
+            self._check_dilute()
         if solver in ("fast", "paper") and (self.tolerance, self.room) != (OPTIONS["tolerance"].default, 1):
             warnings.warn("tolerance and room have no effect with a dense solver.", JaxsdWarning, stacklevel=3)
         enforce(self.rules())
@@ -126,6 +130,22 @@ class Model(QuickModule):
         if own_images and (domain.box is None or self.swimmer.slips):
             reason = "in open space" if domain.box is None else "on squirmers, which have no virtual force"
             warnings.warn(f"own_images has no effect {reason}.", JaxsdWarning, stacklevel=3)
+
+    def _check_dilute(self) -> None:
+        lacking = {
+            "open space, since its grid needs a periodic box": self.domain.box is None,
+            "a wall": self.domain.wall,
+            "a monolayer": self.domain.planar,
+            "a linear flow, which would tilt its grid": self.flow_gradient is not None,
+            "a repulsion, since its bodies may overlap": self.repulsion is not None,
+            "a pair force": self.pair_force is not None,
+            "own_images": self.own_images,
+            "a swimmer other than Swimmer or Squirmer": type(self.swimmer) not in (Swimmer, Squirmer),
+        }
+        if asked := [name for name, is_asked in lacking.items() if is_asked]:
+            raise InputError(f"The dilute solver cannot simulate {asked[0]}. Use solver='auto' for that.")
+        if self.room != 1:
+            warnings.warn("room has no effect with the dilute solver.", JaxsdWarning, stacklevel=4)
 
     def rules(self) -> Iterator[Rule]:
         """What the values of the model and of its parts must meet."""

@@ -11,12 +11,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxsd.errors import InputError
 from jaxsd.model.cells import CellGrid
 from jaxsd.model.checks import side_rules
+from jaxsd.model.compiling import is_traced_or_in_jit, quick_jit
 from jaxsd.model.domain import DENSEST_AREA_FRACTION, DENSEST_VOLUME_FRACTION, Domain
 from jaxsd.model.rules import enforce
-from jaxsd.model.shape import Shape, Sphere
+from jaxsd.model.shape import Shape, Sphere, sphere_measure
 from jaxsd.model.space.periodic import Periodic
 from jaxsd.model.state import State
-from jaxsd.model.values import as_key, is_traced, known, replaced, unit, whole_number
+from jaxsd.model.values import as_key, is_traced, known, replaced, unit, whole_number, words_of
 
 _CLOSEST = 2.01  # mean radii; no two centres start nearer than this
 _PUSHED_TO = 2.03  # aiming past the limit ends the relaxation in finitely many rounds
@@ -24,6 +25,8 @@ _REDRAWS = 30
 _GROWING_ROUNDS = 300
 _MOST_ROUNDS = 20_000
 OPEN_FRACTION = 0.1
+_VERY_MANY, _ROOMY = 50_000, 0.06  # beads, and a fraction at which drawing again soon finds room for all
+_BRIEF = 60  # beads, which take less time to place than to compile for
 _FEW = 500  # beads, for which every pair is tried
 
 
@@ -65,8 +68,13 @@ def placed_at_random(
     space = replaced(domain, box=domain.box or 3 * (open_side,)).space()
     beads, hidden = shape.grouping.total(n), shape.size is not None and sizes is None
     grid = CellGrid.of(space, beads, axes, 1.01 * _PUSHED_TO * largest) if beads > _FEW and not hidden else None
+    # There every bead is given the room of the largest.
+    filled = beads * sphere_measure(3) * largest**3 / space.box.prod() if domain.has_volume else 1
+    if beads > _VERY_MANY and filled <= _ROOMY and not domain.planar and not is_traced_or_in_jit((keys, shape)):
+        placed = [_scattered(key, space, jax.device_get(shape), n) for key in keys.ravel()]
+        return State(*(np.reshape(part, (*keys.shape, n, 3)) for part in zip(*placed, strict=True)))
     place = partial(
-        _place_all,
+        _PLACE_ALL[beads <= _BRIEF and not keys.shape],
         space=jax.lax.stop_gradient(space),
         shape=jax.lax.stop_gradient(shape),
         n=n,
@@ -84,12 +92,35 @@ class _Bodies(NamedTuple):
     orientation: Float[Array, "n 3"]
 
 
+def _scattered(key: PRNGKeyArray, space: Periodic, shape: Shape, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Bodies that overlap are drawn again until none does. Each round looks at the new ones alone."""
+    from scipy.spatial import KDTree
+
+    random, grouping = np.random.default_rng(np.asarray(words_of(key))), shape.grouping
+    position, orientation, waiting = np.zeros((n, 3)), np.zeros((n, 3)), np.ones(n, bool)
+    owner, settled = grouping.owner(np.arange(grouping.total(n))), []
+    offset, reach = grouping.by_bead(shape.arms(np.ones((n, 1)))), _CLOSEST * float(np.max(shape.bead_radius))
+    while waiting.any():
+        position[waiting] = random.uniform(size=(waiting.sum(), 3)) * space.box
+        orientation[waiting] = (drawn := random.normal(size=(waiting.sum(), 3))) / np.linalg.norm(drawn, axis=1)[
+            :, None
+        ]
+        beads = np.flatnonzero(waiting[owner])
+        centres = (position[owner[beads]] + offset[beads] * orientation[owner[beads]]) % space.box % space.box
+        tree = KDTree(centres, boxsize=space.box, balanced_tree=False, compact_nodes=False)
+        first, second = beads[tree.query_pairs(reach, output_type="ndarray").T]
+        hits = [second[~shape.joined(first, second)]]
+        hits += [beads[np.isfinite(old.query(centres, distance_upper_bound=reach)[0])] for old in settled]
+        waiting = np.isin(np.arange(n), owner[np.concatenate(hits)], kind="table")
+        settled.append(KDTree(centres[~waiting[owner[beads]]], boxsize=space.box, balanced_tree=False))
+    return position, orientation
+
+
 class _Survey(NamedTuple):
     hits_earlier: Bool[Array, " n"]
     push: Float[Array, "n 3"]
 
 
-@partial(jax.jit, static_argnames=("n", "dimensions", "grid"))
 def _place_all(
     key: PRNGKeyArray, space: Periodic, shape: Shape, n: int, dimensions: int, grid: CellGrid | None
 ) -> _Bodies:
@@ -110,6 +141,9 @@ def _place_all(
     return _Bodies(
         grouping.joined(bodies.position, places), grouping.joined(bodies.orientation, np.eye(3, dtype="i1")[0])
     )
+
+
+_PLACE_ALL = {few: quick_jit(_place_all, few, static_argnames=("n", "dimensions", "grid")) for few in (False, True)}
 
 
 def _place(key: PRNGKeyArray, space: Periodic, shape: Shape, n: int, dimensions: int, grid: CellGrid | None) -> _Bodies:

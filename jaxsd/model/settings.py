@@ -8,10 +8,11 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from jaxsd.errors import InputError
+from jaxsd.model.auto_solver import Crowd, solver_name
 from jaxsd.model.options import PER_TIME, default_sample_every, option, options_of
 from jaxsd.model.species import SPECIES_OPTIONS, Species, checked_species, counts_of
 
@@ -19,9 +20,7 @@ Vector = tuple[float, float, float]
 SPACES = ("area_fraction", "volume_fraction", "box", "open_space")  # a run has one of these
 _ALWAYS_NAMED = ("area_fraction", "volume_fraction", "n", "lam", "s0")
 _TIME = "time units"
-LARGEST_DENSE = 500  # that "auto" chooses
-TALLEST = 100  # radii, of a box over one wall for which auto takes the matrix-free solver
-_LARGEST_DENSE_CHAMBER = 150  # in three dimensions between two walls, where the dense far field is dear
+_USUAL_STEP = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,12 +126,12 @@ class Settings:
         None, "What else to save with each frame, as MODULE:NAME of a function of the state and the motion.", code=True
     )
     stress: bool = option(False, "Record the bulk stress. A sheared box always does.")
-    solver: Literal["auto", "fast", "paper", "iterative"] = option(
+    solver: Literal["auto", "fast", "paper", "iterative", "dilute"] = option(
         "auto",
-        f"fast and paper are dense, iterative is matrix-free. auto is fast up to {LARGEST_DENSE} beads, or "
-        f"{_LARGEST_DENSE_CHAMBER} that move freely in a chamber.",
+        "fast and paper are dense, and iterative is matrix-free. auto takes the quicker of fast and iterative. "
+        "dilute is for very many bodies at a few per cent by volume, which may then overlap.",
     )
-    tolerance: float = option(1e-3, "The iterative solver's relative error.", sign="positive")
+    tolerance: float = option(1e-3, "The relative error of the iterative or the dilute solver.", sign="positive")
     precision: Literal["float64", "float32"] = option("float64", "The floating-point type.")
 
     def __post_init__(self) -> None:
@@ -179,7 +178,36 @@ class Settings:
         if self.sample_every is None:
             self._infer("sample_every", default_sample_every(self.duration))
         if self.solver == "auto":
-            self._infer("solver", solver_name(self.solver, beads, self, self.own_images))
+            steps = self.ensemble * self.duration / (self.dt or _USUAL_STEP)
+            self._infer("solver", solver_name(self.solver, beads, self, self.own_images, self._crowd(), steps))
+
+    def _crowd(self) -> Crowd | None:
+        mixture, fraction = [species for species, _ in self.mixture()], self.area_fraction or self.volume_fraction
+        others = (
+            "wall",
+            "ceiling",
+            "height",
+            "thermal_energy",
+            "weight",
+            "trap_stiffness",
+            "radius_spread",
+            "activity",
+        )
+        if any(map(self.is_on, others)) or self.code.keys() - {"record"} or self.open_space or self.sizes_digest:
+            return None
+        if any((species.radius, species.beads) != (1, 1) for species in mixture):
+            return None
+        dimensions = 2 if self.planar or self.area_fraction else 3
+        fraction = fraction or self.n * math.pi * (1, 4 / 3)[dimensions - 2] / math.prod(self.box[:dimensions])  # type: ignore[index]
+        least_lam = min((species.lam or 0 for species in mixture if species.s0), default=math.inf)
+        return Crowd(dimensions, fraction, None if self.swimmer == "squirmer" else least_lam)
+
+    def continuing(self, stored: "Settings") -> "Settings":
+        """With the solver of the `stored` run, if it was left to auto."""
+        if "solver" not in self.inferred.split() or stored.solver not in ("fast", "iterative"):
+            return self
+        inferred = {*self.inferred.split()} - ({"solver"} - {*stored.inferred.split()})
+        return replace(self, solver=stored.solver, inferred=" ".join(sorted(inferred)))
 
     @property
     def is_layer(self) -> bool:
@@ -272,17 +300,23 @@ class Settings:
                 idle[f"{own.name}.lam"] = "without s0"
         if self.start and self.seed and not self.noisy:
             idle["seed"] = "with a start and no noise"
-        if self.solver != "iterative" and self.tolerance != OPTIONS["tolerance"].default:
+        for name in ("repulsion_range", "repulsion_strength") if self.solver == "dilute" else ():
+            if getattr(self, name) not in (OPTIONS[name].default, 0):
+                idle[name] = "with the dilute solver, in which bodies may overlap"
+        if self.solver in ("fast", "paper") and self.tolerance != OPTIONS["tolerance"].default:
             idle["tolerance"] = "with a dense solver"
         if self.dt and self.sample_every and self.dt > self.sample_every * (1 + 1e-9):
             idle["dt"] = "beyond sample_every, since no step is longer than that"
         return idle
 
     def identity(self) -> dict[str, Any]:
-        """What makes this run the one it is."""
+        """What makes this run the one it is. What auto made of the run's length is no part of that."""
+        table = self.as_table()
+        if "solver" in self.inferred.split():
+            table["solver"] = solver_name("auto", self.bead_count, self, self.own_images)
         return {
             name: value
-            for name, value in self.as_table().items()
+            for name, value in table.items()
             if (declared := OPTIONS[name]).identifies and value is not None
             if name in _ALWAYS_NAMED or value != ("fast" if name == "solver" else declared.default)
         }
@@ -292,7 +326,7 @@ class Settings:
 
     def differences(self, other: "Settings") -> str:
         """The settings that make `other` another run, in words; empty if there are none."""
-        theirs, ours = other.as_table(), self.as_table()
+        theirs, ours = other.as_table(), self.continuing(other).as_table()
         pairs = {name: (theirs[name], ours[name]) for name in OPTIONS if OPTIONS[name].identifies}
         return ", ".join(f"{name} = {old}, not {new}" for name, (old, new) in pairs.items() if old != new)
 
@@ -318,22 +352,6 @@ def unused_by_swimmer(table: Mapping[str, Any]) -> dict[str, str]:
     """As `Settings.idle`, for what a table loses on its way to `Settings`."""
     given = [name for name in ("b1", "b2") if table.get(name) is not None]
     return dict.fromkeys(given, "with swimmer = 'stresslet'") if table.get("swimmer") == "stresslet" else {}
-
-
-def solver_name(chosen: Any, beads: int, space: Any, own_images: bool) -> Any:
-    """`space` is a `Domain`, or `Settings`."""
-    most = _LARGEST_DENSE_CHAMBER if space.ceiling is not None and not space.is_layer else LARGEST_DENSE
-    return ("iterative" if beads > most and suits_a_grid(space, own_images) else "fast") if chosen == "auto" else chosen
-
-
-def suits_a_grid(space: Any, own_images: bool = False) -> bool:
-    """Walls need a box for the matrix-free solver, and a tall one over a single wall makes it slow."""
-    if not space.wall and space.ceiling is None and space.height is None:
-        return True
-    if own_images:
-        return False
-    box_height = space.box[2] if space.box else getattr(space, "box_height", None)
-    return box_height is not None and (space.ceiling is not None or space.is_layer or box_height <= TALLEST)
 
 
 def checked_tolerance(value: Any) -> float:

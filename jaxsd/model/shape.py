@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsd.errors import InputError
 from jaxsd.model.grouping import Grouping
@@ -68,6 +69,13 @@ class Shape(QuickModule):
     def solid(self) -> Self:
         """Without its point tracers."""
         return self
+
+    def of_bodies(self, kept: Int[np.ndarray, " kept"], n: int) -> Self:
+        """For these of its `n` bodies, to draw them."""
+        shape = jax.tree.map(lambda part: part[kept] if np.shape(part)[:1] == (n,) else part, self)
+        if self.grouping.counts is None:
+            return shape
+        return replaced(shape, _grouping=Grouping(self.count, tuple(self.grouping.sizes[kept].tolist())))
 
     def touching(self, first: Any, second: Any) -> Any:
         """The distance between the centres of the beads with these numbers when they touch."""

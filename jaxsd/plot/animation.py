@@ -62,7 +62,7 @@ def movie(
 ) -> Movie:
     """The last `frames` of every `every`-th frame. With `ax`, the movie shows its whole figure."""
     data = one_member(run, member).isel(time=slice(None, None, whole_number("every", every)))
-    data = data.isel(time=slice(-whole_number("frames", frames), None)).load()
+    data = data.isel(time=slice(-whole_number("frames", frames), None))
     return Movie(list(_draw(data, ax or panels(size=(4.8, 4.8))[1][0])), positive_number("fps", fps))
 
 
@@ -70,7 +70,7 @@ def _draw(data: xr.Dataset, ax: Axes) -> Iterator[Image.Image]:
     figure = ax.get_figure(root=True)
     assert figure is not None
     canvas = figure.canvas if isinstance(figure.canvas, FigureCanvasAgg) else FigureCanvasAgg(figure)
-    extent, background = extent_of(domain_of(data), data["position"].values, shape_of(data)), None
+    extent, background = extent_of(domain_of(data), data["position"], shape_of(data)), None
     for index, time in enumerate(data["time"].values):
         before = {*ax.collections, *ax.patches}
         draw_scene(ax, Scene.of(data.isel(time=index)), extent)

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxsd import analysis
-from jaxsd.analysis.dataset import KINDS, kinds_of, species_of
+from jaxsd.analysis.dataset import KINDS, bodies_meet, kinds_of, species_of
 from jaxsd.analysis.samples import Samples, one_member
 from jaxsd.analysis.summary import is_mixture, main_curves
 from jaxsd.errors import InputError, JaxsdWarning
@@ -81,7 +81,7 @@ def run_statistics(samples: Samples) -> dict[str, xr.Dataset]:
         functions += [analysis.mean_square_displacement, analysis.autocorrelation]
     if samples.domain.space().walls_in_reach:
         functions += [analysis.height_profile]
-    if samples.domain.box is not None and samples.n > 1:
+    if samples.domain.box is not None and samples.n > 1 and bodies_meet(samples.data):
         functions += [analysis.pair_correlation, analysis.angular_correlation]
     if samples.n >= _COLLECTIVE:
         functions += [analysis.velocity_correlation]
@@ -107,7 +107,7 @@ def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[D
     first = int(np.isfinite(data["velocity"].isel(particle=0, axis=0).values).sum(axis=1).argmax())
     yield "The last frame. Periodic images are pale.", partial(snapshot, data, member=first)
     yield "The paths of three bodies.", partial(trajectories, data, member=first)
-    velocity, clusters = results["velocity_distribution"], results["clusters"]
+    velocity, clusters = results["velocity_distribution"], results.get("clusters")
     yield "Each component of the velocity.", partial(curves.velocity_distribution, velocity)
     yield "The speed.", partial(curves.speed_distribution, velocity)
     if "mean_square_displacement" in results:
@@ -139,8 +139,9 @@ def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[D
             name.removeprefix(beginning): result for name, result in results.items() if name.startswith(beginning)
         }:
             yield caption, partial(_by_species, draw, own)
-    yield "Clusters, joined by gaps under 0.1 radii.", partial(curves.cluster_sizes, clusters)
-    yield "How long a cluster stays the same.", partial(curves.cluster_lifetimes, clusters)
+    if clusters is not None:
+        yield "Clusters, joined by gaps under 0.1 radii.", partial(curves.cluster_sizes, clusters)
+        yield "How long a cluster stays the same.", partial(curves.cluster_lifetimes, clusters)
     yield "Polar and nematic order.", partial(curves.order, results["order"])
     for name, caption in _LARGE_SCALES.items():
         if name in results:

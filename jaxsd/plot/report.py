@@ -25,6 +25,7 @@ from jaxsd.sweep.grid import Grid
 from jaxsd.sweep.results import sweep_statistics
 from jaxsd.version import __version__
 
+_MOVIE_STATES = 10_000_000  # bodies times frames
 _MOVIE_FRAMES = 60
 _NO_SETTINGS = ("settings", "failures", "warnings", "inferred")
 # How the page and each kind of table begin.
@@ -89,7 +90,7 @@ def _of_run(path: Path, burn_in: float | None, flow: bool) -> tuple[dict[str, An
         burn_in = default_burn_in(data) if burn_in is None else burn_in
         results = run_statistics(samples := Samples(data, burn_in))
         numbers = summary_of(samples, results).drop_vars("only_slope")
-        film = movie(sound_frames(data), frames=_MOVIE_FRAMES)
+        film = movie(sound_frames(data), frames=max(min(_MOVIE_FRAMES, _MOVIE_STATES // samples.n), 2))
         figures = [("The last frames.", film.data_address()), *_pictures(run_drawings(data, results)), *streams]
         settings = {name: brief(value) for name, value in data.attrs.items() if name not in _NO_SETTINGS}
         notices = [line for name in ("failures", "warnings") for line in str(data.attrs.get(name, "")).splitlines()]

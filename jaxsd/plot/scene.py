@@ -32,6 +32,7 @@ _SPARE_COLOURS = ("#CC79A7", "#F0E442", "#0072B2", "#D55E00", "#009E73", "#8C6D3
 _DARKEST = 0.45  # the brightness of the furthest body
 _SQUARE = (4.6, 4.4)
 _MOST_IN_DEPTH, _SLAB = 500, 8.0  # more spheres would hide each other, so a slab of them is drawn
+_MOST_DRAWN = 10_000  # bodies
 _WIDEST_DETAIL = 80.0  # radii across a picture; past it outlines thin, and then arrows go
 
 
@@ -54,6 +55,18 @@ class Scene(NamedTuple):
             domain_of(frame), positions_of(frame), frame["orientation"].values, kind, strain, shape_of(frame), species
         )
 
+    def thinned(self, level: float | None = None) -> tuple["Scene", str]:
+        """Of very many bodies in a box, those in a slab around the `level` along z, and a remark that says so."""
+        if len(self.position) <= _MOST_DRAWN or not self.domain.has_volume or self.domain.planar:
+            return self, ""
+        side = self.domain.box[2]  # type: ignore[index]
+        level, thickness = side / 2 if level is None else level, min(_SLAB, side * _MOST_DRAWN / len(self.position))
+        kept = np.flatnonzero((self.position[:, 2] - level + thickness / 2) % side < thickness)
+        species = None if self.species is None else np.asarray(self.species)[kept]
+        bodies = (part[kept] for part in (self.position, self.orientation, self.kind))
+        shape = self.shape.of_bodies(kept, len(self.position))
+        return Scene(self.domain, *bodies, self.strain, shape, species), f"{thickness:.2g} radii of depth"  # type: ignore[call-arg, arg-type]
+
     def legend(self) -> tuple[list[str], list[str], Int[np.ndarray, " n"]]:
         """The labels, their colours, and each body's place among them. A species has its kind's colour if it can."""
         groups = np.take(KINDS, self.kind) if self.species is None else np.asarray(self.species, str)
@@ -74,10 +87,11 @@ def _view(domain: Domain) -> list[int]:
     return [0, 2, 1] if _from_side(domain) else [0, 1, 2]
 
 
-def extent_of(domain: Domain, position: Float[np.ndarray, "... 3"], shape: Shape) -> Extent:
+def extent_of(domain: Domain, position: Float[Any, "... 3"], shape: Shape) -> Extent:
     """The cell with a margin of its images, or everything in open space."""
-    seen = position.reshape(-1, 3)[:, _view(domain)[:2]]
     half = np.max(shape.half_length)
+    if domain.box is None or _from_side(domain):
+        seen = np.reshape(np.asarray(position), (-1, 3))[:, _view(domain)[:2]]
     if domain.box is None:
         low, high = seen.min(axis=0), seen.max(axis=0)
         margin = 3 + half + np.maximum(0.6 * (high - low).max() - (high - low), 0) / 2
@@ -94,6 +108,7 @@ def extent_of(domain: Domain, position: Float[np.ndarray, "... 3"], shape: Shape
 
 def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut: float | None = None) -> None:
     """With a `cut`, the beads' sections in the plane at that depth."""
+    scene, slab = scene.thinned(cut)
     domain, shape, n, view = scene.domain, scene.shape, len(scene.position), _view(scene.domain)
     copies = domain.space(scene.strain).images(np.asarray(scene.position, dtype=float), domain.middle)
     copies = copies[np.isclose(copies[:, 0, 1], copies[0, 0, 1])] if _from_side(domain) else copies
@@ -118,7 +133,9 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
     seen = (np.abs(position[:, :2] - middle) < half + radius[:, None]).all(axis=1) & (radius > 0)
     many = np.count_nonzero(spheres.radius) > _MOST_IN_DEPTH
     in_depth, remark = not domain.planar and cut is None and np.ptp(position[own, 2]) > 0.5, "darker is further"
-    if many and in_depth:
+    if slab:
+        remark = slab
+    elif many and in_depth:
         depth = (1 - 2 * _from_side(domain)) * copies[: None if images else 1, spheres.body, view[2]].ravel()
         seen &= np.abs(depth - np.median(depth[own])) < _SLAB / 2
         remark = f"{_SLAB:g} radii of depth"

@@ -11,7 +11,8 @@ import numpy as np
 from jaxsd.errors import InputError
 from jaxsd.io.files import read_record, write_record
 from jaxsd.job.table import flattened, is_swept, nested, option_of
-from jaxsd.model.settings import EXTENSIBLE, LARGEST_DENSE, OPTIONS, Settings, on_stored_frames, unused_by_swimmer
+from jaxsd.model.auto_solver import LARGEST_DENSE
+from jaxsd.model.settings import EXTENSIBLE, OPTIONS, Settings, on_stored_frames, unused_by_swimmer
 from jaxsd.model.species import Species
 
 MOST_POINTS = 10_000

@@ -3,6 +3,7 @@
 A window is a few points of one track. Each probe gives a window one value, and its features are means over windows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -84,6 +85,25 @@ class Course:
     def main(self) -> Bool[np.ndarray, " feature"]:
         """The cumulative distributions of steps and turns by which a fit is judged."""
         return self.weight == _MAIN
+
+    @property
+    def of_laboratory(self) -> Bool[np.ndarray, " feature"]:
+        """The mean headings, which alone depend on how the camera is turned."""
+        return self._by_feature(lambda index, probe: probe.quantity in ("x", "y"))
+
+    @property
+    def steadiness(self) -> Float[np.ndarray, " feature"]:
+        """At most 1. The narrower a bin, as those of small turns are, the noisier the derivative of its share."""
+        low, high = self.scales[:2]
+        widths = np.sqrt(np.minimum((high - low) / high.mean(axis=1, keepdims=True), 1))
+        return self._by_feature(lambda index, probe: widths[index] if probe.quantity in ("turn", "change") else 1.0)
+
+    def _by_feature(self, of_probe: Callable[[int, Probe], Any]) -> np.ndarray:
+        probes = enumerate(PROBES[: len(self.scales.typical)])
+        bins = len(_QUANTILES) - 1
+        return np.concatenate(
+            [np.resize(of_probe(at, each), bins if each.is_distribution else 1) for at, each in probes]
+        )
 
 
 def measure(quantity: str, points: list[Any], step: Any) -> tuple[Any, Any]:

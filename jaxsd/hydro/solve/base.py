@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.hydro.beads import Beads, Moments
@@ -22,11 +23,15 @@ GROWTH = 1.5  # of a solver's lists, each time that they overflow
 
 
 class Medium(QuickModule):
-    """What a solver sees of a model: the fluid's space and far field, and the bodies that are no tracers."""
+    """What a solver sees of a model: the fluid's space and far field, and the bodies that are no tracers.
+
+    `lone` says what they do alone, where that has been worked out.
+    """
 
     model: Model
     space: Space
     far: FarField
+    lone: Any = eqx.field(default=None, kw_only=True)
 
     @property
     def modes(self) -> Modes:
@@ -67,6 +72,7 @@ class Response(NamedTuple):
         settle: None where the response is exact. Else it is a guess, and this gives one that is exact for F_ext and
             contact forces near the given ones. Those may come with springs: how they fall as each pair parts faster.
         unsolved: Whether an iteration failed to converge.
+        flow: From points to the fluid's velocity, where the solver has that in place of `far_moments`.
     """
 
     solve: Callable[[Rigid, OnPairs | None], tuple[Rigid, Strain]]
@@ -76,6 +82,7 @@ class Response(NamedTuple):
     random_load: Callable[[PRNGKeyArray], Rigid] | None = None
     settle: "Callable[[Rigid, OnPairs, OnPairs | None], Response] | None" = None
     unsolved: Any = False
+    flow: Callable[[Any], Any] | None = None
 
 
 def with_contact(pairs: Pairs, beads: Beads, external: Rigid, contact: OnPairs | None) -> Rigid:
@@ -92,9 +99,13 @@ class Work(NamedTuple):
 
 
 class Solver(ABC):
-    """It holds no arrays. Solvers that are equal share their compiled code. `room` scales lists that can fill."""
+    """It holds no arrays. Solvers that are equal share their compiled code. `room` scales lists that can fill.
+
+    One that `keeps_apart` no bodies sees no pairs, and needs no far field.
+    """
 
     room: float | None = None
+    keeps_apart = True
 
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other) and vars(self) == vars(other)

@@ -1,0 +1,55 @@
+"""Linear kinetic theory for the longest wave of a box of pushing rods, and the same wave in a simulation.
+
+The theory is that of Saintillan and Shelley (2008) and of Subramanian and Koch (2009).
+"""
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy.optimize import brentq
+
+import jaxsd as sd
+
+ROD, LAM, S0 = sd.Rod(3), 0.15, 2.0
+# Of one such rod, from the dense solver: its speed, the stresslet that distant bodies feel, and Bretherton's constant.
+SPEED, STIRRING, BRETHERTON = 1.9494 * LAM * S0, 1.5777 * S0, 0.7772
+_COSINES, _WEIGHTS = np.polynomial.legendre.leggauss(400)
+
+
+def rods(n: int, fraction: float, tumble_rate: float = 0.0, sign: int = -1) -> sd.Model:
+    swimmer = sd.Swimmer(LAM, sign * S0, tumble_rate=tumble_rate)
+    return sd.Model(sd.Domain.bulk(n, fraction, shape=ROD), swimmer, shape=ROD, solver="dilute")
+
+
+def growth_rate(n: int, fraction: float) -> float:
+    """Without tumbles, which take their rate off it. It is NaN in a box so small that the wave would oscillate."""
+    density = fraction / (4 * np.pi)
+    unbounded, sweeping = BRETHERTON * density * 6 * np.pi * STIRRING / 5, 2 * np.pi * SPEED * (density / n) ** (1 / 3)
+
+    def excess(rate: float) -> float:
+        shares = _COSINES**2 * (1 - _COSINES**2) * rate / (rate**2 + (sweeping * _COSINES) ** 2)
+        return 15 / 4 * unbounded * (_WEIGHTS @ shares) - 1
+
+    return brentq(excess, unbounded / 2, 2 * unbounded) if excess(unbounded / 2) > 0 else np.nan
+
+
+def waves_of(
+    position: Float[np.ndarray, "*frame n 3"], values: Float[np.ndarray, "*frame n k"], side: float
+) -> Complex[np.ndarray, "*frame 3 k"]:
+    """The amplitude of `values` in the longest wave along each axis."""
+    return np.exp(-2j * np.pi * np.asarray(position) / side).swapaxes(-1, -2) @ np.asarray(values) / position.shape[-2]
+
+
+def with_wave(state: sd.State, side: float, strain: float) -> sd.State:
+    """The rods' directions as a shear that varies along z would have left them."""
+    p, wave = np.asarray(state.orientation), strain * np.cos(2 * np.pi * state.position[:, 2:] / side)
+    return sd.State(state.position, p + wave * p[:, ::-1] * np.array([1, 0, 1]))
+
+
+def measured_growth(n: int, fraction: float, tumble_rate: float) -> float:
+    """Of the rods' alignment in a small seeded wave, once the waves that do not grow have had time to fade."""
+    model, time = rods(n, fraction, tumble_rate), 2 / growth_rate(n, fraction)
+    side = model.domain.box[0]
+    start = with_wave(sd.random_state(0, model.domain, n, shape=ROD), side, 0.08)
+    run = sd.simulate(model, start, time, time / 8, time / 64, key=0)
+    alignment = waves_of(run.position, run.orientation[..., :1] * run.orientation[..., 2:], side)[:, 2, 0]
+    return float(np.polyfit(run.time[2:], np.log(abs(alignment[2:])), 1)[0])

@@ -1,0 +1,130 @@
+"""Stokes's equations on a periodic grid, by FFT. Bodies reach the grid through cubic B-splines.
+
+Each mode is spread and read by itself, and derivatives are taken on the waves. So a body's stresslet cannot move the
+body itself. Hasimoto's filter smooths the flow over a `width`, and leaves it exact from five widths on.
+"""
+
+import math
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsd.hydro.modes import ALL_MODES, READS_GRADIENT, READS_VELOCITY
+from jaxsd.model.arrays import dot
+
+Field = Float[Array, "x y z mode"]
+_POINTS = 4  # of a spline, along each axis
+_INSIDE = "promise_in_bounds"
+_GATHER = jax.lax.GatherDimensionNumbers((1, 2, 3, 4), (), (0, 1, 2))
+_SCATTER = jax.lax.ScatterDimensionNumbers((1, 2, 3, 4), (), (0, 1, 2))
+_BODIES_AT_ONCE = {"cpu": 2**10, "default": 2**18}  # a CPU's share stays in its cache
+
+
+class Grid(NamedTuple):
+    """`width` is in radii."""
+
+    points: tuple[int, ...]
+    width: float
+
+    def flow(self, box: Array, position: Float[Array, "3 n"], moments: Float[Array, "k n"], modes: int) -> Field:
+        """The first `modes` of the flow that the last k modes of bodies make. It is ready for `read`."""
+        spread = jnp.moveaxis(_spread(self.points, position / box[:, None], moments), -1, 0)
+        numbers = [np.fft.fftfreq(size, 1 / size) for size in self.points[:2]] + [np.arange(self.points[2] // 2 + 1)]
+        numbers = np.meshgrid(*numbers, indexing="ij", sparse=True)
+        wave = [(2 * np.pi * each).astype(box.dtype) / side for each, side in zip(numbers, box, strict=True)]
+        splines = reduce(
+            jnp.multiply, [_undone(n / size, box.dtype) for n, size in zip(numbers, self.points, strict=True)]
+        )
+
+        square, readers = dot(wave, wave), _readers(wave)
+        inverse, screened = jnp.where(square > 0, 1 / jnp.where(square > 0, square, 1), 0), square * self.width**2 / 2
+        green = (
+            6 * np.pi * math.prod(self.points) / box.prod() * (1 + screened) * jnp.exp(-screened) * splines * inverse
+        )
+        sources = jnp.fft.rfftn(spread, axes=(1, 2, 3))
+        force = [
+            dot([each.conjugate() for each in column], sources)
+            for column in zip(*readers[-len(moments) :], strict=True)
+        ]
+        pressure = dot(wave, force) * inverse
+        velocity = [green * (part - k * pressure) for part, k in zip(force, wave, strict=True)]
+        field = jnp.fft.irfftn(jnp.stack([dot(row, velocity) for row in readers[:modes]]), self.points, axes=(1, 2, 3))
+        return _padded(jnp.moveaxis(field, 0, -1))
+
+    def read(self, box: Array, field: Field, position: Float[Array, "3 n"]) -> Float[Array, "mode n"]:
+        def some(_: None, fractions: Float[Array, "some 3"]) -> tuple[None, Array]:
+            corner, weights = _stencils(self.points, fractions)
+            blocks = jax.lax.gather(field, corner, _GATHER, (*3 * [_POINTS], field.shape[-1]), mode=_INSIDE)
+            for along in weights:
+                blocks = dot(blocks.swapaxes(0, 1), jnp.expand_dims(along, range(2, blocks.ndim)))
+            return None, blocks
+
+        return _in_turn(some, None, (position / box[:, None]).T)[1].T
+
+    def own_flow(self) -> Float[np.ndarray, "11 1"]:
+        """What each mode of a body reads of itself, apart from its images."""
+        by_kind = np.array([3 / self.width, 1.25 / self.width**3, 1.5 / self.width**3]) / math.sqrt(2 * np.pi)
+        return by_kind[ALL_MODES.kind, None]
+
+
+def _undone(cycles: np.ndarray, dtype: Any) -> Array:
+    """What undoes two splines along one axis. The shortest wave has no sign, and is left out."""
+    return jax.lax.optimization_barrier(((abs(cycles) < 0.5) / np.sinc(cycles) ** (2 * _POINTS)).astype(dtype))
+
+
+def _readers(wave: list[Array]) -> list[list[Any]]:
+    """What each mode reads of each component of a wave's velocity."""
+    return [
+        [value if value or not any(slopes) else 1j * dot(slopes, wave) for value, slopes in zip(*rows, strict=True)]
+        for rows in zip(READS_VELOCITY.tolist(), READS_GRADIENT.swapaxes(1, 2).tolist(), strict=True)
+    ]
+
+
+def _padded(field: Field) -> Field:
+    """With its own start, so that no stencil wraps round."""
+    return jnp.pad(field, [*3 * [(0, _POINTS - 1)], (0, 0)], mode="wrap")
+
+
+def _stencils(
+    points: tuple[int, ...], fractions: Float[Array, "n 3"]
+) -> tuple[Int[Array, "n 3"], Float[Array, "3 4 n"]]:
+    """The first point of each body's block in the padded grid, and its weights along each axis."""
+    sizes = np.array(points, np.int32)
+    place = jnp.nan_to_num(fractions) * sizes.astype(fractions.dtype)
+    below = jnp.floor(place)
+    t = (place - below).T
+    weights = [(1 - t) ** 3, (3 * t - 6) * t**2 + 4, ((3 - 3 * t) * t + 3) * t + 1, t**3]
+    return (below.astype(jnp.int32) - 1) % sizes, jnp.stack(weights, axis=1) / 6
+
+
+def _spread(points: tuple[int, ...], fractions: Float[Array, "3 n"], values: Float[Array, "k n"]) -> Field:
+    def some(total: Field, bodies: Float[Array, "some 3+k"]) -> tuple[Field, None]:
+        corner, weights = _stencils(points, bodies[:, :3])
+        x, y, z = weights.swapaxes(1, 2)
+        blocks = (
+            x[:, :, None, None, None] * y[:, None, :, None, None] * (z[..., None] * bodies[:, None, 3:])[:, None, None]
+        )
+        return jax.lax.scatter_add(total, corner, blocks, _SCATTER, mode=_INSIDE), None
+
+    empty = jnp.zeros((*points, len(values)), values.dtype)
+    total = _in_turn(some, jnp.zeros_like(_padded(empty)), jnp.concatenate([fractions, values]).T)[0]
+    return jax.linear_transpose(_padded, empty)(total)[0]
+
+
+def _in_turn(function: Any, carry: Any, rows: Float[Array, "n k"]) -> tuple[Any, Any]:
+    """A scan over batches of rows, which bounds the memory. Rows of zeros fill the last."""
+
+    def scan(most: int, carry: Any, rows: Array) -> tuple[Any, Any]:
+        batches = -(-len(rows) // most)
+        size = -(-len(rows) // batches)
+        filled = jnp.pad(rows, ((0, batches * size - len(rows)), (0, 0))).reshape(batches, size, -1)
+        carry, found = jax.lax.scan(jax.checkpoint(function, prevent_cse=False), carry, filled)
+        return carry, jax.tree.map(lambda part: part.reshape(batches * size, -1)[: len(rows)], found)
+
+    return jax.lax.platform_dependent(
+        carry, rows, **{name: partial(scan, most) for name, most in _BODIES_AT_ONCE.items()}
+    )

@@ -1,0 +1,46 @@
+"""Tracks that the fit's tests make for themselves."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+import jaxsd as sd
+from tests.support import directions
+
+
+def straight_tracks(seed=0, movies=50, noise=0.0, shared=0.0, dimensions=2):
+    """Twenty cells a movie, with a spread of speeds. `shared` scales a whole movie's."""
+    random = np.random.default_rng(seed)
+    speed = np.exp(0.2 * random.normal(size=(movies, 20)) + shared * random.normal(size=(movies, 1)))
+    velocity = (0.5 * speed[..., None] * directions(random, speed.shape, dimensions)).reshape(-1, 1, 3)
+    position = (velocity * np.arange(12)[:, None]).reshape(movies, 20, 12, 3)[..., :dimensions]
+    return tracks_of((position + noise * random.normal(size=position.shape)).swapaxes(1, 2))
+
+
+def tracks_of(movies):
+    """From positions by movie, frame, cell and axis."""
+    _, frames, cells, dimensions = movies.shape
+    position = movies.swapaxes(1, 2).reshape(-1, dimensions)
+    track, frame = np.divmod(np.arange(len(position)), frames)
+    earlier = np.flatnonzero(frame < frames - 1)
+    return sd.Tracks(track, frame + 2 * frames * (track // cells), position, np.c_[earlier, earlier + 1], 0.1)
+
+
+def shuffled(tracks, seed):
+    """Each track at a random place and time."""
+    random, count = np.random.default_rng(seed), tracks.track.max() + 1
+    middle = pd.DataFrame(tracks.position).groupby(tracks.track).transform("mean").to_numpy()
+    position = tracks.position - middle + random.uniform(0, tracks.position.max(), (count, 2))[tracks.track]
+    first = pd.Series(tracks.frame).groupby(tracks.track).transform("min").to_numpy()
+    start = random.integers(tracks.frame.max() + 2 - np.bincount(tracks.track))
+    return dataclasses.replace(tracks, position=position, frame=tracks.frame - first + start[tracks.track])
+
+
+def blurred(speed, turning, diffusivity, cells=60, frames=120, seed=0):
+    """Cells far apart, in µm and seconds. The shutter is open for the whole of each frame of 0.1 s."""
+    random, shape, tick = np.random.default_rng(seed), (20 * frames, cells), 0.1 / 20
+    heading = random.uniform(0, 2 * np.pi, cells) + random.normal(0, (2 * turning * tick) ** 0.5, shape).cumsum(0)
+    moves = speed * tick * np.stack([np.cos(heading), np.sin(heading)], -1)
+    path = (moves + random.normal(0, (2 * diffusivity * tick) ** 0.5, (*shape, 2))).cumsum(0)
+    return tracks_of((path.reshape(frames, 20, cells, 2).mean(1) + random.uniform(0, 5000, (cells, 2)))[None])

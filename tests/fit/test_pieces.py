@@ -1,0 +1,150 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsd as sd
+from jaxsd.fit import lone
+from jaxsd.fit.camera import Camera, Lens
+from jaxsd.fit.geometry import Geometry
+from jaxsd.fit.journal import journal_in
+from jaxsd.fit.life import Life, Traits, relative_speeds
+from jaxsd.fit.pair_table import pair_table
+from jaxsd.fit.problem import Problem, likely_cells
+from jaxsd.fit.request import Request
+from jaxsd.fit.statistics.course import course_of_tracks, measure
+from jaxsd.fit.terms import Cells
+from tests.fit.movies import blurred, shuffled, straight_tracks
+from tests.support import public_tracks
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+STEADY, EXACT = Life(0.0, np.zeros(8)), Camera()
+
+
+def paths_of(dimensions, frames):
+    random = np.random.default_rng(0)
+    return jax.tree.map(
+        np.float64, lone.Paths.draw(random, Traits.deal(random, 20_000), frames, dimensions, dimensions)
+    )
+
+
+@jax.jit
+def filmed(life, paths, camera=EXACT, interval=0.25):
+    return lone.filmed(life, camera, paths, Lens(interval))[0]
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_a_cell_forgets_its_course_at_the_right_rate_and_tumbles_have_a_gradient(dimensions):
+    paths = paths_of(dimensions, 21)
+
+    def spread(tumble_rate, turning):
+        path = filmed(STEADY._replace(tumble_rate=tumble_rate, turning=turning), paths, interval=0.1)
+        return ((path[-1] - path[0]) ** 2).sum(axis=-1).mean()
+
+    def exact(rate):
+        return 2 * (2 * rate + np.expm1(-2 * rate)) / rate**2
+
+    value, slope = jax.jvp(spread, (0.4, 0.0), (1.0, 0.0))
+    assert value == pytest.approx(exact(0.4), rel=0.02)
+    assert slope == pytest.approx((exact(0.401) - exact(0.399)) / 0.002, rel=0.15)
+    assert jax.jvp(spread, (0.0, 0.2**0.5), (1.0, 0.0))[0] == pytest.approx(exact((dimensions - 1) * 0.2), rel=0.01)
+
+
+def test_the_mean_speed_stays_whatever_the_spread_flutter_and_still_share():
+    life = Life(np.log(3), np.full(8, 0.2), still=0.2, flutter=0.5, flutter_skew=0.5)
+    path = filmed(life, paths_of(2, 9))
+    assert np.linalg.norm(path[-1] - path[0], axis=-1).mean() == pytest.approx(6, rel=0.01)
+    speeds = relative_speeds(STEADY._replace(speed_spread=0.4), Traits.deal(np.random.default_rng(0), 4096))
+    assert speeds.std() == pytest.approx(np.sqrt(np.expm1(0.16)), rel=0.01)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.5, 1.0])
+def test_the_cameras_blur_is_that_of_savin_and_doyle(share):
+    moves = np.diff(
+        filmed(STEADY._replace(log_speed=-20.0, jiggle=1.0), paths_of(2, 9), Camera(exposure=share)), axis=0
+    )
+    assert np.mean(moves**2) == pytest.approx(2 * 0.25 * (1 - share / 3), rel=0.01)
+    assert np.mean(moves[1:] * moves[:-1]) == pytest.approx(0.25 * share / 3, abs=0.004)
+
+
+def test_a_change_of_speed_and_a_turn_are_told_apart():
+    for end, change, chord in (([3.0, 0], 1 / 3, 0), ([1.0, 1], 0, np.sqrt(2))):
+        points = [np.zeros(2), np.array([1.0, 0]), np.array(end)]
+        assert [measure(name, points, 1.0)[0] for name in ("change", "turn")] == pytest.approx(
+            [change, chord], abs=1e-4
+        )
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.2])
+def test_sampling_error_counts_whole_tracks_and_whole_moments(shared):
+    seen = [course_of_tracks(straight_tracks(seed, shared=shared), 1.0) for seed in range(30)]
+    claimed = np.sqrt(np.mean([np.sum(each.errors[:, 0] ** 2) for each in seen]))
+    assert 0.7 < claimed / np.std([np.log(each.step) for each in seen]) < 1.7
+
+
+def test_the_response_is_a_stresslets_in_open_fluid_and_screened_in_a_chamber():
+    ahead = [sum(pair_table(Geometry(True, ceiling)).at(np.array(8.0))[:2]) for ceiling in (None, 4.0)]
+    assert ahead[0] == pytest.approx(-1.5 / 64, rel=0.05) and 0 < ahead[1] / ahead[0] < 0.8
+
+
+@pytest.mark.parametrize(("speed", "cells"), [(0.0, Cells.PASSIVE), (2.0, Cells.LIVELY)])
+def test_blur_is_not_taken_for_swimming_and_slow_swimming_is_not_lost_in_it(speed, cells):
+    assert all(likely_cells(Request(blurred(speed, 0.5, 0.5, seed=seed), 1.0)) is cells for seed in range(5))
+
+
+def test_a_journal_gives_back_finished_stages(tmp_path):
+    like = (0, [0])
+    with pytest.raises(KeyboardInterrupt), journal_in(tmp_path, "inputs") as journal:
+        journal.remember(lambda: (np.float64(1.5), [np.arange(3)]), like)
+        raise KeyboardInterrupt
+    with journal_in(tmp_path, "inputs") as again:
+        (first, (second,)), computed = again.remember(lambda: pytest.fail("computed twice"), like)
+        assert (first, second.tolist(), computed, again.remember(lambda: 7, 0)) == (1.5, [0, 1, 2], False, (7, True))
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_the_response_has_the_right_sign_and_an_honest_error():
+    def measured(tracks):
+        return Problem(Request(tracks, 1.0), Cells.LIVELY).data_sets[0]
+
+    pullers = sd.read_tracks(public_tracks("lively_pullers.csv"), pixel_size=0.2, frame_interval=0.05)
+    pushers = sd.read_tracks(public_tracks("lively_pushers.csv"), pixel_size=1, frame_interval=0.025)
+    for tracks, sign, fraction in ((pushers, -1, 0.05), (pullers, 1, 0.1)):
+        found = measured(tracks)
+        assert sign * found.response.slope > 20 * found.response.error
+        assert found.view.fraction == pytest.approx(fraction, rel=0.03)
+    nulls = [measured(shuffled(pushers, seed)).response for seed in range(20)]
+    scores = np.array([each.slope / each.error for each in nulls])
+    assert abs(scores.mean()) < 0.7 and 0.6 < scores.std() < 1.4
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"radius": 0}, "radius must be"),
+        ({"radius": 1e-4}, "Check --radius"),
+        ({"kind": "swimmer"}, "kind must be"),
+        ({"volume_fraction": 0.1}, "either --area-fraction or"),
+        (
+            {"area_fraction": None, "data": sd.Velocities(np.ones(200), np.full(200, 0.005), 2, "list", 200)},
+            "Give either",
+        ),
+        ({"area_fraction": 19}, "not per cent"),
+        ({"area_fraction": [0.1, 0.2]}, "one for each"),
+        ({"chamber": 2}, "do not fit in a chamber"),
+        ({"chamber": 6, "height": 5.5}, "below 5"),
+        ({"area_fraction": None, "volume_fraction": 0.1, "height": 2}, "holds the cells in a layer"),
+        ({"length": 3}, "length must lie between 4"),
+        ({"exposure": 0.2}, "which is the frame interval"),
+        ({"guess": {"gain": 0}}, "Give model=build"),
+        ({"guess": {"gain": 0}, "model": lambda params, domain: None}, "Leave out kind"),
+        ({"s0": -1}, "a magnitude"),
+        ({"data": straight_tracks(dimensions=3)}, "three-dimensional"),
+        ({"data": dataclasses.replace(straight_tracks(), links=np.array([[0, 1]]))}, "a fit needs 100"),
+    ],
+)
+def test_bad_input_is_refused_before_any_simulation(change, message):
+    with pytest.raises(sd.InputError, match=message):
+        sd.fit_swimmer(**{"data": straight_tracks(), "radius": 1, "kind": "puller", "area_fraction": 0.1} | change)
