@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m uv pip install --quiet --compile-bytecode --python $(BIN)/python
 PYTEST = python -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-all lint docs test-newest test-oldest
+.PHONY: demo test test-all lint docs test-gpu-build test-newest test-oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsd run --area-fraction 0.1 --n 20 --duration 6000 --out run.nc --picture run.png --force
@@ -16,6 +16,12 @@ test: $(VENV)/.installed-dev
 # The slow tests compile much, or need a browser or public data.
 test-all: test
 	$(BIN)/$(PYTEST) -m slow
+
+# XLA's compiler for GPUs needs none. Its plugin goes beside the environment, so that it changes no other test.
+test-gpu-build: $(VENV)/.installed-dev
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && $(INSTALL) --target build/cuda --no-deps \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
+	PYTHONPATH=build/cuda JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=3 $(BIN)/python -m pytest --capture=no tests/gpu
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

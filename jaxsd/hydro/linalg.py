@@ -1,7 +1,8 @@
 """Inverses of symmetric positive definite matrices.
 
 At the sizes met here a matrix product runs several times faster than a triangular solve. So the inverse of the
-Cholesky factor is built by halves, from products, and LAPACK or cuSOLVER sees only the small diagonal blocks.
+Cholesky factor is built by halves, from products, and LAPACK sees only the small diagonal blocks. A GPU would
+launch dozens of kernels for that, so it gets whole matrices.
 """
 
 from functools import partial
@@ -56,12 +57,17 @@ def inverse_root(matrix: Float[Array, "m m"], levels: int = 2) -> Float[Array, "
     size = len(matrix)
     if levels == 0 or size < _SMALLEST_SPLIT:
         return _transposed(inverse_cholesky(matrix))
-    first, corner, second = inverse_root_blocks(matrix, size // 2, levels - 1)
+    first, corner, second = _blocks_by_halves(matrix, size // 2, levels - 1)
     return jnp.block([[first, corner], [jnp.zeros_like(corner.T), second]])
 
 
-def inverse_root_blocks(matrix: Float[Array, "m m"], split: int, levels: int = 1) -> tuple[Array, Array, Array]:
+def inverse_root_blocks(matrix: Float[Array, "m m"], split: int) -> tuple[Array, Array, Array]:
     """The blocks W₁₁, W₁₂ and W₂₂ of `inverse_root`. W₁₁ is the inverse root of the leading block on its own."""
+    cpu, other = (partial(_blocks_by_halves, split=split, levels=levels) for levels in (1, 0))
+    return jax.lax.platform_dependent(matrix, cpu=cpu, default=other)
+
+
+def _blocks_by_halves(matrix: Float[Array, "m m"], split: int, levels: int) -> tuple[Array, Array, Array]:
     first = inverse_root(matrix[:split, :split], levels)
     below = _times_upper(matrix[split:, :split], first)
     second = inverse_root(matrix[split:, split:] - gram(below), levels)
@@ -83,7 +89,8 @@ def _inverse_by_halves(matrix: Float[Array, "m m"], levels: int) -> Float[Array,
 @jax.custom_jvp
 def inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """By Schur complements: under half the work of going through `inverse_root`, but for mild conditioning only."""
-    return _inverse_by_halves(matrix, levels=2)
+    cpu, other = (partial(_inverse_by_halves, levels=levels) for levels in (2, 0))
+    return jax.lax.platform_dependent(matrix, cpu=cpu, default=other)
 
 
 @inverse.defjvp

@@ -106,7 +106,11 @@ def _blocks_times(blocks: Float[Array, "n k k"], values: Float[Array, "k n"]) ->
 
 def _own_blocks(left: Float[Array, "mode*n k"], right: Float[Array, "mode*n k"], n: int) -> Float[Array, "n mode mode"]:
     """Each sphere's diagonal block of left rightᵀ."""
-    return einsum("ank,bnk->nab", left.reshape(-1, n, left.shape[1]), right.reshape(-1, n, left.shape[1]))
+    return jax.lax.platform_dependent(
+        *(each.reshape(-1, n, left.shape[1]) for each in (left, right)),
+        cpu=partial(einsum, "ank,bnk->nab"),
+        default=lambda left, right: jnp.sum(left[:, None] * right, axis=-1).transpose(2, 0, 1),  # one kernel, not three
+    )
 
 
 def _from_root(first: Array, corner: Array, second: Array, modes: Modes, leading: int) -> _Mobilities:
