@@ -187,9 +187,9 @@ def _cell(problem: Problem, estimate: Estimate, errors: Uncertainty) -> dict[str
     """Intervals come from parameters that are drawn with the fit's covariance."""
     limits, request, count = problem.parameters, problem.request, len(estimate.driven)
     drawn = problem.random(0).multivariate_normal(estimate.vector, errors.covariance[count:, count:], 400, "ignore")
-    setting = request.radius, request.geometry.planar, problem.data_sets[0].course.interval
+    planar, interval = request.geometry.planar, problem.data_sets[0].course.interval
     best, *others = (
-        _in_laboratory(*limits.unpack(vector), *setting)
+        _in_laboratory(*limits.unpack(vector), request.radius, planar, interval)
         for vector in [estimate.vector, *np.clip(drawn, limits.low, limits.high)]
     )
     cell, spreads = {}, problem.own is None and problem.cells is not Cells.PASSIVE

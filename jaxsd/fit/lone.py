@@ -98,7 +98,7 @@ def _swim(life: Life, paths: Paths, tick: Any) -> Float[Array, "tick cell axis"]
     (flutter, since_tumble, phase), origin = paths.first, jnp.zeros(paths.axes.shape[:2])
     halted = (life.pause / (life.pause + tick)) ** (1 + since_tumble / (life.tumble_rate * tick + 1e-9))
     memory = LivelyMemory(flutter, halted, origin, phase, jnp.zeros((len(phase), 2)), jnp.zeros((len(phase), 3)))
-    path = jax.lax.scan(one_tick, (memory, paths.axes, origin), (paths.chance, paths.kicks, paths.pushes))[1]
+    path = jax.lax.scan(one_tick, (memory, paths.axes, origin), (paths.chance, paths.kicks, paths.pushes))[1]  # type: ignore[arg-type]
     return jnp.concatenate([origin[None], path])
 
 

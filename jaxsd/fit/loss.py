@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from jaxsd.fit.ensemble import MEMBERS, Ensemble, Scene, Setting, sight
 from jaxsd.fit.least_squares import FLOOR
@@ -23,7 +23,7 @@ _WEAK = 0.3  # the κ below which it moves evenly and so can change sign, where 
 class Suspensions(NamedTuple):
     """What an objective carries from call to call, with the mean `features` of the last call, and their `slopes`."""
 
-    ensembles: tuple[Ensemble | None, ...]
+    ensembles: tuple[Any, ...]
     features: Float[Array, " feature"]
     slopes: Float[Array, "feature driven"]
 
@@ -100,7 +100,7 @@ def loss(
         parts = zip(scenes, anchor.settings, before.ensembles, strict=True)
         stretches = [
             (None, None) if scene is None else sight(scene, own, anchor.moved(change), old) for scene, own, old in parts
-        ]  # type: ignore[arg-type]
+        ]
         features = joined(anchor, [seen for seen, _ in stretches])
         return features, (features, tuple(after for _, after in stretches))
 
@@ -132,7 +132,7 @@ class Objective:
         if problem.drives:
             self.guess["model"] = jnp.zeros(len(estimate.driven))
 
-    def start(self, params: Params, key: PRNGKeyArray | int) -> Suspensions:
+    def start(self, params: Params, key: Any) -> Suspensions:
         """Suspensions in their steady state. Call it outside `jit`."""
         is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         random = np.random.default_rng(np.ravel(jax.random.key_data(key) if is_key else key).tolist())  # type: ignore[arg-type]

@@ -115,7 +115,9 @@ def _crowded(subject: Subject, count: int, longest: int, random: np.random.Gener
             for cell, frames, path in pieces:
                 cuts = np.zeros(0, int)
                 if loses_cells:
-                    stay = stay_score(setting.camera, traits._replace(speed=traits.speed[cell], stay=random.normal()))
+                    stay = stay_score(
+                        setting.camera, traits._replace(speed=traits.speed[cell], stay=random.normal(size=()))
+                    )
                     period = lengths[min(np.searchsorted(shares, ndtr(stay)), len(lengths) - 1)]
                     cuts = np.arange(random.integers(period), len(frames), period)
                 parts = zip(np.split(first + frames, cuts), np.split(path[:, : len(view.sides)], cuts), strict=True)

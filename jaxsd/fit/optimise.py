@@ -7,6 +7,7 @@ result does not depend on whether the fit was interrupted before it.
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -47,6 +48,9 @@ class Stage(NamedTuple):
     travel: Float[np.ndarray, ""]
 
 
+_LIKE_A_STAGE = Stage(Estimate(*6 * [0]), *4 * [0])  # type: ignore[arg-type]
+
+
 class Findings(NamedTuple):
     """`steady` has how the features of steady runs change with each driven parameter, at every step."""
 
@@ -68,7 +72,7 @@ class Search:
         """The life of lone cells, corrected twice for what a crowd adds to it."""
         stage = self._stage(1, lambda: _without_runs(self.problem, self.problem.first_estimate()))
         for _ in range(2 * self.problem.simulates):
-            stage = self._stage(1, lambda last=stage: self._pilot(last.estimate))  # type: ignore[misc]
+            stage = self._stage(1, partial(self._pilot, stage.estimate))
         return stage
 
     def run(self) -> Findings:
@@ -76,22 +80,24 @@ class Search:
         steady = np.zeros((1, *stage.slopes.shape))
         if problem.simulates:
             for approach in range(_MOST_APPROACHES):
-                stage = self._stage(
-                    1 * (approach < 2), lambda s=stage, a=approach: self._descent(s.estimate, 40, 0.15, a == 1)
-                )  # type: ignore[misc]
+                descent = partial(self._descent, stage.estimate, 40, 0.15, simplify=approach == 1)
+                stage = self._stage(1 * (approach < 2), descent)
                 history.append(stage.history)
                 if approach and stage.travel < 1.5:
                     break
-            stage = self._stage(5, lambda: self._descent(stage.estimate, self._long_run(), 0.06, True, 5))
+            stage = self._stage(
+                5, lambda: self._descent(stage.estimate, self._long_run(), 0.06, True, 5), advances=True
+            )
         if problem.drives:
-            steady = self._stage(2, lambda: self._steady_slopes(stage.estimate))
+            steady = self._stage(2, lambda: self._steady_slopes(stage.estimate), like=0)
         self.advance(STAGES)
         return Findings(stage, steady, np.concatenate([*history, stage.history]))
 
-    def _stage(self, share: int, compute: Callable[[], Any]) -> Any:
+    def _stage(self, share: int, compute: Callable[[], Any], like: Any = _LIKE_A_STAGE, advances: bool = False) -> Any:
+        """`like` has the structure of its result. One that `advances` moves the progress bar by itself."""
         self.stages += 1
-        result, was_computed = self.journal.remember(compute, _LIKE_A_STAGE if share != 2 else 0)
-        self.advance(0 if was_computed and share == 5 else share)
+        result, was_computed = self.journal.remember(compute, like)
+        self.advance(0 if was_computed and advances else share)
         return result
 
     def _long_run(self) -> int:
@@ -162,7 +168,7 @@ class Search:
                 parts = zip(problem.scenes, anchor.settings, ensembles, strict=True)
                 seen, ensembles = zip(
                     *(run(scene, own, driven, old) if scene else (None, None) for scene, own, old in parts), strict=True
-                )  # type: ignore[arg-type]
+                )
                 rows.append((_check(np.mean(joined(anchor, list(seen)), axis=0)), ensembles))
             return rows
 
@@ -192,9 +198,6 @@ class Search:
         return problem.estimate(learner, driven, vector, free, slopes)
 
 
-_LIKE_A_STAGE = Stage(Estimate(*6 * [0]), *4 * [0])  # type: ignore[arg-type]
-
-
 def _without_runs(problem: Problem, estimate: Estimate) -> Stage:
     features = np.r_[estimate.features, problem.target[len(estimate.features) :]]
     history = np.array([[np.nan, *_shown((objective := Objective(problem, estimate)).values(objective.guess))]], float)
@@ -208,7 +211,7 @@ def _shown(values: dict[str, Any]) -> list[Any]:
 
 def _pushes(ensembles: list[Ensemble]) -> tuple[Float[np.ndarray, " sample"], Float[np.ndarray, "tick sample push"]]:
     ranks = np.ravel([each.traits.rank for each in ensembles])
-    pushes = np.moveaxis([each.pushes for each in ensembles], 2, 0)
+    pushes = np.moveaxis(np.array([each.pushes for each in ensembles]), 2, 0)
     return ranks, pushes.reshape(len(pushes), len(ranks), -1)
 
 

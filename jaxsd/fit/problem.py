@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from jaxsd.fit.camera import Camera
 from jaxsd.fit.data import DILUTE, DataSet
-from jaxsd.fit.ensemble import Ensemble, OwnModel, Scene, Setting, begin, pace
+from jaxsd.fit.ensemble import OwnModel, Scene, Setting, begin, pace
 from jaxsd.fit.geometry import DENSEST
 from jaxsd.fit.least_squares import FLOOR, Learner, Slopes, Vector
 from jaxsd.fit.life import Traits
@@ -206,9 +206,7 @@ class Problem:
 
         return tuple(map(setting, self.data_sets, self.scenes, cameras))
 
-    def begin(
-        self, settings: tuple[Setting, ...], driven: Any, random: np.random.Generator
-    ) -> tuple[Ensemble | None, ...]:
+    def begin(self, settings: tuple[Setting, ...], driven: Any, random: np.random.Generator) -> tuple[Any, ...]:
         return tuple(
             scene and begin(scene, own, driven, random) for scene, own in zip(self.scenes, settings, strict=True)
         )

@@ -72,10 +72,9 @@ def lone_bodies(model: Model, modes: Modes = ALL_MODES) -> Lone:
     weights = jnp.ones(shape.count) if shape.weights is None else shape.weights
     thrusts = swimmer.scaling(activity=weights).speed
     if shape.count == 1:
-        one, turning = jnp.ones(()), float(LONE_MOBILITY[TORQUE]) * jnp.ones(())
-        return Lone(
-            (thrusts[..., 0], 0 * one), *2 * [(0 * one, weights[..., 0])], (one, one), (turning, turning), 0 * one
-        )
+        one, zero, turning = (jnp.asarray(value, weights.dtype) for value in (1, 0, LONE_MOBILITY[TORQUE]))
+        stresslet = zero, weights[..., 0]
+        return Lone((thrusts[..., 0], zero), stresslet, stresslet, (one, one), (turning, turning), zero)
 
     offsets = jnp.atleast_2d(shape.offsets)
     counts = np.broadcast_to(shape.grouping.sizes, len(offsets))
@@ -107,7 +106,7 @@ def _of_lines(
     bare = Model(Domain(None, modes.planar), Squirmer() if slips else Swimmer(), near_field=near_field)
     far, (first, second) = far_field_of(Open(), modes, True), ends(count)
 
-    def moved(along: Float[Array, " count"], case: Float[Array, "7"], driven: Float[Array, " count"]) -> Array:
+    def moved(along: Float[Array, " count"], case: Float[Any, "7"], driven: Float[Any, " count"]) -> Array:
         model, (propulsion, s0, *loads, strain) = replaced(bare, shape=_Line(along, driven)), case
         beads, pairs = Beads.of(modes, model.shape, x), AllPairs.of(count, x.T * (along[first] - along[second]), 0.0)
         drive = drive_of(model, beads, Propulsion(propulsion * x, s0 * (x.T * x)[None]))

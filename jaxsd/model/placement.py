@@ -15,6 +15,7 @@ from jaxsd.model.compiling import is_traced_or_in_jit, quick_jit
 from jaxsd.model.domain import DENSEST_AREA_FRACTION, DENSEST_VOLUME_FRACTION, Domain
 from jaxsd.model.rules import enforce
 from jaxsd.model.shape import Shape, Sphere, sphere_measure
+from jaxsd.model.space.base import Space
 from jaxsd.model.space.periodic import Periodic
 from jaxsd.model.state import State
 from jaxsd.model.values import as_key, is_traced, known, replaced, unit, whole_number, words_of
@@ -92,13 +93,13 @@ class _Bodies(NamedTuple):
     orientation: Float[Array, "n 3"]
 
 
-def _scattered(key: PRNGKeyArray, space: Periodic, shape: Shape, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _scattered(key: PRNGKeyArray, space: Space, shape: Shape, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Bodies that overlap are drawn again until none does. Each round looks at the new ones alone."""
     from scipy.spatial import KDTree
 
     random, grouping = np.random.default_rng(np.asarray(words_of(key))), shape.grouping
     position, orientation, waiting = np.zeros((n, 3)), np.zeros((n, 3)), np.ones(n, bool)
-    owner, settled = grouping.owner(np.arange(grouping.total(n))), []
+    owner, settled = grouping.owner(np.arange(grouping.total(n))), list[KDTree]()
     offset, reach = grouping.by_bead(shape.arms(np.ones((n, 1)))), _CLOSEST * float(np.max(shape.bead_radius))
     while waiting.any():
         position[waiting] = random.uniform(size=(waiting.sum(), 3)) * space.box

@@ -174,7 +174,7 @@ def design_in_box(
     seen: Float[Any, "frame cell axis"], stride: int, side: float, in_focus: Float[Any, "frame cell"], *setting: Any
 ) -> Design:
     """Of every window of a movie of a periodic box. `setting` has the last arguments of `design_of`."""
-    xp, (frames, cells, axes) = namespace(seen), (len(seen) - 2 * stride, *seen.shape[1:])
+    xp, frames, (cells, axes) = namespace(seen), len(seen) - 2 * stride, seen.shape[1:]
     path = xp.stack([seen[point * stride :][:frames] for point in range(3)], axis=2)
     rest = (np.arange(cells)[:, None] + np.arange(1, cells)) % cells
     others, in_focus = path[:, rest], in_focus[stride:][:frames]

@@ -56,9 +56,8 @@ def neighbour_response(run: Run, domain: Domain, *, lag: int = 1, skip: int = 0)
         raise InputError(
             "neighbour_response needs open fluid or a held layer of a known height, and a square box if any."
         )
-    geometry = Geometry(
-        domain.planar, *(None if each is None else float(each) for each in (domain.ceiling, domain.height))
-    )
+    ceiling, height = (None if each is None else float(each) for each in (domain.ceiling, domain.height))
+    geometry = Geometry(domain.planar, ceiling, height)
     side, paths = (
         domain.box[0] if domain.box else _FAR,
         _frames(run, "position", skip, 2 * whole_number("lag", lag) + 1),

@@ -33,8 +33,8 @@ class Grid(NamedTuple):
     def flow(self, box: Array, position: Float[Array, "3 n"], moments: Float[Array, "k n"], modes: int) -> Field:
         """The first `modes` of the flow that the last k modes of bodies make. It is ready for `read`."""
         spread = jnp.moveaxis(_spread(self.points, position / box[:, None], moments), -1, 0)
-        numbers = [np.fft.fftfreq(size, 1 / size) for size in self.points[:2]] + [np.arange(self.points[2] // 2 + 1)]
-        numbers = np.meshgrid(*numbers, indexing="ij", sparse=True)
+        whole = [np.fft.fftfreq(size, 1 / size) for size in self.points[:2]] + [np.arange(self.points[2] // 2 + 1)]
+        numbers = np.meshgrid(*whole, indexing="ij", sparse=True)
         wave = [(2 * np.pi * each).astype(box.dtype) / side for each, side in zip(numbers, box, strict=True)]
         splines = reduce(
             jnp.multiply, [_undone(n / size, box.dtype) for n, size in zip(numbers, self.points, strict=True)]

@@ -17,7 +17,7 @@ from jaxsd.hydro.axisymmetric import SCALARS, order_products
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.far.field import far_field_of
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space
-from jaxsd.hydro.lapack import solve_positive
+from jaxsd.hydro.lapack import solve, solve_positive
 from jaxsd.hydro.linalg import inverse
 from jaxsd.hydro.modes import LONE_MOBILITY, STRESSLET, Modes
 from jaxsd.hydro.near.equal import LOG_GAPS, interpolate, tabulated_excess
@@ -28,6 +28,7 @@ from jaxsd.hydro.pairs import AllPairs, WalledPairs, take
 from jaxsd.hydro.solve.base import Medium, Rigid, Strain
 from jaxsd.hydro.solve.dense import far_mobility, matrices
 from jaxsd.hydro.solve.iterative.channels import pair_mobility, parity_blocks
+from jaxsd.model.arrays import matmul
 from jaxsd.model.cells import ends
 from jaxsd.model.shape import Sphere
 from jaxsd.model.space.base import Space
@@ -175,9 +176,8 @@ def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Arra
     pairs = AllPairs(pairs.n, distance * pairs.direction, distance, pairs.direction, 2.0)
     products = order_products(modes, pairs.direction[: modes.dimensions])
     far = far_field_of(Open(), modes, beads.radius is not None).blocks(Open(), beads, pairs, products)
-    resistance = inverse(far_mobility(beads, pairs, far)) + (
-        near_resistance(beads, pairs, products) if near_field else 0
-    )
+    mobility = far_mobility(beads, pairs, far)
+    resistance = near_resistance(beads, pairs, products) if near_field else jnp.zeros_like(mobility)
     if cluster.walls is not None:
         own_body = np.eye(len(cluster.walls), dtype=resistance.dtype)[:, None, None, :, None]
         resistance += (cluster.walls.swapaxes(0, 1)[:, :, :, :, None] * own_body).reshape(resistance.shape)
@@ -189,8 +189,11 @@ def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Arra
     pushed = on_first(cluster.force[:, None], 0, np.eye(pairs.n // count, 1))
     strained = on_first(cluster.stresslet.T, rigid, np.eye(pairs.n, count))
     if count == 1:
-        velocity, strain = jnp.split(solve_positive(resistance, jnp.append(pushed, strained, axis=1)), 2, axis=1)
+        # (M⁻¹ + R)⁻¹ = (I + M R)⁻¹ M, which takes one factorisation and no inverse.
+        softened = jnp.eye(len(mobility), dtype=mobility.dtype) + matmul(mobility, resistance)
+        velocity, strain = jnp.split(solve(softened, matmul(mobility, jnp.append(pushed, strained, axis=1))), 2, axis=1)
     else:
+        resistance += inverse(mobility)
         there = 1 if cluster.present is None else jnp.tile(cluster.present.ravel(), modes.count)[:, None]
         velocity, strain = (
             solve_positive(beads.reduced(there * (there * resistance).T), pushed),
