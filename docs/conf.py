@@ -21,7 +21,18 @@ nb_execution_in_temp, nb_output_stderr = True, "remove"
 default_role, autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "code", "none", "bysource", True
 
 CONTENTS = {
-    "Guide": ["api", "extensions", "bodies", "chambers", "own_physics", "sweeps", "large", "fitting", "tracks"],
+    "Guide": [
+        "api",
+        "extensions",
+        "bodies",
+        "chambers",
+        "own_physics",
+        "sweeps",
+        "large",
+        "dilute",
+        "fitting",
+        "tracks",
+    ],
     "Lessons": ["../notebooks/?_*", "../notebooks/??_*"],
     "Background": [
         "model",

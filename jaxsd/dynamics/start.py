@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jaxsd.hydro.stress import check_has_volume
 from jaxsd.hydro.system import System, prepare
 from jaxsd.model.acting import RATES, contributions, next_memory, uses_key
 from jaxsd.model.checks import check_rods_cannot_cross, check_shapes
+from jaxsd.model.compiling import quick_jit
 from jaxsd.model.model import Model
 from jaxsd.model.rules import Rule, seen
 from jaxsd.model.state import Bookmark, State
@@ -114,7 +116,7 @@ def begin(
     return Start(system, schedule, cursor, model, state, push)
 
 
-@jax.jit(static_argnames=("stress", "stresslet"))
+@partial(quick_jit, brief=True, static_argnames=("stress", "stresslet"))
 def first_cursor(
     system: System, state: State, dt: Float[Array, ""], key: PRNGKeyArray | None, stress: bool, stresslet: bool
 ) -> Cursor:

@@ -161,7 +161,7 @@ def sight(
     scene: Scene, setting: Setting, driven: Float[Array, " driven"], before: Ensemble
 ) -> tuple[Sighting, Ensemble]:
     """One more stretch, and what the camera makes of it."""
-    cursors, path, pushes = _each(partial(_stretch, scene, setting, driven), before.traits, before.cursors)
+    cursors, path, pushes = each_member(partial(_stretch, scene, setting, driven), before.traits, before.cursors)
     path = jnp.concatenate([before.path[:, path.shape[1] :], _tamed(path)], axis=1)
     pushes = jnp.concatenate([before.pushes, pushes], axis=1)[:, -SPAN_TICKS:]
 
@@ -208,7 +208,7 @@ def compiled(function: Any, brief: bool = False) -> Any:
     return call
 
 
-def _each(function: Any, *members: Any) -> Any:
+def each_member(function: Any, *members: Any) -> Any:
     """On a CPU, members that go one after another do not wait for each other's contacts."""
     if jax.default_backend() == "cpu":
         return jax.lax.map(lambda member: function(*member), members)
@@ -223,7 +223,7 @@ def _first(scene: Scene, setting: Setting, driven: Array, traits: Traits, key: P
         return init(model, state, second * setting.lens.interval / (TICKS * scene.substeps), key)
 
     keys, dimensions = jax.random.split(key, MEMBERS + 1), scene.geometry.dimensions
-    cursors = _each(started, traits, keys[1:])
+    cursors = each_member(started, traits, keys[1:])
     path = jnp.repeat(cursors.state.position[:, None, :, :dimensions], TICKS * scene.kept + 1, axis=1)
     pushes = jnp.zeros((MEMBERS, SPAN_TICKS, scene.n, 2 * dimensions - 1), path.dtype)
     information = jnp.zeros((2, REGRESSORS, REGRESSORS), path.dtype)

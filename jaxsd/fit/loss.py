@@ -1,6 +1,7 @@
 """The objective that a fit descends: how far the statistics of simulated suspensions lie from those of the data."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.fit.ensemble import MEMBERS, Ensemble, Scene, Setting, sight
+from jaxsd.fit.ensemble import MEMBERS, Ensemble, Scene, Setting, each_member, sight
 from jaxsd.fit.least_squares import FLOOR
 from jaxsd.fit.problem import STRONGEST, Estimate, Problem
 from jaxsd.fit.statistics.response import BANDS
 from jaxsd.fit.terms import Cells
 
 Params = Mapping[str, Any]
-_UNIT = 0.25  # the relative change of a driven parameter, for a change of 1 in `params`
-_CELL_UNIT, _WIDEST_CELL_UNIT = 8.0, 0.5  # in standard errors, and in scales
+TEAMS = 2  # sets of suspensions, each with a loss of its own
+_UNIT = 1 / 3  # the relative change of a driven parameter, for a change of 1 in `params`
+_CELL_UNIT, _WIDEST_CELL_UNIT = 32 / 3, 2 / 3  # in standard errors, and in scales
 _WEAK = 0.3  # the κ below which it moves evenly and so can change sign, where the response shows one
 
 
@@ -135,14 +137,19 @@ class Objective:
     def start(self, params: Params, key: Any) -> Suspensions:
         """Suspensions in their steady state. Call it outside `jit`."""
         is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        random = np.random.default_rng(np.ravel(jax.random.key_data(key) if is_key else key).tolist())  # type: ignore[arg-type]
+        words = np.ravel(jax.random.key_data(key) if is_key else key).tolist()
+        teams = [self._team(params, np.random.default_rng([team, *words])) for team in range(TEAMS)]
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *teams)
+
+    def _team(self, params: Params, random: np.random.Generator) -> Suspensions:
         anchor = self._anchor
         driven = anchor.moved(anchor.within_limits(params.get("model", 0)))
         features, slopes = jnp.zeros(len(anchor.target)), jnp.zeros((len(anchor.target), len(driven)))
         return Suspensions(self._problem.begin(anchor.settings, np.asarray(driven, float), random), features, slopes)
 
     def __call__(self, params: Params, ensemble: Suspensions) -> tuple[Float[Array, ""], Suspensions]:
-        return loss(self._problem.scenes, self._anchor, params, ensemble)
+        losses, later = each_member(partial(loss, self._problem.scenes, self._anchor, params), ensemble)
+        return losses.mean(), later
 
     def values(self, params: Params) -> dict[str, Any]:
         """What `params` stand for: those of your own model, or else `lam`, the signed `s0` and `swim_speed`."""

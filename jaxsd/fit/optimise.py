@@ -19,13 +19,14 @@ from jaxsd.errors import SimulationError
 from jaxsd.fit.ensemble import MEMBERS, Ensemble, compiled, run
 from jaxsd.fit.journal import Journal
 from jaxsd.fit.least_squares import FLOOR
-from jaxsd.fit.loss import Anchor, Objective, joined, loss
+from jaxsd.fit.loss import TEAMS, Anchor, Objective, joined, loss
 from jaxsd.fit.problem import Estimate, Problem
 from jaxsd.fit.terms import Cells
 
-TEAMS = 2
 STAGES = 12  # the length of the progress bar
 _MOST_APPROACHES = 5
+_APPROACHING, _SETTLING = 0.1125, 0.045  # Adam's rates
+_ARRIVED = 1.125  # the travel of an approach after which no other is needed
 _SIMULATED_FOR_EACH_MEASURED = 6
 _SNAPSHOTS = 24
 _DESCENDING = jax.value_and_grad(loss, argnums=2, has_aux=True)
@@ -69,24 +70,31 @@ class Search:
     stages: int = 0
 
     def guess(self) -> Stage:
-        """The life of lone cells, corrected twice for what a crowd adds to it."""
-        stage = self._stage(1, lambda: _without_runs(self.problem, self.problem.first_estimate()))
-        for _ in range(2 * self.problem.simulates):
+        """The life of lone cells, corrected twice for what a crowd adds to it.
+
+        That crowd has the κ that the response suggests, whatever the start, since a wrong κ would bend the life.
+        """
+        problem = self.problem
+        stage = self._stage(1, lambda: _without_runs(problem, problem.first_estimate()))
+        for _ in range(2 * problem.simulates):
             stage = self._stage(1, partial(self._pilot, stage.estimate))
-        return stage
+        if problem.request.start == 1 or not problem.drives:
+            return stage
+        driven = np.copysign(1 / problem.request.start, problem.sign or stage.estimate.driven) * np.ones(1)
+        return stage._replace(estimate=stage.estimate._replace(driven=driven))
 
     def run(self) -> Findings:
         problem, stage, history = self.problem, self.guess(), []
         steady = np.zeros((1, *stage.slopes.shape))
         if problem.simulates:
             for approach in range(_MOST_APPROACHES):
-                descent = partial(self._descent, stage.estimate, 40, 0.15, simplify=approach == 1)
+                descent = partial(self._descent, stage.estimate, 40, _APPROACHING, simplify=approach == 1)
                 stage = self._stage(1 * (approach < 2), descent)
                 history.append(stage.history)
-                if approach and stage.travel < 1.5:
+                if approach and stage.travel < _ARRIVED:
                     break
             stage = self._stage(
-                5, lambda: self._descent(stage.estimate, self._long_run(), 0.06, True, 5), advances=True
+                5, lambda: self._descent(stage.estimate, self._long_run(), _SETTLING, True, 5), advances=True
             )
         if problem.drives:
             steady = self._stage(2, lambda: self._steady_slopes(stage.estimate), like=0)
@@ -110,20 +118,18 @@ class Search:
         problem, anchor = self.problem, Anchor.at(self.problem, estimate)
         features, pushes = self._steady(anchor, estimate.driven, 20, 0)
         driven, slopes = estimate.driven, np.s_[len(problem.learner.target) :]
-        if problem.drives and problem.cells is Cells.LIVELY and problem.own is None and problem.request.start == 1:
+        if problem.drives and problem.own is None and problem.seen_sign:
             # The response is nearly proportional to κ, which gives the descent a good start.
             seen, wanted = (
                 problem.response_errors**-2 @ each[slopes] for each in (features.mean(axis=0), problem.target)
             )
-            driven = driven * (np.clip(wanted / seen, 0.7, 1.4) if problem.seen_sign else 1)
+            driven = driven * np.clip(wanted / seen, 0.7, 1.4)
         return _without_runs(problem, self._refitted(estimate, driven, features.mean(axis=0), pushes, False))
 
     def _descent(self, estimate: Estimate, steps: int, rate: float, simplify: bool, share: float = 0) -> Stage:
         problem, objective, optimiser = self.problem, Objective(self.problem, estimate), optax.adam(rate)
         anchor, params, rows, pushes = Anchor.at(problem, estimate), objective.guess, [], []
-        teams = _together(
-            lambda team: objective.start(params, problem.random(self.stages, team).integers(2**31)), range(TEAMS)
-        )
+        teams = _together(lambda team: objective._team(params, problem.random(self.stages, team)), range(TEAMS))
         moments, update = optimiser.init(params), jax.jit(optimiser.update)
         for _ in range(steps):
             found = _together(lambda team, now=params: compiled(_DESCENDING)(problem.scenes, anchor, now, team), teams)  # type: ignore[misc]
@@ -152,7 +158,7 @@ class Search:
         """From a run on each side. The descent's own derivatives are too small, since they see a few radii alone."""
         anchor, count, slopes = Anchor.at(self.problem, estimate), len(estimate.driven), []
         lively = self.problem.cells is Cells.LIVELY and self.problem.own is None
-        for index, change in enumerate(np.eye(count) * (1.6 if lively else 0.7)):
+        for index, change in enumerate(np.eye(count) * (1.2 if lively else 0.525)):
             ends = [np.asarray(anchor.moved(side * change), float) for side in (-1, 1)]
             steps = max(self._long_run() // (2 * count), 16)
             low, high = (self._steady(anchor, end, steps, 2 * index + side)[0] for side, end in enumerate(ends))

@@ -177,9 +177,13 @@ class Problem:
             vector, free = learner.simplified(vector, free)
         if self.own is not None:  # our own cell stays only to show how the camera's parameters act
             driven = np.concatenate([value.ravel() for value in (request.guess or {}).values()])
-            free = free & np.isin(self.parameters.names, Camera._fields) & (self.parameters.names != "lingering")
-        elif request.start == 1 and self.drives and self.cells is Cells.LIVELY:
+            # A current would take the place of all that steers the user's cells one way.
+            vector = np.where(np.isin(self.parameters.names, ("drift_x", "drift_y", "lingering")), 0, vector)
+            free = free & np.isin(self.parameters.names, ("noise", "noise_spread", "exposure"))
+        elif self.drives and self.cells is Cells.LIVELY:
             driven = np.clip([self.rough[0]], -3, 3)
+        elif self.drives and self.seen_sign:  # cells that do nothing by themselves respond almost in full
+            driven = np.clip([TYPICAL_FACTOR * self.rough[0]], -3, 3)
         else:
             driven = np.array([(self.sign or 1) / request.start])
         return self.estimate(learner, driven, vector, free, learner.slopes(vector, free))

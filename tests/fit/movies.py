@@ -41,6 +41,8 @@ def blurred(speed, turning, diffusivity, cells=60, frames=120, seed=0):
     """Cells far apart, in µm and seconds. The shutter is open for the whole of each frame of 0.1 s."""
     random, shape, tick = np.random.default_rng(seed), (20 * frames, cells), 0.1 / 20
     heading = random.uniform(0, 2 * np.pi, cells) + random.normal(0, (2 * turning * tick) ** 0.5, shape).cumsum(0)
-    moves = speed * tick * np.stack([np.cos(heading), np.sin(heading)], -1)
+    speeds = speed * np.linspace(0.7, 1.3, cells)[:, None]
+    moves = speeds * tick * np.stack([np.cos(heading), np.sin(heading)], -1)
     path = (moves + random.normal(0, (2 * diffusivity * tick) ** 0.5, (*shape, 2))).cumsum(0)
-    return tracks_of((path.reshape(frames, 20, cells, 2).mean(1) + random.uniform(0, 5000, (cells, 2)))[None])
+    seen = path.reshape(frames, 20, cells, 2).mean(1) + random.normal(0, 0.02, (frames, cells, 2))
+    return tracks_of((seen + random.uniform(0, 5000, (cells, 2)))[None])

@@ -28,10 +28,10 @@ def test_the_objective_has_its_own_gradient_and_adam_descends_it_to_lam(objectiv
     gradient = descend(params, ensemble)[1]
     for name, tolerance in (("cell", 1e-6), ("model", 0.1)):
         low, high = (descend(params | {name: params[name] + h}, ensemble)[0][0] for h in (-1e-5, 1e-5))
-        assert gradient[name].sum() == pytest.approx((high - low) / 2e-5, rel=tolerance)
+        assert float(gradient[name].sum()) == pytest.approx(float(high - low) / 2e-5, rel=tolerance)
 
     found = []
-    for _ in range(150):
+    for _ in range(180):
         (_, ensemble), gradient = descend(params, ensemble)
         change, moments = optimiser.update(gradient, moments)
         params = optax.apply_updates(params, change)
@@ -48,7 +48,7 @@ def test_the_objective_is_batched_and_lowers_for_cuda_without_the_host(objective
     assert all(call.startswith("cu") for call in re.findall(r"custom_call @(\w+)", text))
     assert not re.search(r"callback|lapack|infeed|outfeed", re.sub(r'#loc.*|"0x\w+"', "", text))
     factorisations = [line for line in text.splitlines() if re.search(r"stablehlo.cholesky|@cusolver_potrf", line)]
-    assert factorisations and all("tensor<4x" in line for line in factorisations)
+    assert factorisations and all("tensor<2x4x" in line for line in factorisations)
 
 
 def test_the_smooth_statistics_count_and_have_derivatives_where_the_binned_ones_say_that_they_do_not(ensemble):
