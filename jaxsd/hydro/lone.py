@@ -23,7 +23,7 @@ from jaxsd.model.shape import Shape
 from jaxsd.model.space.open import Open
 from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.swimmer import Swimmer
-from jaxsd.model.swimming import Propulsion
+from jaxsd.model.swimming import Propulsion, Swimming
 from jaxsd.model.values import is_traced, replaced
 
 Each = Float[Array, "*#n"]
@@ -78,7 +78,7 @@ def lone_bodies(model: Model, modes: Modes = ALL_MODES) -> Lone:
 
     offsets = jnp.atleast_2d(shape.offsets)
     counts = np.broadcast_to(shape.grouping.sizes, len(offsets))
-    examples, kind = _kinds(counts, offsets)
+    examples, kind = _kinds(counts, shape)
     driven, passive = (jnp.zeros((len(examples), *each), offsets.dtype) for each in ((6, shape.count), (5,)))
     for count in np.unique(counts).tolist():
         own = np.flatnonzero(counts[examples] == count)
@@ -89,11 +89,14 @@ def lone_bodies(model: Model, modes: Modes = ALL_MODES) -> Lone:
     return Lone(*zip(rows[:-1:2], rows[1::2], strict=True), rows[-1])  # type: ignore[call-arg, arg-type]
 
 
-def _kinds(counts: Int[np.ndarray, " #n"], offsets: Float[Array, "#n count"]) -> tuple[np.ndarray, np.ndarray]:
-    """One body of each kind, and each body's kind. Where offsets are traced, every row of them is a kind."""
-    if is_traced(offsets):
-        return np.arange(len(counts)), np.arange(len(counts))
-    rows = np.c_[counts, offsets]
+def _kinds(counts: Int[np.ndarray, " #n"], shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """One body of each kind, and each body's kind. Spacings that are traced, and may differ, make a kind of each."""
+    rows = counts[:, None]
+    if shape.spacings_differ:
+        if is_traced(shape.offsets):
+            return np.arange(len(counts)), np.arange(len(counts))
+        rows = np.c_[counts, shape.offsets]
+    rows = np.ascontiguousarray(rows)
     return np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_index=True, return_inverse=True)[1:]
 
 
@@ -130,8 +133,15 @@ def lone_speed(model: Model, n: int) -> Each:
     """Along p, for a model without tracers."""
     swimmer, shape = model.swimmer, model.shape
     if shape.count > 1:
-        return lone_bodies(model, PLANAR).swimming(model, n)[0]
+        at_once = _speed_of_rods.__wrapped__ if shape.spacings_differ else _speed_of_rods  # type: ignore[attr-defined]
+        return at_once(swimmer, shape, model.near_field, n)
     return swimmer.speed * swimmer.scaling(shape.size, None if shape.weights is None else shape.weights[..., 0]).speed
+
+
+@partial(quick_jit, brief=True, static_argnums=(2, 3))
+def _speed_of_rods(swimmer: Swimming, shape: Shape, near_field: bool, n: int) -> Float[Array, " n"]:
+    model = replaced(Model(Domain(None), near_field=near_field), swimmer=swimmer, shape=shape)
+    return lone_bodies(model, PLANAR).swimming(model, n)[0]
 
 
 def bodies_of(model: Model, n: int, speed: Float[Array, " n"] | None = None) -> dict[str, Any]:

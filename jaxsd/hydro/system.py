@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from jaxsd.errors import InputError
 from jaxsd.hydro.far.field import FarField, far_field_of
 from jaxsd.hydro.lone import bodies_of, lone_bodies, lone_speed
-from jaxsd.hydro.modes import ALL_MODES, PLANAR, Modes
+from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import Medium, Solver
 from jaxsd.hydro.solve.choice import solver_for, solver_rules
 from jaxsd.model.acting import action_rules, at_start, first_memory, uses_key
@@ -66,9 +66,10 @@ class System(Medium):
         """With what every step would otherwise work out again."""
         if self.model.shape.count == 1 or self.rod_speed is not None:
             return self
-        lone = lone_bodies(self.model, PLANAR if self.solver.keeps_apart else ALL_MODES)
-        speed = lone.swimming(self.model, n - self.grouping.tracer_count)[0]
-        return replaced(self, rod_speed=speed, lone=None if self.solver.keeps_apart else lone)
+        n -= self.grouping.tracer_count
+        if self.solver.keeps_apart:
+            return replaced(self, rod_speed=self.lone_speed(n))
+        return replaced(self, lone=(lone := lone_bodies(self.model)), rod_speed=lone.swimming(self.model, n)[0])
 
 
 def assemble(model: Model, tilts: bool, solver: Solver, valid: Bool[Array, ""] | None = None) -> System:

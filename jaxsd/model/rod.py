@@ -82,6 +82,10 @@ class Rod(Shape):
         return self.spacing[..., None] * (np.minimum(np.arange(self.count), last) - last / 2).astype(self.spacing.dtype)
 
     @property
+    def spacings_differ(self) -> bool:
+        return self.spacing.ndim > 0
+
+    @property
     def weights(self) -> Float[Array, "*#n count"]:
         activity = self.activity if self.activity.shape[-1] == self.count else self.activity[..., : self.count]
         return activity if self.grouping.counts is None else activity * self.grouping.present

@@ -43,6 +43,11 @@ class Shape(QuickModule):
         return np.zeros(1)
 
     @property
+    def spacings_differ(self) -> bool:
+        """Whether two bodies with as many beads may have other `offsets`."""
+        return self.offsets.ndim > 1
+
+    @property
     def weights(self) -> Float[Array, "*#n count"] | None:
         """What multiplies each bead's activity, or None for 1."""
         return None
