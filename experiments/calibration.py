@@ -28,7 +28,7 @@ SET_UPS = (
     (0.13, 0.37, None),
     (0.08, 0.52, 6.0),
 )
-LIVELY, PLAIN = 24, 8
+LIVELY, PLAIN = 24, 6
 GROUPS = ("Lively, open fluid", "Lively, in a chamber", "Plain, no neighbours in view")
 
 

@@ -5,31 +5,27 @@ The theory is that of Saintillan and Shelley (2008) and of Subramanian and Koch 
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy.optimize import brentq
 
 import jaxsd as sd
 
 ROD, LAM, S0 = sd.Rod(3), 0.15, 2.0
 # Of one such rod, from the dense solver: its speed, the stresslet that distant bodies feel, and Bretherton's constant.
 SPEED, STIRRING, BRETHERTON = 1.9494 * LAM * S0, 1.5777 * S0, 0.7772
-_COSINES, _WEIGHTS = np.polynomial.legendre.leggauss(400)
+_COSINES, _WEIGHTS = np.polynomial.legendre.leggauss(120)
 
 
-def rods(n: int, fraction: float, tumble_rate: float = 0.0, sign: int = -1) -> sd.Model:
+def rods(n: int, fraction: float, tumble_rate: float = 0.0, sign: int = -1, tolerance: float = 1e-3) -> sd.Model:
     swimmer = sd.Swimmer(LAM, sign * S0, tumble_rate=tumble_rate)
-    return sd.Model(sd.Domain.bulk(n, fraction, shape=ROD), swimmer, shape=ROD, solver="dilute")
+    return sd.Model(sd.Domain.bulk(n, fraction, shape=ROD), swimmer, shape=ROD, solver="dilute", tolerance=tolerance)
 
 
 def growth_rate(n: int, fraction: float) -> float:
-    """Without tumbles, which take their rate off it. It is NaN in a box so small that the wave would oscillate."""
+    """Without tumbles, which take their rate off it."""
     density = fraction / (4 * np.pi)
     unbounded, sweeping = BRETHERTON * density * 6 * np.pi * STIRRING / 5, 2 * np.pi * SPEED * (density / n) ** (1 / 3)
-
-    def excess(rate: float) -> float:
-        shares = _COSINES**2 * (1 - _COSINES**2) * rate / (rate**2 + (sweeping * _COSINES) ** 2)
-        return 15 / 4 * unbounded * (_WEIGHTS @ shares) - 1
-
-    return brentq(excess, unbounded / 2, 2 * unbounded) if excess(unbounded / 2) > 0 else np.nan
+    # The wave's share of the rods, by the cosine of their angle to it: swimming turns its phase, and its flow feeds it.
+    feeding = 15 / 4 * unbounded * np.outer(_COSINES, _WEIGHTS * _COSINES * (1 - _COSINES**2))
+    return float(np.linalg.eigvals(feeding - 1j * sweeping * np.diag(_COSINES)).real.max())
 
 
 def waves_of(

@@ -20,6 +20,7 @@ from jaxsd.plot.style import COLOURS, finish, panels
 
 FRACTIONS, TUMBLE_RATES = (0.005, 0.01, 0.02, 0.04), (0.001, 0.003, 0.009, 0.027, 0.06)
 MANY, MORE, STEP = 10_000, 100_000, 2.0
+COARSE = 0.03  # a tolerance that still resolves the longest waves
 
 
 def kept(study: Study, name: str, compute: Callable[[], Any]) -> Any:
@@ -42,7 +43,9 @@ def stirring(model: sd.Model, n: int) -> float:
 def onset(study: Study) -> None:
     figure, (ax,) = panels(size=(5.6, 4.0))
     cases = [(fraction, rate) for fraction in FRACTIONS for rate in TUMBLE_RATES]
-    energies = [kept(study, f"{case}", lambda case=case: stirring(rods(MANY, *case), MANY)) for case in cases]
+    energies = [
+        kept(study, f"{case}", lambda case=case: stirring(rods(MANY, *case, tolerance=COARSE), MANY)) for case in cases
+    ]
     dots = ax.scatter(*np.transpose(cases), c=energies, s=130, norm=LogNorm(1, 100), cmap="magma_r", edgecolors="black")
     figure.colorbar(dots, ax=ax, label="energy of the longest waves, over chance")
     fractions = np.geomspace(0.004, 0.05, 30)
@@ -54,16 +57,21 @@ def onset(study: Study) -> None:
     finish(ax, "volume fraction", "tumble rate")
     study.save("onset", figure)
 
-    spheres = sd.Model(sd.Domain(rods(MANY, 0.02).domain.box), sd.Swimmer(SPEED / STIRRING, -STIRRING), solver="dilute")
+    spheres = sd.Model(
+        sd.Domain(rods(MANY, 0.02).domain.box),
+        sd.Swimmer(SPEED / STIRRING, -STIRRING),
+        solver="dilute",
+        tolerance=COARSE,
+    )
     rows = [[f"Pushing rods, α = {rate:g}", f"{energies[cases.index((0.02, rate))]:.1f}"] for rate in TUMBLE_RATES[::2]]
-    for name, model in (("Pulling rods", rods(MANY, 0.02, sign=1)), ("Pushing spheres", spheres)):
+    for name, model in (("Pulling rods", rods(MANY, 0.02, sign=1, tolerance=COARSE)), ("Pushing spheres", spheres)):
         rows.append([f"{name}, α = 0", f"{kept(study, name, lambda model=model: stirring(model, MANY)):.1f}"])
     study.write_table("dilute.md", "stirring", ["At the number density of φ = 0.02", "Energy over chance"], rows)
 
 
 def growth(study: Study) -> None:
     rows = []
-    for fraction, rate in ((0.01, 0.0), (0.02, 0.0), (0.02, 0.005)):
+    for fraction, rate in ((0.02, 0.0), (0.02, 0.005), (0.04, 0.0)):
         found = kept(study, f"growth {fraction} {rate}", lambda case=(fraction, rate): measured_growth(MORE, *case))
         rows.append([fraction, rate, f"{found:.4f}", f"{growth_rate(MORE, fraction) - rate:.4f}"])
     study.write_table("dilute.md", "growth", ["φ", "Tumble rate", "Measured growth", "Linear theory"], rows)

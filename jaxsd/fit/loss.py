@@ -34,11 +34,13 @@ class Anchor(NamedTuple):
     """The numbers of an objective, around one estimate. The cell's and the camera's parameters act linearly on the
     features, through `lift`, and the suspensions are run at the estimate's.
 
+    The user's parameters move in shares of a `typical` size, and κ evenly only where it is `weak`.
     A small suspension of our cells may align, and heads any way `by_chance`. Those features are the cells' `alone`.
     """
 
     driven: Float[np.ndarray, " driven"]
     weak: Float[np.ndarray, ""] | None
+    typical: Float[np.ndarray, " driven"]
     settings: tuple[Setting, ...]
     alone: tuple[Float[np.ndarray, " feature"], ...]
     by_chance: tuple[Bool[np.ndarray, " feature"], ...]
@@ -60,6 +62,7 @@ class Anchor(NamedTuple):
         return cls(
             estimate.driven,
             None if problem.own else np.asarray(_WEAK if problem.cells is Cells.LIVELY else 1e-3),
+            np.maximum(abs(estimate.driven), np.where(problem.guessed == 0, 1, abs(problem.guessed))),
             problem.settings(estimate.vector),
             tuple(np.split(estimate.features, ends[:-1])),
             tuple(each.course.of_laboratory & (problem.own is None) for each in problem.data_sets),
@@ -72,7 +75,7 @@ class Anchor(NamedTuple):
 
     def moved(self, change: Any) -> Float[Array, " driven"]:
         if self.weak is None:
-            return self.driven + _UNIT * jnp.where(self.driven == 0, 1, abs(self.driven)) * change
+            return self.driven + _UNIT * self.typical * change
         return self.weak * jnp.sinh(jnp.arcsinh(self.driven / self.weak) + _UNIT * change)
 
     def within_limits(self, change: Any) -> Any:

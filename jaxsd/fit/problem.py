@@ -72,6 +72,11 @@ class Problem:
         build, guess = self.request.model, self.request.guess or {}
         return None if build is None else OwnModel(build, tuple((name, value.shape) for name, value in guess.items()))
 
+    @property
+    def guessed(self) -> Float[np.ndarray, " driven"]:
+        """The user's first parameters, as one vector."""
+        return np.concatenate([np.ravel(value) for value in (self.request.guess or {"none": 1.0}).values()])
+
     @cached_property
     def rough(self) -> tuple[float, float]:
         """κ and its margin of 95%, from the response alone."""
@@ -176,7 +181,7 @@ class Problem:
         if not self.simulates or self.own is not None:
             vector, free = learner.simplified(vector, free)
         if self.own is not None:  # our own cell stays only to show how the camera's parameters act
-            driven = np.concatenate([value.ravel() for value in (request.guess or {}).values()])
+            driven = self.guessed
             # A current would take the place of all that steers the user's cells one way.
             vector = np.where(np.isin(self.parameters.names, ("drift_x", "drift_y", "lingering")), 0, vector)
             free = free & np.isin(self.parameters.names, ("noise", "noise_spread", "exposure"))

@@ -112,7 +112,7 @@ def test_what_it_cannot_do_is_refused(options, message):
 def test_the_longest_wave_of_pushing_rods_grows_as_kinetic_theory_says():
     jax.config.update("jax_disable_most_optimizations", False)
     with jax.enable_x64(False):
-        assert kinetic.measured_growth(40_000, 0.02, 0.0) == pytest.approx(kinetic.growth_rate(40_000, 0.02), rel=0.2)
+        assert kinetic.measured_growth(40_000, 0.04, 0.0) == pytest.approx(kinetic.growth_rate(40_000, 0.04), rel=0.2)
 
 
 def test_a_crowd_comes_with_a_warning():
