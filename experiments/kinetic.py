@@ -42,10 +42,12 @@ def with_wave(state: sd.State, side: float, strain: float) -> sd.State:
 
 
 def measured_growth(n: int, fraction: float, tumble_rate: float) -> float:
-    """Of the rods' alignment in a small seeded wave, once the waves that do not grow have had time to fade."""
+    """Of the rods' alignment in a small seeded wave. A run without the seed takes off what chance adds."""
     model, time = rods(n, fraction, tumble_rate), 2 / growth_rate(n, fraction)
-    side = model.domain.box[0]
-    start = with_wave(sd.random_state(0, model.domain, n, shape=ROD), side, 0.08)
-    run = sd.simulate(model, start, time, time / 8, time / 64, key=0)
-    alignment = waves_of(run.position, run.orientation[..., :1] * run.orientation[..., 2:], side)[:, 2, 0]
-    return float(np.polyfit(run.time[2:], np.log(abs(alignment[2:])), 1)[0])
+    side, start = model.domain.box[0], sd.random_state(0, model.domain, n, shape=ROD)
+
+    def alignment(strain: float) -> Complex[np.ndarray, " frame"]:
+        run = sd.simulate(model, with_wave(start, side, strain), time, time / 8, time / 48, key=0)
+        return waves_of(run.position, run.orientation[..., :1] * run.orientation[..., 2:], side)[:, 2, 0]
+
+    return float(np.polyfit(np.linspace(0, time, 9), np.log(abs(alignment(0.01) - alignment(0))), 1)[0])

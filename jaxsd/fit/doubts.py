@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsd.fit.data import DILUTE, DataSet
+from jaxsd.fit.data import DILUTE, DataSet, measured
 from jaxsd.fit.intervals import Uncertainty
-from jaxsd.fit.pair_table import lone_speed, pair_table
+from jaxsd.fit.pair_table import lone_speed
 from jaxsd.fit.problem import Problem
 from jaxsd.fit.request import LAM_RANGE
 from jaxsd.fit.result import Fit, Kind
+from jaxsd.fit.statistics.response import rough_strength
 from jaxsd.fit.terms import Cells
 from jaxsd.model.tracks import Tracks, Velocities
 
@@ -138,7 +139,7 @@ def _how_to_do_better(sets: Sequence[DataSet], margin: float, sign: int, bound: 
 
 
 def in_chamber(problem: Problem, fit: Fit) -> str | None:
-    """Walls slow a cell, and screen its flow. The response is scaled by the flows at the distances that show most."""
+    """Walls slow a cell, and screen its flow. The response is measured again, against that flow."""
     request, geometry = problem.request, problem.request.geometry
     if geometry.has_walls or not geometry.planar or not fit.swims or problem.own is not None:
         return None
@@ -146,12 +147,9 @@ def in_chamber(problem: Problem, fit: Fit) -> str | None:
     slower = lone_speed(walled) / lone_speed(geometry)
     if request.s0 is not None:
         return f"{start}λ would be {1 / slower:.2g} times as large, for the same S₀."
-    if not fit.identifiable:
+    if not fit.identifiable or not problem.seen_sign:
         return f"{start}λ|S₀| would be {1 / slower:.2g} times as large."
-    distance, cosine = np.linspace(2.4, 5, 20)[:, None], np.cos(np.linspace(0, np.pi / 2, 10))
-    here, there = (
-        np.ravel([f[0] + f[1] * cosine**2, f[2] * cosine * np.sqrt(1 - cosine**2)])
-        for f in (pair_table(each).at(distance) for each in (geometry, walled))
-    )
-    weaker = here @ there / (here @ here)
+    pairs = zip(request.data, request.fractions, strict=True)
+    there = [measured(each, request.radius, fraction, walled).response for each, fraction in pairs]
+    weaker = problem.rough[0] / rough_strength(there)[0]
     return f"{start}|S₀| would be about {1 / (slower * weaker):.2g} times as large, and λ {weaker:.2g} times."

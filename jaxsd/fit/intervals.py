@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 from jaxsd.fit.least_squares import FLOOR
 from jaxsd.fit.optimise import Findings
 from jaxsd.fit.problem import Problem
+from jaxsd.fit.statistics.response import BANDS
 
 _BATCHES = 16
 
@@ -72,17 +73,33 @@ def uncertainty(problem: Problem, found: Findings) -> Uncertainty:
         converged = bool(np.all(remaining**2 < 4 * np.diag(covariance)[:count] * widths[:count] ** 2))
 
     seen = np.isfinite(problem.response_errors)
-    misfit = np.sum((weight @ residual)[own:][seen] ** 2 / np.diag(noise)[own:][seen])
-    freedom = max(sum(each.response.freedom for each in problem.data_sets), 1)
-    bands = max(seen.sum() - problem.drives, 1)
+    disagreement = _disagreement(problem, residual[own:] / problem.response_errors, noise[own:, own:] / FLOOR**2)
     return Uncertainty(
         covariance * np.outer(widths, widths),
         converged,
         reduced,
         float(np.abs(residual[:own][learner.main]).max()),
         np.where(seen, series.mean(axis=0)[own:], np.nan).reshape(len(problem.data_sets), 2, -1),
-        float(stats.f.sf(misfit / bands, bands, freedom)),
+        disagreement,
     )
+
+
+def _disagreement(
+    problem: Problem, gaps: Float[np.ndarray, " slope"], noise: Float[np.ndarray, "slope slope"]
+) -> float:
+    """The chance of such gaps between the responses, in their own errors, or of their trend with distance."""
+    seen, freedom = (
+        np.isfinite(problem.response_errors),
+        max(sum(each.response.freedom for each in problem.data_sets), 1),
+    )
+    bands = max(seen.sum() - problem.drives, 1)
+    chances = [stats.f.sf(np.sum(gaps[seen] ** 2 / np.diag(noise)[seen]) / bands, bands, freedom)]
+    # Walls change the furthest band against the nearer ones.
+    precision, far = 1 / problem.response_errors, np.arange(len(gaps)) % BANDS == BANDS - 1
+    if (seen & far).any() and (seen & ~far).any():
+        trend = precision * (far / np.sum(precision[far] ** 2) - ~far / np.sum(precision[~far] ** 2))
+        chances.append(stats.f.sf((trend @ gaps) ** 2 / (trend @ noise @ trend), 1, freedom))
+    return float(len(chances) * min(chances))
 
 
 def _scatter_of_mean(series: Float[np.ndarray, "step ..."]) -> Float[np.ndarray, "batch ..."]:

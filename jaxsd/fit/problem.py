@@ -19,7 +19,7 @@ from jaxsd.fit.lone import PATHS, Paths
 from jaxsd.fit.pair_table import PairTable, lone_speed, pair_table
 from jaxsd.fit.request import LAM_RANGE, Request
 from jaxsd.fit.statistics.course import SPAN
-from jaxsd.fit.statistics.response import TYPICAL_FACTOR
+from jaxsd.fit.statistics.response import TYPICAL_FACTOR, rough_strength
 from jaxsd.fit.terms import Cells, Parameters
 from jaxsd.model.tracks import Velocities
 
@@ -79,13 +79,7 @@ class Problem:
 
     @cached_property
     def rough(self) -> tuple[float, float]:
-        """κ and its margin of 95%, from the response alone."""
-        responses = [each.response for each in self.data_sets]
-        weights = np.array([each.margin() ** -2 for each in responses])
-        if not weights.any():
-            return 0.0, np.inf
-        mean = np.average([each.slope for each in responses], weights=weights)
-        return float(mean / TYPICAL_FACTOR), float(weights.sum() ** -0.5 / TYPICAL_FACTOR)
+        return rough_strength([each.response for each in self.data_sets])
 
     @property
     def seen_sign(self) -> int:

@@ -113,6 +113,15 @@ NO_RESPONSE = NeighbourResponse(
 )
 
 
+def rough_strength(responses: list[NeighbourResponse]) -> tuple[float, float]:
+    """κ and its margin of 95%, from the responses alone."""
+    weights = np.array([each.margin() ** -2 for each in responses])
+    if not weights.any():
+        return 0.0, np.inf
+    mean = np.average([each.slope for each in responses], weights=weights)
+    return float(mean / TYPICAL_FACTOR), float(weights.sum() ** -0.5 / TYPICAL_FACTOR)
+
+
 def design_of(
     path: Float[Any, "window 3 axis"],
     others: Float[Any, "window other 3 axis"],

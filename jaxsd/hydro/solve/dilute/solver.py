@@ -26,11 +26,8 @@ from jaxsd.model.arrays import dot
 from jaxsd.model.space.base import Cells, Space, Vectors
 
 Vector = Float[Array, "3 n"]
-_DISTANT = 10.0  # mean distances between bodies
-_SPACING, _WIDTH = (
-    0.085,
-    1.25,
-)  # of the grid over the distance of a distant pair, at the usual tolerance; and in spacings
+_DISTANT = 12.0  # mean distances between bodies
+_SPACING, _WIDTH = 0.085, 0.185  # over the distance of a distant pair, at the usual tolerance
 
 
 @dataclass(frozen=True)
@@ -40,14 +37,15 @@ class Dilute(Solver):
 
     @classmethod
     def of(cls, box: tuple[float, ...], n: int, longest: int, tolerance: float) -> "Dilute":
-        """The tolerance holds for pairs that are ten mean distances apart, or a quarter of the box if that is less.
+        """The tolerance holds for pairs that are twelve mean distances apart, or a quarter of the box if that is less.
 
         The flow is smoothed over no less than half the length of a body of `longest` unit beads.
         """
-        distant = min(_DISTANT * (math.prod(box) / n) ** (1 / 3), min(box) / 4)
-        spacing = _SPACING * (tolerance / 1e-3) ** (1 / 4) * distant
-        points = tuple(next_fast_len(max(math.ceil(side / spacing - 1e-6), 4), real=True) for side in box)
-        return cls(Grid(points, float(f"{max(_WIDTH * np.max(np.divide(box, points)), longest):.3g}")))
+        distant, scale = min(_DISTANT * (math.prod(box) / n) ** (1 / 3), min(box) / 4), (tolerance / 1e-3) ** (1 / 4)
+        points = tuple(next_fast_len(math.ceil(side / (_SPACING * scale * distant) - 1e-6), real=True) for side in box)
+        # Smoothing spoils a pair's flow by a Gaussian of its distance, so a loose tolerance widens it only a little.
+        width = max(_WIDTH * distant * min(scale, scale**0.15), 1.25 * np.max(np.divide(box, points)), longest)
+        return cls(Grid(points, float(f"{width:.3g}")))
 
     def pairs(self, medium: Medium, space: Space, wrapped: Vectors, cells: Cells) -> Pairs:
         none = Links(*2 * [np.zeros(0, np.int32)], jnp.zeros((3, 0), wrapped.dtype))  # type: ignore[call-arg, arg-type]
