@@ -1,5 +1,6 @@
 """The pairs that lie within a distance, a few frames at a time so that memory stays bounded."""
 
+import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -57,7 +58,9 @@ def neighbours(
             first, second, apart = close_pairs(domain.space(None if strain is None else strain[at]), position, reach)
             yield Neighbours(np.full(len(first), at), first, second, -apart[:, :axes], np.linalg.norm(apart, axis=1))
         return
-    position, random = np.ascontiguousarray(centres.transpose(2, 1, 0)), np.random.default_rng(0)
+    # Each sample draws other pairs, or the scatter between samples would hide the chance of the draw.
+    random = np.random.default_rng(zlib.crc32(centres[0].tobytes()))
+    position = np.ascontiguousarray(centres.transpose(2, 1, 0))
     drawn = most is not None and n * (n - 1) // 2 > most
     first, second = np.zeros((2, most or 0), int) if drawn else np.triu_indices(n, 1)
     stride = max(1, _PAIRS_AT_ONCE // max(len(first), 1))

@@ -161,6 +161,7 @@ def _beside_uncorrelated(result: xr.Dataset, ax: Axes, name: str, label: str | N
     band(ax, result, name, label, marker=".", markersize=3)
     ax.plot(guide[guide.dims[0]], guide, "--", color=GUIDE, linewidth=1, label="uncorrelated" if first else None)
     ax.set_xscale("log")
-    ax.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter=NullFormatter())
+    ticks = LogLocator(subs=(1, 3) if np.ptp(np.log10(ax.get_xlim())) < 4 else (1,))
+    ax.xaxis.set(major_locator=ticks, major_formatter="{x:g}", minor_formatter=NullFormatter())
     log_scale(ax, result[name])
     return ax
