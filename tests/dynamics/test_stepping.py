@@ -3,7 +3,6 @@ import json
 import jax
 import numpy as np
 import pytest
-from jaxsd.fit.boxes import without_trend
 
 import jaxsd as sd
 from jaxsd.dynamics.loops import integrate
@@ -126,7 +125,7 @@ def test_the_default_step_is_closer_to_a_fine_one_than_a_short_step_without_a_tr
     usual, fine = (sd.simulate_ensemble(model, starts, 2, dt=dt).final.position for dt in (None, 0.01))
     short = []
     for start in (begin(model, state, 2, dt=0.125) for state in starts):
-        forgetful = without_trend(start.cursor)
+        forgetful = start.cursor._replace(next_step=start.cursor.next_step._replace(trend=None, next_trend=None))
         short.append(integrate(start._replace(cursor=forgetful))[1].position[-1])
     errors = [np.linalg.norm(np.array(found) - fine, axis=-1).mean() for found in (usual, short)]
     assert errors[0] < errors[1]
