@@ -4,11 +4,12 @@ python -m experiments.onset
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from PIL import Image
@@ -77,6 +78,16 @@ def growth(study: Study) -> None:
     study.write_table("dilute.md", "growth", ["φ", "Tumble rate", "Measured growth", "Linear theory"], rows)
 
 
+def spectrum(model: sd.Model, run: sd.Run, frames: Sequence[int]) -> Float[np.ndarray, " shell"]:
+    """The fluid's kinetic energy for each unit of wave number, in the shells of whole waves from 1 to 14."""
+    side, numbers = model.domain.box[0], np.fft.fftfreq(32, 1 / 32)
+    points = side / 32 * np.moveaxis(np.indices(3 * [32]), 0, -1)
+    flows = [sd.fluid_velocity(model, sd.State(run.position[at], run.orientation[at]), points) for at in frames]
+    energy = np.sum(abs(np.fft.fftn(flows, axes=(1, 2, 3), norm="forward")) ** 2, axis=-1).mean(axis=0) / 2
+    shell = np.rint(np.linalg.norm(np.meshgrid(*3 * [numbers]), axis=0)).astype(int)
+    return np.bincount(shell.ravel(), energy.ravel())[1:15] * side / (2 * np.pi)
+
+
 def whirls(study: Study) -> None:
     model, pictures = rods(MORE, 0.02), []
     side, start = model.domain.box[0], sd.random_state(0, model.domain, MORE, shape=ROD)
@@ -85,23 +96,28 @@ def whirls(study: Study) -> None:
     for frame, time in enumerate(run.time):
         flow = sd.fluid_velocity(model, sd.State(run.position[frame], run.orientation[frame]), points) / run.speed[0]
         figure, (ax,) = panels(size=(5.0, 4.2))
-        mesh = ax.pcolormesh(across, across, np.linalg.norm(flow, axis=-1), cmap="magma", vmin=0, vmax=2.5)
+        mesh = ax.pcolormesh(across, across, np.linalg.norm(flow, axis=-1), cmap="magma", vmin=0, vmax=4.5)
         ax.streamplot(across, across, *np.moveaxis(flow, -1, 0)[:2], color="white", linewidth=0.5, arrowsize=0.6)
         ax.set(aspect="equal", xlabel="x (radii)", ylabel="y (radii)", xlim=(0, side), ylim=(0, side))
         ax.set_title(f"100,000 pushing rods, t = {time:g}", fontsize="medium")
         figure.colorbar(mesh, ax=ax, label="fluid speed over swimming speed", shrink=0.85)
         figure.set_dpi(70)
         (canvas := FigureCanvasAgg(figure)).draw()
-        pictures.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]).quantize(48))
+        pictures.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]).quantize(96))
     sd.plot.Movie(pictures, 6).save(study.docs / "figures" / "whirls.gif")
 
     figure, (ax,) = panels()
-    pullers = sd.simulate(rods(MORE, 0.02, sign=1), start, 300, 30, STEP)
-    for name, each, burn_in in (("pushers", run, 750), ("pullers", pullers, 150), ("at random", run, None)):
-        data = sd.to_dataset(each).isel(time=slice(1 if burn_in is None else None))
-        found = sd.analysis.energy_spectrum(data, burn_in or 0, swimming=False)
-        ax.loglog(found["k"], found["energy"], ".-", label=name)
-    finish(ax, "wave number (per radius)", "the fluid's energy spectrum")
+    pulling = rods(MORE, 0.02, sign=1)
+    spectra = {
+        "pushers": spectrum(model, run, range(25, 41, 3)),
+        "at random": spectrum(model, run, [0]),
+        "pullers": spectrum(pulling, sd.simulate(pulling, start, 300, 30, STEP), range(5, 11)),
+    }
+    for name, energy in spectra.items():
+        ax.loglog(np.arange(1, 15), energy, ".-", label=name)
+    ax.set_xticks([1, 2, 5, 10], ["1", "2", "5", "10"])
+    ax.set_xticks([], minor=True)
+    finish(ax, "waves across the box", "the fluid's energy spectrum")
     study.save("whirls_spectrum", figure)
 
 
