@@ -21,7 +21,7 @@ test-all: test
 test-gpu-build: $(VENV)/.installed-dev
 	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && $(INSTALL) --target build/cuda --no-deps \
 		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12
-	PYTHONPATH=build/cuda JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=3 $(BIN)/python -m pytest --capture=no tests/gpu
+	PYTHONPATH=build/cuda JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=3 $(BIN)/python -m pytest --capture=no --tb=line tests/gpu
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

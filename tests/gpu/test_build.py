@@ -49,7 +49,7 @@ def test_it_compiles_and_never_calls_the_host(name, monkeypatch):
     with jax.enable_x64(False):
         case = CASES[name]()
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        program = Program(compiled_for_h100(*case).as_text())
+        program = Program(compiled_for_h100(*case, triton=name == "paper").as_text())
     step, whole = program.count(program.step()), program.count()
     print(f"\n{name}: a step has {step}; outside its inner loops {program.count(program.step(), nested=False)}")
     assert step.kernels > 10 and not any("callback" in call or "lapack" in call for call in whole.calls)
