@@ -1,10 +1,10 @@
-"""Do the fit's intervals cover the truth? Writes the tables and the figure of docs/fitting.md.
+"""Do the fit's intervals cover the truth? Writes the table and the figure of docs/fitting.md.
 
     python -m experiments.calibration
 
-Each data set has its own λ, sign, spread and noise, and lively cells have their own tumbles, rotational diffusion and
-flutter too. It is simulated apart from the fit, in another box and with a finer step. Sets share a few set-ups, and so
-their compiled programs. Finished fits are kept.
+Each data set has its own λ, sign, spread, noise, tumbles, rotational diffusion and flutter. It is simulated apart from
+the fit, in another box and with a finer step. Sets share a few set-ups, and so their compiled programs. Finished fits
+are kept.
 """
 
 import json
@@ -28,23 +28,20 @@ SET_UPS = (
     (0.13, 0.37, None),
     (0.08, 0.52, 6.0),
 )
-LIVELY, PLAIN = 24, 6
-GROUPS = ("Lively, open fluid", "Lively, in a chamber", "Plain, no neighbours in view")
+DATA_SETS = 24
+GROUPS = ("Open fluid", "In a chamber")
 
 
 def data_set(index: int) -> tuple[sd.Tracks, dict[str, Any], dict[str, Any]]:
     """The tracks, the truth, and what the fit is told."""
     random, units = np.random.default_rng([SERIES, index]), sd.Units(RADIUS, SPEED)
-    fraction, step, ceiling = SET_UPS[index % len(SET_UPS)] if index < LIVELY else (0.18, 0.37, None)
-    lam = float(np.exp(random.uniform(*np.log([0.4, 2.0] if index < LIVELY else [0.6, 2.5]))))
+    fraction, step, ceiling = SET_UPS[index % len(SET_UPS)]
+    lam = float(np.exp(random.uniform(*np.log([0.4, 2.0]))))
     told = {"radius": RADIUS, "chamber": ceiling and RADIUS * ceiling}
     truth: dict[str, Any] = told | {"lam": lam, "s0": units.to_physical(1 / lam, "stresslet")}
     truth |= {"kind": ("puller", "pusher")[(index + index // len(SET_UPS)) % 2], "area_fraction": fraction}
     truth |= {"spread": random.uniform(0, 0.3), "noise": RADIUS * random.uniform(0.005, 0.04)}
     truth |= {"frame_interval": units.to_physical(step, "time"), "seed": SERIES + index}
-    if index >= LIVELY:
-        told |= {name: truth[name] for name in ("kind", "area_fraction")}
-        return sd.synthetic_tracks(**truth, movies=24, frames=24), truth, told
     truth |= {"flutter": random.uniform(0, 0.2), "flutter_time": units.to_physical(random.uniform(2, 8), "time")}
     truth |= {"rotational_diffusion": units.to_physical(random.uniform(0.02, 0.2), "rate")}
     truth |= {"tumble_rate": units.to_physical(random.uniform(0, 0.1), "rate")}
@@ -69,17 +66,17 @@ def one_fit(study: Study, index: int) -> dict[str, Any]:
 
 
 def covered(results: list[dict[str, Any]], name: str) -> str:
-    truths = [(each["truth"] | {"swim_speed": SPEED}).get(name) for each in results]
+    truths = [(each["truth"] | {"swim_speed": SPEED})[name] for each in results]
     ends = [each["fit"][f"{name}_interval"] for each in results]
-    hits = [low <= truth <= high for truth, (low, high) in zip(truths, ends, strict=True) if truth is not None]
-    return f"{sum(hits)} of {len(hits)}" * bool(hits)
+    hits = [low <= truth <= high for truth, (low, high) in zip(truths, ends, strict=True)]
+    return f"{sum(hits)} of {len(hits)}"
 
 
 def main() -> None:
     study, groups, rows = Study(), {name: [] for name in GROUPS}, []  # type: ignore[var-annotated]
-    for index in range(LIVELY + PLAIN):
+    for index in range(DATA_SETS):
         result = one_fit(study, index)
-        groups[GROUPS[2 if index >= LIVELY else bool(result["truth"]["chamber"])]].append(result)
+        groups[GROUPS[bool(result["truth"]["chamber"])]].append(result)
     figure, (ax,) = panels(size=(6.0, 3.7))
     for (group, results), colour in zip(groups.items(), COLOURS, strict=False):
         signs = [each["fit"]["kind"] == each["truth"]["kind"] for each in results if each["fit"]["kind"]]
@@ -99,7 +96,7 @@ def main() -> None:
         ax.errorbar(truth, ratio, bars, fmt="o", color=colour, markersize=3, lw=0.6, label=group)
     ax.axhline(1, color=GUIDE, linewidth=0.7)
     finish(ax, "true λ", "fitted λ / true λ, with 95% interval")
-    header = ["Cells", "λ covered", "Identifiable", "Signs right", "Bias of ln λ, %", "Median half-width, %"]
+    header = ["", "λ covered", "Identifiable", "Signs right", "Bias of ln λ, %", "Median half-width, %"]
     study.write_table("fitting.md", "calibration", [*header, "Speed covered", "Dᵣ covered", "α covered"], rows)
     study.save("calibration", figure)
 
