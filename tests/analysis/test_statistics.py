@@ -5,6 +5,7 @@ import tracemalloc
 import freud
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxsd as sd
 from jaxsd import analysis
@@ -177,3 +178,11 @@ def test_memory_stays_bounded_with_many_spheres():
 def test_bad_input(call, message):
     with pytest.raises(sd.InputError, match=message):
         call(ideal_gas(2, frames=10))
+
+
+def test_a_run_that_is_read_in_pieces_gives_the_same_statistics(ensemble, monkeypatch):
+    names = ("velocity_distribution", "mean_square_displacement", "autocorrelation", "order", "angular_correlation")
+    whole = [getattr(sd.analysis, name)(ensemble) for name in (*names, "pair_correlation")]
+    monkeypatch.setattr("jaxsd.analysis.samples._STATES_AT_ONCE", 130)
+    for name, expected in zip((*names, "pair_correlation"), whole, strict=True):
+        xr.testing.assert_allclose(getattr(sd.analysis, name)(ensemble), expected, atol=1e-9)

@@ -1,4 +1,5 @@
 import dataclasses
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import jaxsd as sd
 from jaxsd.fit import lone
 from jaxsd.fit.camera import Camera, Lens
 from jaxsd.fit.geometry import Geometry
+from jaxsd.fit.intervals import _disagreement
 from jaxsd.fit.journal import journal_in
 from jaxsd.fit.life import Life, Traits, relative_speeds
 from jaxsd.fit.pair_table import pair_table
@@ -148,3 +150,16 @@ def test_the_response_has_the_right_sign_and_an_honest_error():
 def test_bad_input_is_refused_before_any_simulation(change, message):
     with pytest.raises(sd.InputError, match=message):
         sd.fit_swimmer(**{"data": straight_tracks(), "radius": 1, "kind": "puller", "area_fraction": 0.1} | change)
+
+
+def test_a_response_that_falls_too_fast_with_distance_disagrees_and_chance_does_not():
+    errors = np.array([0.042, 0.046, 0.051, 0.083, 0.082, 0.119])
+    response = SimpleNamespace(response=SimpleNamespace(freedom=60))
+    problem = SimpleNamespace(response_errors=errors, data_sets=[response], drives=True)
+    # A movie in a chamber four radii high against a model in open fluid, with a quarter more variance for the model's.
+    assert (
+        _disagreement(problem, np.array([0.113, 0.123, -0.158, 0.065, 0.063, -0.058]) / errors, 1.25 * np.eye(6))
+        < 0.002
+    )
+    chances = [_disagreement(problem, gaps, np.eye(6)) for gaps in np.random.default_rng(0).normal(size=(400, 6))]
+    assert 0.02 < np.mean(np.less(chances, 0.05)) < 0.1
