@@ -53,7 +53,7 @@ def current(x, t):
 
 
 def lift(state, motion):
-    return {"lift": motion.velocity[:, 1].mean(), "resting": state.memory.resting > 0}
+    return {"lift": motion.velocity[:, 1].mean(), "resting": state.memory.halted > 0}
 """
 
 
