@@ -32,7 +32,7 @@ def test_blurred_beads_do_not_swim():
     assert fit.cell["exposure"]["value"] == pytest.approx(0.1, rel=0.3) and "none that shows" in str(fit).split("\n")[0]
 
 
-def interrupt(*_):
+def interrupt(*_, **__):
     raise KeyboardInterrupt
 
 
@@ -133,12 +133,14 @@ def test_the_fitted_cells_move_like_real_ones(jaxsd, name, pixel, interval, radi
 
 
 @pytest.mark.slow
-def test_an_interrupted_fit_of_format_1_says_what_it_has_to_redo(jaxsd, tmp_path):
+def test_an_interrupted_fit_of_format_1_is_named_and_left_alone(jaxsd, tmp_path):
     shutil.copytree(DATA / "format_1" / "fit", tmp_path, dirs_exist_ok=True)
     status, out, error = jaxsd(
         "fit cells.csv --frame-interval 0.1 --radius 2 --area-fraction 0.0005 --pusher --s0 1 --effort 0.1 --json"
     )
-    assert status == 0 and "the whole fit has to be redone" in error
+    assert (
+        status == 0 and "unfinished fit by an earlier method" in error and len(list(tmp_path.glob("*.checkpoint"))) == 2
+    )
     found = json.loads(out)
     # These cells swim at about 20 µm/s, and turn by 0.2 rad in a frame.
     assert found["lam"] == pytest.approx(20.4 * 6e-3 * np.pi * 4, rel=0.05)
