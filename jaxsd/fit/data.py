@@ -72,7 +72,8 @@ class DataSet:
 
     @property
     def lens(self) -> Lens:
-        projects = self.view.depth is not None and self.shows_neighbours
+        # Where no track ends, no cell leaves the focus, however thin a layer their number suggests.
+        projects = self.view.depth is not None and self.shows_neighbours and self.view.has_edges
         return Lens(self.course.interval, self.course.grid, self.view.depth if projects else np.inf)
 
 

@@ -183,7 +183,7 @@ def test_without_s0_dilute_speeds_give_only_the_swimming_speed():
 @pytest.mark.slow
 def test_two_projected_suspensions_share_one_fit():
     cells = {"radius": 2.0, "kind": "pusher", "s0": 5.0}
-    fractions = [0.005, 0.1]
+    fractions = [0.002, 0.005]
     data = [
         sd.synthetic_tracks(lam=1.4, volume_fraction=each, frame_interval=0.01, movies=8, settling=10, seed=i, **cells)
         for i, each in enumerate(fractions)
