@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -8,9 +9,12 @@ from pathlib import Path
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+# Tracing makes millions of objects, and the usual thresholds spend a quarter of its time looking through them.
+gc.set_threshold(50_000, 20, 20)
+
 # Compiling is most of the suite's time, and this halves it. XLA aborts on a flag that it does not know.
 if "XLA_FLAGS" not in os.environ:
-    flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
+    flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"}
     probe = subprocess.run(
         [sys.executable, "-c", "import jax; jax.devices()"], env=os.environ | flags, capture_output=True
     )

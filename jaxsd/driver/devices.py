@@ -62,7 +62,7 @@ def run_legs(legs: Sequence[Leg], lockstep: bool | None = None) -> list[tuple[Cu
         if is_batched() or lockstep:
             results = _run_sharded(legs, capacity, jax.default_backend() != "cpu" if lockstep is None else lockstep)
         else:
-            results = [jax.device_get(_single(shape_of(leg), capacity)(leg)) for leg in legs]
+            results = [jax.device_get(_single(shape_of(leg), capacity, leg.system.solver.optimisation)(leg)) for leg in legs]
     return [_without_padding(leg, *result) for leg, result in zip(legs, results, strict=True)]
 
 
@@ -91,7 +91,8 @@ def _run_sharded(legs: Sequence[Leg], capacity: int, lockstep: bool) -> list[tup
     padded = [*legs, *[idle] * (each * devices - len(legs))]
     sharding = NamedSharding(Mesh(np.array(jax.local_devices()), ("member",)), PartitionSpec("member"))
     stacked = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *padded), sharding)
-    leaves, structure = jax.tree.flatten(jax.device_get(_sharded(sharding, capacity, lockstep)(stacked)))
+    advance = _sharded(sharding, capacity, lockstep, legs[0].system.solver.optimisation)
+    leaves, structure = jax.tree.flatten(jax.device_get(advance(stacked)))
     return [jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in range(len(legs))]
 
 
@@ -115,13 +116,13 @@ def _padded_size(size: int, compiled: set[int]) -> int:
 
 
 @cache
-def _sharded(sharding: NamedSharding, capacity: int, lockstep: bool) -> Callable[[Leg], tuple[Cursor, Frame]]:
+def _sharded(sharding: NamedSharding, capacity: int, lockstep: bool, optimisation: int | None) -> Callable[[Leg], tuple[Cursor, Frame]]:
     one = partial(advance_leg, capacity=capacity, lockstep=lockstep)
     share = jax.vmap(one) if lockstep else partial(jax.lax.map, one)
     spread = jax.shard_map(share, mesh=sharding.mesh, in_specs=sharding.spec, out_specs=sharding.spec, check_vma=False)
-    return jax.jit(spread, compiler_options=quick_compilation())
+    return jax.jit(spread, compiler_options=quick_compilation(optimisation))
 
 
 @lru_cache(maxsize=_MOST_SHAPES)
-def _single(shape: Hashable, capacity: int) -> Callable[[Leg], tuple[Cursor, Frame]]:
-    return jax.jit(partial(advance_leg, capacity=capacity), compiler_options=quick_compilation())
+def _single(shape: Hashable, capacity: int, optimisation: int | None) -> Callable[[Leg], tuple[Cursor, Frame]]:
+    return jax.jit(partial(advance_leg, capacity=capacity), compiler_options=quick_compilation(optimisation))

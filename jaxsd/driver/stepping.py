@@ -99,6 +99,6 @@ def _system(model: Model, cursor: Cursor, valid: jax.Array | None) -> System:
         raise InputError("This model has noise or heat, and the cursor no key. Pass key=jax.random.key(seed) to init.")
     rules = [*model.rules(), *followed(model, tilts), *solver_rules(model, solver), *reach_rules(model, state.n)]
     holds = jnp.all(jnp.array([each for each in (valid, enforce(rules), True) if each is not None]))
-    system = assemble(model, tilts, solver, holds).for_running(state.n)
+    system = assemble(model, tilts, solver, holds).for_running()
     check_behaviour(system.model, state_of(system, cursor, cursor.shown.dt), cursor.noise.key is not None)
     return system

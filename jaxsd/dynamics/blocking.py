@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.dynamics.turning import rotate
+from jaxsd.dynamics.turning import cross, rotate
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Space
 from jaxsd.model.values import length
@@ -34,7 +34,7 @@ def free_turn(
     """`after`, but for the rods that would meet another, turned or not, or the wall."""
     # No tip moves by more than a bead's width between two stages.
     stages = 1 << (2 * shape.count - 1).bit_length() if tumbles else 1
-    across = jnp.cross(before, after)
+    across = cross(before, after)
     turn = _about(across / (length(across)[:, None] + 1e-30), before, after)
     obstacle = _obstacle(space, shape, position, before, turn, stages)
     settled = (obstacle.free == 1) | (shape.grouping.sizes == 1)
@@ -50,7 +50,7 @@ def free_turn(
 
 def _about(axis: Vectors, before: Vectors, after: Vectors) -> Vectors:
     """The rotation about each unit `axis` that brings `before` nearest to `after`."""
-    sine = jnp.vecdot(axis, jnp.cross(before, after))
+    sine = jnp.vecdot(axis, cross(before, after))
     cosine = jnp.vecdot(before, after) - jnp.vecdot(axis, before) * jnp.vecdot(axis, after)
     return axis * jnp.arctan2(sine, cosine + 1e-12)[:, None]
 

@@ -14,11 +14,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsd.dynamics.cursor import Cursor
+from jaxsd.dynamics.derivatives import forwards_if_few
 from jaxsd.dynamics.frames import Frame, frame, recorded
 from jaxsd.dynamics.start import Start
 from jaxsd.dynamics.step import advance
 from jaxsd.hydro.system import System
+from jaxsd.model.loads import HarmonicTrap
+from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.status import Status
+from jaxsd.model.swimmer import Swimmer
+from jaxsd.model.values import replaced
 
 MOST_TRACED_STEPS = 16**3  # between two frames
 
@@ -37,9 +42,14 @@ def integrate(start: Start) -> tuple[Cursor, Frame]:
     """A whole run, in a form that every JAX transformation can pass through."""
     system, schedule, cursor = start[:3]
     loop = _fixed_loop if isinstance(schedule.steps, int) else _bounded_loop
-    return loop(
-        system, cursor, jnp.asarray(schedule.dt, start.state.position.dtype), schedule.steps, schedule.intervals
-    )
+    arguments = system, cursor, jnp.asarray(schedule.dt, start.state.position.dtype), schedule.steps, schedule.intervals
+    return forwards_if_few(arguments, function=loop) if _is_all_ours(start) else loop(*arguments)
+
+
+def _is_all_ours(start: Start) -> bool:
+    """A user's code may close over what is differentiated, or have a reverse derivative alone."""
+    model = replaced(start.model, loads=[load for load in start.model.loads if type(load) is not HarmonicTrap])
+    return type(model.swimmer) in (Swimmer, Squirmer) and not model.users_parts() and start.system.record is None
 
 
 @partial(jax.jit, static_argnames=("steps", "frames"))

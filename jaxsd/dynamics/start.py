@@ -61,7 +61,7 @@ def admit(
         raise InputError(f"Tumbling and rotational diffusion are random. {_PASS_KEY}")
     if key is None and model.thermal_energy is not None and ((heat := known(model.thermal_energy)) is None or heat):
         raise InputError(f"Brownian motion (thermal_energy) is random. {_PASS_KEY}")
-    return system.for_running(state.n), replaced(state, memory=portable(state.memory)), key
+    return system.for_running(), replaced(state, memory=portable(state.memory)), key
 
 
 def followed(model: Model, tilts: bool) -> Iterable[Rule]:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsd.hydro.modes import LEVI_CIVITA
 from jaxsd.model.placement import uniform_direction
 from jaxsd.model.values import safe_sqrt, unit
 
@@ -13,8 +14,13 @@ def rotate(orientation: Float[Array, "n 3"], angle: Float[Array, "n 3"]) -> Floa
     # The small offset keeps the derivative finite at no rotation, and lies below rounding.
     half = jnp.sqrt(jnp.sum(angle**2, axis=-1, keepdims=True) + 1e-20) / 2
     axis = angle * jnp.sin(half) / (2 * half)
-    swing = 2 * jnp.cross(axis, orientation)
-    return unit(orientation + jnp.cos(half) * swing + jnp.cross(axis, swing))
+    swing = 2 * cross(axis, orientation)
+    return unit(orientation + jnp.cos(half) * swing + cross(axis, swing))
+
+
+def cross(left: Float[Array, "... 3"], right: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
+    """As one sum. XLA would copy all that leads up to `jnp.cross` for each component, and again in the next one."""
+    return jnp.sum(LEVI_CIVITA.astype(left.dtype) * left[..., None, :, None] * right[..., None, None, :], axis=(-2, -1))
 
 
 def jostle(

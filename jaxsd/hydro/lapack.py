@@ -11,6 +11,8 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from jaxsd.model.arrays import matmul
@@ -50,26 +52,38 @@ def _inverse_of_factor(matrix: Square) -> Square:
 _by_factor = _never_batched_on_cpu(lambda lower, vector: jax.scipy.linalg.cho_solve((lower, True), vector))
 _by_pivoting = _never_batched_on_cpu(jnp.linalg.solve)
 
-cholesky = jax.custom_jvp(_never_batched_on_cpu(_factor))
-inverse_cholesky = jax.custom_jvp(_never_batched_on_cpu(_inverse_of_factor))
+
+def _primitive(function: Callable[[Square], Square], change: Callable[[Square, Square, Square], Square]) -> Callable:
+    """`change` is its derivative, from the matrix's change, the result and the matrix.
+
+    A loop forgets a `custom_jvp` once it has used it, and a `custom_vmap` then has no second derivative.
+    """
+    primitive, mapped = (
+        Primitive(function.__name__),
+        jnp.vectorize(_never_batched_on_cpu(function), signature="(m,m)->(m,m)"),
+    )
+    primitive.def_impl(mapped)
+    primitive.def_abstract_eval(lambda matrix: matrix)
+    mlir.register_lowering(primitive, mlir.lower_fun(mapped, multiple_results=False))
+    batching.primitive_batchers[primitive] = lambda given, axes: (primitive.bind(jnp.moveaxis(*given, *axes, 0)), 0)
+    ad.defjvp2(primitive, change)
+    return primitive.bind
 
 
 def _relative_change(inverse: Square, change: Square) -> Square:
     """L⁻¹ dL, from L⁻¹ and the change of L Lᵀ."""
-    whole = matmul(matmul(inverse, change), inverse.T)
-    return jnp.tril(whole) - jnp.diag(jnp.diag(whole)) / 2
+    size = change.shape[-1]
+    return matmul(matmul(inverse, change), inverse.mT) * (
+        jnp.tri(size, dtype=change.dtype) - jnp.eye(size, dtype=change.dtype) / 2
+    )
 
 
-@cholesky.defjvp
-def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
-    lower = cholesky(*primals)
-    return lower, matmul(lower, _relative_change(inverse_cholesky(*primals), *tangents))
-
-
-@inverse_cholesky.defjvp
-def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
-    inverse = inverse_cholesky(*primals)
-    return inverse, -matmul(_relative_change(inverse, *tangents), inverse)
+cholesky = _primitive(
+    _factor, lambda change, lower, matrix: matmul(lower, _relative_change(inverse_cholesky(matrix), change))
+)
+inverse_cholesky = _primitive(
+    _inverse_of_factor, lambda change, inverse, _: -matmul(_relative_change(inverse, change), inverse)
+)
 
 
 def solve_positive(matrix: Square, vector: Float[Array, "m *column"]) -> Float[Array, "m *column"]:

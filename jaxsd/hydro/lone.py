@@ -46,11 +46,13 @@ class Lone(NamedTuple):
     turning: tuple[Each, Each]
     bretherton: Each
 
-    def swimming(self, model: Model, n: int, activity: Float[Array, " n"] | None = None) -> list[Each]:
+    def swimming(
+        self, swimmer: Swimming, shape: Shape, n: int, activity: Float[Array, " n"] | None = None
+    ) -> list[Each]:
         """Each body's speed, stresslet and stirring, at its own radius."""
-        size, scaling = model.shape.bead_radius, model.swimmer.scaling(model.shape.size, activity)
+        size, scaling = shape.bead_radius, swimmer.scaling(shape.size, activity)
         along_x = jnp.broadcast_to(jnp.eye(3, dtype=self.bretherton.dtype)[0], (n, 3))
-        force, stresslet, _ = model.swimmer.propulsion(along_x)
+        force, stresslet, _ = swimmer.propulsion(along_x)
         ahead = scaling.speed * force[:, 0]
         s0 = scaling.stresslet * (stresslet[:, 0, 0] - (stresslet[:, 1, 1] + stresslet[:, 2, 2]) / 2)
         stresslets = [by_speed * ahead * size**2 + by_s0 * s0 for by_speed, by_s0 in (self.stresslet, self.stirring)]
@@ -129,22 +131,31 @@ def _of_lines(
     return by_bead, found[:, 2 * count + np.arange(5), [0, 3, 4, 5, 5]]
 
 
-def lone_speed(model: Model, n: int) -> Each:
-    """Along p, for a model without tracers."""
-    swimmer, shape = model.swimmer, model.shape
-    if shape.count > 1:
-        at_once = _speed_of_rods.__wrapped__ if shape.spacings_differ else _speed_of_rods  # type: ignore[attr-defined]
-        return at_once(swimmer, shape, model.near_field, n)
-    return swimmer.speed * swimmer.scaling(shape.size, None if shape.weights is None else shape.weights[..., 0]).speed
+def lone_rods(model: Model, modes: Modes) -> Lone:
+    """`lone_bodies`, compiled as a whole where the kinds of body do not depend on values."""
+    at_once = _of_rods.__wrapped__ if model.shape.spacings_differ else _of_rods  # type: ignore[attr-defined]
+    return at_once(model.swimmer, model.shape, model.near_field, modes)
 
 
 @partial(quick_jit, brief=True, static_argnums=(2, 3))
-def _speed_of_rods(swimmer: Swimming, shape: Shape, near_field: bool, n: int) -> Float[Array, " n"]:
-    model = replaced(Model(Domain(None), near_field=near_field), swimmer=swimmer, shape=shape)
-    return lone_bodies(model, PLANAR).swimming(model, n)[0]
+def _of_rods(swimmer: Swimming, shape: Shape, near_field: bool, modes: Modes) -> Lone:
+    return lone_bodies(replaced(Model(Domain(None), near_field=near_field), swimmer=swimmer, shape=shape), modes)
 
 
-def bodies_of(model: Model, n: int, speed: Float[Array, " n"] | None = None) -> dict[str, Any]:
+def lone_speed(model: Model, n: int, lone: Lone | None = None) -> Each:
+    """Along p, for a model without tracers."""
+    swimmer, shape = model.swimmer, model.shape
+    if shape.count > 1:
+        return _speed_of_rods(lone or lone_rods(model, PLANAR), swimmer, shape, n)
+    return swimmer.speed * swimmer.scaling(shape.size, None if shape.weights is None else shape.weights[..., 0]).speed
+
+
+@partial(quick_jit, brief=True, static_argnums=3)
+def _speed_of_rods(lone: Lone, swimmer: Swimming, shape: Shape, n: int) -> Float[Array, " n"]:
+    return lone.swimming(swimmer, shape, n)[0]
+
+
+def bodies_of(model: Model, n: int, lone: Lone | None = None) -> dict[str, Any]:
     """A run's `lam` and `s0`, with its `shape` and `speed` unless they are the paper's."""
     swimmer, shape, each = model.swimmer, model.shape, np.zeros(n, np.int8)
     if not swimmer.slips and shape.size is None and shape.weights is None:
@@ -155,10 +166,9 @@ def bodies_of(model: Model, n: int, speed: Float[Array, " n"] | None = None) -> 
         bodies.swimmer.s0
         * swimmer.scaling(bodies.shape.size, None if weights is None else weights.sum(axis=-1)).stresslet
     )
-    speed = lone_speed(bodies, len(solid)) if speed is None else speed
     return {
         "lam": swimmer.lam + each,
         "s0": grouping.joined(s0 + solid),
         "shape": shape,
-        "speed": grouping.joined(speed + solid),
+        "speed": grouping.joined(lone_speed(bodies, len(solid), lone) + solid),
     }

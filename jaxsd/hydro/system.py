@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxsd.errors import InputError
 from jaxsd.hydro.far.field import FarField, far_field_of
-from jaxsd.hydro.lone import bodies_of, lone_bodies, lone_speed
-from jaxsd.hydro.modes import Modes
+from jaxsd.hydro.lone import bodies_of, lone_rods, lone_speed
+from jaxsd.hydro.modes import ALL_MODES, PLANAR, Modes
 from jaxsd.hydro.solve.base import Medium, Solver
 from jaxsd.hydro.solve.choice import solver_for, solver_rules
 from jaxsd.model.acting import action_rules, at_start, first_memory, uses_key
@@ -44,32 +44,27 @@ class System(Medium):
     Attributes:
         grouping: Of all bodies, with the tracers.
         valid: Whether the inputs that could not be checked at once meet their rules; None if all could be.
-        rod_speed: In a run of rods, each one's speed when alone.
         record: What a run saves beside its frames.
     """
 
     solver: Solver = eqx.field(static=True)
     grouping: Grouping = eqx.field(static=True)
     valid: Bool[Array, ""] | None = None
-    rod_speed: Float[Array, " n"] | None = None
     record: Any = None
 
     def lone_speed(self, n: int) -> Float[Array, "*#n"]:
         """Of the `n` bodies that are no tracers."""
-        return lone_speed(self.model, n) if self.rod_speed is None else self.rod_speed
+        return lone_speed(self.model, n, self.lone)
 
     def bodies(self, model: Model, n: int) -> dict[str, Any]:
         """`bodies_of` the whole model that it was made from."""
-        return bodies_of(model, n, self.rod_speed)
+        return bodies_of(model, n, self.lone)
 
-    def for_running(self, n: int) -> "System":
+    def for_running(self) -> "System":
         """With what every step would otherwise work out again."""
-        if self.model.shape.count == 1 or self.rod_speed is not None:
+        if self.model.shape.count == 1 or self.lone is not None:
             return self
-        n -= self.grouping.tracer_count
-        if self.solver.keeps_apart:
-            return replaced(self, rod_speed=self.lone_speed(n))
-        return replaced(self, lone=(lone := lone_bodies(self.model)), rod_speed=lone.swimming(self.model, n)[0])
+        return replaced(self, lone=lone_rods(self.model, PLANAR if self.solver.keeps_apart else ALL_MODES))
 
 
 def assemble(model: Model, tilts: bool, solver: Solver, valid: Bool[Array, ""] | None = None) -> System:
@@ -117,7 +112,7 @@ def prepare(
     valid = enforce([*rules, *(model.rules() if is_traced(model) else ())])
     warn_unless_dilute(model, state.n)
     system = assemble(model, state.strain is not None, solver, valid)
-    return system if solver.keeps_apart else system.for_running(state.n), state
+    return system if solver.keeps_apart else system.for_running(), state
 
 
 def users_rules(model: Model, state: State, duration: float) -> Iterable[Rule]:

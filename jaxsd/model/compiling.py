@@ -5,25 +5,29 @@ from functools import cache, wraps
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxsd.model.values import is_traced
 
 
 @cache
-def quick_compilation() -> dict[str, Any]:
-    """XLA's older CPU emitters compile a step in half the time. Without them, less optimisation saves a tenth."""
+def quick_compilation(level: int | None = None) -> dict[str, Any]:
+    """XLA's older CPU emitters compile a step in half the time. Without them, less optimisation saves a tenth.
+
+    `level` is that of the optimisation on a CPU.
+    """
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return {"xla_backend_optimization_level": 2} if jax.default_backend() == "cpu" else {}
-    return options
+        options, level = {}, 2 if level is None else level
+    if level is None or jax.default_backend() != "cpu":
+        return options
+    return options | {"xla_backend_optimization_level": level}
 
 
 def is_traced_or_in_jit(tree: Any) -> bool:
-    # Inside `jit` even a constant's sum is traced.
-    return is_traced((tree, jnp.add(0, 0)))
+    # Inside `jit` even placing a constant is traced.
+    return is_traced((tree, jax.device_put(0)))
 
 
 def quick_jit(function: Callable[..., Any], brief: bool = False, **arguments: Any) -> Callable[..., Any]:
@@ -35,8 +39,7 @@ def quick_jit(function: Callable[..., Any], brief: bool = False, **arguments: An
 
     @cache
     def outermost() -> Callable[..., Any]:
-        plain = {"xla_backend_optimization_level": 0} if brief and jax.default_backend() == "cpu" else {}
-        return jax.jit(function, compiler_options=quick_compilation() | plain, **arguments)
+        return jax.jit(function, compiler_options=quick_compilation(0 if brief else None), **arguments)
 
     @wraps(function)
     def call(*positional: Any, **named: Any) -> Any:

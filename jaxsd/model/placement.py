@@ -27,7 +27,7 @@ _GROWING_ROUNDS = 300
 _MOST_ROUNDS = 20_000
 OPEN_FRACTION = 0.1
 _VERY_MANY, _ROOMY = 12_000, 0.06  # beads, and a fraction at which drawing again soon finds room for all
-_BRIEF = 60  # beads, which take less time to place than to compile for
+_BRIEF = 2000  # beads, which take less time to place than to compile for
 _FEW = 500  # beads, for which every pair is tried
 
 

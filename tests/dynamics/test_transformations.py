@@ -9,7 +9,7 @@ import pytest
 
 import jaxsd as sd
 from jaxsd.driver import devices
-from jaxsd.dynamics import loops
+from jaxsd.dynamics import derivatives, loops
 from tests.support import PLANE, flat, shear, state_of
 
 # The first two collide within the run.
@@ -33,8 +33,37 @@ def test_both_modes_equal_finite_differences_through_a_contact(unoptimised):
     assert forward == pytest.approx(backward, rel=1e-8)
 
 
+@pytest.fixture
+def backwards(monkeypatch):
+    """A gradient in one number would be carried forwards."""
+    monkeypatch.setattr(derivatives, "FEW", 0)
+
+
+def test_a_gradient_in_two_numbers_stores_nothing_for_each_step(unoptimised):
+    def kept(duration):
+        def end(lam, s0):
+            model = sd.Model(DOMAIN, sd.Swimmer(lam, s0), shape=sd.Rod(2))
+            return sd.simulate(model, state_of([0, 0, 0], [0, 4, 0]), duration, duration, 0.05).final.position
+
+        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda *at: jax.vjp(end, *at)[1], 1.0, 1.0)))
+
+    assert kept(50.0) == kept(1.0)
+    slopes = jax.grad(mean_speed, argnums=(0, 1))(1.0, 1.0)
+    for slope, way in zip(slopes, 1e-6 * np.eye(2), strict=True):
+        assert slope == pytest.approx(float(mean_speed(*1 + way) - mean_speed(*1 - way)) / 2e-6, rel=1e-5)
+
+
 @pytest.mark.slow
-def test_float32_gradients_hold_for_pairs_far_beyond_a_soft_repulsion(unoptimised):
+def test_a_run_has_second_derivatives(unoptimised):
+    def score(lam):
+        return mean_speed(lam, 1.0)
+
+    expected = (score(1 + 1e-4) - 2 * score(1.0) + score(1 - 1e-4)) / 1e-8
+    assert jax.jit(jax.hessian(score))(1.0) == pytest.approx(float(expected), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_float32_gradients_hold_for_pairs_far_beyond_a_soft_repulsion(unoptimised, backwards):
     def slope():
         def score(decay):
             model = sd.Model(PLANE, shape=sd.Rod(2), repulsion=sd.Repulsion(decay=decay))
@@ -70,7 +99,7 @@ def test_changing_parameters_does_not_recompile(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_gradient_through_a_thousand_steps_needs_little_memory():
+def test_a_gradient_through_a_thousand_steps_needs_little_memory(backwards):
     domain = sd.Domain.monolayer(20, 0.1)
     state = sd.random_state(jax.random.key(0), domain, 20)
 
@@ -100,15 +129,15 @@ def test_a_load_may_close_over_what_is_differentiated():
     assert jax.grad(end)(1.0) == pytest.approx(2.0, rel=0.01)
 
 
-@pytest.mark.parametrize("differentiate", [False, True])
-def test_a_float32_ensemble_lowers_for_cuda_without_the_host(differentiate):
+@pytest.mark.parametrize("argnums", [None, 0, (0, 1)], ids=["run", "forwards", "backwards"])
+def test_a_float32_ensemble_lowers_for_cuda_without_the_host(argnums):
     def score(lam, position):
         model = sd.Model(sd.Domain.monolayer(20, 0.1), sd.Swimmer(lam))
         return sd.simulate(model, sd.State(position, np.eye(3)[[0] * 20]), 2.0, dt=0.1).velocity.var()
 
     with jax.enable_x64(False):
         shapes = jax.ShapeDtypeStruct((7,), "float32"), jax.ShapeDtypeStruct((7, 20, 3), "float32")
-        mapped = jax.jit(jax.vmap(jax.grad(score) if differentiate else score))
+        mapped = jax.jit(jax.vmap(score if argnums is None else jax.grad(score, argnums)))
         text = jax.export.export(mapped, platforms=["cuda"])(*shapes).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert all(call.startswith("cu") for call in calls), calls

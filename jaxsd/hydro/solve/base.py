@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -101,11 +101,13 @@ class Work(NamedTuple):
 class Solver(ABC):
     """It holds no arrays. Solvers that are equal share their compiled code. `room` scales lists that can fill.
 
-    One that `keeps_apart` no bodies sees no pairs, and needs no far field.
+    One that `keeps_apart` no bodies sees no pairs, and needs no far field. `optimisation` is the level at which
+    its runs compile for a CPU, if less than the full one serves.
     """
 
     room: float | None = None
     keeps_apart = True
+    optimisation: ClassVar[int | None] = None
 
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other) and vars(self) == vars(other)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.fft import next_fast_len
 
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.drive import Drive
@@ -41,6 +40,8 @@ class Dilute(Solver):
 
         The flow is smoothed over no less than half the length of a body of `longest` unit beads.
         """
+        from scipy.fft import next_fast_len  # only large systems pay for loading it
+
         distant, scale = min(_DISTANT * (math.prod(box) / n) ** (1 / 3), min(box) / 4), (tolerance / 1e-3) ** (1 / 4)
         points = tuple(next_fast_len(math.ceil(side / (_SPACING * scale * distant) - 1e-6), real=True) for side in box)
         # Smoothing spoils a pair's flow by a Gaussian of its distance, so a loose tolerance widens it only a little.
@@ -58,7 +59,7 @@ class Dilute(Solver):
     def respond(self, medium: Medium, space: Space, pairs: Any, beads: Beads, drive: Drive) -> Response:
         model, box, p = medium.model, jnp.asarray(space.box), drive.orientation.T
         lone, position, size = medium.lone or lone_bodies(model), beads.mean(pairs.position.T), model.shape.bead_radius
-        speed, whole, stirring = lone.swimming(model, p.shape[1], drive.activity)
+        speed, whole, stirring = lone.swimming(model.swimmer, model.shape, p.shape[1], drive.activity)
         own, turns_in_strain = -stirring * _in_basis(p, p), beads.count > 1
         induced = -whole * _in_basis(p, p) - beads.summed(drive.stresslet)
 

@@ -20,7 +20,7 @@ def solve(product: Callable[[Vector], Vector], vector: Vector, tolerance: float)
     tolerance = max(tolerance, 4 * float(jnp.finfo(vector.dtype).eps))
     method = lx.CG(0.0, tolerance, norm=jnp.linalg.norm, stabilise_every=None, max_steps=MOST_ITERATIONS)
 
-    def iterate(product: Callable[[Vector], Vector], vector: Vector) -> tuple[Vector, Array]:
+    def iterate(product: Callable[[Vector], Vector], vector: Vector) -> Vector:
         size, zeros = jnp.linalg.norm(vector), jnp.zeros_like(vector)
         operator = lx.FunctionLinearOperator(
             lambda x: zeros if x is zeros else scale * product(x),  # which saves compiling and running one product
@@ -31,7 +31,8 @@ def solve(product: Callable[[Vector], Vector], vector: Vector, tolerance: float)
         # `linear_solve` would trace the product several times more, for derivatives that are taken here.
         state = method.init(operator, {})
         solution, _, counts = method.compute(state, vector / jnp.where(size > 0, size, 1), {"y0": zeros})
-        ran_out = counts["num_steps"] >= MOST_ITERATIONS
-        return jnp.where(ran_out, jnp.nan, scale * size * solution), ran_out
+        return jnp.where(counts["num_steps"] >= MOST_ITERATIONS, jnp.nan, scale * size * solution)
 
-    return jax.lax.custom_linear_solve(product, vector, iterate, symmetric=True, has_aux=True)
+    # `jacfwd` would give each direction its own copy of a flag that came out as `has_aux`, and then refuse the result.
+    solution = jax.lax.custom_linear_solve(product, vector, iterate, symmetric=True)
+    return solution, jnp.isnan(solution).any() & jnp.isfinite(vector).all()

@@ -37,6 +37,7 @@ class Iterative(Solver):
     neighbours: int
     rods: bool
     room: float = 1.0
+    optimisation = 1  # a fifth less compiling, for steps that are as fast
 
     def pairs(self, medium: Medium, space: Space, wrapped: Vectors, cells: Cells) -> Pairs:
         pairs = list_pairs(self.lists(len(wrapped)), space, medium.model.shape, wrapped, cells)

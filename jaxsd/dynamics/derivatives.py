@@ -1,0 +1,42 @@
+"""A run's derivative in one or two numbers, such as λ and S₀, is carried forwards even under `grad`.
+
+That takes one pass in place of three, so it compiles sooner, runs faster and stores nothing for each step.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxsd.model.compiling import quick_jit
+
+FEW = 2  # in three numbers, going backwards is faster
+
+
+@eqx.filter_custom_jvp
+def forwards_if_few(arguments: tuple, *, function: Callable[..., Any]) -> Any:
+    """`function(*arguments)`. It must close over nothing that is traced, and have a forward derivative."""
+    return function(*arguments)
+
+
+@forwards_if_few.def_jvp
+def _(primals: tuple[tuple], tangents: tuple[tuple], *, function: Callable[..., Any]) -> tuple[Any, Any]:
+    (arguments,), (changes,) = primals, tangents
+    if not 0 < sum(leaf.size for leaf in jax.tree.leaves(changes)) <= FEW:
+        return eqx.filter_jvp(function, arguments, changes)
+    change, unravel = ravel_pytree(changes)
+    directions = jax.vmap(unravel)(np.eye(len(change), dtype=change.dtype))
+    result, slopes = _with_slopes(function, directions, *eqx.partition(arguments, eqx.is_array))
+    return result, jax.tree.map(lambda slope: jnp.sum(slope * change, axis=-1), slopes)
+
+
+@partial(quick_jit, static_argnums=(0, 3))
+def _with_slopes(function: Callable[..., Any], directions: tuple, arrays: tuple, rest: tuple) -> tuple[Any, Any]:
+    """The slopes have a last axis of directions. Taking those in turn is far quicker to trace than `vmap`."""
+    results, slopes = jax.lax.map(partial(eqx.filter_jvp, function, eqx.combine(arrays, rest)), directions)
+    return jax.tree.map(lambda each: each[0], results), jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), slopes)
