@@ -9,9 +9,6 @@ from pathlib import Path
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-# Tracing makes millions of objects, and the usual thresholds spend a quarter of its time looking through them.
-gc.set_threshold(50_000, 20, 20)
-
 # Compiling is most of the suite's time, and this halves it. XLA aborts on a flag that it does not know.
 if "XLA_FLAGS" not in os.environ:
     flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"}
@@ -27,6 +24,8 @@ from hypothesis import HealthCheck, settings
 import jaxsd as sd
 from jaxsd.cli.main import main
 
+# Tracing makes millions of objects, and the usual thresholds spend a quarter of its time looking through them.
+gc.set_threshold(50_000, 20, 20)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 settings.register_profile(

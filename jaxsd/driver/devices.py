@@ -62,7 +62,9 @@ def run_legs(legs: Sequence[Leg], lockstep: bool | None = None) -> list[tuple[Cu
         if is_batched() or lockstep:
             results = _run_sharded(legs, capacity, jax.default_backend() != "cpu" if lockstep is None else lockstep)
         else:
-            results = [jax.device_get(_single(shape_of(leg), capacity, leg.system.solver.optimisation)(leg)) for leg in legs]
+            results = [
+                jax.device_get(_single(shape_of(leg), capacity, leg.system.solver.optimisation)(leg)) for leg in legs
+            ]
     return [_without_padding(leg, *result) for leg, result in zip(legs, results, strict=True)]
 
 
@@ -116,7 +118,9 @@ def _padded_size(size: int, compiled: set[int]) -> int:
 
 
 @cache
-def _sharded(sharding: NamedSharding, capacity: int, lockstep: bool, optimisation: int | None) -> Callable[[Leg], tuple[Cursor, Frame]]:
+def _sharded(
+    sharding: NamedSharding, capacity: int, lockstep: bool, optimisation: int | None
+) -> Callable[[Leg], tuple[Cursor, Frame]]:
     one = partial(advance_leg, capacity=capacity, lockstep=lockstep)
     share = jax.vmap(one) if lockstep else partial(jax.lax.map, one)
     spread = jax.shard_map(share, mesh=sharding.mesh, in_specs=sharding.spec, out_specs=sharding.spec, check_vma=False)

@@ -10,7 +10,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxsd.model.compiling import quick_jit
@@ -30,7 +29,7 @@ def _(primals: tuple[tuple], tangents: tuple[tuple], *, function: Callable[..., 
     if not 0 < sum(leaf.size for leaf in jax.tree.leaves(changes)) <= FEW:
         return eqx.filter_jvp(function, arguments, changes)
     change, unravel = ravel_pytree(changes)
-    directions = jax.vmap(unravel)(np.eye(len(change), dtype=change.dtype))
+    directions = jax.vmap(unravel)(jnp.eye(len(change), dtype=change.dtype))
     result, slopes = _with_slopes(function, directions, *eqx.partition(arguments, eqx.is_array))
     return result, jax.tree.map(lambda slope: jnp.sum(slope * change, axis=-1), slopes)
 

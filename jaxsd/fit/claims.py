@@ -30,7 +30,8 @@ _ENDS = np.array([-1.0, 1.0])
 
 
 def claim(problem: Problem, found: Findings) -> Fit:
-    request, estimate, errors = problem.request, found.last.estimate, uncertainty(problem, found)
+    request, errors = problem.request, uncertainty(problem, found)
+    estimate = found.last.estimate._replace(driven=errors.driven)
     plain, cameras = problem.cells is Cells.PLAIN, problem.parameters.unpack(estimate.vector)[1]
     poor = errors.reduced_chi_square > _POOR_CHI_SQUARE and errors.gap > (_POOR_GAP_OF_PLAIN if plain else _POOR_GAP)
     verdict = _verdict(problem, estimate, errors, poor)

@@ -12,7 +12,8 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from jaxsd.fit.least_squares import FLOOR
-from jaxsd.fit.optimise import Findings
+from jaxsd.fit.loss import Anchor
+from jaxsd.fit.optimise import STEADY_SPAN, Findings
 from jaxsd.fit.problem import Problem
 from jaxsd.fit.statistics.response import BANDS
 
@@ -23,11 +24,13 @@ class Uncertainty(NamedTuple):
     """
     Attributes:
         covariance: Of the driven parameters and then the others, widened so that 1.96 deviations hold 95%.
+        driven: Where the descent ended. For a model of the user's, Newton's step from there.
         gap: The widest between two cumulative distributions.
         slopes: The model's response to neighbours, for each data set, and `disagreement` the chance of its gap.
     """
 
     covariance: Float[np.ndarray, "parameter parameter"]
+    driven: Float[np.ndarray, " driven"]
     converged: bool
     reduced_chi_square: float
     gap: float
@@ -70,12 +73,18 @@ def uncertainty(problem: Problem, found: Findings) -> Uncertainty:
         doubt = np.einsum("df,bfd->bd", estimator[:count] @ weight, _scatter_of_mean(found.steady))
         widths[:count] /= np.sqrt(np.maximum(1 - 1.96**2 * np.sum(doubt**2, axis=0), 1e-4))
         remaining = (estimator @ weight @ residual)[:count]
-        converged = bool(np.all(remaining**2 < 4 * np.diag(covariance)[:count] * widths[:count] ** 2))
+        near = 2 * np.sqrt(np.diag(covariance)[:count]) * widths[:count]
+        if problem.own is not None:
+            # Adam is slow in a weak parameter beside a stiff one. Between the steady runs, their slopes are known.
+            span = Anchor.at(problem, found.last.estimate).moved(STEADY_SPAN) - driven
+            near, driven = np.maximum(near, span), driven - np.clip(remaining, -span, span)
+        converged = bool(np.all(abs(remaining) < near))
 
     seen = np.isfinite(problem.response_errors)
     disagreement = _disagreement(problem, residual[own:] / problem.response_errors, noise[own:, own:] / FLOOR**2)
     return Uncertainty(
         covariance * np.outer(widths, widths),
+        driven,
         converged,
         reduced,
         float(np.abs(residual[:own][learner.main]).max()),

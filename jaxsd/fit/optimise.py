@@ -29,6 +29,7 @@ _APPROACHING, _SETTLING = 0.1125, 0.045  # Adam's rates
 _ARRIVED = 1.125  # the travel of an approach after which no other is needed
 _SIMULATED_FOR_EACH_MEASURED = 6
 _SNAPSHOTS = 24
+STEADY_SPAN = 0.525  # how far the steady runs lie to each side, in the objective's units
 _DESCENDING = jax.value_and_grad(loss, argnums=2, has_aux=True)
 
 
@@ -158,7 +159,7 @@ class Search:
         """From a run on each side. The descent's own derivatives are too small, since they see a few radii alone."""
         anchor, count, slopes = Anchor.at(self.problem, estimate), len(estimate.driven), []
         lively = self.problem.cells is Cells.LIVELY and self.problem.own is None
-        for index, change in enumerate(np.eye(count) * (1.2 if lively else 0.525)):
+        for index, change in enumerate(np.eye(count) * (1.2 if lively else STEADY_SPAN)):
             ends = [np.asarray(anchor.moved(side * change), float) for side in (-1, 1)]
             steps = max(self._long_run() // (2 * count), 16)
             low, high = (self._steady(anchor, end, steps, 2 * index + side)[0] for side, end in enumerate(ends))

@@ -104,6 +104,8 @@ class Problem:
             if self.own is None and (not meets or self.cells is Cells.PASSIVE):
                 return None
             geometry, lives = self.request.geometry, self.cells is Cells.LIVELY and self.own is None
+            # A dilute box has too few encounters for a response, and a fuller one would bend a course that is fitted.
+            meets = meets and (lives or crowded)
             fraction = max(each.view.fraction, DILUTE if meets else _SPARSEST)
             # A cell is not its own neighbour, so a small box must be a little fuller than a wide chamber.
             cells = each.view.cells if each.view.disperses else np.inf

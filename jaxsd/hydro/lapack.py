@@ -58,31 +58,27 @@ def _primitive(function: Callable[[Square], Square], change: Callable[[Square, S
 
     A loop forgets a `custom_jvp` once it has used it, and a `custom_vmap` then has no second derivative.
     """
-    primitive, mapped = (
-        Primitive(function.__name__),
-        jnp.vectorize(_never_batched_on_cpu(function), signature="(m,m)->(m,m)"),
-    )
+    primitive = Primitive(function.__name__)
+    mapped = jnp.vectorize(_never_batched_on_cpu(function), signature="(m,m)->(m,m)")
     primitive.def_impl(mapped)
     primitive.def_abstract_eval(lambda matrix: matrix)
     mlir.register_lowering(primitive, mlir.lower_fun(mapped, multiple_results=False))
-    batching.primitive_batchers[primitive] = lambda given, axes: (primitive.bind(jnp.moveaxis(*given, *axes, 0)), 0)
+    batching.primitive_batchers[primitive] = lambda given, axes: (primitive.bind(jnp.moveaxis(given[0], axes[0], 0)), 0)
     ad.defjvp2(primitive, change)
     return primitive.bind
 
 
 def _relative_change(inverse: Square, change: Square) -> Square:
     """L⁻¹ dL, from L⁻¹ and the change of L Lᵀ."""
-    size = change.shape[-1]
-    return matmul(matmul(inverse, change), inverse.mT) * (
-        jnp.tri(size, dtype=change.dtype) - jnp.eye(size, dtype=change.dtype) / 2
-    )
+    ones = jnp.tri(change.shape[-1], dtype=change.dtype)
+    return matmul(matmul(inverse, change), inverse.mT) * (ones - ones * ones.T / 2)
 
 
-cholesky = _primitive(
-    _factor, lambda change, lower, matrix: matmul(lower, _relative_change(inverse_cholesky(matrix), change))
-)
 inverse_cholesky = _primitive(
     _inverse_of_factor, lambda change, inverse, _: -matmul(_relative_change(inverse, change), inverse)
+)
+cholesky = _primitive(
+    _factor, lambda change, lower, matrix: matmul(lower, _relative_change(inverse_cholesky(matrix), change))
 )
 
 

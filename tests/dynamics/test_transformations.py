@@ -55,11 +55,8 @@ def test_a_gradient_in_two_numbers_stores_nothing_for_each_step(unoptimised):
 
 @pytest.mark.slow
 def test_a_run_has_second_derivatives(unoptimised):
-    def score(lam):
-        return mean_speed(lam, 1.0)
-
-    expected = (score(1 + 1e-4) - 2 * score(1.0) + score(1 - 1e-4)) / 1e-8
-    assert jax.jit(jax.hessian(score))(1.0) == pytest.approx(float(expected), rel=1e-3)
+    expected = (jax.grad(mean_speed)(1 + 1e-6, 1.0) - jax.grad(mean_speed)(1 - 1e-6, 1.0)) / 2e-6
+    assert jax.hessian(mean_speed)(1.0, 1.0) == pytest.approx(float(expected), rel=1e-5)
 
 
 @pytest.mark.slow

@@ -87,13 +87,14 @@ def test_a_parameter_of_the_users_own_model_is_found():
         return sd.Model(domain, sd.Swimmer(1.0, params["s0"], rotational_diffusion=0.5), behaviour=light)
 
     model = build({"gain": 0.6, "s0": 4.0}, domain := sd.Domain.monolayer(20, 0.002))
-    starts = sd.random_state(0, domain, 20, members=4)
+    # With a quarter of these cells, the gain's standard error would be most of what is allowed below.
+    starts = sd.random_state(0, domain, 20, members=16)
     settled = sd.simulate_ensemble(model, starts, 6, 6, 0.02, key=0).final
     run = sd.simulate_ensemble(model, settled, 20, 0.1, 0.02, key=1)
     tracks = run.to_tracks(sd.Units(radius=2.0, speed=2.0), noise=0.02)
     fit = sd.fit_swimmer(tracks, radius=2.0, model=build, guess={"gain": 0.0, "s0": 3.0}, effort=0.3)
     (gain, (low, high)), s0 = fit.parameters["gain"], fit.parameters["s0"].value
-    assert gain == pytest.approx(0.6, rel=0.25) and 0.2 < low < gain < high < 1.2 and s0 == pytest.approx(4, rel=0.03)
+    assert gain == pytest.approx(0.6, rel=0.25) and 0.2 < low < 0.6 < high < 1.2 and s0 == pytest.approx(4, rel=0.03)
     assert fit.model().behaviour.gain == pytest.approx(gain) and jax.tree.leaves(fit.to_dict()["parameters"])
 
 

@@ -162,3 +162,11 @@ def test_a_float32_ensemble_and_its_gradient_lower_for_cuda_without_the_host():
     assert all(call.startswith("cu") for call in re.findall(r"custom_call @(\w+)", text))
     assert not re.search(r"callback|lapack|infeed|outfeed|f64", re.sub(r'#loc.*|"0x\w+"', "", text))
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
+
+
+def test_jacfwd_passes_through_a_solve():
+    def velocity(lam):
+        model = sd.Model(OPEN, sd.Swimmer(lam), solver="iterative", near_field=False, repulsion=None)
+        return sd.motion(model, sd.State([[0, 0, 0], [0, 3, 0]], np.eye(3)[:2])).velocity
+
+    assert jax.eval_shape(jax.jacfwd(velocity), np.ones(2)).shape == (2, 3, 2)
