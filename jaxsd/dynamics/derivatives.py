@@ -36,6 +36,10 @@ def _(primals: tuple[tuple], tangents: tuple[tuple], *, function: Callable[..., 
 
 @partial(quick_jit, static_argnums=(0, 3))
 def _with_slopes(function: Callable[..., Any], directions: tuple, arrays: tuple, rest: tuple) -> tuple[Any, Any]:
-    """The slopes have a last axis of directions. Taking those in turn is far quicker to trace than `vmap`."""
-    results, slopes = jax.lax.map(partial(eqx.filter_jvp, function, eqx.combine(arrays, rest)), directions)
-    return jax.tree.map(lambda each: each[0], results), jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), slopes)
+    """The slopes have a last axis of directions."""
+    along = partial(eqx.filter_jvp, function, eqx.combine(arrays, rest))
+    if len(jax.tree.leaves(directions)[0]) > 1:
+        return jax.vmap(along, out_axes=(None, -1))(directions)
+    # `vmap` would double the time to trace the matrix-free solver.
+    result, slopes = along(jax.tree.map(lambda each: each[0], directions))
+    return result, jax.tree.map(lambda slope: slope[..., None], slopes)
