@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.dynamics.turning import cross, rotate
+from jaxsd.dynamics.turning import rotate
+from jaxsd.model.arrays import cross
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Space
 from jaxsd.model.values import length

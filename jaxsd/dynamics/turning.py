@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsd.hydro.modes import LEVI_CIVITA
+from jaxsd.model.arrays import cross
 from jaxsd.model.placement import uniform_direction
 from jaxsd.model.values import safe_sqrt, unit
 
@@ -16,11 +16,6 @@ def rotate(orientation: Float[Array, "n 3"], angle: Float[Array, "n 3"]) -> Floa
     axis = angle * jnp.sin(half) / (2 * half)
     swing = 2 * cross(axis, orientation)
     return unit(orientation + jnp.cos(half) * swing + cross(axis, swing))
-
-
-def cross(left: Float[Array, "... 3"], right: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
-    """As one sum. XLA would copy all that leads up to `jnp.cross` for each component, and again in the next one."""
-    return jnp.sum(LEVI_CIVITA.astype(left.dtype) * left[..., None, :, None] * right[..., None, None, :], axis=(-2, -1))
 
 
 def jostle(

@@ -23,8 +23,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsd.hydro.modes import FORCE, LEVI_CIVITA, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
-from jaxsd.model.arrays import dot, matmul, namespace
+from jaxsd.hydro.modes import FORCE, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
+from jaxsd.model.arrays import LEVI_CIVITA, dot, matmul, namespace
 
 # name: (azimuthal order, receiving kind, source kind)
 SCALARS = {

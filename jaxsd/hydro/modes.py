@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsd.model.arrays import einsum
+from jaxsd.model.arrays import LEVI_CIVITA, einsum
 
 FORCE, TORQUE, STRESSLET = range(3)
 
@@ -30,7 +30,6 @@ TRACELESS_BASIS = np.stack(
         _symmetric(1, 2),
     ]
 )
-LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
 # What each mode reads from a flow's components, and from its derivatives of each component.
 READS_VELOCITY = np.eye(11, 3)
 READS_GRADIENT = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA / 2, TRACELESS_BASIS])

@@ -16,8 +16,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.hydro.axisymmetric import SCALARS
-from jaxsd.hydro.modes import FORCE, LEVI_CIVITA, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
-from jaxsd.model.arrays import dot
+from jaxsd.hydro.modes import FORCE, STRESSLET, TORQUE, TRACELESS_BASIS, Modes
+from jaxsd.model.arrays import LEVI_CIVITA, dot
 
 # The sign that each kind of projection takes when n is turned round, for the orders 0 and 1.
 TURNED = ((-1, -1, 1), (1, -1, -1))

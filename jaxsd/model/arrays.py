@@ -6,6 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
+
+LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
 
 
 def namespace(*arrays: Any) -> Any:
@@ -22,6 +25,11 @@ def einsum(subscripts: str, *operands: Any) -> Any:
 
 def matmul(left: Any, right: Any) -> Any:
     return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision="highest")
+
+
+def cross(left: Float[Array, "... 3"], right: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
+    """As one sum. XLA would copy all that leads up to `jnp.cross` for each component, and again in the next one."""
+    return jnp.sum(LEVI_CIVITA.astype(left.dtype) * left[..., None, :, None] * right[..., None, None, :], axis=(-2, -1))
 
 
 def erfc(x: Any) -> Any:

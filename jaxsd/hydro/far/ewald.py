@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 
 from jaxsd.hydro.axisymmetric import blocks, order_products
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, screened, smooth_at_origin
-from jaxsd.hydro.modes import FAXEN, FORCE, LEVI_CIVITA, TRACELESS_BASIS, Modes
-from jaxsd.model.arrays import einsum, matmul, namespace
+from jaxsd.hydro.modes import FAXEN, FORCE, TRACELESS_BASIS, Modes
+from jaxsd.model.arrays import LEVI_CIVITA, einsum, matmul, namespace
 from jaxsd.model.space.base import Space
 
 # Both sums stop where their Gaussian has fallen to e^(−4.6²) ≈ 10⁻⁹.
