@@ -56,12 +56,14 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
     """Each track has the frames of a measured one, and a cell that is as likely as any to last so long."""
     (life, camera, lens, *_), view, geometry = subject[:3]
     filmed, grid = quick_jit(lone.filmed), lens.grid
-    measured = sorted(view.tracks, key=len)
+    measured = sorted(view.tracks, key=_steps)
     copies = -(-count // len(measured))
     frames = [own[own < longest] for own in measured for _ in range(copies)]
-    steps = np.array([len(own) - 1 for own in measured]).repeat(copies)
+    steps = np.maximum([_steps(own) for own in measured], 0.5).repeat(copies)
     stay, traits = ndtri((np.cumsum(steps) - steps / 2) / steps.sum()), Traits.deal(random, len(frames))
-    speed = math.sqrt(1 - camera.lingering**2) * traits.speed - camera.lingering * stay
+    # A few long tracks hold most of the long steps, so the copies of each track span all the speeds.
+    dealt = random.permuted(np.sort(traits.speed).reshape(copies, -1), axis=1).T.ravel()
+    speed = math.sqrt(1 - camera.lingering**2) * dealt - camera.lingering * stay
     traits = traits._replace(speed=speed, rank=ndtr(speed))
     movie = random.permutation(len(frames)) // len(measured)
 
@@ -83,6 +85,11 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
                 path = seen[frames[cell], column]
                 place -= path.mean(axis=0)
                 yield first + frames[cell], path + (grid * np.round(place / grid) if grid else place)
+
+
+def _steps(frames: Int[np.ndarray, " frame"]) -> int:
+    """Without links across missing frames, which the fit does not count either."""
+    return int(np.sum(np.diff(frames) == 1))
 
 
 def _crowded(subject: Subject, count: int, longest: int, random: np.random.Generator) -> list[Track]:
