@@ -96,6 +96,12 @@ def joined(anchor: Anchor, sightings: list[Any]) -> Float[Array, "member feature
     return jnp.concatenate(courses + responses, axis=1)
 
 
+def new_team(problem: Problem, anchor: Anchor, params: Params, random: np.random.Generator) -> Suspensions:
+    driven = anchor.moved(anchor.within_limits(params.get("model", 0)))
+    features, slopes = jnp.zeros(len(anchor.target)), jnp.zeros((len(anchor.target), len(driven)))
+    return Suspensions(problem.begin(anchor.settings, np.asarray(driven, float), random), features, slopes)
+
+
 def loss(
     scenes: tuple[Scene | None, ...], anchor: Anchor, params: Params, before: Suspensions
 ) -> tuple[Array, Suspensions]:
@@ -141,14 +147,9 @@ class Objective:
         """Suspensions in their steady state. Call it outside `jit`."""
         is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         words = np.ravel(jax.random.key_data(key) if is_key else key).tolist()
-        teams = [self._team(params, np.random.default_rng([team, *words])) for team in range(TEAMS)]
+        randoms = [np.random.default_rng([team, *words]) for team in range(TEAMS)]
+        teams = [new_team(self._problem, self._anchor, params, random) for random in randoms]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *teams)
-
-    def _team(self, params: Params, random: np.random.Generator) -> Suspensions:
-        anchor = self._anchor
-        driven = anchor.moved(anchor.within_limits(params.get("model", 0)))
-        features, slopes = jnp.zeros(len(anchor.target)), jnp.zeros((len(anchor.target), len(driven)))
-        return Suspensions(self._problem.begin(anchor.settings, np.asarray(driven, float), random), features, slopes)
 
     def __call__(self, params: Params, ensemble: Suspensions) -> tuple[Float[Array, ""], Suspensions]:
         losses, later = each_member(partial(loss, self._problem.scenes, self._anchor, params), ensemble)

@@ -19,7 +19,7 @@ from jaxsd.errors import SimulationError
 from jaxsd.fit.ensemble import MEMBERS, Ensemble, compiled, run
 from jaxsd.fit.journal import Journal
 from jaxsd.fit.least_squares import FLOOR
-from jaxsd.fit.loss import TEAMS, Anchor, Objective, joined, loss
+from jaxsd.fit.loss import TEAMS, Anchor, Objective, joined, loss, new_team
 from jaxsd.fit.problem import Estimate, Problem
 from jaxsd.fit.terms import Cells
 
@@ -130,7 +130,9 @@ class Search:
     def _descent(self, estimate: Estimate, steps: int, rate: float, simplify: bool, share: float = 0) -> Stage:
         problem, objective, optimiser = self.problem, Objective(self.problem, estimate), optax.adam(rate)
         anchor, params, rows, pushes = Anchor.at(problem, estimate), objective.guess, [], []
-        teams = _together(lambda team: objective._team(params, problem.random(self.stages, team)), range(TEAMS))
+        teams = _together(
+            lambda team: new_team(problem, anchor, params, problem.random(self.stages, team)), range(TEAMS)
+        )
         moments, update = optimiser.init(params), jax.jit(optimiser.update)
         for _ in range(steps):
             found = _together(lambda team, now=params: compiled(_DESCENDING)(problem.scenes, anchor, now, team), teams)  # type: ignore[misc]

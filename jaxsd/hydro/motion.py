@@ -14,7 +14,7 @@ from jaxsd.hydro.instant import observe_state
 from jaxsd.hydro.lapack import invert
 from jaxsd.hydro.pairs import all_pairs
 from jaxsd.hydro.solve.base import OnPairs
-from jaxsd.hydro.solve.dense import matrices
+from jaxsd.hydro.solve.matrices import matrices
 from jaxsd.hydro.solve.paper import full_mobility
 from jaxsd.hydro.stress import Stress, check_has_volume, stress_of
 from jaxsd.hydro.system import System, prepare, with_constant_loads

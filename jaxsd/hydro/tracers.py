@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsd.hydro.batches import map_in_batches
 from jaxsd.hydro.disturbance import Disturbance
 from jaxsd.hydro.instant import Instant, Vectors
 from jaxsd.model.arrays import matmul
@@ -46,13 +47,7 @@ def tracer_motion(
         return flow * in_plane, turning * (1 - in_plane if model.domain.planar else 1)
 
     tracers = jax.tree.map(instant.system.grouping.tracers, (instant.wrapped, instant.cells))
-    count, most = len(tracers[0]), max(_PAIRS_AT_ONCE // len(moving), 1)
-    # Equal batches, since a remainder would be compiled apart.
-    batches = -(-count // most)
-    size = -(-count // batches)
-    padded = jax.tree.map(lambda part: jnp.resize(part, (batches * size, 3)), tracers)
-    flow, turning = jax.lax.map(one, padded, batch_size=size)
-    return flow[:count], turning[:count]
+    return map_in_batches(one, tracers, _PAIRS_AT_ONCE // len(moving))
 
 
 def carried(instant: Instant, flow: Callable[[Vectors], Vectors]) -> tuple[Vectors, Vectors]:

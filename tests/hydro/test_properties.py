@@ -14,7 +14,7 @@ import jaxsd as sd
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.hydro.pairs import all_pairs
-from jaxsd.hydro.solve.dense import matrices
+from jaxsd.hydro.solve.matrices import matrices
 from jaxsd.hydro.system import prepare
 from tests.support import OPEN, directions, flat, relative_error, state_of
 

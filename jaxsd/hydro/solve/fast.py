@@ -19,7 +19,8 @@ from jaxsd.hydro.lapack import cholesky
 from jaxsd.hydro.linalg import gram, inverse, inverse_root, inverse_root_blocks, solve_by_root
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import FarMoments, Rigid, Strain
-from jaxsd.hydro.solve.dense import Dense, Factored, Matrices
+from jaxsd.hydro.solve.dense import Dense, Factored
+from jaxsd.hydro.solve.matrices import Matrices
 from jaxsd.model.arrays import einsum, matmul
 
 

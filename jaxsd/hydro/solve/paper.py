@@ -13,7 +13,8 @@ from jaxsd.hydro import lapack
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.solve.base import FarMoments
-from jaxsd.hydro.solve.dense import Dense, Factored, Matrices
+from jaxsd.hydro.solve.dense import Dense, Factored
+from jaxsd.hydro.solve.matrices import Matrices
 from jaxsd.model.arrays import matmul
 from jaxsd.model.model import Model
 

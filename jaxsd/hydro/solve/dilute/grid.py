@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsd.hydro.batches import scan_in_batches
 from jaxsd.hydro.modes import ALL_MODES, READS_GRADIENT, READS_VELOCITY
 from jaxsd.model.arrays import dot
 
@@ -116,15 +117,6 @@ def _spread(points: tuple[int, ...], fractions: Float[Array, "3 n"], values: Flo
 
 
 def _in_turn(function: Any, carry: Any, rows: Float[Array, "n k"]) -> tuple[Any, Any]:
-    """A scan over batches of rows, which bounds the memory. Rows of zeros fill the last."""
-
-    def scan(most: int, carry: Any, rows: Array) -> tuple[Any, Any]:
-        batches = -(-len(rows) // most)
-        size = -(-len(rows) // batches)
-        filled = jnp.pad(rows, ((0, batches * size - len(rows)), (0, 0))).reshape(batches, size, -1)
-        carry, found = jax.lax.scan(jax.checkpoint(function, prevent_cse=False), carry, filled)
-        return carry, jax.tree.map(lambda part: part.reshape(batches * size, -1)[: len(rows)], found)
-
-    return jax.lax.platform_dependent(
-        carry, rows, **{name: partial(scan, most) for name, most in _BODIES_AT_ONCE.items()}
-    )
+    """In batches of the size that suits the device."""
+    scans = {name: partial(scan_in_batches, function, at_once=most) for name, most in _BODIES_AT_ONCE.items()}
+    return jax.lax.platform_dependent(carry, rows, **scans)

@@ -4,7 +4,6 @@ It is local: the exact block of the body among its few nearest neighbours. For e
 near field's range adds what it changes when the two are alone. Walls add what they do to each body when it is alone.
 """
 
-from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsd.hydro.axisymmetric import SCALARS, order_products
+from jaxsd.hydro.batches import map_in_batches
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.far.field import far_field_of
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space
@@ -26,8 +26,8 @@ from jaxsd.hydro.orders import couple
 from jaxsd.hydro.pair_list import PairList
 from jaxsd.hydro.pairs import AllPairs, WalledPairs, take
 from jaxsd.hydro.solve.base import Medium, Rigid, Strain
-from jaxsd.hydro.solve.dense import far_mobility, matrices
 from jaxsd.hydro.solve.iterative.channels import pair_mobility, parity_blocks
+from jaxsd.hydro.solve.matrices import far_mobility, matrices
 from jaxsd.model.arrays import matmul
 from jaxsd.model.cells import ends
 from jaxsd.model.shape import Sphere
@@ -84,16 +84,7 @@ def of_walls(medium: Medium, space: Space, pairs: Any, beads: Beads) -> Float[Ar
 
     level = pairs.level(space) if space.height is None else pairs.position[:, 2]
     bodies = arms, None if beads.radius is None else beads.radius[places], level[places]
-    return _in_batches(one, bodies, _BEADS_AT_ONCE // count**2)
-
-
-def _in_batches(function: Callable[[Any], Any], items: Any, at_once: int) -> Any:
-    n = len(jax.tree.leaves(items)[0])
-    batches = -(-n // max(1, at_once))
-    # Equal batches, since a remainder would be compiled apart.
-    index = np.minimum(np.arange(batches * -(-n // batches)), n - 1).reshape(batches, -1)
-    found = jax.lax.map(jax.checkpoint(jax.vmap(function)), jax.tree.map(lambda part: part[index], items))
-    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:n], found)
+    return map_in_batches(one, bodies, _BEADS_AT_ONCE // count**2)
 
 
 def own_product(
@@ -132,7 +123,7 @@ def own_product(
         None if walls is None else walls[bodies, 1].at[:, 0].set(walls.sum(axis=1)),
     )
     at_once = _NUMBERS_AT_ONCE // (modes.count * count * (neighbours + 1)) ** 2
-    found = _in_batches(partial(_in_cluster, modes, near_field), clusters, at_once)
+    found = map_in_batches(partial(_in_cluster, modes, near_field), clusters, at_once)
     velocity, strain = found[0].T, grouping.by_bead(found[1]).T
     if count > 1 or beads.radius is not None or not near_field:
         return velocity, strain
