@@ -51,7 +51,7 @@ class PairList(Pairs):
 
     def gather(self, at_first: Float[Array, "k pair"], at_second: Float[Array, "k pair"]) -> Float[Array, "k n"]:
         total = jnp.zeros((len(at_first), self.n), at_first.dtype)
-        return add_at(add_at(total, self.first, at_first), self.second, at_second)
+        return add_at(total, jnp.append(*self.ends), jnp.append(at_first, at_second, axis=1))
 
     @property
     def within_cutoff(self) -> Links:
@@ -69,9 +69,10 @@ class PairList(Pairs):
         return take(values, self.first) - take(values, self.second)
 
     def total(self, values: Float[Array, "k pair"]) -> Float[Array, "k n"]:
-        # Row by row, since XLA would transpose the values of a scatter of several.
-        zeros = jnp.zeros(self.n, values.dtype)
-        return jnp.stack([add_at(zeros, self.first, row) - add_at(zeros, self.second, row) for row in values])
+        # One flat scatter. Each costs a loop of its own to compile, and XLA would transpose the values of several rows.
+        places = jnp.append(*self.ends) + self.n * np.arange(len(values), dtype=np.int32)[:, None]
+        zeros = jnp.zeros(len(values) * self.n, values.dtype)
+        return add_at(zeros, places.ravel(), jnp.append(values, -values, axis=1).ravel()).reshape(-1, self.n)
 
     def moved(self, shift: Float[Array, "3 n"]) -> Self:
         first, second, separation = self.wider

@@ -110,15 +110,16 @@ def over_links(
         padded = jnp.pad(values, [*(values.ndim - 1) * [(0, 0)], (0, -len(distance) % shares)])
         return jnp.moveaxis(padded.reshape(*values.shape[:-1], shares, -1), -2, 0)
 
-    parts = tuple(map(in_shares, (links.first, links.second, links.separation / distance, scalars)))
+    parts = tuple(map(in_shares, (jnp.stack([links.first, links.second]), links.separation / distance, scalars)))
+    to_each_end = np.array([[1], [-1]], distance.dtype)
 
     def product(moments: Moments) -> Moments:
         def add(total: Moments, share: tuple[Array, ...]) -> tuple[Moments, None]:
-            first, second, direction, scalars = share
+            ends, direction, scalars = share
             # XLA would otherwise fetch a sphere's moments again for each sum that they enter.
-            at_first, at_second = jax.lax.optimization_barrier((take(moments, first), take(moments, second)))
-            total = add_at(total, first, couple(modes, direction, list(scalars), list(at_second)))
-            return add_at(total, second, couple(modes, -direction, list(scalars), list(at_first))), None
+            partners = jax.lax.optimization_barrier(take(moments, ends[::-1]))
+            felt = couple(modes, to_each_end * direction[:, None], list(scalars), list(partners))
+            return add_at(total, ends, felt), None
 
         return jax.lax.scan(add, jnp.zeros_like(moments), parts)[0]
 

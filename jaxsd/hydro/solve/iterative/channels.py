@@ -32,29 +32,33 @@ Channels = Float[Array, "kind parity part pair"]
 _HALF = math.sqrt(0.5)
 
 
-def parity_blocks(first: Sequence[Any], second: Sequence[Any] | None = None) -> Any:
+def parity_blocks(first: Float[Any, "22 pair"], second: Float[Any, "22 pair"] | None = None) -> Any:
     """`Blocks`, from the scalars at the two ends of each pair, as an `Excess` has them."""
-    xp, zeros = namespace(first[11]), 0 * first[11]
+    scalars = first if second is None else namespace(first).concatenate([first, second])
+    here, there = list(range(1, 23)), list(range(23, 45))
 
-    def block(scalars: Sequence[Any], own: bool, layout: Layout | None = None) -> Any:
-        values = [zeros + value for matrix in by_order(scalars, own, layout)[:2] for row in matrix for value in row]
-        return xp.stack(values).reshape(2, 3, 3, -1).transpose(1, 2, 0, 3)
+    def block(numbers: Sequence[int], own: bool, layout: Layout | None = None) -> Any:
+        # Each entry is a scalar's number from 1, with the sign that it takes.
+        entries = np.array(by_order(numbers, own, layout)[:2], np.int32).transpose(1, 2, 0)
+        return np.sign(entries)[..., None].astype(scalars.dtype) * scalars[np.maximum(abs(entries) - 1, 0)]
 
-    near = block(first[:11], True)
+    xp, near = namespace(scalars), block(here[:11], True)
     if second is None:
-        far = block(first[11:], False)
+        far = block(here[11:], False)
         return xp.stack([near + far, near - far], axis=2)
-    other, far = block(second[:11], True), block(both_ways(first[11:], second[11:]), False, BOTH_WAYS)
+    other, far = block(there[:11], True), block(both_ways(here[11:], there[11:]), False, BOTH_WAYS)
     rows = [[near + a * b * other + b * far + a * far.swapaxes(0, 1) for b in (1, -1)] for a in (1, -1)]
     return xp.stack([xp.stack(row, axis=2) for row in rows], axis=1).reshape(6, 6, 1, 2, -1) / 2
 
 
-def pair_mobility(distance: Any, here: Any = None, there: Any = None) -> list[Any]:
+def pair_mobility(distance: Any, here: Any = None, there: Any = None) -> Float[Any, "22 pair"]:
     """The 22 scalars of the far field of two spheres on their own, at the one with the radius `here`."""
     lone = [float(LONE_MOBILITY[kind]) * (1 if here is None else here ** -int(SIZE_POWER[kind])) for kind in range(3)]
     psi = open_space(distance)
     own = [lone[receiver] if receiver == source else 0.0 for _, receiver, source in SCALARS.values()]
-    return own + (mobility_scalars(distance, psi) if here is None else sized_scalars(distance, psi, here, there))
+    between = mobility_scalars(distance, psi) if here is None else sized_scalars(distance, psi, here, there)
+    xp = namespace(distance)
+    return xp.stack(xp.broadcast_arrays(*own, *between))
 
 
 def _of_walls(pairs: WalledPairs, beads: Beads, near_field: bool) -> tuple[Blocks, Blocks]:
@@ -69,7 +73,7 @@ def _of_walls(pairs: WalledPairs, beads: Beads, near_field: bool) -> tuple[Block
     }
 
     def blocks(scalars: list[Any], by_parity: list[float]) -> Blocks:
-        own = parity_blocks([*scalars, *11 * [zero]])[:, :, 0]
+        own = parity_blocks(jnp.stack([zero + each for each in [*scalars, *11 * [0]]]))[:, :, 0]
         if beads.radius is None:
             return jnp.stack([weight * own for weight in by_parity], axis=2)
         weights = np.diag(by_parity).astype(own.dtype)[:, None, :, None, None]
@@ -77,6 +81,11 @@ def _of_walls(pairs: WalledPairs, beads: Beads, near_field: bool) -> tuple[Block
 
     near = blocks(at_walls(pairs, beads, slip=False), [2.0 * near_field, 0.0])
     return near, blocks([diagonal.get(name, zero) for name in SCALARS], [0.5, 0.5])
+
+
+def _by_parity(values: Float[Array, "2 pair"], kind: int, order: int) -> Float[Array, "2 pair"]:
+    """Between projections of two spheres' sum and difference on one line, and the parities, which have a line each."""
+    return values[:: TURNED[order][kind]]
 
 
 class Lubrication(NamedTuple):
@@ -102,7 +111,7 @@ class Lubrication(NamedTuple):
             far = parity_blocks(pair_mobility(pairs.distance, *radii), pair_mobility(pairs.distance, *radii[::-1]))
         (excess, far), k = jax.lax.optimization_barrier((excess, far)), 2 * len(far) // 3
         induced = -times(inverse(far[k:, k:])[:, :, None], far[k:, :k])
-        resistance = parity_blocks(*(list(end) for end in excess if end is not None))
+        resistance = parity_blocks(*excess)
         mobility = far[:k, :k] + times(far[:k, k:, None], induced)
         if isinstance(whole, WalledPairs):
             near, alone = _of_walls(whole, beads, near_field)
@@ -116,31 +125,27 @@ class Lubrication(NamedTuple):
 
     def read(self, values: Moments) -> Channels:
         """From the spheres' modes to the pairs' channels."""
-        pairs, ends = self.pairs, []
-        at_ends = jax.lax.optimization_barrier(pairs.at_ends(values))
-        for own, turned in zip(at_ends, (np.ones((2, 3)), np.array(TURNED)), strict=True):
-            along, across = project(self.modes, pairs.direction, list(own))
-            parts = [
-                [float(turned[0][kind]) * along[kind], *(float(turned[1][kind]) * part for part in across[kind])]
-                for kind in range(3)
-            ]
-            ends.append(jnp.stack([0 * pairs.distance + part for kind in parts for part in kind]))
-        first, second = (end.reshape(3, -1, end.shape[-1]) for end in jax.lax.optimization_barrier(ends))
-        channels = _HALF * jnp.stack([first + second, first - second], axis=1)
+        first, second = self.pairs.at_ends(values)
+        both = jax.lax.optimization_barrier(_HALF * jnp.stack([first + second, first - second], axis=1))
+        along, across = project(self.modes, self.pairs.direction, list(both))
+        parts = [
+            _by_parity(0 * both[0] + part, kind, order=min(index, 1))
+            for kind in range(3)
+            for index, part in enumerate([along[kind], *across[kind]])
+        ]
+        channels = jnp.stack(parts).reshape(3, -1, *both.shape[1:]).swapaxes(1, 2)
         return channels.reshape(len(self.resistance), -1, *channels.shape[2:])
 
     def spread(self, channels: Channels) -> Moments:
         """The transpose of `read`, for channels that are `proper`."""
-        channels = channels.reshape(3, 2, *channels.shape[2:])
-        turned = self.by_part(np.array(TURNED, channels.dtype).T[..., None])
-        ends = (_HALF * (channels[:, 0] + channels[:, 1]), _HALF * turned * (channels[:, 0] - channels[:, 1]))
-        first, second = (
-            jnp.stack(
-                unproject(self.modes, self.pairs.direction, Projection(list(end[:, 0]), [list(k) for k in end[:, 1:]]))
-            )
-            for end in jax.lax.optimization_barrier(ends)
+        by_kind = jax.lax.optimization_barrier(channels.reshape(3, 2, *channels.shape[2:])).swapaxes(1, 2)
+        parts = Projection(
+            [_by_parity(own[0], kind, 0) for kind, own in enumerate(by_kind)],
+            [[_by_parity(part, kind, 1) for part in own[1:]] for kind, own in enumerate(by_kind)],
         )
-        return self.pairs.gather(first, second)
+        both = _HALF * jnp.stack(unproject(self.modes, self.pairs.direction, parts))
+        both = jax.lax.optimization_barrier(both)
+        return self.pairs.gather(both[:, 0] + both[:, 1], both[:, 0] - both[:, 1])
 
     def proper(self, channels: Channels) -> Channels:
         """The order 1 lies across a pair's line. This drops what it has along it."""

@@ -199,7 +199,7 @@ def _two_sphere_table() -> Float[np.ndarray, "interval 4 11"]:
     """Cubics of what one neighbour adds to the scalars of a sphere's own block, without those that mix U and E."""
     from scipy.interpolate import CubicSpline  # only large systems pay for loading it
 
-    excess, distance = list(tabulated_excess()), 2 + np.exp(LOG_GAPS)
+    excess, distance = tabulated_excess(), 2 + np.exp(LOG_GAPS)
     far, near = (np.moveaxis(parity_blocks(each), (0, 1), (-2, -1)) for each in (pair_mobility(distance), excess))
     own = np.linalg.solve(np.eye(3) + far @ near, far).mean(axis=0) - np.diag(LONE_MOBILITY)
     lone, between = LONE_MOBILITY[STRESSLET], mobility_scalars(distance, open_space(distance))[10]
