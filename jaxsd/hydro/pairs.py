@@ -262,8 +262,8 @@ def _element(values: Float[Array, "row column"], row: np.ndarray, column: Any) -
     # As a constant the flat index is faster, but it is as large as the result.
     add = np.add if np.prod(np.broadcast_shapes(row.shape, column.shape)) <= _LARGEST_CONSTANT else jnp.add
     # XLA would fold the flattening into the gather, and take each index apart again. It folds no join of nine arrays.
-    flat = jnp.concatenate(jax.lax.optimization_barrier([values.ravel(), *8 * [np.zeros(1, values.dtype)]]))
-    return take(flat, add(row * values.shape[1], column))
+    flat, zero = jax.lax.optimization_barrier((values.ravel(), np.zeros(1, values.dtype)))
+    return take(jnp.concatenate([flat, *8 * [zero]]), add(row * values.shape[1], column))
 
 
 @cache

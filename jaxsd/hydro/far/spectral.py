@@ -133,10 +133,8 @@ def _flow(modes: Modes, reading: Reading, k: list[Array], kernel: _Kernel, sourc
     faxen = np.array(FAXEN)[modes.kind].tolist()
 
     # Real and imaginary parts lie along a first axis. XLA vectorises no complex arithmetic.
-    def parts(waves: Array, turned: bool) -> Array:
-        return jnp.stack([waves.imag, -waves.real] if turned else [waves.real, waves.imag])
-
-    pushes = [parts(source, kind != FORCE) for source, kind in zip(sources, modes.kind, strict=True)]
+    direct, turned = sources[: modes.dimensions], sources[modes.dimensions :]
+    pushes = [*jnp.stack([direct.real, direct.imag], axis=1), *jnp.stack([turned.imag, -turned.real], axis=1)]
 
     # Each stage ends in a division, which XLA works out once. It would repeat a product in every mode.
     def forces(weights: list[float]) -> list[Array]:

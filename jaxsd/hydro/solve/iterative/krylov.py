@@ -24,7 +24,8 @@ class _Iterate(NamedTuple):
 
 def solve(product: Callable[[Vector], Vector], vector: Vector, tolerance: float) -> tuple[Vector, Bool[Array, ""]]:
     """For a positive definite `product`. The solution is NaN where the flag says that the iterations ran out."""
-    enough = max(tolerance, 4 * float(jnp.finfo(vector.dtype).eps)) ** 2
+    precision = jnp.finfo(vector.dtype)
+    share = max(tolerance, 4 * float(precision.eps))
 
     def iterate(product: Callable[[Vector], Vector], vector: Vector) -> Vector:
         def improved(now: _Iterate) -> _Iterate:
@@ -35,16 +36,16 @@ def solve(product: Callable[[Vector], Vector], vector: Vector, tolerance: float)
             direction = residual + square / now.square * now.direction
             return _Iterate(now.solution + length * now.direction, residual, direction, square, now.count + 1)
 
-        # A unit vector keeps the squares within the range of float32.
-        size = jnp.sqrt(_dot(vector, vector))
-        unit = vector / jnp.where(size > 0, size, 1)
-        first = _Iterate(jnp.zeros_like(vector), unit, unit, jnp.sign(size), jnp.int32(0))
+        # Far below 1, squares leave the range of float32.
+        square = _dot(vector, vector)
+        enough = jnp.maximum(share**2 * square, 1e3 * precision.tiny)
+        first = _Iterate(jnp.zeros_like(vector), vector, vector, square, jnp.int32(0))
         last = jax.lax.while_loop(lambda now: (now.square > enough) & (now.count < MOST_ITERATIONS), improved, first)
-        return jnp.where(last.square <= enough, size * last.solution, jnp.nan)
+        return jnp.where(last.square / enough <= 1, last.solution, jnp.nan)
 
     # `jacfwd` would give each direction its own copy of a flag that came out as `has_aux`, and then refuse the result.
     solution = jax.lax.custom_linear_solve(product, vector, iterate, symmetric=True)
-    return solution, jnp.isnan(solution).any() & jnp.isfinite(vector).all()
+    return solution, jnp.isnan(solution[0]) & jnp.isfinite(_dot(vector, vector))
 
 
 def _dot(left: Vector, right: Vector) -> Float[Array, ""]:
