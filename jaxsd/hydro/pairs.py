@@ -146,12 +146,16 @@ class AllPairs(Pairs):
         index, order = _square(self.n)
         size, rows = len(entry_index), entry_index[:, None, :, None]
         values, columns = [between, jnp.broadcast_to(own, (len(own), self.n))], index[:, None]
+        side = np.sign(np.arange(size) - np.arange(size)[:, None]).astype(np.int8)[:, None, :, None]
+        xp: Any = np if (size * self.n) ** 2 <= _LARGEST_CONSTANT else jnp
+        is_lower = xp.multiply(side, order[:, None]) < 0
+        if back is not None:
+            values.append(back)
+            columns = columns + is_lower * np.int32(between.shape[1] + self.n)
+        matrix = _element(jnp.concatenate(values, axis=1), rows, columns)
         if parity is not None:
-            values.append(parity[:, None].astype(between.dtype) * (between if back is None else back))
-            side = np.sign(np.arange(size) - np.arange(size)[:, None]).astype(np.int8)[:, None, :, None]
-            xp: Any = np if (size * self.n) ** 2 <= _LARGEST_CONSTANT else jnp
-            columns = columns + (xp.multiply(side, order[:, None]) < 0) * np.int32(between.shape[1] + self.n)
-        return _element(jnp.concatenate(values, axis=1), rows, columns).reshape(size * self.n, size * self.n)
+            matrix = jnp.where(is_lower & (parity[rows] < 0), -matrix, matrix)
+        return matrix.reshape(size * self.n, size * self.n)
 
 
 @dataclass(frozen=True)
