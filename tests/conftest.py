@@ -11,7 +11,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 # Compiling is most of the suite's time, and this halves it. XLA aborts on a flag that it does not know.
 if "XLA_FLAGS" not in os.environ:
-    flags = {"XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"}
+    quick = "cpu_use_fusion_emitters=false", "backend_optimization_level=1"
+    quick += ("backend_extra_options=xla_cpu_disable_loop_unrolling",)
+    flags = {"XLA_FLAGS": " ".join(f"--xla_{each}" for each in quick)}
     probe = subprocess.run(
         [sys.executable, "-c", "import jax; jax.devices()"], env=os.environ | flags, capture_output=True
     )

@@ -7,7 +7,7 @@ TALLEST = 100  # radii, of a box over one wall for which auto takes the matrix-f
 _LARGEST_DENSE_CHAMBER = 150  # in three dimensions between two walls, where the dense far field is dear
 _ACCURATE_UP_TO = {2: 0.2, 3: 0.1}  # the fractions at which the paper's swimmer is still good to 1% without a matrix
 _STICKING = 0.5  # a λ below which pullers gather, and are as crowded as at a higher fraction
-_LONGER_COMPILATION = 70_000  # of the matrix-free solver, in the yardsticks of `jaxsd bench`
+_LONGER_COMPILATION = 50_000  # of the matrix-free solver, in the yardsticks of `jaxsd bench`
 
 
 class Crowd(NamedTuple):

@@ -85,6 +85,22 @@ def test_own_images_no_near_field_and_the_fluid():
     assert relative_error(*(sd.fluid_velocity(model, state, points) for model in models)) < 1e-4
 
 
+@pytest.mark.parametrize(("dtype", "size"), [("float64", 1), ("float32", 1e-12), ("float32", 1e12), ("float32", 0)])
+def test_conjugate_gradients_solve_at_any_scale(dtype, size):
+    random = np.random.default_rng(0)
+    root, wanted = random.normal(size=(30, 30)), size * random.normal(size=30)
+    matrix = np.eye(30) + root @ root.T / 30
+    found, ran_out = krylov.solve(lambda x: matrix.astype(dtype) @ x, (matrix @ wanted).astype(dtype), 1e-5)
+    np.testing.assert_allclose(found, wanted, atol=2e-4 * size)
+    assert found.dtype == dtype and not ran_out
+
+
+@pytest.mark.parametrize("load", [np.nan, np.inf])
+def test_a_load_that_is_no_number_is_passed_on_and_not_blamed_on_the_iteration(load):
+    found, ran_out = krylov.solve(lambda x: 2 * x, np.array([1.0, load]), 1e-5)
+    assert np.isnan(found).all() and not ran_out
+
+
 @pytest.mark.slow
 def test_two_swimmers_are_exact_and_an_iteration_that_fails_is_refused(monkeypatch):
     state = sd.State([[0, 0, 0], [2.001, 0.1, 0]], [[1, 0, 0], [0, 1, 0]])

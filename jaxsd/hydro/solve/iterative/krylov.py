@@ -19,7 +19,7 @@ class _Iterate(NamedTuple):
     residual: Vector
     direction: Vector
     square: Float[Array, ""]  # of the residual
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def solve(product: Callable[[Vector], Vector], vector: Vector, tolerance: float) -> tuple[Vector, Bool[Array, ""]]:
@@ -34,13 +34,13 @@ def solve(product: Callable[[Vector], Vector], vector: Vector, tolerance: float)
             residual = now.residual - length * pushed
             square = _dot(residual, residual)
             direction = residual + square / now.square * now.direction
-            return _Iterate(now.solution + length * now.direction, residual, direction, square, now.count + 1)
+            return _Iterate(now.solution + length * now.direction, residual, direction, square, now.steps + 1)
 
         # Far below 1, squares leave the range of float32.
         square = _dot(vector, vector)
         enough = jnp.maximum(share**2 * square, 1e3 * precision.tiny)
         first = _Iterate(jnp.zeros_like(vector), vector, vector, square, jnp.int32(0))
-        last = jax.lax.while_loop(lambda now: (now.square > enough) & (now.count < MOST_ITERATIONS), improved, first)
+        last = jax.lax.while_loop(lambda now: (now.square > enough) & (now.steps < MOST_ITERATIONS), improved, first)
         return jnp.where(last.square / enough <= 1, last.solution, jnp.nan)
 
     # `jacfwd` would give each direction its own copy of a flag that came out as `has_aux`, and then refuse the result.
