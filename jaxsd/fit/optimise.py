@@ -30,6 +30,7 @@ _ARRIVED = 1.125  # the travel of an approach after which no other is needed
 _SIMULATED_FOR_EACH_MEASURED = 6
 _SNAPSHOTS = 24
 STEADY_SPAN = 0.525  # how far the steady runs lie to each side, in the objective's units
+_LEAST_SPAN = 0.45  # of κ, where no response shows: between closer runs the slope would drown in their noise
 _DESCENDING = jax.value_and_grad(loss, argnums=2, has_aux=True)
 
 
@@ -163,6 +164,11 @@ class Search:
         lively = self.problem.cells is Cells.LIVELY and self.problem.own is None
         for index, change in enumerate(np.eye(count) * (1.2 if lively else STEADY_SPAN)):
             ends = [np.asarray(anchor.moved(side * change), float) for side in (-1, 1)]
+            if lively and not self.problem.seen_sign:
+                ends = [
+                    np.minimum(ends[0], estimate.driven - _LEAST_SPAN),
+                    np.maximum(ends[1], estimate.driven + _LEAST_SPAN),
+                ]
             steps = max(self._long_run() // (2 * count), 16)
             low, high = (self._steady(anchor, end, steps, 2 * index + side)[0] for side, end in enumerate(ends))
             slopes.append((high - low) / (ends[1] - ends[0])[index])

@@ -29,6 +29,7 @@ def test_a_passive_rod_has_jefferys_period():
     assert np.interp(2 * np.pi, -angle, run.time) == pytest.approx(4 * np.pi / np.sqrt(1 - 0.7819**2), rel=0.01)
 
 
+@pytest.mark.slow
 def test_crowded_rods_that_tumble_stay_apart_in_float32(unoptimised):
     with jax.enable_x64(False):
         rod = sd.Rod(3, activity=(1, 0, 0))

@@ -39,6 +39,7 @@ def backwards(monkeypatch):
     monkeypatch.setattr(derivatives, "FEW", 0)
 
 
+@pytest.mark.slow
 def test_a_gradient_in_two_numbers_stores_nothing_for_each_step(unoptimised):
     def kept(duration):
         def end(lam, s0):
@@ -107,6 +108,7 @@ def test_a_gradient_through_a_thousand_steps_needs_little_memory(backwards):
     assert jax.jit(jax.grad(score)).lower(1.0).compile(options).memory_analysis().temp_size_in_bytes < 50e6
 
 
+@pytest.mark.slow
 def test_every_extension_passes_through_jit_vmap_and_grad(unoptimised):
     def outcome(x):
         swimmer = sd.Swimmer(weight=x, bottom_heaviness=x, rotational_diffusion=x / 10, tumble_rate=0.1)
