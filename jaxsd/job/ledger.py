@@ -48,6 +48,7 @@ class Ledger:
         self.unsaved_bytes = 0
         self._unsaved: dict[int, list[tuple[int, Frame]]] = {}
         self._cursors: dict[int, Arrays] = {}
+        self._versions: dict[int, int] = {}  # the format of each member's cursor
         self._stored_frames = 0
         self._stored_settings: Settings | None = None
         self._spent = False
@@ -74,7 +75,8 @@ class Ledger:
         """The members, each where it stopped."""
         for index in range(self.job.settings.ensemble):
             system, cursor = self.job.start(index)
-            cursor = restored(cursor, self._cursors.get(index, {}))
+            if index in self._cursors:
+                cursor = restored(cursor, self._cursors[index], self._versions[index])
             self.members.append(Member(system, self.job.schedule, cursor, index=index))
         return self.members
 
@@ -125,7 +127,10 @@ class Ledger:
         if differences := wanted.differences(stored):
             raise taken(f"another run ({differences})")
         self._stored_settings, restart = stored, read_group(self.path, "restart")
+        if restart and "steps" not in restart:
+            raise taken("a run whose restart group lacks steps")
         self._cursors = dict(enumerate(_unstacked(restart)))
+        self._versions = dict.fromkeys(self._cursors, int(attributes["format_version"]))
         self.finished = bool(restart) and stored.duration >= wanted.duration and stored.ensemble >= wanted.ensemble
         if self.finished:
             self.failures = attributes["failures"].splitlines()
@@ -150,6 +155,8 @@ class Ledger:
         every = int(self.job.schedule.steps)
         for piece in self.checkpoints.pieces():
             arrays = self.checkpoints.read(piece)
+            if missing := {"member", "first", "count", "steps"} - arrays.keys():
+                raise self.checkpoints.damaged(piece, f"it lacks {', '.join(sorted(missing))}")
             cursors = _unstacked({name: values for name, values in arrays.items() if not name.startswith(_FRAMES)})
             for member, first, cursor in zip(arrays["member"].tolist(), arrays["first"], cursors, strict=True):
                 steps = int(self._cursors[member]["steps"]) if member in self._cursors else -1
@@ -157,6 +164,7 @@ class Ledger:
                     raise self.checkpoints.damaged(piece, "the frames that come before it are missing")
                 if cursor["steps"] > steps:
                     self._cursors[member] = cursor
+                    self._versions[member] = record["format_version"]
         intervals = -(-max(int(cursor["steps"]) for cursor in self._cursors.values()) // every)
         self._grow_to(max(self._cursors) + 1, intervals * self.job.schedule.sample_every)
 

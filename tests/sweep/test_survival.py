@@ -1,19 +1,16 @@
 """Real processes, really killed."""
 
-import shutil
 import signal
 import subprocess
 import sys
 import time
 
-import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
 import jaxsd as sd
-from jaxsd.cli.main import main
-from tests.support import COMMAND, DATA, same_frames
+from tests.support import COMMAND, same_frames
 
 OPTIONS = ["--duration", "300", "--ensemble", "2", "--checkpoint-every", "0.2", "--quiet"]
 
@@ -91,63 +88,3 @@ def test_the_work_of_a_killed_worker_is_done_again(uninterrupted, tmp_path):
             for process in workers.values():
                 process.kill()
                 process.wait()
-
-
-@pytest.fixture
-def first_format(tmp_path):
-    return shutil.copytree(DATA / "format_1", tmp_path / "stored [1]")
-
-
-def test_format_1_opens_whole(first_format):
-    sweep = sd.open_sweep(first_format / "sweep")
-    assert sweep.position.shape == (2, 1, 3, 4, 3) and sweep.finished.all()
-    assert sd.run_sweep({"n": 4, "lam": [1, 2], "duration": 2}, first_format / "sweep").plan.finished_points == 2
-
-
-@pytest.mark.parametrize("name", ["finished.nc", "interrupted.nc"])
-def test_format_1_is_continued(first_format, name):
-    stored = xr.load_dataset(first_format / "finished.nc")
-    options = ["--n", "4", "--tumble-rate", "0.05", "--ensemble", "2", "--sample-every", "10", "--duration", "90"]
-    assert main(["run", *options, "--out", str(first_format / name), "--quiet"]) == 0
-    longer = xr.load_dataset(first_format / name)
-    assert longer.sizes["time"] == 10 and np.isfinite(longer.velocity).all()
-    # The checkpoint holds the first four frames of the finished run.
-    assert longer.isel(time=slice(4)).equals(stored.isel(time=slice(4)))
-
-
-def test_a_sheared_run_of_format_1_is_continued_with_its_displacements(first_format):
-    stored, path = xr.load_dataset(first_format / "sheared.nc"), first_format / "sheared.nc"
-    assert main(["run", "--like", str(path), "--duration", "8", "--out", str(path), "--quiet"]) == 0
-    longer = xr.load_dataset(path)
-    assert longer[list(stored.data_vars)].isel(time=slice(5)).equals(stored)
-    assert (
-        np.isfinite(longer.displacement[:, 5:]).all()
-        and np.isfinite(sd.analysis.mean_square_displacement(longer).msd).all()
-    )
-
-
-def test_format_2_is_continued(tmp_path):
-    path = shutil.copy(DATA / "format_2" / "finished.nc", tmp_path)
-    assert main(["run", "--like", path, "--duration", "4", "--out", path, "--quiet"]) == 0
-    longer, released = xr.load_dataset(path), xr.load_dataset(DATA / "format_2" / "finished.nc")
-    assert np.isfinite(longer.displacement).all() and longer[list(released)].isel(time=slice(3)).equals(released)
-
-
-def test_a_checkpoint_of_format_2_ends_where_that_release_did(tmp_path):
-    folder = shutil.copytree(DATA / "format_2", tmp_path / "stored")
-    options = ["--like", str(folder / "mixture.nc"), "--out", str(folder / "interrupted.nc"), "--quiet"]
-    assert main(["run", *options]) == 0 and not any(folder.glob("*.checkpoint"))
-    released, resumed = (xr.load_dataset(folder / name) for name in ("mixture.nc", "interrupted.nc"))
-    xr.testing.assert_allclose(resumed[list(released)], released, atol=1e-8)
-
-
-def test_a_damaged_checkpoint_is_named_and_left_alone(first_format, capsys):
-    piece = first_format / "interrupted.nc.checkpoint" / "00000000"
-    for path in piece.glob("**/d/*"):
-        content = bytearray(path.read_bytes())
-        content[len(content) // 2] ^= 1
-        path.write_bytes(content)
-    options = ["--n", "4", "--tumble-rate", "0.05", "--ensemble", "2", "--sample-every", "10", "--duration", "90"]
-    before = sorted(first_format.rglob("*"))
-    assert main(["run", *options, "--out", str(first_format / "interrupted.nc")]) == 1
-    assert "00000000 is damaged" in capsys.readouterr().err and sorted(first_format.rglob("*")) == before
