@@ -46,7 +46,7 @@ def _diffusion(run: xr.Dataset) -> list[str]:
     memory = analysis.autocorrelation(run, BURN_IN).sel(lag=slice(*LAGS))
     rate = -np.polyfit(memory["lag"], np.log(np.maximum(memory["orientation"], 1e-3)), 1)[0]
     rest = memory["velocity"].mean().item() / rate / found.attrs["dimensions"]
-    slope, error = found["diffusivity"].item(), found["diffusivity_error"].item()
+    slope, error = found["slope"].item(), found["slope_error"].item()
     return [with_error(slope, error), f"{found['exponent'].item():.2f}", f"{slope + rest:.2g}"]
 
 
@@ -57,7 +57,7 @@ def tracers(study: Study) -> None:
         runs = [sweep.sel(s0=s0, area_fraction=fraction).compute() for fraction in fractions]
         for ax, species in ((left, "passive"), (right, "swimmers")):
             found = [analysis.diffusivity(run, 100, lags=(100, 200), species=species) for run in runs]
-            values, errors = ([each[name].item() for each in found] for name in ("diffusivity", "diffusivity_error"))
+            values, errors = ([each[name].item() for each in found] for name in ("slope", "slope_error"))
             ax.errorbar(0.75 * fractions, values, errors, color=colour, marker="o", capsize=2, label=kind)
             rows.append([f"{species}, s0 = {s0:+d}", *map(with_error, values, errors)])
     for ax, name in ((left, "passive spheres'"), (right, "swimmers'")):

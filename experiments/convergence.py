@@ -36,7 +36,7 @@ def main() -> None:
             ours = analysis.summary(run, 200).sel(statistic=["variance", "g_contact"])
             spread = analysis.diffusivity(run, 200, lags=(100, 200))
             found = [*zip(ours["value"].values, ours["error"].values, strict=True)]
-            found.append((spread["diffusivity"].item(), spread["diffusivity_error"].item()))
+            found.append((spread["slope"].item(), spread["slope_error"].item()))
             rows.append([kind, fraction])
             for name, (value, error) in zip(("variance", "g_contact", "diffusivity"), found, strict=True):
                 noise = np.hypot(error, theirs[f"{name}_error"])

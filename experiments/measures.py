@@ -32,7 +32,7 @@ def well(run: xr.Dataset) -> Blocks:
     return pdf[:, :2].mean(axis=1) / pdf[:, 5 + pdf[:, 5:].mean(axis=0).argmax()]
 
 
-def diffusion(lags: tuple[float, float], run: xr.Dataset, name: str = "diffusivity") -> Blocks:
+def diffusion(lags: tuple[float, float], run: xr.Dataset, name: str = "slope") -> Blocks:
     return in_blocks(run, lambda block: analysis.diffusivity(block, lags=lags)[name])
 
 

@@ -36,9 +36,9 @@ def beads(study: Study) -> None:
     for colour, b2, kind in zip(COLOURS, sweep["b2"].values, ("pushers", "pullers"), strict=False):
         runs = [sweep.sel(b2=b2, area_fraction=fraction).compute() for fraction in fractions]
         found = [analysis.diffusivity(run, BURN_IN, lags=(20, 40), species="passive") for run in runs]
-        values, errors = ([each[name].item() for each in found] for name in ("diffusivity", "diffusivity_error"))
+        values, errors = ([each[name].item() for each in found] for name in ("slope", "slope_error"))
         right.errorbar(swimmers, values, errors, color=colour, marker="o", capsize=2, label=kind)
-        rows.append([kind, *(f"{measured(each, 'diffusivity')} ({each['exponent'].item():.1f})" for each in found)])
+        rows.append([kind, *(f"{measured(each, 'slope')} ({each['exponent'].item():.1f})" for each in found)])
         curve = analysis.mean_square_displacement(runs[2], BURN_IN, species="passive").sel(lag=slice(1, 150))
         band(left, curve, "msd", f"{kind}, φₐ = {swimmers[2]:.2g}")
     left.loglog(curve["lag"], 4 * free * curve["lag"], "--", color=GUIDE, label="heat alone")

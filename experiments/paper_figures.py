@@ -53,7 +53,7 @@ def _diffusion(runs: Runs) -> Figure:
             )
         ax.set_title(title, fontsize="medium")
         found = [analysis.diffusivity(runs(fraction, s0), lags=runs.lags) for fraction in FRACTIONS]
-        values, errors = ([each[name].item() for each in found] for name in ("diffusivity", "diffusivity_error"))
+        values, errors = ([each[name].item() for each in found] for name in ("slope", "slope_error"))
         last.errorbar(FRACTIONS, values, errors, color=colour, marker="o", capsize=2, label=title)
     last.set(xscale="log", yscale="log")
     last.set_xticks(FRACTIONS, map(str, FRACTIONS))

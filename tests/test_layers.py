@@ -44,4 +44,4 @@ def test_a_time_step_sees_no_solver_and_no_far_or_near_field():
         for other in IMPORTS[module]
         if "hydro" in other
     }
-    assert seen <= {f"jaxsd.hydro.{name}" for name in ("system", "instant", "configuration", "pairs", "stress")}
+    assert seen <= {f"jaxsd.hydro.{name}" for name in ("system", "instant", "configuration", "pairs", "stress", "batches")}

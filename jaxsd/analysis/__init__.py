@@ -2,7 +2,7 @@
 
 Each function takes a `Run` or a Dataset from `open_run`, and returns a labelled Dataset in which a variable `x` has
 its standard error beside it as `x_error`. All take `burn_in`, the time to discard at the start. Most take `species`:
-"all", "swimmers", "passive", or the name of a species of a mixture.
+"all", "swimmers", "passive", or the name of a species of a mixture. Point tracers are passive, and no part of "all".
 """
 
 from jaxsd.analysis.clusters import clusters

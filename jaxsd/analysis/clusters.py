@@ -17,7 +17,7 @@ _MOST_STATES = 3_000_000  # bodies times frames
 
 
 def clusters(run: RunLike, burn_in: float = 0.0, *, gap: float = 0.1) -> xr.Dataset:
-    """Sizes and lifetimes of the clusters that surface gaps of up to `gap` mean radii join.
+    """Sizes and lifetimes of the clusters that surface gaps of up to `gap` mean radii join. Point tracers are in none.
 
     A cluster lives, in whole frames, until it gains or loses a sphere. Those that are cut off by the start or the end
     of a sample are left out of the lifetimes. Only a sample's first three million positions are read.
@@ -27,14 +27,15 @@ def clusters(run: RunLike, burn_in: float = 0.0, *, gap: float = 0.1) -> xr.Data
         `clustered`, the `probability` of each `lifetime`, and the `mean_lifetime`.
     """
     samples = Samples(run, burn_in)
-    reach, sizes = 2 + positive_number("gap", gap), np.arange(1, samples.n + 1)
+    solid = next(samples.members()).chosen
+    reach, sizes = 2 + positive_number("gap", gap), np.arange(1, solid.sum() + 1)
     samples.warn_of_rounding()
     spheres, lives = [], []
     for sample in samples:
         first = sample.data.isel(time=slice(max(_MOST_STATES // samples.n, 1)))
         sample = dataclasses.replace(sample, data=first)
-        label = _labels(samples, sample, reach)
-        spheres.append(np.bincount(np.bincount(label.ravel()), minlength=samples.n + 1)[1:] * sizes)
+        label = _labels(samples, sample, reach)[:, solid]
+        spheres.append(np.bincount(np.bincount(label.ravel()), minlength=len(sizes) + 1)[1:] * sizes)
         lives.append(_lifetimes(label))
     longest = max(life.max(initial=1) for life in lives)
     interval = samples.interval if samples.frames > 1 else np.nan

@@ -42,8 +42,8 @@ def diffusivity(
     """`diffusivity`, the slope of ξ² between two `lags` over twice the number of dimensions.
 
     The lags are by default a twentieth and a tenth of the run. `exponent` is the slope on logarithmic axes: 1 for
-    diffusion, 2 for straight swimming. If it is far from 1, `diffusive` is false and there is a warning. Above a
-    wall all of these are of the motion along it, since a wall and weight hold bodies back in z.
+    diffusion, 2 for straight swimming. If it is far from 1, `diffusive` is false, the diffusivity is NaN, and
+    only `slope` has the value. Above a wall all of these are of the motion along it, since a wall and weight hold bodies back in z.
     """
     samples = Samples(run, burn_in, species)
     interval, longest = samples.interval, samples.frames - 1
@@ -71,12 +71,14 @@ def diffusivity(
     if not diffusive:
         warnings.warn(
             f"The motion is not diffusive at lags of {first * interval:g} to {last * interval:g}, where ξ² grows as "
-            f"t^{exponent:.2f}. The diffusivity is only a slope: the run is too short, or the spheres drift.",
+            f"t^{exponent:.2f}. There is no diffusivity: the run is too short, or the spheres drift.",
             NotDiffusive,
             stacklevel=2,
         )
     error = mean_and_error(list((parts[:, 1] - parts[:, 0]) / span))[1]
-    result = samples.result({}, diffusivity=((), (far - near) / span, error), exponent=((), exponent))
+    slope = (far - near) / span, error
+    found = slope if diffusive else (np.nan, np.nan)
+    result = samples.result({}, diffusivity=((), *found), slope=((), *slope), exponent=((), exponent))
     return result.assign(diffusive=diffusive).assign_attrs(lags=(first * interval, last * interval), dimensions=axes)
 
 

@@ -28,6 +28,7 @@ from jaxsd.analysis.dataset import (
 )
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.model.shape import Shape
+from jaxsd.model.values import plain_number
 
 _ENOUGH_MEMBERS = 4
 _BLOCKS = 6
@@ -122,8 +123,8 @@ class Sample:
         if species not in ("all", "swimmers", "passive"):
             known = ", ".join(map(repr, dict.fromkeys(["all", "swimmers", *names])))
             raise InputError(f"species must be {known} or 'passive', not {species!r}.")
-        if species == "all":
-            return np.ones(self.data.sizes["particle"], dtype=bool)
+        if species == "all":  # point tracers only mark the fluid
+            return self.radius > 0
         if not (chosen := (kinds_of(self.data) == 0) == (species == "passive")).any():
             raise InputError(f"This run has no {species!r} spheres. Use another species.")
         return chosen
@@ -135,7 +136,7 @@ class Samples:
     def __init__(self, run: RunLike, burn_in: float = 0.0, species: str = "all", from_above: bool = False):
         data = sound_frames(to_dataset(run))
         time = data["time"].values
-        if not 0 <= burn_in <= (time[-1] - time[0]) * (1 + 1e-7):
+        if not 0 <= (burn_in := plain_number("burn_in", burn_in)) <= (time[-1] - time[0]) * (1 + 1e-7):
             raise InputError(f"burn_in must lie between 0 and the run's {time[-1] - time[0]:g}, not {burn_in:g}.")
         self.data = data.isel(time=slice(int(np.searchsorted(time - time[0], burn_in * (1 - 1e-7))), None))
         self.species, self.burn_in = species, burn_in

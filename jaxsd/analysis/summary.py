@@ -67,7 +67,7 @@ def summary(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
 
     Each named species also has rows of its own, such as "mean_speed of beads".
 
-    `only_slope` is true of a diffusivity where the motion is not diffusive.
+    Where the motion is not diffusive, a diffusivity is NaN, its meaning says so, and `only_slope` is true.
     """
     samples = Samples(run, burn_in)
     return summary_of(samples, main_curves(samples))

@@ -7,7 +7,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from jaxsd.driver.devices import leg_capacity, shape_of
+from jaxsd.driver.devices import batch_key
 from jaxsd.dynamics.cursor import Cursor
 from jaxsd.dynamics.loops import Leg
 from jaxsd.dynamics.schedule import Schedule
@@ -40,12 +40,11 @@ class Member:
         self.cursor = cursor
         if room is not None and room != self.system.solver.room:
             self.system = replaced(self.system, solver=self.system.solver.with_room(float(room)))
-            vars(self).pop("shape", None)
+            vars(self).pop("batch_key", None)
 
     @cached_property
-    def shape(self) -> Hashable:
-        """Members of one shape share a compilation, and can share a batch."""
-        return shape_of((self.system, self.cursor))
+    def batch_key(self) -> Hashable:
+        return batch_key(self.system, self.cursor)
 
     @property
     def failed(self) -> bool:
@@ -56,6 +55,11 @@ class Member:
         """The greatest so far, if that made it unstable, and else 0."""
         stiffness = float(self.cursor.tally.stiffness or 0)
         return stiffness if stiffness > STABLE else 0.0
+
+    @property
+    def dt(self) -> float:
+        """The length of its steps by now."""
+        return float(self.cursor.clock.part(np.float64(self.schedule.dt)))
 
     @property
     def frames(self) -> int:
@@ -70,5 +74,5 @@ class Member:
 
     def next_leg(self, brief: bool = False) -> Leg:
         dt = np.asarray(self.schedule.dt, self.cursor.place.orientation.dtype)
-        leg = Leg(self.system, self.cursor, dt, np.array(self.schedule.steps, np.int32), np.array(0))
-        return leg._replace(length=np.array(min(self.steps_left, 1 if brief else leg_capacity(leg)), np.int32))
+        end = self.cursor.clock.steps + min(self.steps_left, 1 if brief else self.steps_left)
+        return Leg(self.system, self.cursor, dt, np.array(self.schedule.steps, np.int32), np.array(end, np.int32))

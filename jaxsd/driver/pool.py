@@ -5,12 +5,8 @@ from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache
-from typing import Any
 
 import jax
-import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that its threads can be limited)
-from threadpoolctl import ThreadpoolController
 
 from jaxsd.driver import devices, resources
 from jaxsd.driver.member import Member
@@ -20,6 +16,7 @@ from jaxsd.dynamics.loops import Leg
 from jaxsd.errors import SimulationError
 
 _POLL_SECONDS = 0.2
+_LOOK_AHEAD = 4  # how many times as many members as a batch needs are opened to find those that fit it
 _MOST_LOSSES = 5  # of one leg in a row, past which it is taken to be what ends its workers
 
 
@@ -79,22 +76,11 @@ class LocalPool(Pool):
         return devices.batch_limit(leg)
 
 
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """A context in which LAPACK keeps to the calling thread. Its own threads only fight over matrices this small."""
-    return _libraries().limit(limits=1, user_api="blas")
-
-
 @contextmanager
 def local_pool() -> Iterator[Pool]:
     pool = LocalPool()
     try:
-        with one_blas_thread():
-            yield pool
+        yield pool
     finally:  # an interruption does not wait for a leg
         pool.executor.shutdown(wait=False, cancel_futures=True)
 
@@ -112,15 +98,21 @@ def drive(
         receive: Gets a member that has moved, the frames that it passed, and by how many steps it is nearer its end.
         fail: Gets the exception of a leg. Without it, that is raised.
     """
-    waiting, ready = iter(groups), deque[Member]()
-    running: dict[Future, list[Member]] = {}
+    waiting = iter(groups)
+    ready: dict[Hashable, deque[Member]] = {}  # by their batch keys, which take turns
+    running: dict[Future, tuple[Hashable, list[Member]]] = {}
     limits: dict[Hashable, int] = {}
     proven: set[Hashable] = set()
     losses = Counter[Member]()
 
+    def enqueue(member: Member) -> None:
+        if member.steps_left:
+            ready.setdefault(member.batch_key, deque()).append(member)
+
     def take_up() -> bool:
         group = None if should_stop() else next(waiting, None)
-        ready.extend(member for member in group or () if member.steps_left)
+        for member in group or ():
+            enqueue(member)
         return group is not None
 
     def submit_one() -> bool:
@@ -128,38 +120,36 @@ def drive(
             pass
         if not ready:
             return False
-        shape, leg = ready[0].shape, ready[0].next_leg()
-        # The first leg of a shape goes alone, so that it is compiled once. It is brief, since the others wait for it.
-        compiling = shape not in proven and any(batch[0].shape == shape for batch in running.values())
-        if compiling or len(running) >= pool.tasks_for_worker * (workers := pool.workers(leg)):
+        key, queue = next(iter(ready.items()))
+        leg, busy = queue[0].next_leg(), sum(len(batch) for other, batch in running.values() if other == key)
+        # The first leg of a kind goes alone, so that it is compiled once. It is brief, since the others wait for it.
+        if (busy and key not in proven) or len(running) >= pool.tasks_for_worker * (workers := pool.workers(leg)):
             return False
-        if shape not in limits:
-            limits[shape] = pool.batch_limit(leg)
-        busy = sum(len(batch) for batch in running.values() if batch[0].shape == shape)
-        while (
-            limits[shape] > 1 and busy + len(ready) < workers * limits[shape] and ready[-1].shape == shape and take_up()
-        ):
+        if key not in limits:
+            limits[key] = pool.batch_limit(leg)
+        wanted = workers * limits[key] if limits[key] > 1 else 0
+        while busy + len(queue) < wanted and sum(map(len, ready.values())) < _LOOK_AHEAD * wanted and take_up():
             pass
         # Each worker gets an equal share of the members, so that none idles beside a full one.
-        size = min(limits[shape], -(-(busy + len(ready)) // workers))
-        batch = [ready.popleft()]
-        while ready and len(batch) < size and ready[0].shape == shape:
-            batch.append(ready.popleft())
-        if batch := [member for member in batch if member.steps_left]:
-            running[pool.submit([member.next_leg(brief=shape not in proven) for member in batch])] = batch
+        size = min(limits[key], -(-(busy + len(queue)) // workers), len(queue))
+        batch = [member for member in (queue.popleft() for _ in range(size)) if member.steps_left]
+        if ready.pop(key):
+            ready[key] = queue
+        if batch:
+            running[pool.submit([member.next_leg(brief=key not in proven) for member in batch])] = key, batch
         return True
 
     def collect(future: Future) -> None:
-        batch = running.pop(future)
-        if batch[0].shape not in proven:
-            proven.add(batch[0].shape)
-            del limits[batch[0].shape]  # a cluster may have had no worker to ask
+        key, batch = running.pop(future)
+        if key not in proven:
+            proven.add(key)
+            del limits[key]  # a cluster may have had no worker to ask
         try:
             results = pool.result(future)
         except Exception as error:
             losses.update(batch)
             if isinstance(error, WorkerLost) and losses[batch[0]] < _MOST_LOSSES:
-                ready.extendleft(batch)
+                ready.setdefault(key, deque()).extendleft(batch)
                 return
             if fail is None or isinstance(error, PoolLost):
                 raise
@@ -173,8 +163,7 @@ def drive(
             before = member.steps_left
             member.reach(cursor)
             receive(member, frames, before - member.steps_left)
-            if member.steps_left:
-                ready.append(member)
+            enqueue(member)
 
     try:
         while not should_stop():

@@ -1,22 +1,23 @@
 """What a run needs, in time and memory, and what this machine has."""
 
-import itertools
+import math
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import humanize
 import jax
 import jax.numpy as jnp
 import psutil
-from dask.system import cpu_count
 
 from jaxsd.errors import InputError
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import Solver, Work
 from jaxsd.hydro.solve.choice import usual_solver
-from jaxsd.model.auto_solver import TALLEST, solver_name, suits_a_grid
 from jaxsd.model.grouping import Grouping
 from jaxsd.model.model import Model
+from jaxsd.model.solver_choice import TALLEST, solver_name, suits_a_grid
 from jaxsd.model.values import replaced
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -43,12 +44,16 @@ def frame_bytes(n: int, itemsize: int) -> int:
 
 def cores() -> int:
     """Within this process's affinity and CPU quota."""
-    return cpu_count()
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quotas = [*_in_cgroups("", "cpu.max"), *_in_cgroups("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    return min([allowed, *(math.ceil(quota / period) for quota, period in quotas if quota > 0)])
 
 
 def host_memory() -> int:
     """Free bytes, within the limit of a container, a batch job or `ulimit`."""
-    return min([psutil.virtual_memory().available, *_memory_limits(), *_room_under_ulimit()])
+    limits = [*_in_cgroups("", "memory.max"), *_in_cgroups("", "memory.high")]
+    limits += _in_cgroups("memory", "memory.limit_in_bytes")
+    return min([psutil.virtual_memory().available, *(limit for (limit,) in limits), *_room_under_ulimit()])
 
 
 def _room_under_ulimit() -> Iterator[int]:
@@ -59,22 +64,21 @@ def _room_under_ulimit() -> Iterator[int]:
                 yield max(most - getattr(process.memory_info(), used), 0)
 
 
-def _memory_limits() -> Iterator[int]:
-    """Of this process's cgroup and of all above it. Dask reads only the root's, and Slurm's lie deeper."""
-    groups = {"": "/", "memory": "/"}
+def _in_cgroups(controller: str, *names: str) -> Iterator[list[int]]:
+    """The numbers in these files, for this process's cgroup and for each above it. Slurm's limits lie deep down."""
+    own = Path()
     with suppress(OSError, ValueError):
         for line in OWN_CGROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            groups |= dict.fromkeys(controllers.split(","), path)
-    for controller, names in (("", ("memory.max", "memory.high")), ("memory", ("memory.limit_in_bytes",))):
-        own = Path(groups[controller].lstrip("/"))
-        for group, name in itertools.product((own, *own.parents), names):
-            with suppress(OSError, ValueError):
-                yield int((CGROUPS / controller / group / name).read_text())
+            if controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+    for group in (own, *own.parents):
+        with suppress(OSError, ValueError):
+            yield [int(word) for name in names for word in (CGROUPS / controller / group / name).read_text().split()]
 
 
 def device_memory() -> int:
-    """Free bytes on each local device."""
+    """Free bytes on each local device, at most: another process may hold some of a GPU."""
     devices = jax.local_devices()
     stats = devices[0].memory_stats() or {}
     if "bytes_limit" in stats:
@@ -92,26 +96,18 @@ def check_memory(what: str, needed: float, remedies: Sequence[str], on_device: b
 
 def check_step_fits(model: Model, n: int) -> None:
     """It advises only what the model can take, and what would then fit."""
-    itemsize, beads = jnp.result_type(float).itemsize, model.shape.grouping.total(n)
+    itemsize = jnp.result_type(float).itemsize
     needed, free = itemsize * step_work(model, n).numbers, device_memory()
     remedies = ["fewer bodies (n)", *["float32"] * (itemsize == 8 and needed / 2 <= free)]
     remedies += ["a greater tolerance, for a coarser grid"] * (model.solver == "dilute")
     possible = suits_a_grid(model.domain, model.own_images)
     if model.domain.box is not None and not possible and not model.own_images:
         remedies += [f"a box that is at most {TALLEST} high (depth), for which the solver 'auto' is matrix-free"]
-    if (
-        needed > free
-        and possible
-        and solver_name(model.solver, beads, model.domain, model.own_images) in ("fast", "paper")
-    ):
+    if needed > free and possible and solver_name(model, n) in ("fast", "paper"):
         fits = itemsize * step_work(replaced(model, solver="iterative"), n).numbers <= free
         remedies += ["solver='iterative'"] * fits
     check_memory("One step", needed, remedies, on_device=True)
 
 
 def readable_bytes(count: float) -> str:
-    for unit in ("B", "kB", "MB", "GB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:.3g} TB"
+    return humanize.naturalsize(count, format="%.3g")

@@ -11,29 +11,29 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxsd.driver import resources
+from jaxsd.driver.devices import is_out_of_memory
 from jaxsd.driver.ensemble import keys_of, members_of
 from jaxsd.driver.member import Member
 from jaxsd.driver.pool import drive, local_pool
 from jaxsd.driver.progress import progress_bar
 from jaxsd.dynamics.cursor import with_keys
 from jaxsd.dynamics.finish import as_run
-from jaxsd.dynamics.frames import Frame, recorded, state_of
+from jaxsd.dynamics.frames import Frame
 from jaxsd.dynamics.loops import integrate
-from jaxsd.dynamics.run import SETTLED, Run, describe_shortening
+from jaxsd.dynamics.run import Run, describe_shortening
 from jaxsd.dynamics.schedule import sample_times
 from jaxsd.dynamics.start import Start, begin
 from jaxsd.errors import JaxsdWarning
 from jaxsd.hydro.configuration import Motion
 from jaxsd.hydro.system import with_constant_loads
-from jaxsd.model.acting import users_results
 from jaxsd.model.checks import check_shapes
-from jaxsd.model.compiling import is_traced_or_in_jit
+from jaxsd.model.compiling import is_traced_or_in_jit, keep_lapack_to_one_thread
+from jaxsd.model.fingerprint import closes_over_tracers
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
-from jaxsd.model.values import is_traced, replaced
+from jaxsd.model.values import flag, replaced
 
 Record = Callable[[State, Motion], Any]
-_MOST_SHRINKING = 256  # of a default step that proves too long
 
 
 def simulate(
@@ -55,7 +55,8 @@ def simulate(
     Args:
         duration: The simulated time. A lone swimmer covers λ|S₀| radii in one unit.
         sample_every: The time between frames, which must divide `duration`. By default 1, or just under.
-        dt: The longest step. By default the fastest sphere covers at most a fifth of a radius.
+        dt: The longest step. By default the fastest sphere covers at most a fifth of a radius, and a step that
+            proves too long for a load or a flow is shortened. Under a transformation `Run.ok` is then false.
         key: The source of tumbles, rotational diffusion and Brownian motion: a JAX key, or a whole number.
         force, torque: Constant and external, of shape (n, 3) or (3,).
         stress: Whether to record the bulk stress.
@@ -66,10 +67,12 @@ def simulate(
     """
     check_shapes(model, state)
     _check_fits(model, state, 1, duration, sample_every)
-    start_with = _beginning(model, state, duration, sample_every, key, force, torque, stress=stress, record=record)
-    if _is_transformed(start := start_with(dt=dt)):
+    model = with_constant_loads(model, force, torque)
+    start = begin(model, state, duration, sample_every, dt, key, stress, record)
+    if _is_transformed(start):
+        keep_lapack_to_one_thread()
         return _with_keys(as_run(start, *integrate(start)))
-    return _deliver(_run_all([start], None if dt else [start_with], progress)[0])
+    return _deliver(_run_all([start], progress)[0])
 
 
 def simulate_ensemble(
@@ -97,15 +100,13 @@ def simulate_ensemble(
     keys = keys_of(key, len(models))
     _check_fits(models[0], states[0], len(models), duration, sample_every)
     options: dict[str, Any] = {"force": force, "torque": torque, "stress": stress, "record": record}
-    beginnings = [
-        _beginning(model, state, duration, sample_every, key, **options, members=len(models))
-        for model, state, key in zip(models, states, keys, strict=True)
-    ]
-    if not is_traced_or_in_jit((models, states, keys, force, torque)) and not _is_transformed(
-        first := beginnings[0](dt=dt)
-    ):
-        starts = [first, *(start_with(dt=dt) for start_with in beginnings[1:])]
-        return _deliver(_stack(_run_all(starts, None if dt else beginnings, progress), np))
+    if not is_traced_or_in_jit((models, states, keys, force, torque)):
+        starts = (
+            begin(with_constant_loads(model, force, torque), state, duration, sample_every, dt, key, stress, record)
+            for model, state, key in zip(models, states, keys, strict=True)
+        )
+        if not _is_transformed(first := next(starts)):
+            return _deliver(_stack(_run_all([first, *starts], progress), np))
 
     def one(model: Model, state: State, key: PRNGKeyArray | None) -> Run:
         return simulate(model, state, duration, sample_every, dt, key=key, **options)
@@ -115,25 +116,10 @@ def simulate_ensemble(
     return mapped(models[0] if shared else _stack(models, jnp), _stack(states, jnp), _stack(keys, jnp))
 
 
-def _beginning(
-    model: Model, state: State, duration: float, every: float | None, key: Any, force: Any, torque: Any, **options: Any
-) -> Callable[..., Start]:
-    """It takes the `dt`."""
-    return partial(begin, with_constant_loads(model, force, torque), state, duration, every, key=key, **options)
-
-
 def _is_transformed(start: Start) -> bool:
-    if is_traced_or_in_jit((start.system, start.state, start.cursor)):
-        return True
-    system, model, dt = start.system, start.model, start.state.time
-    if not model.users_parts() and system.record is None:
-        return False
-
-    # A user's function may close over what is being differentiated.
-    def users_code() -> Any:
-        return users_results(system.model, state_of(system, start.cursor, dt)), recorded(system, start.cursor, dt)
-
-    return is_traced(jax.make_jaxpr(users_code)().consts)
+    system = start.system
+    closures = map(closes_over_tracers, (system.model.code, system.record_code))
+    return is_traced_or_in_jit((system, start.state, start.cursor)) or any(closures)
 
 
 def _check_fits(model: Model, state: State, members: int, duration: float, sample_every: float | None) -> None:
@@ -153,10 +139,8 @@ def _stack(trees: Sequence[Any], xp: Any) -> Any:
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
 
 
-def _run_all(starts: list[Start], beginnings: Sequence[Callable[..., Start]] | None, progress: bool) -> list[Run]:
-    """With `beginnings`, a member whose step proves too long for its loads is begun again with a shorter one."""
+def _run_all(starts: list[Start], progress: bool) -> list[Run]:
     saved: dict[Member, Frame] = {}
-    shortest = [start.schedule.dt / _MOST_SHRINKING for start in starts]
 
     def receive(member: Member, frames: Frame, steps: int) -> None:
         advance_bar(steps)
@@ -164,23 +148,11 @@ def _run_all(starts: list[Start], beginnings: Sequence[Callable[..., Start]] | N
             saved[member] = jax.tree.map(partial(_unfilled, member.schedule.intervals + 1), frames)
         for whole, part in zip(jax.tree.leaves(saved[member]), jax.tree.leaves(frames), strict=True):
             whole[member.frames - len(part) : member.frames] = part
-        if beginnings is not None and member.stiffness:
-            member.abandoned = SETTLED * member.schedule.dt / member.stiffness >= shortest[member.index]
 
-    members = waiting = [Member(*start[:3], index=index) for index, start in enumerate(starts)]
-    while waiting:
-        with (
-            progress_bar("Simulating", sum(m.steps_left for m in waiting), progress) as advance_bar,
-            local_pool() as pool,
-        ):
-            drive([waiting], pool, receive)
-        unstable, waiting = [member for member in waiting if member.abandoned], []
-        for member in unstable:
-            assert beginnings is not None
-            start = starts[member.index] = beginnings[member.index](dt=SETTLED * member.schedule.dt / member.stiffness)
-            members[member.index] = Member(*start[:3], index=member.index)
-            waiting.append(members[member.index])
-            del saved[member]
+    members = [Member(*start[:3], index=index) for index, start in enumerate(starts)]
+    steps = sum(member.steps_left for member in members)
+    with progress_bar("Simulating", steps, flag("progress", progress)) as advance_bar, local_pool() as pool:
+        drive([members], pool, receive)
     return [as_run(start, member.cursor, saved[member]) for start, member in zip(starts, members, strict=True)]
 
 
@@ -196,4 +168,9 @@ def _deliver(run: Run) -> Run:
     steps = np.sum((run.time.shape[-1] - 1) * (run.sample_every or 0) / run.dt)
     for message in [*run.failures(), *describe_shortening(int(np.sum(run.shortened_steps)), steps)]:
         warnings.warn(message, JaxsdWarning, stacklevel=3)
-    return _with_keys(jax.device_put(run))
+    try:
+        run = jax.block_until_ready(jax.device_put(run))
+    except jax.errors.JaxRuntimeError as error:  # frames that do not fit on a GPU stay NumPy's arrays
+        if not is_out_of_memory(error):
+            raise
+    return _with_keys(run)

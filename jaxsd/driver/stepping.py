@@ -1,26 +1,29 @@
 """`init` and `step`, for a loop of the user's own. They wrap the two functions that `simulate` calls."""
 
-import math
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxsd.driver.resources import check_step_fits
-from jaxsd.dynamics.cursor import Cursor, Shown
+from jaxsd.dynamics.cursor import Cursor, Shown, portable
 from jaxsd.dynamics.frames import bookmarked, motion_of, state_of
 from jaxsd.dynamics.start import admit, check_behaviour, first_cursor, followed
 from jaxsd.dynamics.step import advance
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.hydro.solve.base import GROWTH
 from jaxsd.hydro.solve.choice import solver_rules
-from jaxsd.hydro.system import System, assemble
+from jaxsd.hydro.system import System, assemble, started_memory
 from jaxsd.model.checks import check_shapes, reach_rules
+from jaxsd.model.compiling import keep_lapack_to_one_thread
 from jaxsd.model.model import Model
 from jaxsd.model.rules import enforce
 from jaxsd.model.state import State
+from jaxsd.model.static import name_of
 from jaxsd.model.status import Status
+from jaxsd.model.users_code import identified
 from jaxsd.model.values import is_traced, known, positive_number, real_array, replaced
 
 _STEPS_CHECKED = 20  # over which a flow is sampled, since nothing says how long the loop will be
@@ -36,13 +39,13 @@ def init(model: Model, state: State, dt: ArrayLike = 0.05, key: PRNGKeyArray | i
     check_step_fits(model, state.n)
     dt = real_array("dt", dt if is_traced(dt) else positive_number("dt", dt))
     system, state, key = admit(
-        model, state, key, 1.0 if (length := known(dt)) is None else _STEPS_CHECKED * float(length), math.inf
+        model, state, key, 1.0 if (length := known(dt)) is None else _STEPS_CHECKED * float(length)
     )
     cursor = first_cursor(system, state, dt, key, stress=False, stresslet=True)
     names = tuple(model.users_parts().items())
-    shown = Shown(state, None, dt, system.solver, _fixed(model), names)  # type: ignore[arg-type]
+    shown = Shown(state, None, dt, system.solver, _fixed(model), names, type(model.behaviour))  # type: ignore[arg-type]
     cursor = cursor._replace(shown=shown, tally=cursor.tally._replace(stiffness=jnp.zeros_like(dt)))
-    return _checked_step(model, cursor, system.valid)
+    return _checked_step(replaced(model, code=system.model.code), cursor, system.valid)
 
 
 def step(model: Model, cursor: Cursor) -> Cursor:
@@ -58,7 +61,30 @@ def step(model: Model, cursor: Cursor) -> Cursor:
     for (name, now), (_, then) in zip(_fixed(model), cursor.shown.fixed, strict=True):
         if now != then:
             raise InputError(f"A model cannot change its {name} between steps. Call init with cursor.state.")
-    return _checked_step(model, cursor)
+    cursor = _with_memory_for(model, cursor)
+    return _checked_step(identified(model, cursor.state), cursor)
+
+
+def _with_memory_for(model: Model, cursor: Cursor) -> Cursor:
+    """A behaviour that joins a loop starts its memory."""
+    assert cursor.shown is not None
+    if model.behaviour is None or type(model.behaviour) is cursor.shown.behaviour:
+        return cursor
+    key = None if cursor.noise.key is None else cursor.noise.of_step(cursor.clock)
+    memory = started_memory(model, replaced(cursor.state, memory=None), key)
+    if memory is None or _layout(memory) == _layout(cursor.state.memory):
+        return cursor
+    if cursor.memory is not None:
+        raise InputError(
+            f"The cursor has the memory of another behaviour than {name_of(model.behaviour)}. Call init with "
+            "State(cursor.state.position, cursor.state.orientation, cursor.state.time)."
+        )
+    shown = replaced(cursor.shown, state=replaced(cursor.state, memory=memory), behaviour=type(model.behaviour))
+    return cursor._replace(memory=portable(memory), shown=shown)
+
+
+def _layout(memory: Any) -> Any:
+    return jax.tree.flatten(jax.tree.map(jnp.shape, memory))
 
 
 def _fixed(model: Model) -> tuple:
@@ -68,6 +94,7 @@ def _fixed(model: Model) -> tuple:
 
 def _checked_step(model: Model, cursor: Cursor, valid: jax.Array | None = None) -> Cursor:
     assert cursor.shown is not None
+    keep_lapack_to_one_thread()
     later = _step(model, cursor, valid)
     if (status := known(later.status)) is None or status == known(cursor.status):
         return later

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.dynamics.turning import rotate
+from jaxsd.hydro.batches import map_in_batches
 from jaxsd.model.arrays import cross
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Space
@@ -85,5 +86,4 @@ def _obstacle(space: Space, shape: Shape, position: Vectors, start: Vectors, tur
         free = jnp.where(blocked.any(), (first - 1).astype(turn.dtype) / stages, 1)
         return _Obstacle(free, normal / (jnp.linalg.norm(normal) + 1e-30))
 
-    most = max(_PAIRS_AT_ONCE // ((stages + 1) * n * count**2), 1)
-    return jax.lax.map(of, jnp.arange(n), batch_size=max(rods for rods in range(1, most + 1) if n % rods == 0))
+    return map_in_batches(of, jnp.arange(n), _PAIRS_AT_ONCE / ((stages + 1) * n * count**2))

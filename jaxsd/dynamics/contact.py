@@ -19,7 +19,7 @@ from jaxsd.dynamics.turning import rotate
 from jaxsd.hydro.configuration import Configuration, Motion
 from jaxsd.hydro.pairs import Pairs, resolved_gap
 from jaxsd.model.arrays import matmul
-from jaxsd.model.flow import rotation_of
+from jaxsd.model.flow import midpoint_rule, rotation_of
 
 OnPairs = Float[Array, " pair"]
 _ROUNDS_WITH_LUBRICATION = 2
@@ -87,13 +87,17 @@ def safe_share(configuration: Configuration, relative: Motion, dt: Float[Array, 
 def _shift(configuration: Configuration, start: Pairs, relative: Motion, dt: Array) -> Float[Array, "3 pair"]:
     """The change of each separation."""
     model, shift = configuration.system.model, dt * relative.velocity
-    gradient = model.flow_gradient
+    gradient, spin, strain = model.flow_gradient, relative.angular_velocity, None
+    if gradient is not None:
+        to_middle = midpoint_rule(gradient, dt)
+        shift, strain = matmul(shift, to_middle.T), dt * matmul(to_middle, gradient)
+        spin += rotation_of(gradient)
     if configuration.beads.count > 1:
-        before, spin = configuration.instant.orientation, relative.angular_velocity
-        swing = rotate(before, dt * (spin if gradient is None else spin + rotation_of(gradient))) - before
-        shift = model.shape.centres(shift, swing if gradient is None else swing - dt * matmul(before, gradient.T))
+        before = configuration.instant.orientation
+        swing = rotate(before, dt * spin) - before
+        shift = model.shape.centres(shift, swing if strain is None else swing - matmul(before, strain.T))
     shift = start.difference(shift.T)
-    return shift if gradient is None else shift + dt * matmul(gradient, start.separation)
+    return shift if strain is None else shift + matmul(strain, start.separation)
 
 
 def _end_gap(configuration: Configuration, start: Pairs, shift: Float[Array, "3 pair"]) -> Float[Array, " pair"]:

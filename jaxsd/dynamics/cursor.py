@@ -48,9 +48,52 @@ class Place(NamedTuple):
         return None if self.strain is None else self.strain.total
 
 
+class Division(NamedTuple):
+    """A default step that has proved too long is taken in `parts`.
+
+    Attributes:
+        done: The parts of the present step that lie behind.
+        ahead: The parts that the velocity in hand is for: 1, unless they have just been made shorter.
+    """
+
+    parts: Int[Array, ""]
+    done: Int[Array, ""]
+    ahead: Int[Array, ""]
+
+
 class Clock(NamedTuple):
+    """`dt` is always the length of a whole step. Only a default step under a user's code has a `division`."""
+
     start_time: Float[Array, ""]
     steps: Int[Array, ""]  # −1 until the first solve
+    division: Division | None = None
+
+    @property
+    def is_within_step(self) -> Any:
+        return False if self.division is None else self.division.done > 0
+
+    def time(self, dt: Float[Array, ""]) -> Float[Array, ""]:
+        time = self.start_time + jnp.maximum(self.steps, 0) * dt
+        return time if self.division is None else time + self.division.done * self.part(dt)
+
+    def part(self, dt: Any) -> Any:
+        """The length of the steps that are now solved for."""
+        return dt if self.division is None else dt / self.division.parts.astype(dt.dtype)
+
+    def ahead(self, dt: Float[Array, ""]) -> Float[Array, ""]:
+        """The length of the step that the velocity in hand is for."""
+        return dt if self.division is None else self.division.ahead * self.part(dt)
+
+    def later(self) -> "Clock":
+        if self.division is None:
+            return self._replace(steps=self.steps + 1)
+        parts, done, ahead = self.division
+        whole, done = jnp.divmod(done + ahead, parts)
+        return Clock(self.start_time, self.steps + whole, Division(parts, done, jnp.ones_like(ahead)))
+
+    def divided(self, factor: Int[Array, ""]) -> "Clock":
+        assert self.division is not None
+        return self._replace(division=Division(*(factor * count for count in self.division)))
 
 
 class NextStep(NamedTuple):
@@ -59,8 +102,8 @@ class NextStep(NamedTuple):
     velocity: Float[Array, "n 3"]  # of the wrapped part
     angular_velocity: Float[Array, "n 3"]
     share: Float[Array, ""]  # of the step that is safe to take
-    trend: Float[Array, "2 n 3"] | None  # what the solve was foretold from
-    next_trend: Float[Array, "2 n 3"] | None
+    trend: Float[Array, "2 n 3"]  # what the solve was foretold from
+    next_trend: Float[Array, "2 n 3"]
     room: Float[Array, ""] | None  # of the solver's lists
     stress: Float[Array, "3 3 3"] | None  # active, induced, contact
     stresslet: Float[Array, "n 3 3"] | None
@@ -79,9 +122,13 @@ class Noise(NamedTuple):
     key: UInt32[Array, "2"] | None
     first_tick: UInt32[Array, ""] | None  # the number of the first step's noise
 
-    def of_step(self, steps: Int[Array, ""]) -> PRNGKeyArray:
+    def of_step(self, clock: Clock) -> PRNGKeyArray:
         assert self.first_tick is not None
-        return jax.random.fold_in(key_of(self.key), self.first_tick + steps.astype("u4"))
+        key = jax.random.fold_in(key_of(self.key), self.first_tick + clock.steps.astype("u4"))
+        if clock.division is None:
+            return key
+        # Large numbers keep clear of those that the step's own key is split by.
+        return jax.lax.select(clock.is_within_step, jax.random.fold_in(key, ~clock.division.done.astype("u4")), key)
 
 
 class Shown(eqx.Module):
@@ -96,6 +143,7 @@ class Shown(eqx.Module):
     solver: Any = eqx.field(static=True)
     fixed: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     names: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    behaviour: type = eqx.field(static=True)  # whose memory it has
 
 
 class Cursor(NamedTuple):

@@ -18,19 +18,24 @@ FEW = 2  # in three numbers, going backwards is faster
 
 
 @eqx.filter_custom_jvp
-def forwards_if_few(arguments: tuple, *, function: Callable[..., Any]) -> Any:
-    """`function(*arguments)`. It must close over nothing that is traced, and have a forward derivative."""
-    return function(*arguments)
+def forwards_if_few(arguments: tuple, *, forwards: Callable[..., Any], backwards: Callable[..., Any]) -> Any:
+    """One function of the `arguments`, in a form with a forward derivative and in one with both kinds.
+
+    Neither may close over anything that is traced.
+    """
+    return forwards(*arguments)
 
 
 @forwards_if_few.def_jvp
-def _(primals: tuple[tuple], tangents: tuple[tuple], *, function: Callable[..., Any]) -> tuple[Any, Any]:
+def _(
+    primals: tuple[tuple], tangents: tuple[tuple], *, forwards: Callable[..., Any], backwards: Callable[..., Any]
+) -> tuple[Any, Any]:
     (arguments,), (changes,) = primals, tangents
     if not 0 < sum(leaf.size for leaf in jax.tree.leaves(changes)) <= FEW:
-        return eqx.filter_jvp(function, arguments, changes)
+        return eqx.filter_jvp(backwards, arguments, changes)
     change, unravel = ravel_pytree(changes)
     directions = jax.vmap(unravel)(jnp.eye(len(change), dtype=change.dtype))
-    result, slopes = _with_slopes(function, directions, *eqx.partition(arguments, eqx.is_array))
+    result, slopes = _with_slopes(forwards, directions, *eqx.partition(arguments, eqx.is_array))
     return result, jax.tree.map(lambda slope: jnp.sum(slope * change, axis=-1), slopes)
 
 

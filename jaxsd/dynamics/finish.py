@@ -8,13 +8,13 @@ import numpy as np
 from jaxsd.dynamics.cursor import Cursor, with_keys
 from jaxsd.dynamics.frames import Frame, bookmarked
 from jaxsd.dynamics.run import Run
-from jaxsd.dynamics.schedule import depends_on_state, push_of
+from jaxsd.dynamics.schedule import Schedule, depends_on_state, push_of
 from jaxsd.dynamics.start import Start
 from jaxsd.hydro.stress import Stress
+from jaxsd.hydro.system import System
 from jaxsd.model.arrays import namespace
 from jaxsd.model.provenance import options_of, parameters_of
 from jaxsd.model.state import Bookmark, State
-from jaxsd.model.status import Status
 from jaxsd.model.values import known, replaced
 
 
@@ -26,9 +26,9 @@ def as_run(start: Start, cursor: Cursor, frames: Frame) -> Run:
     system, schedule, _, model, state, _ = start
     duration, dtype = schedule.intervals * schedule.sample_every, frames.position.dtype
     if schedule.shown is not None:
-        frames = _between_steps(frames, schedule.shown)
+        frames = _between_steps(frames, schedule, system)
     every = schedule.sample_every if schedule.shown is None else duration / schedule.shown
-    elapsed, has_lists = every * np.arange(len(frames.position)), system.solver.room is not None
+    elapsed = every * np.arange(len(frames.position))
     parameters = parameters_of(model) | ({} if cursor.noise.key is None else {"key": cursor.noise.key})
     saved = frames._asdict()
     saved["stress"] = None if frames.stress is None else Stress(*frames.stress.swapaxes(0, 1))
@@ -36,12 +36,9 @@ def as_run(start: Start, cursor: Cursor, frames: Frame) -> Run:
         time=state.time + (elapsed.astype(dtype) + Bookmark(*state.bookmark).time_residue),
         **saved,
         final=_final(start, cursor, frames, duration),
-        dt=xp.asarray(schedule.dt, dtype),
+        dt=cursor.clock.part(xp.asarray(schedule.dt, dtype)),
         flow=system.model.flow_gradient,
         shortened_steps=cursor.tally.shortened_steps,
-        overlapped=cursor.status == Status.OVERLAPPED,
-        crowded=cursor.status == Status.CROWDED if has_lists else None,
-        unsolved=cursor.status == Status.UNSOLVED if has_lists else None,
         status=cursor.status,
         stiffness=cursor.tally.stiffness,
         domain=model.domain,
@@ -69,12 +66,12 @@ def _final(start: Start, cursor: Cursor, frames: Frame, duration: float) -> Stat
     return bookmarked(start.system, cursor, state, elapsed - (time - first.time), start.schedule.dt, (start.push, push))
 
 
-def _between_steps(saved: Frame, intervals: int) -> Frame:
-    """Evenly spaced frames, from one for each step. Within a step, a sphere moves along a straight line."""
-    xp, steps = namespace(saved.position), len(saved.position) - 1
-    index, remainder = np.divmod(np.arange(intervals + 1) * steps, intervals)
-    share = (remainder / intervals).astype(saved.position.dtype)
-    before, after = (jax.tree.map(lambda part, at=at: part[at], saved) for at in (index, np.minimum(index + 1, steps)))
+def _between_steps(saved: Frame, schedule: Schedule, system: System) -> Frame:
+    """Evenly spaced frames, from the steps around them. Within a step, a sphere moves along a straight line."""
+    xp, (*around, share) = namespace(saved.position), schedule.around_shown()
+    share = share.astype(saved.position.dtype)
+    places = around if isinstance(schedule.steps, int) else (np.s_[::2], np.s_[1::2])
+    before, after = (jax.tree.map(lambda part, at=at: part[at], saved) for at in places)
 
     def between(start: Any, end: Any) -> Any:
         weight = share.reshape(-1, *(start.ndim - 1) * [1])
@@ -86,8 +83,7 @@ def _between_steps(saved: Frame, intervals: int) -> Frame:
     }
     if before.wrapped is not None:
         moved["wrapped"] = before.wrapped + (moved["position"] - before.position)
-    if saved.strain is not None:
-        # The tilt jumps back now and then, so its rate is taken from the step in which it changed least.
-        changes = xp.diff(saved.strain)
-        moved["strain"] = before.strain + share * changes[xp.argmin(xp.abs(changes))]
+    if saved.strain is not None and (gradient := system.model.flow_gradient) is not None:
+        # The tilt jumps back now and then, so it follows from its rate.
+        moved["strain"] = before.strain + share * schedule.dt * system.space.tilting(gradient)
     return before._replace(**moved)

@@ -14,6 +14,7 @@ from jaxsd.errors import InputError
 from jaxsd.hydro.configuration import Motion
 from jaxsd.hydro.system import System
 from jaxsd.model.arrays import matmul, namespace
+from jaxsd.model.fingerprint import fingerprint
 from jaxsd.model.state import Bookmark, State
 from jaxsd.model.static import name_of, thawed
 from jaxsd.model.values import replaced
@@ -62,7 +63,7 @@ def velocity_of(system: System, cursor: Cursor) -> Float[Array, "n 3"]:
 
 def state_of(system: System, cursor: Cursor, dt: Float[Array, ""]) -> State:
     """As the model's own parts see it."""
-    place, time = cursor.place, cursor.clock.start_time + cursor.clock.steps * dt
+    place, time = cursor.place, cursor.clock.time(dt)
     return State(position_of(system, cursor), place.orientation, time, place.tilt, with_keys(cursor.memory))
 
 
@@ -91,7 +92,7 @@ def bookmarked(
 
 
 def frame(system: System, cursor: Cursor) -> Frame:
-    """Without what is recorded."""
+    """The positions, orientations and velocities that a run saves at this step."""
     place, ahead = cursor.place, cursor.next_step
     return Frame(
         position_of(system, cursor),
@@ -108,8 +109,17 @@ def frame(system: System, cursor: Cursor) -> Frame:
 def recorded(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Any:
     if system.record is None:
         return None
-    found = thawed(system.record)(state_of(system, cursor, dt), motion_of(system, cursor))
+    return _record(system.record, state_of(system, cursor, dt), motion_of(system, cursor))
+
+
+def record_fingerprint(record: Any, state: State) -> str:
+    vectors, tensors = (jax.ShapeDtypeStruct((state.n, *shape), state.position.dtype) for shape in ((3,), (3, 3)))
+    return fingerprint(_record, record, state, Motion(vectors, vectors, tensors))  # type: ignore[arg-type]
+
+
+def _record(record: Any, state: State, motion: Motion) -> Any:
+    found = thawed(record)(state, motion)
     for leaf in jax.tree.leaves(found):
         if not eqx.is_array_like(leaf) or jnp.issubdtype(jnp.asarray(leaf).dtype, jax.dtypes.prng_key):
-            raise InputError(f"The record {name_of(system.record)} must return arrays or numbers, not {leaf!r}.")
+            raise InputError(f"The record {name_of(record)} must return arrays or numbers, not {leaf!r}.")
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), found)

@@ -1,11 +1,11 @@
 """Many steps, keeping only the frames.
 
-Three loops serve three needs. A scan of fixed length is differentiable. A bounded loop is too, and takes a traced
-number of steps at some cost in speed. A loop over one leg of a run compiles once for every λ, S₀ and duration.
+A scan of fixed length is differentiable in every way. A number of steps that is traced needs a loop that finds its own
+end. A loop over one leg of a run compiles once for every λ, S₀ and duration.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -19,37 +19,36 @@ from jaxsd.dynamics.frames import Frame, frame, recorded
 from jaxsd.dynamics.start import Start
 from jaxsd.dynamics.step import advance
 from jaxsd.hydro.system import System
-from jaxsd.model.loads import HarmonicTrap
-from jaxsd.model.squirmer import Squirmer
-from jaxsd.model.status import Status
-from jaxsd.model.swimmer import Swimmer
-from jaxsd.model.values import replaced
+from jaxsd.model.status import SETTLED, STABLE, Status
 
-MOST_TRACED_STEPS = 16**3  # between two frames
+MOST_TRACED_STEPS = 16**3  # between two frames, in a loop that can be differentiated backwards
+_MOST_PARTS = 1024  # of a default step
 
 
 class Leg(NamedTuple):
-    """The next `length` steps of a run that saves a frame at each multiple of `every` steps."""
+    """A run on its way to the step number `end`. It saves a frame at each multiple of `every` steps."""
 
     system: System
     cursor: Cursor
     dt: Float[Array | np.ndarray, ""]
     every: Int[Array | np.ndarray, ""]
-    length: Int[Array | np.ndarray, ""]
+    end: Int[Array | np.ndarray, ""]
 
 
 def integrate(start: Start) -> tuple[Cursor, Frame]:
     """A whole run, in a form that every JAX transformation can pass through."""
     system, schedule, cursor = start[:3]
-    loop = _fixed_loop if isinstance(schedule.steps, int) else _bounded_loop
-    arguments = system, cursor, jnp.asarray(schedule.dt, start.state.position.dtype), schedule.steps, schedule.intervals
-    return forwards_if_few(arguments, function=loop) if _is_all_ours(start) else loop(*arguments)
-
-
-def _is_all_ours(start: Start) -> bool:
-    """A user's code may close over what is differentiated, or have a reverse derivative alone."""
-    model = replaced(start.model, loads=[load for load in start.model.loads if type(load) is not HarmonicTrap])
-    return type(model.swimmer) in (Swimmer, Squirmer) and not model.users_parts() and start.system.record is None
+    arguments: tuple = system, cursor, jnp.asarray(schedule.dt, start.state.position.dtype)
+    if isinstance(schedule.steps, int):
+        forwards = backwards = _fixed_loop
+        arguments += (schedule.steps, schedule.intervals)
+    else:
+        forwards, backwards = _open_loop, _bounded_loop
+        arguments += (schedule.saved_steps(),)
+    # A user's code may close over what is differentiated, or have a reverse derivative alone.
+    if system.model.code is None and system.record is None:
+        return forwards_if_few(arguments, forwards=forwards, backwards=backwards)
+    return backwards(*arguments)
 
 
 @partial(jax.jit, static_argnames=("steps", "frames"))
@@ -67,46 +66,74 @@ def _fixed_loop(system: System, cursor: Cursor, dt: Float[Array, ""], steps: int
     return jax.lax.scan(one, start, length=steps * frames + 1)[0][:2]
 
 
-@partial(jax.jit, static_argnames="frames")
-def _bounded_loop(
-    system: System, cursor: Cursor, dt: Float[Array, ""], steps: Int[Array, ""], frames: int
+@partial(jax.jit, static_argnames="kind")
+def _open_loop(
+    system: System, cursor: Cursor, dt: Float[Array, ""], saved_steps: Int[Array, " frame"], kind: Any = "lax"
 ) -> tuple[Cursor, Frame]:
-    """The same for a traced number of steps. Past the bound, the run fails."""
-    velocity = jnp.where(steps <= MOST_TRACED_STEPS, cursor.next_step.velocity, jnp.nan)
-    cursor = cursor._replace(next_step=cursor.next_step._replace(velocity=velocity))
+    """A frame at each of the `saved_steps`. A run with too many steps between two of them fails."""
+    fits = jnp.diff(saved_steps).max() <= MOST_TRACED_STEPS
+    failing = cursor.next_step._replace(velocity=jnp.full_like(cursor.next_step.velocity, jnp.nan))
+    cursor = _either(fits, cursor, cursor._replace(next_step=failing, status=jnp.int32(Status.TOO_MANY_STEPS)))
 
-    def to_frame(cursor: Cursor, index: Array) -> tuple[Cursor, Frame]:
+    def to_frame(cursor: Cursor, end: Array) -> tuple[Cursor, Frame]:
         cursor = eqxi.while_loop(
-            lambda c: c.clock.steps < index * jnp.minimum(steps, MOST_TRACED_STEPS),
-            lambda c: advance(system, c, dt),
+            lambda cursor: cursor.clock.steps < fits * end,
+            lambda cursor: advance(system, cursor, dt),
             cursor,
             max_steps=MOST_TRACED_STEPS,
-            kind="bounded",
+            kind=kind,
         )
         return cursor, frame(system, cursor)._replace(recorded=recorded(system, cursor, dt))
 
-    return jax.lax.scan(to_frame, cursor, jnp.arange(frames + 1, dtype=jnp.int32))
+    return jax.lax.scan(to_frame, cursor, saved_steps)
 
 
-def advance_leg(leg: Leg, capacity: int, lockstep: bool = False) -> tuple[Cursor, Frame]:
-    """At most `capacity` steps. The frames that they reach come first in the result, and the rest is padding.
+def _bounded_loop(*arguments: Any) -> tuple[Cursor, Frame]:
+    """The same in a form that has a reverse derivative, at some cost in speed."""
+    return _open_loop(*arguments, kind="bounded")
 
-    In `lockstep` the loop has a fixed length and idles past `length`, so that a GPU never waits for the host. A leg
-    stays before a step whose lists overflow, so that it can go on with longer ones.
+
+def is_running(steps: Any, status: Any, end: Any) -> Any:
+    return (steps < end) & (status <= Status.UNSTABLE)
+
+
+def advance_leg(leg: Leg, steps: ArrayLike, capacity: int, lockstep: bool = False) -> tuple[Cursor, Frame]:
+    """At most so many `steps`, which reach at most `capacity` frames. Those come first, and the rest is padding.
+
+    In `lockstep` a member that has ended idles, so that a whole batch shares one loop. A leg stays before a step whose
+    lists overflow, so that it can go on with longer ones, and takes a default step again in parts if it is too long.
     """
     skipped, dt = (leg.cursor.clock.steps // leg.every + 1) * leg.every, jnp.asarray(leg.dt)
 
-    def one(index: Array, carry: tuple[Cursor, Frame]) -> tuple[Cursor, Frame]:
-        cursor = advance(leg.system, carry[0], dt)
-        if leg.system.solver.room is not None:
-            stopped = carry[0]._replace(status=cursor.status)
-            cursor = jax.tree.map(partial(jnp.where, cursor.status == Status.CROWDED), stopped, cursor)
-        if lockstep:
-            cursor = jax.tree.map(partial(jnp.where, index < leg.length), cursor, carry[0])
-        return cursor, _save(carry[1], leg.system, cursor, dt, cursor.clock.steps - skipped, leg.every)
+    def goes_on(cursor: Cursor) -> Array:
+        return is_running(cursor.clock.steps, cursor.status, leg.end)
 
-    start = (leg.cursor, _blank(leg.system, leg.cursor, dt, capacity))
-    return jax.lax.fori_loop(0, capacity if lockstep else leg.length, one, start)
+    def one(carry: tuple[Array, Cursor, Frame]) -> tuple[Array, Cursor, Frame]:
+        taken, before, saved = carry
+        cursor = advance(leg.system, before, dt)
+        if leg.system.solver.room is not None:
+            cursor = _either(cursor.status == Status.CROWDED, before._replace(status=cursor.status), cursor)
+        cursor = _shortened_if_stiff(before, cursor)
+        if lockstep:
+            cursor = _either(goes_on(before), cursor, before)
+        begun = cursor.clock.steps + cursor.clock.is_within_step - skipped
+        return taken + 1, cursor, _save(saved, leg.system, cursor, dt, begun, leg.every)
+
+    start = jnp.int32(0), leg.cursor, _blank(leg.system, leg.cursor, dt, capacity)
+    return jax.lax.while_loop(lambda carry: (carry[0] < steps) & (lockstep or goes_on(carry[1])), one, start)[1:]
+
+
+def _shortened_if_stiff(before: Cursor, after: Cursor) -> Cursor:
+    """The cursor `before` with shorter steps, if the one `after` has found its next step too long."""
+    if before.clock.division is None or after.tally.stiffness is None:
+        return after
+    factor = jnp.minimum(jnp.ceil(after.tally.stiffness / SETTLED), _MOST_PARTS // before.clock.division.parts)
+    shorter = before._replace(clock=before.clock.divided(factor.astype(jnp.int32)))
+    return _either((after.tally.stiffness > STABLE) & (factor > 1), shorter, after)
+
+
+def _either(condition: Array, first: Cursor, second: Cursor) -> Cursor:
+    return jax.tree.map(partial(jnp.where, condition), first, second)
 
 
 def _blank(system: System, cursor: Cursor, dt: Float[Array, ""], frames: int) -> Frame:
@@ -117,9 +144,8 @@ def _blank(system: System, cursor: Cursor, dt: Float[Array, ""], frames: int) ->
 def _save(saved: Frame, system: System, cursor: Cursor, dt: Array, steps: Int[Array, ""], every: ArrayLike) -> Frame:
     """Steps between two frames write to the later one's place, and the last of them stands."""
     new = frame(system, cursor)
-    if system.record is not None:  # it may be costly, and so is left out between frames
+    if system.record is not None:  # it may be costly, and so is left out unless some member is at a frame
         nothing = jax.tree.map(lambda part: jnp.zeros_like(part[0]), saved.recorded)
-        new = new._replace(
-            recorded=jax.lax.cond(steps % every == 0, lambda: recorded(system, cursor, dt), lambda: nothing)
-        )
+        is_wanted = eqxi.unvmap_any(steps % every == 0)
+        new = new._replace(recorded=jax.lax.cond(is_wanted, lambda: recorded(system, cursor, dt), lambda: nothing))
     return jax.tree.map(partial(jax.lax.dynamic_update_index_in_dim, index=-(-steps // every), axis=0), saved, new)

@@ -15,12 +15,10 @@ from jaxsd.model.domain import Domain
 from jaxsd.model.filming import film
 from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.state import State
-from jaxsd.model.status import Status
+from jaxsd.model.status import SETTLED, Status
 from jaxsd.model.summary import summary_table
 from jaxsd.model.tracks import Tracks
 from jaxsd.model.units import Units
-
-SETTLED = 0.5  # the stiffness to which a step that was too long is brought
 
 
 class Run(eqx.Module):
@@ -34,15 +32,14 @@ class Run(eqx.Module):
         s0: Each body's whole stresslet.
         final: The state from which to go on.
         shortened_steps: How many steps were cut short to keep spheres apart.
-        overlapped: Whether the run failed because spheres overlapped.
         displacement: In an imposed flow, how far each sphere has moved relative to it; else None.
         sample_every: The time between frames, with all its digits.
-        crowded, unsolved: Whether the iterative solver failed for want of room, or of convergence; else None.
         solver: The name of the solver that made the run.
         shape, speed: The bodies' shape, and each one's speed when alone; None for the paper's swimmers of unit radius.
         recorded: What `record` returned, with one entry for each frame; or None.
         status: A `Status` code, which says why the run failed if it did.
-        stiffness: The step over the shortest time in which a load or a pair force relaxed; None without those.
+        dt: The step. A default step that was shortened on the way has its last length.
+        stiffness: The step over the shortest time of a load, a pair force or a flow; None without those.
         wrapped: In float32, each position within its cell, which keeps the digits that `position` loses.
         flow_velocity: In a flow u(x, t), the velocity that it alone gives each body; else None.
         species: Each body's name, if the model has names.
@@ -61,12 +58,9 @@ class Run(eqx.Module):
     s0: Float[Array, "*member n"]
     flow: Float[Array, "*member 3 3"] | None
     shortened_steps: Int[Array, "*member"]
-    overlapped: Bool[Array, "*member"]
     domain: Domain
     displacement: Float[Array, "*member frame n 3"] | None = None
     sample_every: float | None = eqx.field(static=True, default=None)
-    crowded: Bool[Array, "*member"] | None = None
-    unsolved: Bool[Array, "*member"] | None = None
     solver: str | None = eqx.field(static=True, default=None)
     shape: Shape | None = None
     speed: Float[Array, "*member n"] | None = None

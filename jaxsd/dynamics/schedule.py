@@ -1,6 +1,7 @@
 """When a run saves, and how many steps it takes in between."""
 
 import math
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import jax
@@ -52,7 +53,7 @@ class Pace(NamedTuple):
 class Schedule(NamedTuple):
     """`intervals` stretches of length `sample_every`, each of `steps` steps: an array where the speed is traced.
 
-    Where `shown` is given, every step is saved, and so many intervals are made from them at the end.
+    Where `shown` is given, so many intervals are made at the end, from the steps on either side of each frame.
     """
 
     intervals: int
@@ -64,24 +65,41 @@ class Schedule(NamedTuple):
     def dt(self) -> Any:
         return self.sample_every / self.steps
 
+    def around_shown(self) -> tuple[Any, Any, Any]:
+        """For each frame that is shown: the step before it, the step after it, and how far it lies between them."""
+        assert self.shown is not None
+        total, frames = self.intervals * self.steps, np.arange(self.shown + 1, dtype=np.int32)
+        whole, rest = total // self.shown, total % self.shown  # so that no product overflows
+        before = frames * whole + frames * rest // self.shown
+        return before, before + (before < total), frames * rest % self.shown / self.shown
+
+    def saved_steps(self) -> Int[Array, " frame"]:
+        """The numbers of the steps that a run saves, where `steps` is an array."""
+        if self.shown is None:
+            return jnp.arange(self.intervals + 1, dtype=jnp.int32) * self.steps
+        return jnp.stack(self.around_shown()[:2], axis=1).ravel()
+
 
 def plan_schedule(pace: Pace, duration: float, sample_every: float | None, dt: float | None) -> Schedule:
     """`pace` counts only without a `dt`."""
     intervals, every = sample_times(duration, sample_every)
     steps = steps_in(every, pace, dt)
-    if not isinstance(steps, int):
-        return Schedule(intervals, every, steps)
-    if steps * intervals > _MOST_STEPS:
+    if isinstance(steps, int) and steps * intervals > _MOST_STEPS:
         raise InputError(
             f"duration = {duration:g} takes {steps * intervals:.3g} steps of {every / steps:.3g}, and a run "
             f"can take {_MOST_STEPS:.3g}. Shorten it, or lower the speed."
         )
-    if sample_every is None and every != 1:
-        # Default frames depend on the duration. The step must not, or a run in two parts would differ from a whole one.
-        usual = steps_in(1.0, pace, dt)
-        count = round(duration * usual)
-        if count != steps * intervals and math.isclose(count, duration * usual) and count < _MOST_SAVED_STEPS:
-            return Schedule(count, 1 / usual, 1, intervals)
+    if sample_every is not None or every == 1 or intervals >= _MOST_SAVED_STEPS:
+        return Schedule(intervals, every, steps)
+    # Default frames depend on the duration. The step must not, or a run in two parts would differ from a whole one.
+    usual, fraction = steps_in(1.0, pace, dt), Fraction(duration % 1).limit_denominator(_MOST_SAVED_STEPS)
+    count = int(duration) * usual + usual // fraction.denominator * fraction.numerator
+    is_whole = math.isclose(int(duration) + fraction, duration) & (usual % fraction.denominator == 0)
+    keeps_usual = is_whole & (count < _MOST_SAVED_STEPS)
+    if not isinstance(steps, int):
+        return Schedule(1, duration, jnp.where(keeps_usual, count, steps * intervals), intervals)
+    if keeps_usual and count != steps * intervals:
+        return Schedule(count, 1 / usual, 1, intervals)
     return Schedule(intervals, every, steps)
 
 

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsd.dynamics.cursor import Clock, Cursor, NextStep, Noise, Place, Sum, Tally, portable, with_keys
-from jaxsd.dynamics.frames import recorded
-from jaxsd.dynamics.schedule import USUAL, Schedule, first_push, pace_of, plan_schedule, steps_in
+from jaxsd.dynamics.cursor import Clock, Cursor, Division, NextStep, Noise, Place, Sum, Tally, portable, with_keys
+from jaxsd.dynamics.frames import record_fingerprint
+from jaxsd.dynamics.schedule import Schedule, first_push, pace_of, plan_schedule, steps_in
 from jaxsd.dynamics.stability import may_be_stiff
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.hydro.instant import placed
 from jaxsd.hydro.stress import check_has_volume
 from jaxsd.hydro.system import System, prepare
-from jaxsd.model.acting import RATES, contributions, next_memory, uses_key
+from jaxsd.model.acting import RATES, contributions, draws_noise
 from jaxsd.model.checks import check_rods_cannot_cross, check_shapes
 from jaxsd.model.compiling import quick_jit
 from jaxsd.model.model import Model
@@ -26,7 +26,7 @@ from jaxsd.model.rules import Rule, seen
 from jaxsd.model.state import Bookmark, State
 from jaxsd.model.static import frozen, name_of
 from jaxsd.model.status import Status
-from jaxsd.model.values import as_key, key_of, known, positive_number, real_array, replaced, unit, words_of
+from jaxsd.model.values import as_key, flag, key_of, known, positive_number, real_array, replaced, unit, words_of
 
 _PASS_KEY = "Pass key=jax.random.key(seed)."
 
@@ -42,9 +42,7 @@ class Start(NamedTuple):
     push: Any
 
 
-def admit(
-    model: Model, state: State, key: Any, duration: float, steps: float = 0
-) -> tuple[System, State, PRNGKeyArray | None]:
+def admit(model: Model, state: State, key: Any, duration: float) -> tuple[System, State, PRNGKeyArray | None]:
     """Check a run's model, start and key. The state comes back with its first memory, in `portable` form."""
     check_shapes(model, state)
     if (key := None if key is None else as_key(key)) is not None:
@@ -54,7 +52,7 @@ def admit(
     tilts = state.strain is None and model.flow_gradient is not None
     space = model.domain.space(real_array("strain", 0.0) if tilts else state.strain)
     state, rules = replaced(state, strain=space.strain), followed(model, tilts=True)
-    system, state = prepare(model, state, key, rules, duration, steps=steps)
+    system, state = prepare(model, state, key, rules, duration)
     check_rods_cannot_cross(model, state.n)
     check_behaviour(system.model, state, has_key=key is not None)
     if key is None and model.swimmer.may_use(*RATES):
@@ -74,7 +72,7 @@ def check_behaviour(model: Model, state: State, has_key: bool) -> None:
     """That its memory keeps its form, and that it has a key if it needs one."""
     if model.behaviour is None:
         return
-    draws = uses_key(lambda key: next_memory(model, state, jnp.ones((), state.position.dtype), key))
+    draws = draws_noise(model, state)
     if not has_key and (draws or _chosen_rates(model, state)):
         reason = "draws random numbers" if draws else "sets a rate of tumbling or of rotational diffusion"
         raise InputError(f"The behaviour {name_of(model.behaviour)} {reason}. {_PASS_KEY}")
@@ -95,25 +93,32 @@ def begin(
     key: PRNGKeyArray | int | None = None,
     stress: bool = False,
     record: Callable | None = None,
-    members: int = 1,
 ) -> Start:
-    """`members` such runs share their compilation."""
-    steps = members * positive_number("duration", duration) / positive_number("dt", USUAL.length if dt is None else dt)
-    system, state, key = admit(model, state, key, duration, steps)
-    if stress:
+    """Check a run's inputs, and choose its solver and its step."""
+    system, state, key = admit(model, state, key, positive_number("duration", duration))
+    if flag("stress", stress):
         check_has_volume(model.domain)
     if record is not None and not callable(record):
         raise InputError(f"record must be a function of the state and the motion, not {record!r}.")
-    system, whole = replaced(system, record=frozen(record)), replaced(state, memory=with_keys(state.memory))
+    whole = replaced(state, memory=with_keys(state.memory))
+    if record is not None:
+        system = replaced(system, record=frozen(record))
+        system = replaced(system, record_code=record_fingerprint(system.record, whole))
     push = first_push(model, whole)
     pace = pace_of(model, whole, push, duration)
     schedule = plan_schedule(pace, duration, sample_every, dt)
     if key is not None and model.noisy and sample_every is None and dt is None:
         _warn_of_another_step(state, schedule, steps_in(1.0, pace, None))
     cursor = first_cursor(system, state, schedule.dt, key if model.noisy else None, stress, record is not None)
-    if record is not None:
-        jax.eval_shape(recorded, system, cursor, state.time)
+    if dt is None and cursor.tally.stiffness is not None:
+        cursor = with_default_step(cursor)
     return Start(system, schedule, cursor, model, state, push)
+
+
+def with_default_step(cursor: Cursor) -> Cursor:
+    """A first cursor whose steps are watched, and may be divided."""
+    division = Division(*(np.array(count, np.int32) for count in (1, 0, 1)))  # type: ignore[arg-type]
+    return cursor._replace(clock=cursor.clock._replace(division=division))
 
 
 @partial(quick_jit, brief=True, static_argnames=("stress", "stresslet"))

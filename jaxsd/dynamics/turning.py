@@ -26,7 +26,7 @@ def jostle(
     tumble_rate: Float[Array, "*#n"] | None,
     rotational_diffusion: Float[Array, "*#n"] | None,
 ) -> Float[Array, "n 3"]:
-    """Apply the noise of one step. A tumble is a jump, so nothing is differentiable in the tumble rate."""
+    """Apply the noise of one step."""
     turn_key, tumble_key = jax.random.split(key)
     if rotational_diffusion is not None:
         kick = jax.random.normal(turn_key, orientation.shape, orientation.dtype)
@@ -37,4 +37,14 @@ def jostle(
         draws = jax.random.uniform(tumble_key, orientation.shape, orientation.dtype)
         tumbles = draws[:, 2] < -jnp.expm1(-tumble_rate * dt)
         orientation = jnp.where(tumbles[:, None], uniform_direction(draws, dimensions), orientation)
+        orientation += _without_derivative(tumble_rate)[..., None]
     return orientation
+
+
+@jax.custom_jvp
+def _without_derivative(rate: Float[Array, "*#n"]) -> Float[Array, "*#n"]:
+    """Zero, with a derivative of NaN. A tumble is a jump, so a path's own derivative in its rate would be a wrong 0."""
+    return jnp.zeros_like(rate)
+
+
+_without_derivative.defjvp(lambda rates, changes: (jnp.zeros_like(rates[0]), jnp.nan * changes[0]))

@@ -10,7 +10,6 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxsd.driver.pool import one_blas_thread
 from jaxsd.driver.progress import progress_bar
 from jaxsd.errors import JaxsdWarning
 from jaxsd.fit.claims import claim
@@ -24,6 +23,7 @@ from jaxsd.fit.request import LAM_RANGE, Build, Request
 from jaxsd.fit.result import Fit
 from jaxsd.fit.terms import Cells
 from jaxsd.io.files import PathLike
+from jaxsd.model.compiling import one_blas_thread
 from jaxsd.model.tracks import Tracks
 
 

@@ -14,6 +14,7 @@ from jaxsd.fit.least_squares import FLOOR
 from jaxsd.fit.problem import STRONGEST, Estimate, Problem
 from jaxsd.fit.statistics.response import BANDS
 from jaxsd.fit.terms import Cells
+from jaxsd.model.arrays import matmul
 
 Params = Mapping[str, Any]
 TEAMS = 2  # sets of suspensions, each with a loss of its own
@@ -119,12 +120,12 @@ def loss(
         # There are few such parameters, so their derivatives go forwards, and nothing of the stretch is stored.
         held = anchor.within_limits(jax.lax.stop_gradient(params["model"]))
         slopes, (features, ensembles) = jax.jacfwd(features_at, has_aux=True)(held)
-        features, mean_slopes = features + slopes @ (params["model"] - held), slopes.mean(axis=0)
+        features, mean_slopes = features + matmul(slopes, params["model"] - held), slopes.mean(axis=0)
     else:
         (features, ensembles), mean_slopes = features_at(0)[1], before.slopes
-    residual = (features + anchor.lift @ params["cell"] - anchor.target) @ anchor.weight.T
+    residual = matmul(features + matmul(anchor.lift, params["cell"]) - anchor.target, anchor.weight.T)
     misfit = (jnp.sum(residual.sum(axis=0) ** 2) - jnp.sum(residual**2)) / (MEMBERS * (MEMBERS - 1))
-    misfit += jnp.sum((anchor.prior[0] + anchor.prior[1] @ params["cell"]) ** 2)
+    misfit += jnp.sum((anchor.prior[0] + matmul(anchor.prior[1], params["cell"])) ** 2)
     return misfit / FLOOR**2, Suspensions(ensembles, features.mean(axis=0), mean_slopes)
 
 
@@ -161,6 +162,6 @@ class Objective:
         driven = anchor.moved(anchor.within_limits(params.get("model", 0)))
         if self._problem.own is not None:
             return self._problem.own.unpack(driven)
-        speed = jnp.exp(self._estimate.vector[0] + anchor.basis[0] @ params["cell"])
+        speed = jnp.exp(self._estimate.vector[0] + matmul(anchor.basis[0], params["cell"]))
         s0 = driven[0] * speed / request.speed_per_stresslet if request.s0 is None else jnp.sign(driven[0]) * request.s0
         return {"lam": speed / request.speed_per_stresslet / abs(s0), "s0": s0, "swim_speed": request.radius * speed}

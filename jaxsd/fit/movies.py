@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
-from jaxsd.driver.pool import one_blas_thread
 from jaxsd.fit import ensemble, lone
 from jaxsd.fit.camera import TICKS, stay_score
 from jaxsd.fit.data import View
 from jaxsd.fit.geometry import Geometry
 from jaxsd.fit.life import Traits
-from jaxsd.model.compiling import quick_jit
+from jaxsd.model.compiling import one_blas_thread, quick_jit
 from jaxsd.model.tracks import Tracks
 
 _POINTS_AT_ONCE = 2**19

@@ -11,7 +11,7 @@ from jaxsd.hydro.modes import ALL_MODES, MIRRORED
 from jaxsd.hydro.pairs import Pairs, resolved_gap
 from jaxsd.hydro.solve.base import OnPairs, Rigid, Strain, with_contact
 from jaxsd.hydro.system import System
-from jaxsd.model.acting import contributions, faults_in, total_action
+from jaxsd.model.acting import Contribution, contributions, faults_in, total_action
 from jaxsd.model.behaviour import Action
 from jaxsd.model.checks import OVERLAP_TOLERANCE
 from jaxsd.model.flow import faxen, velocity_at
@@ -43,7 +43,11 @@ class Ambient(NamedTuple):
 
 
 class Instant(NamedTuple):
-    """`state`, `wrapped` and `cells` have every body. The rest is of those that are no tracers."""
+    """`state`, `wrapped` and `cells` have every body. The rest is of those that are no tracers.
+
+    A time step keeps the bodies and the pairs of its start, and takes `state`, `space` and all that acts from its
+    middle. Each body has moved by `halfway` until then.
+    """
 
     system: System
     space: Space
@@ -55,14 +59,20 @@ class Instant(NamedTuple):
     pairs: Pairs
     action: Action
     pair_forces: PairForces | None
-    ambient: Ambient | None
     faults: list[tuple[Any, Status]]
+    ambient: Ambient | None = None
+    halfway: Vectors | float = 0.0
 
     @property
     def speed(self) -> Float[Array, "*#n"]:
         """Of each body along p, if it were alone."""
         swimmer = self.system.model.swimmer
         return self.system.lone_speed(len(self.orientation)) * swimmer.scaling(activity=self.action.activity).speed
+
+    @property
+    def points(self) -> Vectors:
+        """Where each body feels an imposed flow."""
+        return self.space.in_flow(self.wrapped, self.cells) + self.halfway
 
     @property
     def external(self) -> Rigid:
@@ -72,16 +82,6 @@ class Instant(NamedTuple):
             return loads
         return with_contact(self.pair_forces.pairs, self.beads, loads, self.pair_forces.force)
 
-    def drift(self, action: Action) -> tuple[Vectors, Vectors]:
-        """The velocity and the rate of turning that an action gives bodies which feel no other."""
-        modes = self.system.modes
-        motion = self.beads.drained(modes.pack_rigid(action.force, action.torque))
-        velocity, turning = modes.unpack_rigid(motion)
-        return (
-            velocity if action.sliding is None else velocity + action.sliding,
-            turning if action.turning is None else turning + action.turning,
-        )
-
     def flow_velocity(self) -> Vectors | None:
         """What a flow u(x, t) alone would do to each body, with the tracers."""
         if (flow := self.system.model.flow_field) is None or self.ambient is None:
@@ -89,33 +89,57 @@ class Instant(NamedTuple):
         grouping, velocity = self.system.grouping, self.system.modes.unpack_rigid(self.ambient.motion)[0]
         if not grouping.tracer_count:
             return velocity
-        points = grouping.tracers(self.space.in_flow(self.wrapped, self.cells))
+        points = grouping.tracers(self.points)
         return grouping.joined(velocity, jax.vmap(lambda point: velocity_at(flow, point, self.state.time))(points))
 
     def on_beads(self) -> tuple[Vectors, Int[Array, "bead 3"]]:
         return _on_beads(self.system, self.wrapped, self.cells, self.orientation)
 
+    def acted_on(self, parts: list[Contribution]) -> "Instant":
+        """Under these loads and this behaviour."""
+        action = self.system.grouping.solid(total_action(parts, self.state))
+        return self._replace(action=action, faults=[*self.faults, *faults_in(parts)])
+
+    def with_pair_forces(self, pairs: Pairs) -> "Instant":
+        """Under the model's pair force, across these pairs."""
+        if (law := self.system.model.pair_force) is None:
+            return self
+        reach, gap = reach_of(law), pairs.distance - self.system.model.shape.touching(*pairs.ends)
+        acts = (gap < reach) & ~self.beads.joined(pairs)
+        gap = jnp.where(acts, resolved_gap(gap), reach / 2)
+        force = jnp.where(acts, force_across(law, gap), 0)
+        fault = ~jnp.isfinite(force).all(), Status.PAIR_FORCE
+        return self._replace(pair_forces=PairForces(pairs, gap, acts, force), faults=[*self.faults, fault])
+
+    def immersed(self, orientation: Vectors) -> "Instant":
+        """In the model's flow u(x, t), for bodies that lie at `points` with this orientation."""
+        system = self.system
+        if system.model.flow_field is None:
+            return self
+        centres = system.model.shape.centres(system.grouping.solid(self.points), orientation)
+        ambient = _ambient(system, Beads.of(system.modes, system.model.shape, orientation), centres, self.state.time)
+        faults = [(~jnp.isfinite(leaf).all(), Status.FLOW) for leaf in jax.tree.leaves(ambient)]
+        return self._replace(ambient=ambient, faults=[*self.faults, *faults])
+
 
 def observe(system: System, space: Space, state: State, wrapped: Vectors, cells: Int[Array, "n 3"]) -> Instant:
+    """The bodies and their pairs, under everything but a flow u(x, t)."""
     model, state = system.model, replaced(state, orientation=unit(state.orientation))
-    orientation, parts = system.grouping.solid(state.orientation), contributions(model, state)
-    beads, places = Beads.of(system.modes, model.shape, orientation), _on_beads(system, wrapped, cells, orientation)
-    pairs = system.solver.pairs(system, space, *places)
+    orientation = system.grouping.solid(state.orientation)
+    beads = Beads.of(system.modes, model.shape, orientation)
+    pairs = system.solver.pairs(system, space, *_on_beads(system, wrapped, cells, orientation))
     faults = [
         (~jnp.isfinite(wrapped).all() | ~jnp.isfinite(orientation).all(), Status.NOT_FINITE),
         (False if pairs.complete is True else ~pairs.complete, Status.CROWDED),
         (jnp.any(pairs.gap < -OVERLAP_TOLERANCE), Status.OVERLAPPED),
-        *faults_in(parts),
     ]
-    pair_forces = None if model.pair_force is None else _pair_forces(system, pairs.all_found, beads)
-    ambient = None if model.flow_field is None else _ambient(system, beads, space.in_flow(*places), state.time)
-    for part, blame in ((pair_forces and pair_forces.force, Status.PAIR_FORCE), (ambient, Status.FLOW)):
-        faults += [(~jnp.isfinite(leaf).all(), blame) for leaf in jax.tree.leaves(part)]
-    faults.append((False if system.valid is None else ~system.valid, Status.NOT_FINITE))
-    action = system.grouping.solid(total_action(parts, state))
-    return Instant(
-        system, space, state, wrapped, cells, orientation, beads, pairs, action, pair_forces, ambient, faults
-    )
+    instant = Instant(system, space, state, wrapped, cells, orientation, beads, pairs, Action(), None, faults)
+    instant = instant.acted_on(contributions(model, state))
+    if model.pair_force is not None:
+        instant = instant.with_pair_forces(pairs.all_found)
+    if system.valid is not None:
+        instant = instant._replace(faults=[*instant.faults, (~system.valid, Status.NOT_FINITE)])
+    return instant
 
 
 def placed(system: System, state: State) -> tuple[Space, Vectors, Int[Array, "n 3"]]:
@@ -128,21 +152,13 @@ def placed(system: System, state: State) -> tuple[Space, Vectors, Int[Array, "n 
 
 def observe_state(system: System, state: State) -> Instant:
     space, wrapped, cells = placed(system, state)
-    return observe(system, space, state, wrapped, cells)
+    instant = observe(system, space, state, wrapped, cells)
+    return instant.immersed(instant.orientation)
 
 
 def _on_beads(system: System, wrapped: Vectors, cells: Array, orientation: Vectors) -> tuple[Array, Array]:
     shape, (wrapped, cells) = system.model.shape, system.grouping.solid((wrapped, cells))
     return shape.centres(wrapped, orientation), shape.grouping.repeated(cells)
-
-
-def _pair_forces(system: System, pairs: Pairs, beads: Beads) -> PairForces:
-    law = system.model.pair_force
-    assert law is not None
-    reach, gap = reach_of(law), pairs.distance - system.model.shape.touching(*pairs.ends)
-    acts = (gap < reach) & ~beads.joined(pairs)
-    gap = jnp.where(acts, resolved_gap(gap), reach / 2)
-    return PairForces(pairs, gap, acts, jnp.where(acts, force_across(law, gap), 0))
 
 
 def _ambient(system: System, beads: Beads, centres: Vectors, time: Array) -> Ambient:

@@ -49,7 +49,15 @@ def _inverse_of_factor(matrix: Square) -> Square:
     return jax.lax.linalg.triangular_solve(_factor(matrix), identity, lower=True, left_side=False)
 
 
+def _eliminated(matrix: Square, columns: Float[Array, "m column"]) -> Float[Array, "m column"]:
+    """With the columns beside the matrix, LAPACK pivots them too. XLA's own loop over the pivots is slow."""
+    size = len(matrix)
+    upper = jax.lax.linalg.lu(jnp.concatenate([matrix, columns], axis=1))[0]
+    return jax.lax.linalg.triangular_solve(upper[:, :size], upper[:, size:], left_side=True, lower=False)
+
+
 _by_factor = _never_batched_on_cpu(lambda lower, vector: jax.scipy.linalg.cho_solve((lower, True), vector))
+_by_elimination = _never_batched_on_cpu(_eliminated)
 _by_pivoting = _never_batched_on_cpu(jnp.linalg.solve)
 
 
@@ -92,9 +100,18 @@ def solve_positive(matrix: Square, vector: Float[Array, "m *column"]) -> Float[A
 
 def solve(matrix: Square, vector: Float[Array, "m *column"]) -> Float[Array, "m *column"]:
     """`jnp.linalg.solve`."""
+    return _solved_by(_by_pivoting, matrix, vector)
+
+
+def solve_small(matrix: Square, columns: Float[Array, "m column"]) -> Float[Array, "m column"]:
+    """The same, for the many small systems of a step."""
+    return _solved_by(_by_elimination, matrix, columns)
+
+
+def _solved_by(method: Callable[[Square, Array], Array], matrix: Square, vector: Array) -> Array:
     fixed = jax.lax.stop_gradient(matrix)
     return jax.lax.custom_linear_solve(
-        partial(matmul, matrix), vector, lambda _, b: _by_pivoting(fixed, b), lambda _, b: _by_pivoting(fixed.T, b)
+        partial(matmul, matrix), vector, lambda _, b: method(fixed, b), lambda _, b: method(fixed.T, b)
     )
 
 

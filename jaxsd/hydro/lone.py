@@ -146,12 +146,12 @@ def lone_speed(model: Model, n: int, lone: Lone | None = None) -> Each:
     """Along p, for a model without tracers."""
     swimmer, shape = model.swimmer, model.shape
     if shape.count > 1:
-        return _speed_of_rods(lone or lone_rods(model, PLANAR), swimmer, shape, n)
+        return _speed_of_rods(lone or lone_rods(model, PLANAR), swimmer, shape, n, model.code)
     return swimmer.speed * swimmer.scaling(shape.size, None if shape.weights is None else shape.weights[..., 0]).speed
 
 
-@partial(quick_jit, brief=True, static_argnums=3)
-def _speed_of_rods(lone: Lone, swimmer: Swimming, shape: Shape, n: int) -> Float[Array, " n"]:
+@partial(quick_jit, brief=True, static_argnums=(3, 4))
+def _speed_of_rods(lone: Lone, swimmer: Swimming, shape: Shape, n: int, code: str | None) -> Float[Array, " n"]:
     return lone.swimming(swimmer, shape, n)[0]
 
 

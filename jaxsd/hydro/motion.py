@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsd.errors import InputError, SimulationError
+from jaxsd.hydro.batches import map_in_batches
 from jaxsd.hydro.configuration import Configuration, Motion, configure
 from jaxsd.hydro.instant import observe_state
 from jaxsd.hydro.lapack import invert
@@ -20,6 +21,7 @@ from jaxsd.hydro.stress import Stress, check_has_volume, stress_of
 from jaxsd.hydro.system import System, prepare, with_constant_loads
 from jaxsd.model.arrays import matmul
 from jaxsd.model.checks import check_apart
+from jaxsd.model.compiling import keep_lapack_to_one_thread
 from jaxsd.model.flow import Linear, velocity_at
 from jaxsd.model.model import Model
 from jaxsd.model.state import State
@@ -78,6 +80,7 @@ def grand_mobility(model: Model, state: State) -> Float[Array, "m m"]:
 def _answer(compute: Callable[..., tuple[Result, Array]], model: Model, state: State, *more: Any) -> Result:
     # A few bodies that overlap show in the status, and only then need be named.
     few = isinstance(model, Model) and isinstance(state, State) and state.n <= _FEW and not model.domain.wall
+    keep_lapack_to_one_thread()
     result, status = compute(*prepare(model, state, find_overlaps=not few), *more)
     if code := known(status):
         check_apart(model, state)
@@ -137,7 +140,7 @@ def _fluid_velocity(system: System, state: State, points: Float[Array, "point 3"
         return moving
 
     status = configuration.status(relative.velocity)
-    found = jax.lax.map(at, points, batch_size=max(1, min(len(points), _PAIRS_AT_ONCE // len(centres))))
+    found = map_in_batches(at, points, _PAIRS_AT_ONCE / len(centres)) if len(points) else points
     return jnp.where(status == Status.OK, found, jnp.nan), status
 
 

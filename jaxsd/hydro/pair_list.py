@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsd.hydro.pairs import Pairs, take
-from jaxsd.model.arrays import dot
+from jaxsd.hydro.scatter import add_at
+from jaxsd.model.arrays import dot, matmul
 from jaxsd.model.cells import CellGrid
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Cells, Space, Vectors
@@ -62,7 +63,7 @@ class PairList(Pairs):
     @property
     def all_found(self) -> "PairList":
         """Their distance at contact is left at that of unit spheres."""
-        first, second, separation = self.wider
+        first, second, separation = self.within_cutoff
         return PairList.of(self.n, separation, 2.0, first, second, self.position, self.wider, self.places)
 
     def difference(self, values: Float[Array, "... n"]) -> Float[Array, "... pair"]:
@@ -79,6 +80,11 @@ class PairList(Pairs):
         wider = Links(first, second, separation + take(shift, first) - take(shift, second))
         return replace(super().moved(shift), position=self.position + shift.T, wider=wider)
 
+    def deformed(self, strain: Float[Array, "3 3"]) -> Self:
+        wider = self.wider._replace(separation=self.wider.separation + matmul(strain, self.wider.separation))
+        position = self.position + matmul(self.position, strain.T)
+        return replace(super().deformed(strain), position=position, wider=wider)
+
 
 class Search(NamedTuple):
     """The range and the length of the list of close pairs, and of the wider one. The first is in mean radii."""
@@ -88,12 +94,6 @@ class Search(NamedTuple):
     length: int
     wider_reach: float
     wider_length: int
-
-
-def add_at(
-    total: Float[Array, "... m"], index: Int[Array, "..."], values: Float[Array, "..."]
-) -> Float[Array, "... m"]:
-    return total.at[..., index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def list_pairs(search: Search, space: Space, shape: Shape, wrapped: Vectors, cells: Cells) -> PairList:

@@ -92,6 +92,10 @@ class Pairs(ABC):
     def moved(self, shift: Float[Array, "3 n"]) -> Self:
         return replace(self, **_geometry(self.separation + self.difference(shift)))
 
+    def deformed(self, strain: Float[Array, "3 3"]) -> Self:
+        """After every point x has moved by `strain` x, and the images of a periodic box with it."""
+        return replace(self, **_geometry(self.separation + matmul(strain, self.separation)))
+
 
 def _geometry(separation: Float[Array, "3 pair"]) -> dict[str, Any]:
     distance = jnp.sqrt(jnp.sum(separation**2, axis=0))
@@ -244,6 +248,9 @@ class WalledPairs(Pairs):
 
     def moved(self, shift: Float[Array, "3 n"]) -> Self:
         return replace(super().moved(shift), among=self.among.moved(shift), position=self.position + shift.T)
+
+    def deformed(self, strain: Float[Array, "3 3"]) -> Self:
+        return self.moved(matmul(strain, self.position.T))
 
 
 def all_pairs(space: Space, shape: Shape, wrapped: Vectors, cells: Cells) -> AllPairs | WalledPairs:

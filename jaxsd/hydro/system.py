@@ -31,6 +31,7 @@ from jaxsd.model.space.base import Space
 from jaxsd.model.space.open import Open
 from jaxsd.model.state import State
 from jaxsd.model.static import name_of
+from jaxsd.model.users_code import identified
 from jaxsd.model.values import in_precision, is_traced, real_array, replaced
 
 _UNBOUNDED = {planar: Domain(None, planar) for planar in (False, True)}
@@ -44,13 +45,14 @@ class System(Medium):
     Attributes:
         grouping: Of all bodies, with the tracers.
         valid: Whether the inputs that could not be checked at once meet their rules; None if all could be.
-        record: What a run saves beside its frames.
+        record, record_code: What a run saves beside its frames, and that function's fingerprint.
     """
 
     solver: Solver = eqx.field(static=True)
     grouping: Grouping = eqx.field(static=True)
     valid: Bool[Array, ""] | None = None
     record: Any = None
+    record_code: str | None = eqx.field(static=True, default=None)
 
     def lone_speed(self, n: int) -> Float[Array, "*#n"]:
         """Of the `n` bodies that are no tracers."""
@@ -96,7 +98,6 @@ def prepare(
     rules: Iterable[Rule] = (),
     duration: float = 0.0,
     find_overlaps: bool = True,
-    steps: float = 0,
 ) -> tuple[System, State]:
     """Check the inputs of a public function, bring them into the precision that JAX is in, and start the memory."""
     check_shapes(model, state)
@@ -105,8 +106,9 @@ def prepare(
         check_apart(model, state)
     state = in_precision(state)
     if model.behaviour is not None or state.memory is not None:
-        state = replaced(state, memory=_started_memory(model, state, key))
-    solver = solver_for(model, state, steps)
+        state = replaced(state, memory=started_memory(model, state, key))
+    model = identified(model, state)
+    solver = solver_for(model, state)
     rules = [*rules, *state_rules(model.domain, state), *users_rules(model, state, duration)]
     rules += [*solver_rules(model, solver), *([] if fits is None else [Rule(fits, str)])]
     valid = enforce([*rules, *(model.rules() if is_traced(model) else ())])
@@ -126,7 +128,7 @@ def users_rules(model: Model, state: State, duration: float) -> Iterable[Rule]:
         yield from FlowSample.of(in_precision(flow), model.domain, state, duration).rules(name_of(flow), model.domain)
 
 
-def _started_memory(model: Model, state: State, key: PRNGKeyArray | None) -> Any:
+def started_memory(model: Model, state: State, key: PRNGKeyArray | None) -> Any:
     model = in_precision(model)
     if key is None and uses_key(lambda key: first_memory(model, state, key)):
         raise InputError(

@@ -16,8 +16,9 @@ import filelock
 
 from jaxsd.driver.resources import readable_bytes
 from jaxsd.errors import InputError, JaxsdWarning, SimulationError
+from jaxsd.model.values import flag
+from jaxsd.version import FORMAT_VERSION
 
-FORMAT_VERSION = 3
 _LONGEST_NAME = 255  # bytes
 _LARGEST_RECORD = 20_000_000
 PICTURES = (".png", ".pdf", ".svg")
@@ -45,7 +46,7 @@ def check_output(path: Path, overwrite: bool = True) -> None:
     """Find out now, and not after the work, whether `path` can be written."""
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder. Give the name of a file.")
-    if os.path.exists(path) and not overwrite:
+    if os.path.exists(path) and not flag("overwrite", overwrite):
         raise InputError(f"{path} already exists. Choose another name, or replace it with --force (overwrite=True).")
     try:
         with suppress(FileNotFoundError):
@@ -145,7 +146,7 @@ def read_small(path: Path, most: int) -> bytes:
 def read_record(path: Path) -> dict[str, Any]:
     try:
         record = dict(json.loads(read_small(path, _LARGEST_RECORD)))
-    except (OSError, ValueError, TypeError) as error:
+    except (OSError, ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it, or move its folder away to start again.") from None
     check_version(record.get("format_version"), path)
     return record

@@ -14,7 +14,8 @@ import xarray as xr
 
 from jaxsd.analysis.dataset import FRAME_VARIABLES, RunLike, frame_variable, to_dataset
 from jaxsd.errors import InputError
-from jaxsd.io.files import FORMAT_VERSION, PathLike, atomic, check_output, check_version
+from jaxsd.io.files import PathLike, atomic, check_output, check_version
+from jaxsd.version import FORMAT_VERSION
 
 _NUMBERS_AT_ONCE = 2**21
 

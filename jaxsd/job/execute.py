@@ -45,7 +45,8 @@ def run_job(settings: Settings, out: Path, replace: bool, progress: bool, checkp
     job = Job(settings)
     job.check_start()
     check_output(out)
-    for message in [*(f"{name} has no effect {reason}." for name, reason in settings.idle().items()), *job.doubts()]:
+    idle = [f"{name} has no effect {reason}." for name, reason in job.settings.idle().items()]
+    for message in [*idle, *job.doubts()]:
         warnings.warn(message, JaxsdWarning, stacklevel=2)
     with exclusive(beside(out, ".", ".lock"), out), local_pool() as pool:
         ledger = Ledger(job, out, replace)

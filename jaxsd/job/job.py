@@ -11,14 +11,16 @@ from jaxsd.driver import resources
 from jaxsd.driver.starts import random_state
 from jaxsd.dynamics.cursor import Cursor, Place, Sum, with_keys
 from jaxsd.dynamics.schedule import USUAL, Stride, pace_of, plan_schedule, push_of
-from jaxsd.dynamics.start import admit, begin
+from jaxsd.dynamics.start import admit, begin, with_default_step
 from jaxsd.errors import JaxsdWarning
 from jaxsd.hydro.system import System
 from jaxsd.job.building import imported, model_of
+from jaxsd.job.code import code_record
 from jaxsd.job.start import StartFile, lifted, read_start
 from jaxsd.model.checks import check_rods_cannot_cross, side_rules
 from jaxsd.model.rules import enforce
 from jaxsd.model.settings import Settings
+from jaxsd.model.solver_choice import solver_name
 from jaxsd.model.state import State
 from jaxsd.model.values import key_of, replaced
 
@@ -35,6 +37,7 @@ class Job:
         # The settings say what has no effect, in their own words.
         with self.precision(), warnings.catch_warnings(action="ignore", category=JaxsdWarning):
             model = self.model = model_of(settings, self.start_file.radii if settings.sizes_digest else None)
+            self.settings = settings.with_solver(solver_name(model, settings.n))
             self.domain, self.record = model.domain, imported(settings, "record")
             enforce(side_rules(self.domain, model.shape, settings.n, settings.near_field))
             check_rods_cannot_cross(model, settings.n)
@@ -54,6 +57,14 @@ class Job:
             self.model, random_state(0, self.domain, settings.n, shape=self.model.shape), 0, settings.duration
         )[1]
         return replaced(state, memory=with_keys(state.memory))
+
+    @cached_property
+    def code(self) -> dict[str, str]:
+        """What identifies the user's code, or nothing without any."""
+        if not self.settings.code:
+            return {}
+        system = self.start(0)[0]
+        return code_record(self.settings, f"{system.model.code} {system.record_code}")
 
     @cached_property
     def start_file(self) -> StartFile:
@@ -106,6 +117,8 @@ class Job:
                 state = State(position, orientation, strain=strain or None)
             stress = self.settings.stress or bool(self.settings.shear_rate and self.domain.has_volume)
             system, _, cursor = begin(self.model, state, 1.0, 1.0, 1.0, noise, stress, self.record)[:3]
+        if self.settings.dt is None and cursor.tally.stiffness is not None:
+            cursor = with_default_step(cursor)
         if self.settings.start is not None and self.itemsize < position.itemsize:
             cursor = cursor._replace(place=self._with_all_digits(jax.device_get(cursor.place), position, strain))
         return system, cursor

@@ -25,6 +25,7 @@ from jaxsd.hydro.lone import bodies_of
 from jaxsd.io.checkpoint import Arrays, Checkpoints
 from jaxsd.io.files import beside, check_disk
 from jaxsd.io.stored_cursor import arrays_of, restored
+from jaxsd.job.code import is_same_code
 from jaxsd.job.job import Job
 from jaxsd.job.table import recorded
 from jaxsd.model.settings import Settings
@@ -86,9 +87,8 @@ class Ledger:
 
     def checkpoint(self) -> None:
         if self._unsaved:
-            self.checkpoints.append(
-                {"settings": self.job.settings.as_table(), "dt": self.job.schedule.dt}, self._piece()
-            )
+            record = {"settings": self.job.settings.as_table(), "dt": self.job.schedule.dt, "code": self.job.code}
+            self.checkpoints.append(record, self._piece())
             self._unsaved, self.unsaved_bytes = {}, 0
 
     def finish(self) -> None:
@@ -126,6 +126,7 @@ class Ledger:
         stored, wanted = Settings.from_table(json.loads(attributes["settings"])), self.job.settings
         if differences := wanted.differences(stored):
             raise taken(f"another run ({differences})")
+        self._check_code(json.loads(attributes.get("code", "{}")), self.path)
         self._stored_settings, restart = stored, read_group(self.path, "restart")
         if restart and "steps" not in restart:
             raise taken("a run whose restart group lacks steps")
@@ -151,6 +152,7 @@ class Ledger:
                 f"{self.checkpoints.folder} holds another, unfinished run ({differences}). "
                 "Finish that one, choose another --out, or discard it with --force."
             )
+        self._check_code(record.get("code"), self.checkpoints.folder)
         self._go_on_as(stored, record.get("dt") or Job(stored, stride=SHORT).schedule.dt)
         every = int(self.job.schedule.steps)
         for piece in self.checkpoints.pieces():
@@ -167,6 +169,14 @@ class Ledger:
                     self._versions[member] = record["format_version"]
         intervals = -(-max(int(cursor["steps"]) for cursor in self._cursors.values()) // every)
         self._grow_to(max(self._cursors) + 1, intervals * self.job.schedule.sample_every)
+
+    def _check_code(self, stored: dict[str, str] | None, path: Path) -> None:
+        """Formats before 4 do not say what their code was."""
+        if stored and not is_same_code(stored, self.job.code):
+            raise InputError(
+                f"{path} was simulated with other code: {', '.join(self.job.settings.code.values())}, or what it "
+                "reads, has changed since. Restore that, or choose another --out."
+            )
 
     def _go_on_as(self, stored: Settings, dt: float) -> None:
         """The default step and solver differ between releases, and a run keeps those that it began with."""
@@ -220,7 +230,7 @@ class Ledger:
         dt, shortened = job.schedule.dt, sum(int(member.cursor.tally.shortened_steps) for member in self.members)
         self.warnings = describe_shortening(shortened, job.steps)
         if (stiffest := max(self.members, key=lambda member: member.stiffness)).stiffness:
-            self.warnings.append(describe_instability(dt, stiffest.stiffness, stiffest.index))
+            self.warnings.append(describe_instability(stiffest.dt, stiffest.stiffness, stiffest.index))
         self.failures = [
             describe_failure(
                 int(member.cursor.tally.finite_steps) * dt, member.index, member.cursor.status, settings.code
@@ -232,6 +242,8 @@ class Ledger:
         attributes |= {"warnings": "\n".join(self.warnings)}
         attributes |= {"dt": dt, "shortened_steps": shortened, "failures": "\n".join(self.failures)}
         attributes |= {"complete": int(restart is not None), "settings": json.dumps(settings.as_table())}
+        attributes |= {"shortest_dt": min(member.dt for member in self.members)}
+        attributes |= {"code": json.dumps(job.code)} if job.code else {}
         attributes |= {"backend": ", ".join(sorted(self.backends))} if self.backends else {}
         with job.precision():
             bodies = jax.tree.map(lambda part: np.stack(settings.ensemble * [part]), bodies_of(job.model, settings.n))

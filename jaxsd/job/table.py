@@ -11,9 +11,8 @@ import numpy as np
 from jaxsd.errors import InputError
 from jaxsd.io.files import read_small
 from jaxsd.io.text import decode
-from jaxsd.model.auto_solver import LARGEST_DENSE
 from jaxsd.model.options import Option
-from jaxsd.model.settings import OPTIONS, check_name
+from jaxsd.model.settings import DENSE_IN_STORED_RUNS, OPTIONS, check_name
 from jaxsd.model.species import SPECIES_OPTIONS
 
 _LARGEST_FILE = 2_000_000  # bytes
@@ -27,13 +26,15 @@ def read_toml(path: Path) -> dict[str, Any]:
         table = tomllib.loads(decode(read_small(path, _LARGEST_FILE)).replace("\u00a0", " "))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except (tomllib.TOMLDecodeError, InputError) as error:
-        raise InputError(f"{path} is not valid TOML: {str(error).removesuffix('.')}.") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply. A setting is a value, or a list of values.") from None
+    except (ValueError, InputError) as error:
+        raise InputError(f"{path} is not valid TOML: {str(error).partition(';')[0].removesuffix('.')[:200]}.") from None
     if not table:
         raise InputError(f"{path} has no settings. Give at least one, such as lam = 2.")
     for name, value in table.items():
         if isinstance(value, dict) and name != "species":
-            raise InputError(f"[{name}] is a table. Settings are top-level keys: remove that heading.")
+            raise InputError(f"[{name[:60]}] is a table. Settings are top-level keys: remove that heading.")
         check_name(name)
     if isinstance(table.get("start"), str):
         table["start"] = str(path.parent / table["start"])
@@ -91,7 +92,7 @@ def to_repeat(path: Path) -> dict[str, Any]:
     """The same without those that were worked out from others, so that they follow a change of those."""
     table = recorded(path)
     # Before format 3 that was not kept, and the solver most often was.
-    large = table["n"] * table.get("beads", 1) > LARGEST_DENSE and not table.get("wall")
+    large = table["n"] * table.get("beads", 1) > DENSE_IN_STORED_RUNS and not table.get("wall")
     usual = table.get("solver") == ("iterative" if large else "fast")
     inferred = table.pop("inferred", "solver" * usual).split()
     return {name: value for name, value in table.items() if name not in inferred}

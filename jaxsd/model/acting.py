@@ -12,10 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsd.errors import InputError
 from jaxsd.model.behaviour import Action
 from jaxsd.model.checks import in_plane
-from jaxsd.model.flow import velocity_at
 from jaxsd.model.loads import is_steady
 from jaxsd.model.model import Model
-from jaxsd.model.pair_force import force_across
 from jaxsd.model.rules import Rule, at_least
 from jaxsd.model.state import State
 from jaxsd.model.static import name_of, thawed
@@ -43,8 +41,11 @@ class Contribution(NamedTuple):
         return 0.0 if self.field in RATES else -np.inf
 
 
-def contributions(model: Model, state: State) -> list[Contribution]:
-    """Those of every load and of the behaviour, each with one value for each body."""
+def contributions(model: Model, state: State, sensed: State | None = None) -> list[Contribution]:
+    """Those of every load and of the behaviour, each with one value for each body.
+
+    `sensed` is the state that the behaviour sees, if that is another.
+    """
     found: list[tuple[Action, str, Status | None]] = []
     for load in thawed(model.all_loads()):
         pair, source = load(state), "" if is_steady(load) else f"In what the load {name_of(load)} returned, "
@@ -54,7 +55,7 @@ def contributions(model: Model, state: State) -> list[Contribution]:
             )
         found.append((Action(force=pair[0], torque=pair[1]), source, Status.LOAD if source else None))
     if (behaviour := thawed(model.behaviour)) is not None:
-        if not isinstance(action := behaviour.act(_in_domain(model, state)), Action):
+        if not isinstance(action := behaviour.act(_in_domain(model, sensed or state)), Action):
             raise InputError(f"{name_of(behaviour)}.act must return a jaxsd.Action, not {type(action).__name__}.")
         found.append((action, f"In the Action of the behaviour {name_of(behaviour)}, ", Status.BEHAVIOUR))
     return [
@@ -159,11 +160,6 @@ def uses_key(function: Callable[[PRNGKeyArray], Any]) -> bool:
     return any(variable is jaxpr.invars[0] for variable in used)
 
 
-def users_results(model: Model, state: State) -> Any:
-    """What each of the user's own parts gives, once."""
-    found: list[Any] = [part.value for part in contributions(model, state)]
-    if model.behaviour is not None:
-        found.append(next_memory(model, state, state.time, jax.random.key(0)))
-    if model.flow_field is not None:
-        found.append(velocity_at(model.flow_field, state.position[0], state.time))
-    return found + [force_across(law, state.position[0]) for law in (model.pair_force,) if law is not None]
+def draws_noise(model: Model, state: State) -> bool:
+    """Whether the model's behaviour advances its memory at random."""
+    return uses_key(lambda key: next_memory(model, state, jnp.ones((), state.position.dtype), key))

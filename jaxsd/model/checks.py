@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsd.errors import InputError, JaxsdWarning
+from jaxsd.model.arrays import namespace
 from jaxsd.model.cells import close_pairs
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
@@ -157,11 +158,13 @@ def side_rules(domain: Domain, shape: Shape, n: int, near_field: bool) -> Iterat
 
 
 def reach_rules(model: Model, n: int) -> Iterator[Rule]:
-    """A pair force acts on the nearest image, so no other may be within its reach."""
-    if model.pair_force is None or model.domain.box is None or n == 1:
+    """A pair force acts on the nearest image, so no other may be within its reach, and no body's own."""
+    if model.pair_force is None or model.domain.box is None:
         return
-    reach = seen(reach_of(model.pair_force))
-    shortest = 2 * (2 * seen(model.shape.bead_radius).max() + reach)
+    reach, shape = seen(reach_of(model.pair_force)), jax.tree.map(seen, model.shape)
+    to_own_image = 2 * (shape.half_length + np.zeros(1)).max() + reach
+    to_second_image = (n > 1) * 2 * (2 * (shape.bead_radius + np.zeros(1)).max() + reach)
+    shortest = namespace(np.zeros(1) + to_own_image).maximum(to_own_image, to_second_image)
     side = min(model.domain.box[axis] for axis in model.domain.periodic_axes if axis < model.domain.dimensions)
     yield Rule(
         side >= shortest,

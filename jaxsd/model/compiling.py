@@ -1,20 +1,27 @@
-"""XLA's options for a short wait. Compiling is most of the time to a first result."""
+"""How compiled code is built and run: XLA's options, and the threads of the LAPACK that it calls."""
 
 from collections.abc import Callable
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any
 
 import jax
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that its threads can be limited)
+from threadpoolctl import ThreadpoolController
 
 from jaxsd.model.values import is_traced
+
+GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 @cache
 def quick_compilation(level: int | None = None) -> dict[str, Any]:
     """XLA's older CPU emitters compile a step in half the time. Without them, less optimisation saves a tenth.
 
-    `level` is that of the optimisation on a CPU.
+    `level` is that of the optimisation on a CPU. A GPU picks no kernel by timing it, so that a seed repeats.
     """
+    if jax.default_backend() == "gpu":
+        return dict(GPU_OPTIONS)
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
@@ -46,3 +53,20 @@ def quick_jit(function: Callable[..., Any], brief: bool = False, **arguments: An
         return (nested if is_traced_or_in_jit((positional, named)) else outermost())(*positional, **named)
 
     return call
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_blas_thread() -> Any:
+    """A context in which BLAS and LAPACK keep to the calling thread. Their own threads only fight with XLA's."""
+    return _blas().limit(limits=1)
+
+
+def keep_lapack_to_one_thread() -> None:
+    """The same for good, for code that a user's `jit` runs after we have returned. NumPy's own BLAS is left alone."""
+    for library in _blas().lib_controllers:
+        if "numpy" not in Path(library.filepath).parent.name and jax.default_backend() == "cpu":
+            library.set_num_threads(1)

@@ -17,7 +17,7 @@ from jaxsd.model.space.open import Open
 from jaxsd.model.space.periodic import Periodic
 from jaxsd.model.space.sheared import Sheared
 from jaxsd.model.space.wall import OpenWall, PeriodicWall
-from jaxsd.model.values import QuickModule, is_traced, known, positive_number, whole_number
+from jaxsd.model.values import QuickModule, flag, is_traced, known, positive_number, whole_number
 
 DENSEST_AREA_FRACTION = math.pi / math.sqrt(12)
 DENSEST_VOLUME_FRACTION = math.pi / math.sqrt(18)
@@ -59,7 +59,8 @@ class Domain(QuickModule):
             self.box = (x, y, positive_number("Each side of box", z))
         else:
             raise InputError(f"box must be three sides (Lx, Ly, Lz), or None for open space, not {box!r}.")
-        self.planar, self.wall = bool(planar), bool(wall) or ceiling is not None or height is not None
+        self.planar = flag("planar", planar)
+        self.wall = flag("wall", wall) or ceiling is not None or height is not None
         if height is not None and not planar:
             raise InputError("height is that of a monolayer. Make the domain planar, or leave the height out.")
         if planar and self.wall and ceiling is None and height is None:

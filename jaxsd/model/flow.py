@@ -1,6 +1,7 @@
 """Imposed flows: what a sphere feels of one, and what one must meet. A flow is a gradient G, or a function u(x, t)."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxsd.errors import InputError
 from jaxsd.model.arrays import matmul
 from jaxsd.model.domain import Domain
+from jaxsd.model.fingerprint import fingerprint
 from jaxsd.model.rules import Rule, seen
 from jaxsd.model.state import State
 from jaxsd.model.static import frozen, name_of, thawed
@@ -57,6 +59,22 @@ def faxen(
         rotation_of(gradient),
         gradient + radius**2 / 10 * jax.jacfwd(laplacian)(centre),
     )
+
+
+def carrying(flow: FlowField, point: Float[Array, "3"], time: Float[Array, ""]) -> tuple[Array, Float[Array, "3 3"]]:
+    """The velocity and its gradient at a point."""
+    return velocity_at(flow, point, time), jax.jacfwd(partial(velocity_at, flow))(point, time)
+
+
+def midpoint_rule(gradient: Float[Array, "3 3"], dt: Float[Array, ""]) -> Float[Array, "3 3"]:
+    """(I − G dt/2)⁻¹, which takes a velocity in the flow u = G x from a step's start to its middle.
+
+    It keeps the orbits of a linear flow closed. G is traceless, so Cayley and Hamilton's theorem gives the inverse.
+    """
+    half = gradient * dt / 2
+    square = matmul(half, half)
+    rest = 1 - jnp.trace(square) / 2
+    return (square + half + rest * jnp.eye(3, dtype=half.dtype)) / (rest - jnp.sum(square * half.T) / 3)
 
 
 def rotation_of(gradient: Float[Array, "3 3"]) -> Float[Array, "3"]:
@@ -112,7 +130,9 @@ class FlowSample(NamedTuple):
             others = [points + domain.box[axis] * np.eye(3, dtype="i1")[axis] for axis in _repeating(domain)]  # type: ignore[index]
             others += [points.at[:, 2].set(jnp.asarray(wall.level, points.dtype)) for wall in domain.walls]
             times = time + (duration * _TIMES).astype(position.dtype)
-            found = _evaluate(flow, times, points, jnp.stack([points, *others], axis=1))
+        code = fingerprint(lambda flow, *place: velocity_at(thawed(flow), *place), flow, position[0], time)
+        with jax.ensure_compile_time_eval():
+            found = _evaluate(flow, code, times, points, jnp.stack([points, *others], axis=1))
             return cls(*map(seen, (points, *jax.lax.stop_gradient(found))))
 
     @property
@@ -167,8 +187,8 @@ def _greatest(values: Any) -> Any:
     return (jnp if isinstance(values, jax.Array) else np).where(abs(values) < np.inf, abs(values), 0).max()
 
 
-@jax.jit
-def _evaluate(flow: FlowField, times: Array, points: Array, others: Array) -> tuple[Array, ...]:
+@partial(jax.jit, static_argnames="code")
+def _evaluate(flow: FlowField, code: str, times: Array, points: Array, others: Array) -> tuple[Array, ...]:
     def velocity(point: Array, time: Array) -> Array:
         return velocity_at(thawed(flow), point, time)
 

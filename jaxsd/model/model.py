@@ -25,7 +25,7 @@ from jaxsd.model.static import frozen, name_of, thawed
 from jaxsd.model.summary import summary_table
 from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.swimming import Swimming, unless_off
-from jaxsd.model.values import QuickModule, positive_number, real_array, replaced
+from jaxsd.model.values import QuickModule, flag, positive_number, real_array, replaced
 
 Part = TypeVar("Part")
 _KINDS: dict[type, str] = {Swimming: "Swimmer or Squirmer", Shape: "Sphere or Rod"}
@@ -71,6 +71,7 @@ class Model(QuickModule):
     behaviour: Behaviour | None
     pair_force: PairForce | None
     species: tuple[str, ...] | None = eqx.field(static=True)
+    code: str | None = eqx.field(static=True, repr=False)  # the fingerprint of a user's code, once it has been taken
 
     def __init__(
         self,
@@ -95,8 +96,9 @@ class Model(QuickModule):
     ):
         self.domain = _instance("domain", domain, Domain)
         self.swimmer = Swimmer() if swimmer is None else _instance("swimmer", swimmer, Swimming)  # type: ignore[type-abstract]
-        self.near_field = bool(near_field)
-        self.own_images = bool(own_images)
+        self.near_field = flag("near_field", near_field)
+        self.own_images = flag("own_images", own_images)
+        self.code = None
         if isinstance(repulsion, str) and repulsion == "default":
             repulsion = None if solver == "dilute" else Repulsion()
         self.repulsion = _users_part("repulsion", repulsion, Repulsion)
@@ -119,6 +121,8 @@ class Model(QuickModule):
             )
         if solver == "dilute":
             self._check_dilute()
+        if solver == "paper":
+            self._check_paper()
         if solver in ("fast", "paper") and (self.tolerance, self.room) != (OPTIONS["tolerance"].default, 1):
             warnings.warn("tolerance and room have no effect with a dense solver.", JaxsdWarning, stacklevel=3)
         enforce(self.rules())
@@ -130,6 +134,16 @@ class Model(QuickModule):
         if own_images and (domain.box is None or self.swimmer.slips):
             reason = "in open space" if domain.box is None else "on squirmers, which have no virtual force"
             warnings.warn(f"own_images has no effect {reason}.", JaxsdWarning, stacklevel=3)
+
+    def _check_paper(self) -> None:
+        lacking = {
+            "squirmers": self.swimmer.slips,
+            "rods": self.shape.count > 1,
+            "Brownian motion": self.thermal_energy is not None,
+            "a layer that is held against a flow": self.domain.is_layer and self.flow is not None,
+        }
+        if asked := [name for name, is_asked in lacking.items() if is_asked]:
+            raise InputError(f"The solver 'paper' has no equations for {asked[0]}. Use solver='fast'.")
 
     def _check_dilute(self) -> None:
         lacking = {

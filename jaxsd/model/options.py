@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import reprlib
 from collections.abc import Callable
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, Union, get_args, get_origin
@@ -52,17 +53,17 @@ class Option(NamedTuple):
             kind = next(each for each in get_args(kind) if each is not NoneType)
         if get_origin(kind) is Literal:
             if value not in get_args(kind):
-                raise InputError(f"{name} must be {' or '.join(map(repr, get_args(kind)))}, not {value!r}.")
+                raise InputError(f"{name} must be {' or '.join(map(repr, get_args(kind)))}, not {_brief(value)}.")
             return str(value)
         if get_origin(kind) is tuple:
             if not isinstance(value, list | tuple) or not (self.any_length or len(value) == 3):
                 wanted = "a list of numbers" if self.any_length else "three numbers, for x, y and z"
-                raise InputError(f"{name} must be {wanted}, not {value!r}.")
+                raise InputError(f"{name} must be {wanted}, not {_brief(value)}.")
             return tuple(self._checked_number(part, float) for part in value)
         if kind in (int, float):
             return self._checked_number(value, kind)
         if not isinstance(value, kind):
-            raise InputError(f"{name} must be {'true or false' if kind is bool else 'text'}, not {value!r}.")
+            raise InputError(f"{name} must be {'true or false' if kind is bool else 'text'}, not {_brief(value)}.")
         return value
 
     @property
@@ -75,15 +76,25 @@ class Option(NamedTuple):
 
     def _checked_number(self, value: Any, kind: type) -> Any:
         if isinstance(value, bool) or not isinstance(value, numbers.Integral if kind is int else numbers.Real):
-            raise InputError(f"{self.name} must be {'a whole number' if kind is int else 'a number'}, not {value!r}.")
+            raise InputError(
+                f"{self.name} must be {'a whole number' if kind is int else 'a number'}, not {_brief(value)}."
+            )
+        if not abs(value) < 1e30:
+            raise InputError(f"{self.name} must be finite and below 1e30, not {_brief(value)}.")
         number = kind(value) + 0  # adding 0 turns −0.0 into 0.0
-        if not abs(number) < 1e30:
-            raise InputError(f"{self.name} must be finite and below 1e30, not {number}.")
         if self.sign == "positive" and number <= 0:
             raise InputError(f"{self.name} must be above 0, not {number:g}.")
         if number < self.minimum:
             raise InputError(f"{self.name} must be at least 0, not {number:g}.")
         return number
+
+
+def _brief(value: Any) -> str:
+    """Python refuses to print a whole number of thousands of digits."""
+    try:
+        return reprlib.repr(value)
+    except ValueError:
+        return "a number of thousands of digits"
 
 
 def option(default: Any, *description: Any, **details: Any) -> Any:

@@ -7,12 +7,12 @@ import difflib
 import hashlib
 import json
 import math
+import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from jaxsd.errors import InputError
-from jaxsd.model.auto_solver import Crowd, solver_name
 from jaxsd.model.options import PER_TIME, default_sample_every, option, options_of
 from jaxsd.model.species import SPECIES_OPTIONS, Species, checked_species, counts_of
 
@@ -20,7 +20,7 @@ Vector = tuple[float, float, float]
 SPACES = ("area_fraction", "volume_fraction", "box", "open_space")  # a run has one of these
 _ALWAYS_NAMED = ("area_fraction", "volume_fraction", "n", "lam", "s0")
 _TIME = "time units"
-_USUAL_STEP = 0.2
+DENSE_IN_STORED_RUNS = 500  # the most beads that "auto" gave dense matrices before format 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,39 +174,26 @@ class Settings:
             raise InputError(
                 f"passive_fraction = {self.passive_fraction:g} of n = {self.n} is no sphere. Raise either."
             )
-        beads = self.bead_count
+        self.mixture()  # which checks the species
         if self.sample_every is None:
             self._infer("sample_every", default_sample_every(self.duration))
-        if self.solver == "auto":
-            steps = self.ensemble * self.duration / (self.dt or _USUAL_STEP)
-            self._infer("solver", solver_name(self.solver, beads, self, self.own_images, self._crowd(), steps))
 
-    def _crowd(self) -> Crowd | None:
-        mixture, fraction = [species for species, _ in self.mixture()], self.area_fraction or self.volume_fraction
-        others = (
-            "wall",
-            "ceiling",
-            "height",
-            "thermal_energy",
-            "weight",
-            "trap_stiffness",
-            "radius_spread",
-            "activity",
-        )
-        if any(map(self.is_on, others)) or self.code.keys() - {"record"} or self.open_space or self.sizes_digest:
-            return None
-        if any((species.radius, species.beads) != (1, 1) for species in mixture):
-            return None
-        dimensions = 2 if self.planar or self.area_fraction else 3
-        fraction = fraction or self.n * math.pi * (1, 4 / 3)[dimensions - 2] / math.prod(self.box[:dimensions])  # type: ignore[index]
-        least_lam = min((species.lam or 0 for species in mixture if species.s0), default=math.inf)
-        return Crowd(dimensions, fraction, None if self.swimmer == "squirmer" else least_lam)
+    def with_solver(self, name: str) -> "Settings":
+        """With the solver that "auto" has come to, marked as inferred."""
+        settings = replace(self)
+        if self.solver == "auto":
+            settings._infer("solver", name)
+        return settings
+
+    @property
+    def solver_is_auto(self) -> bool:
+        return self.solver == "auto" or "solver" in self.inferred.split()
 
     def continuing(self, stored: "Settings") -> "Settings":
         """With the solver of the `stored` run, if it was left to auto."""
-        if "solver" not in self.inferred.split() or stored.solver not in ("fast", "iterative"):
+        if not self.solver_is_auto or stored.solver not in ("fast", "iterative"):
             return self
-        inferred = {*self.inferred.split()} - ({"solver"} - {*stored.inferred.split()})
+        inferred = {*self.inferred.split()} - {"solver"} | ({"solver"} if stored.solver_is_auto else set())
         return replace(self, solver=stored.solver, inferred=" ".join(sorted(inferred)))
 
     @property
@@ -310,16 +297,28 @@ class Settings:
         return idle
 
     def identity(self) -> dict[str, Any]:
-        """What makes this run the one it is. What auto made of the run's length is no part of that."""
+        """What makes this run the one it is. The solver that "auto" comes to on this machine is no part of that."""
         table = self.as_table()
-        if "solver" in self.inferred.split():
-            table["solver"] = solver_name("auto", self.bead_count, self, self.own_images)
+        if self.solver_is_auto:
+            table["solver"] = self._solver_in_names()
         return {
             name: value
             for name, value in table.items()
             if (declared := OPTIONS[name]).identifies and value is not None
             if name in _ALWAYS_NAMED or value != ("fast" if name == "solver" else declared.default)
         }
+
+    def _solver_in_names(self) -> str:
+        """What stands for "auto" in seeds and file names. Stored sweeps hang on this rule, so it never changes."""
+        most_dense = 150 if self.ceiling is not None and not self.is_layer else DENSE_IN_STORED_RUNS
+        if self.bead_count <= most_dense:
+            return "fast"
+        if not self.wall and self.ceiling is None and self.height is None:
+            return "iterative"
+        box_height = self.box[2] if self.box else self.box_height
+        if self.own_images or box_height is None:
+            return "fast"
+        return "iterative" if self.ceiling is not None or self.is_layer or box_height <= 100 else "fast"
 
     def digest(self) -> bytes:
         return hashlib.sha256(json.dumps(self.identity(), sort_keys=True).encode()).digest()
@@ -328,6 +327,8 @@ class Settings:
         """The settings that make `other` another run, in words; empty if there are none."""
         theirs, ours = other.as_table(), self.continuing(other).as_table()
         pairs = {name: (theirs[name], ours[name]) for name in OPTIONS if OPTIONS[name].identifies}
+        if pairs["solver"] in (("paper", "fast"), ("paper", "auto")):  # which agree to rounding
+            del pairs["solver"]
         return ", ".join(f"{name} = {old}, not {new}" for name, (old, new) in pairs.items() if old != new)
 
     def as_table(self) -> dict[str, Any]:
@@ -362,9 +363,9 @@ def checked_tolerance(value: Any) -> float:
 
 def check_name(name: str) -> None:
     if name not in OPTIONS:
-        nearest = difflib.get_close_matches(str(name).lower().replace("-", "_"), OPTIONS, n=1, cutoff=0.5)
+        nearest = difflib.get_close_matches(str(name)[:100].lower().replace("-", "_"), OPTIONS, n=1, cutoff=0.5)
         hint = f"Did you mean {nearest[0]!r}?" if nearest else f"The settings are {', '.join(OPTIONS)}."
-        raise InputError(f"There is no setting {name!r}. {hint}")
+        raise InputError(f"There is no setting {reprlib.repr(name)}. {hint}")
 
 
 def overruled(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-STABLE = 1.8  # the most that a step may be over a force's time of relaxation. Euler's steps diverge at 2
+STABLE = 1.8  # the most that a step may be over a force's time of relaxation. Steps diverge at 2
+SETTLED = 0.5  # to which a step that was too long is brought
 
 
 class Status(IntEnum):
@@ -23,6 +24,7 @@ class Status(IntEnum):
     BEHAVIOUR = 7
     PAIR_FORCE = 8
     FLOW = 9
+    TOO_MANY_STEPS = 10
 
     def cause(self, names: Mapping[str, Any] | None = None) -> str:
         """`names` are those of `Model.users_parts`."""
@@ -31,7 +33,7 @@ class Status(IntEnum):
 
 _CAUSES = {
     Status.OK: "nothing went wrong",
-    Status.UNSTABLE: "the step is too long for a force that changes steeply, so bodies overshoot. Use a smaller dt",
+    Status.UNSTABLE: "the step is too long for a force or a flow that is steep, strong or quick. Use a smaller dt",
     Status.NOT_FINITE: (
         "the motion was not finite. Check the model's values and the start, or use a smaller dt or float64"
     ),
@@ -42,6 +44,9 @@ _CAUSES = {
     Status.BEHAVIOUR: "the behaviour {name} gave an action or a memory that was not finite, or a negative rate",
     Status.PAIR_FORCE: "the pair force {name} was not finite",
     Status.FLOW: "the flow {name} or one of its first three derivatives was not finite",
+    Status.TOO_MANY_STEPS: (
+        "a speed that is traced may ask for at most 4,096 steps between two frames. Give dt, or a smaller sample_every"
+    ),
 }
 
 

@@ -4,6 +4,8 @@ Under `jit` or `vmap` a value is a tracer: its shape is checked, and its content
 """
 
 import numbers
+import reprlib
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -40,6 +42,8 @@ def real_array(name: str, value: Any, *, minimum: float | None = None) -> Float[
     """`value` in JAX's precision, refused unless it is finite and at least `minimum`."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
+    if isinstance(value, bool):
+        raise InputError(f"{name} must be a number, not {value!r}.")
     try:
         numbers = np.asarray(value).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
@@ -104,15 +108,25 @@ def words_of(key: PRNGKeyArray) -> Array:
     return jax.random.key_data(key) if key.dtype.name == "key<fry>" else jax.random.bits(key, (2,), "u4")
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False. Any text would otherwise count as True."""
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def plain_number(name: str, value: Any) -> float:
+    if not isinstance(value, str | bytes | bool | np.bool_ | complex):
+        with suppress(TypeError, ValueError, OverflowError):
+            return float(value)
+    raise InputError(f"{name} must be a number, not {reprlib.repr(value)}.")
+
+
 def positive_number(name: str, value: Any) -> float:
     """A plain, finite number above zero. Such numbers set shapes, so they cannot be traced."""
     if is_traced(value):
         raise InputError(f"{name} sets the size of the computation, so it must be a plain number, not a traced one.")
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number, not {value!r}.") from None
-    if not 0 < number < np.inf:
+    if not 0 < (number := plain_number(name, value)) < np.inf:
         raise InputError(f"{name} must be finite and above 0, not {number:g}.")
     return number
 

@@ -29,19 +29,20 @@ class Movie:
     frames: list[Image.Image]
     fps: float
 
-    def save(self, path: PathLike) -> None:
-        """As .gif or .mp4."""
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """As .gif or .mp4. A file that exists is replaced only with `overwrite`."""
         path = Path(path)
         if path.suffix.lower() not in (".gif", ".mp4"):
             raise InputError(f"The movie {path} must end in .gif or .mp4.")
-        check_output(path)
+        check_output(path, overwrite)
         with atomic(path) as draft:
             if path.suffix.lower() == ".gif":
                 self.frames[0].save(
                     draft, save_all=True, append_images=self.frames[1:], duration=1000 / self.fps, loop=0
                 )
                 return
-            writer = imageio_ffmpeg.write_frames(str(draft), self.frames[0].size, fps=self.fps, macro_block_size=2)
+            # FFmpeg would take a name with a colon for an address, and one with a dash for an option.
+            writer = imageio_ffmpeg.write_frames(f"file:{draft}", self.frames[0].size, fps=self.fps, macro_block_size=2)
             writer.send(None)
             for frame in self.frames:
                 writer.send(frame.convert("RGB").tobytes())

@@ -27,7 +27,7 @@ from jaxsd.version import __version__
 
 _MOVIE_STATES = 10_000_000  # bodies times frames
 _MOVIE_FRAMES = 60
-_NO_SETTINGS = ("settings", "failures", "warnings", "inferred")
+_NO_SETTINGS = ("settings", "failures", "warnings", "inferred", "code")
 # How the page and each kind of table begin.
 _SIGNATURES = (
     '<meta name="generator" content="jaxsd',
@@ -111,6 +111,8 @@ def _of_sweep(folder: Path, burn_in: float | None) -> tuple[dict[str, Any], list
     for name in names:
         one = statistics.sel(statistic=name, drop=True)
         columns |= {name: one["value"], f"{name}_error": one["error"]}
+        if (is_slope := one["only_slope"] == 1).any():
+            columns[f"{name}_missing_because"] = xr.where(is_slope, "the motion is not diffusive", "")
     table = xr.Dataset(columns).expand_dims("_").to_dataframe(["_", *grid.swept]).reset_index().drop(columns="_")
     rows = [
         [*(brief(row[name]) for name in grid.swept), row["status"]]
@@ -120,9 +122,7 @@ def _of_sweep(folder: Path, burn_in: float | None) -> tuple[dict[str, Any], list
     unfinished = int(np.sum(table["status"] != "finished"))
     notices = [f"{unfinished} of {len(table)} points are unfinished or failed."] * bool(unfinished)
     if slopes := int((statistics["only_slope"] == 1).any("statistic").sum()):
-        notices.append(
-            f"At {slopes} of {len(table)} points the motion is not diffusive, so the diffusivity is only a slope."
-        )
+        notices.append(f"At {slopes} of {len(table)} points the motion is not diffusive, so there is no diffusivity.")
     discarded = "a tenth of each run, and at most 200 time units" if burn_in is None else f"{burn_in:g} time units"
     content = {
         "header": [*grid.swept, "status", *(label_of(name) for name in names)],

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from jaxsd.driver import devices
-from jaxsd.driver.pool import Pool, PoolLost, WorkerLost, one_blas_thread
+from jaxsd.driver.pool import Pool, PoolLost, WorkerLost
 from jaxsd.dynamics.loops import Leg
 from jaxsd.errors import InputError, JaxsdWarning
 
@@ -119,7 +119,6 @@ class RemoteCall:
         self.structure, self.packed = _pickled(structure), dumps((function, leaves))
 
     def __call__(self) -> Any:
-        one_blas_thread()  # for good, since a worker's threads would undo one another's limits
         try:
             function, leaves = pickle.loads(self.packed)
             argument = _unpickled(self.structure).unflatten(leaves)

@@ -18,6 +18,7 @@ from jaxsd.job.plan import Plan
 from jaxsd.job.start import with_start
 from jaxsd.job.table import option_of, read_toml
 from jaxsd.model.settings import Settings, unused_by_swimmer
+from jaxsd.model.values import flag
 from jaxsd.sweep.cluster import cluster_pool
 from jaxsd.sweep.grid import MANIFEST, Grid
 
@@ -50,6 +51,7 @@ def run_sweep(
         progress: Print the plan, and show a progress bar.
         checkpoint_every: Seconds between checkpoints. By default 10, and more as a run grows long.
     """
+    dry_run, progress = flag("dry_run", dry_run), flag("progress", progress)
     folder, table = Path(out), with_start(settings if isinstance(settings, Mapping) else read_toml(Path(settings)))
     grid = Grid(table).on_frames_of(Grid.of_folder(folder)) if (folder / MANIFEST).exists() else Grid(table)
     labels = grid.labels()

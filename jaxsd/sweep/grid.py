@@ -11,8 +11,14 @@ import numpy as np
 from jaxsd.errors import InputError
 from jaxsd.io.files import read_record, write_record
 from jaxsd.job.table import flattened, is_swept, nested, option_of
-from jaxsd.model.auto_solver import LARGEST_DENSE
-from jaxsd.model.settings import EXTENSIBLE, OPTIONS, Settings, on_stored_frames, unused_by_swimmer
+from jaxsd.model.settings import (
+    DENSE_IN_STORED_RUNS,
+    EXTENSIBLE,
+    OPTIONS,
+    Settings,
+    on_stored_frames,
+    unused_by_swimmer,
+)
 from jaxsd.model.species import Species
 
 MOST_POINTS = 10_000
@@ -60,7 +66,7 @@ class Grid:
         return cls(record["settings"] | {"solver": "fast"}) if dense else grid
 
     def _is_large(self) -> bool:
-        return max(self.values.get("n", [0])) > LARGEST_DENSE
+        return max(self.values.get("n", [0])) > DENSE_IN_STORED_RUNS
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -128,6 +134,8 @@ class Grid:
         """The values of a setting, also where it was left to its default."""
         if name in self.values:
             return self.values[name]
+        if name == "solver":
+            return [next(self.points()).identity().get("solver", "fast")]
         return [OPTIONS[name].default if name in EXTENSIBLE else getattr(next(self.points()), name, None)]
 
     def _given(self, name: str) -> Any:

@@ -1,5 +1,7 @@
 """What trackers get wrong: a fixed position for a cell that is lost, and jumps from one cell to another."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
@@ -9,6 +11,8 @@ from jaxsd.model.tracks import Tracks
 _MARKS = (0.0, -1.0)
 _FAR = 5  # typical steps, from a mark to the nearest real point of its track
 _WILD = 12  # typical steps
+_BEYOND_ALL = 3  # times the longest steps that the cells otherwise take
+_CONTINUED = 0.25  # of a long step, by which the one before or after it goes the same way if the cell really swam
 
 
 def marked_as_lost(
@@ -25,20 +29,31 @@ def marked_as_lost(
     return marked & ~(nearest <= _FAR * typical.to_numpy())
 
 
-def describe_jumps(tracks: Tracks) -> list[str]:
-    """A note on steps that are wildly longer than those of their track, and of most tracks."""
-    steps, speed = tracks.steps, np.linalg.norm(tracks.velocity, axis=1)
+def without_jumps(tracks: Tracks) -> Tracks:
+    """Without the lone steps that are wildly longer than those of their track, and longer than any cell takes.
+
+    A cell that rests and then swims off takes several long steps in a row, and keeps them.
+    """
+    is_step = np.diff(tracks.frame[tracks.links], axis=1)[:, 0] == 1
+    (start, end), velocity = tracks.steps.T, tracks.velocity
+    speed = np.linalg.norm(velocity, axis=1)
     moving = pd.Series(np.where(speed > 0, speed, np.nan))
     if moving.isna().all():
-        return []
-    typical = np.fmax(moving.groupby(tracks.track[steps[:, 0]]).transform("median"), moving.median())
-    wild = speed > _WILD * typical.to_numpy()
-    if not wild.any():
-        return []
-    place = ", ".join(f"{part:.5g}" for part in tracks.position[steps[speed.argmax(), 0]])
-    return [
-        f"Warning: {wild.sum()} steps are over {_WILD} times as long as is usual on their track, up to "
-        f"{speed.max() * tracks.frame_interval:.3g} µm from ({place}). They may be jumps between cells or between "
-        "movies (--columns movie=TITLE). They were kept; without them the mean speed is "
-        f"{speed[~wild].mean():.5g} µm/s."
-    ]
+        return tracks
+    typical = np.fmax(moving.groupby(tracks.track[start]).transform("median"), moving.median())
+    arriving, leaving = np.zeros((2, *tracks.position.shape))
+    arriving[end], leaving[start] = velocity, velocity
+    ahead = np.maximum(np.vecdot(arriving[start], velocity), np.vecdot(leaving[end], velocity))
+    is_wild = speed > _WILD * typical.to_numpy()
+    is_jump = is_wild & (speed > _BEYOND_ALL * np.quantile(speed[~is_wild], 0.99)) & (ahead < _CONTINUED * speed**2)
+    if not is_jump.any():
+        return tracks
+    longest = np.argmax(speed * is_jump)
+    place = ", ".join(f"{part:.5g}" for part in tracks.position[start[longest]])
+    note = (
+        f"Warning: Left out {is_jump.sum()} steps that are over {_WILD} times as long as is usual on their track, up to "
+        f"{speed[longest] * tracks.frame_interval:.3g} µm from ({place}). They are taken for jumps between cells, or "
+        "between movies (--columns movie=TITLE)."
+    )
+    links = np.delete(tracks.links, np.flatnonzero(is_step)[is_jump], axis=0)
+    return dataclasses.replace(tracks, links=links, notes=(*tracks.notes, note))

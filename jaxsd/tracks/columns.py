@@ -8,11 +8,17 @@ from jaxsd.errors import InputError
 from jaxsd.tracks.units import canonical, plain
 
 _AXIS = "(?:position|pos|centroid|center|centre|location|coord|coordinate|locationcenter)"
+_TIME_UNITS = "secs?|(milli)?seconds?|minutes|hours"  # which may be a clock's whole title
 _NUMBER = "(id|n|no|nr|num|number|index|name)?"
 
 
 def _axis(letter: str, index: int, matrix: str) -> list[str]:
-    return [f"{_AXIS}{letter}|{letter}{_AXIS}?", f"areashapecenter{letter}|{letter}m|centroid{index}|{matrix}"]
+    # TRex has the head as X, and the body's centre as X#wcentroid.
+    return [
+        f"{letter}wcentroid",
+        f"{_AXIS}{letter}|{letter}{_AXIS}?",
+        f"areashapecenter{letter}|{letter}m|centroid{index}|{matrix}",
+    ]
 
 
 # role: names without spaces or punctuation. A later name counts only where no earlier one is found.
@@ -23,20 +29,21 @@ _NAMES = {
         "id",
     ],
     "frame": ["frames?(id|idx|n|no|nr|num|number|index)?", "slice(n|no|number)?|time(point|index)", "imagenumber"],
-    "time": ["positiont", "t|time|timestamp"],
+    "time": ["positiont", "t|time", "timestamp", _TIME_UNITS],
     "x": _axis("x", 1, "col|column"),
     "y": _axis("y", 0, "row"),
     "z": [f"{_AXIS}z|z{_AXIS}?", "areashapecenterz|zm"],
     **{f"v{axis}": [f"(v|u|vel|velocity){axis}|{axis}velocity"] for axis in "xyz"},
-    "speed": ["(swim|swimming|mean)?speeds?", "velocity|velocities|v|u|bin(center|centre)?"],
+    "speed": ["(swim|swimming|mean|current|instantaneous)?speeds?", "velocity|velocities|v|u|bin(center|centre)?"],
     "count": ["counts?|n|number|frequency"],
     "density": ["density|pdf|probability(density)?|prob|p|f|fu|pv|fraction|percent"],
     "unit": ["units?"],
     "movie": [
         "(metadata)?(movie|video|film|recording|file|well|site|field|fov|series|scene|experiment|exp|trial|sample"
-        f"|replicate|rep|condition|treatment|dataset|plate|group|source){_NUMBER}"
+        f"|replicate|rep|condition|treatment|dataset|plate|arena|group|source){_NUMBER}"
     ],
 }
+_CENTRE = "(body|cell)?(cent(er|re|roid)|mid(dle|point)?)(ofmass)?|(mid|cell)?body|com|thorax"
 SPEED_ROLES = ("vx", "vy", "vz", "speed", "count", "density")
 REPEAT = "..."  # ends --columns where the axes come again for each further cell
 Columns = Sequence[str] | Mapping[str, str] | str | None
@@ -86,7 +93,7 @@ def without_unit(title: str) -> tuple[str, str | None]:
         unit = text[mark.end() :].replace("_per_", "/").replace("_", "/")
         if mark.start() and canonical(unit):
             return text[: mark.start()], unit
-    return text, None
+    return text, text if re.fullmatch(_TIME_UNITS, plain(text)) else None
 
 
 def columns_of(titles: Sequence[str]) -> list[Column]:
@@ -121,3 +128,19 @@ def lineage_columns(columns: Sequence[Column]) -> list[Column] | None:
     forms = ("imagenumber", "objectnumber", r"trackobjectsparentimagenumber\d*", r"trackobjectsparentobjectnumber\d*")
     found = [next((each for each in columns if re.fullmatch(form, split_title(each.title)[0])), None) for form in forms]
     return None if None in found else found  # type: ignore[return-value]
+
+
+def central_part(parts: Sequence[str]) -> tuple[int, str]:
+    """Which of a body's tracked parts to follow, and a note on that."""
+    for place, part in enumerate(parts):
+        if re.fullmatch(_CENTRE, split_title(part)[0]):
+            return place, f"Of {len(parts)} parts of each body, {part!r} is followed."
+    return 0, (
+        f"Warning: No part of the body is named as its centre, so {parts[0]!r} is followed, which may swing as the "
+        f"body turns. The others are {', '.join(map(repr, parts[1:20]))}. Choose one with --columns."
+    )
+
+
+def are_body_parts(names: Sequence[str]) -> bool:
+    """Whether these are parts of one body, as against the names of cells."""
+    return any(re.fullmatch(f"{_CENTRE}|head|nose|snout|front|tail|tip", split_title(name)[0]) for name in names)

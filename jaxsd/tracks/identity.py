@@ -10,11 +10,12 @@ from jaxtyping import Float, Int
 from jaxsd.tracks.columns import Column, lineage_columns, split_title
 from jaxsd.tracks.table import Table
 
+_NO_TRACK = (-1, -9, -99, -999, -9999, -(2**31))
 _SPREADSHEET_ERROR = r"#[A-Z/0]+[!?]|#N/A|Err:\d+|#{3,}"
 
 
 def track_numbers(table: Table) -> Int[np.ndarray, " row"]:
-    """−1 for a spot without a track: an empty cell, an error, or the negative number that some trackers write."""
+    """−1 for a spot without a track: an empty cell, an error, or the −1 that some trackers write."""
     if "track" not in table.columns:
         if table.block is not None:
             table.notes.append("No column names a track, so each block of rows is one.")
@@ -34,7 +35,10 @@ def track_numbers(table: Table) -> Int[np.ndarray, " row"]:
         others = pd.factorize(names.where(np.isnan(numbers)), sort=True)[0]
         numbers = np.where(others >= 0, np.nanmax(numbers, initial=0) + 1 + others, numbers)
     exact = cells.to_numpy() if pd.api.types.is_integer_dtype(cells) and not cells.isna().any() else numbers
-    return np.where(numbers >= 0, pd.factorize(exact, sort=True)[0], -1)
+    # Other trackers, such as Icy, number tracks by hashes, of which half are negative.
+    negative = np.unique(numbers[numbers < 0])
+    unlinked = negative if len(negative) == 1 and negative[0] in _NO_TRACK else []
+    return np.where(np.isnan(numbers) | np.isin(numbers, unlinked), -1, pd.factorize(exact, sort=True)[0])
 
 
 def movie_numbers(

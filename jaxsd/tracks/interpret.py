@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from jaxsd.errors import InputError
 from jaxsd.model.tracks import Tracks, Velocities
-from jaxsd.tracks.cleaning import describe_jumps
+from jaxsd.tracks.cleaning import without_jumps
 from jaxsd.tracks.columns import REPEAT, Naming
 from jaxsd.tracks.linking import tracks_of_table
 from jaxsd.tracks.readers.wide import as_long
@@ -26,13 +26,13 @@ def interpreted(
     """`content` is a grid with the naming that is left to apply to it, or the text of an XML file."""
     calibration = dataclasses.replace(calibration, notes=[])
     if isinstance(content, str):
-        return _with_jumps(tracks_of_xml(content, calibration))
+        return without_jumps(tracks_of_xml(content, calibration))
     grid, naming = content
     table = table_of(*as_long(dataclasses.replace(grid, notes=[*grid.notes]), naming))
     calibration.note(f"Read {', '.join(f'{role} from {column.title!r}' for role, column in table.columns.items())}.")
     if "x" not in table.columns:
         return velocities_of_table(table, calibration, dimensions, count)
-    tracks = _with_jumps(tracks_of_table(table, calibration))
+    tracks = without_jumps(tracks_of_table(table, calibration))
     if REPEAT in naming and not grid.titled and doubts_of(tracks).links:
         with suppress(InputError):
             if not doubts_of(along_rows := _along_rows(grid, naming, calibration)).links:
@@ -44,8 +44,6 @@ def _along_rows(grid: Grid, naming: Naming, calibration: Calibration) -> Tracks:
     note = "It makes sense only along its rows, so each track is read as a row of x and then a row of y."
     turned = Grid.of(grid.cells.dropna(how="all").T.infer_objects(), *grid.notes, note, titled=False)
     turned.decimal_commas = grid.decimal_commas
-    return _with_jumps(tracks_of_table(table_of(*as_long(turned, naming)), dataclasses.replace(calibration, notes=[])))
-
-
-def _with_jumps(tracks: Tracks) -> Tracks:
-    return dataclasses.replace(tracks, notes=(*tracks.notes, *describe_jumps(tracks)))
+    return without_jumps(
+        tracks_of_table(table_of(*as_long(turned, naming)), dataclasses.replace(calibration, notes=[]))
+    )

@@ -1,6 +1,7 @@
 """One function that reads any tracker's file."""
 
 import dataclasses
+import gzip
 import io
 import warnings
 import zipfile
@@ -16,12 +17,13 @@ from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.io.files import PathLike
 from jaxsd.io.text import decode
 from jaxsd.model.tracks import Tracks, Velocities
-from jaxsd.model.values import positive_number, whole_number
+from jaxsd.model.values import flag, positive_number, whole_number
 from jaxsd.tracks.advice import columns_that_work, units_that_work
 from jaxsd.tracks.columns import Columns, Naming, parse_naming
 from jaxsd.tracks.interpret import interpreted
 from jaxsd.tracks.readers import arrays, listings
 from jaxsd.tracks.readers.delimited import sheet_of_text
+from jaxsd.tracks.readers.json_files import is_json, variables_of_json
 from jaxsd.tracks.readers.workbook import sheet_of_workbook
 from jaxsd.tracks.sense import doubts_of
 from jaxsd.tracks.sheet import Grid, Rows, grid_of
@@ -56,7 +58,7 @@ def read_tracks(
         frame_interval: Seconds between frames. It overrules the file.
         length_unit, time_unit: Such as "um" and "s". They overrule the file.
         columns: Roles in order, as "time,x,y,z", or by title, as {"track": "Cell"}.
-        sheet: The sheet of an Excel workbook, or the variable of a MATLAB or NumPy file.
+        sheet: The sheet of an Excel workbook, or the variable of a MATLAB, NumPy, HDF5 or JSON file.
         dimensions: Of a list or histogram of speeds: 2, or 3 if depth was measured too.
         count: The number of measurements behind a histogram.
         remove_drift: Subtract the mean velocity.
@@ -67,6 +69,7 @@ def read_tracks(
     pixel_size = None if pixel_size is None else positive_number("pixel_size", pixel_size)
     frame_interval = None if frame_interval is None else positive_number("frame_interval", frame_interval)
     count = None if count is None else whole_number("count", count, minimum=2)
+    remove_drift = flag("remove_drift", remove_drift)
     if dimensions not in (None, 2, 3):
         raise InputError(f"dimensions must be 2 or 3, not {dimensions!r}.")
     z_step = None if z_step is None else positive_number("z_step", z_step)
@@ -136,6 +139,11 @@ class Reader:
         if raw.startswith(b"MATLAB") and b"MAT-file" in raw[:128]:
             with _as_damaged("MATLAB file"):
                 return arrays.grid_of_variables(arrays.variables_of_matlab(raw), naming, sheet)
+        if raw.startswith(b"\x89HDF"):
+            from jaxsd.tracks.readers.hdf5 import variables_of_hdf5
+
+            with _as_damaged("HDF5 file"):
+                return arrays.grid_of_variables(variables_of_hdf5(raw, _check_size), naming, sheet)
         if raw.startswith((_ZIP, _XLS)):
             with _as_damaged("Excel workbook"):
                 name, rows = sheet_of_workbook(raw, naming, sheet)
@@ -144,6 +152,9 @@ class Reader:
             grid.notes.append(f"Read the sheet {name!r}.")
             return grid, naming
         text = decode(raw)
+        if is_json(text):
+            with _as_damaged("JSON file of tracks"):
+                return arrays.grid_of_variables(variables_of_json(text), naming, sheet)
         if sheet is not None:
             warnings.warn("--sheet has no effect on a text file.", JaxsdWarning, stacklevel=4)
         if text[:1000].lstrip().startswith("<"):
@@ -184,7 +195,7 @@ def _as_damaged(kind: str) -> Iterator[None]:
     except ImportError as error:
         raise InputError(f"A package that reads this {kind} is missing or too old: {error}") from None
     except Exception:  # each library has errors of its own, and none is written for users
-        raise InputError(f"It is a binary file that is damaged, or is no {kind}. Export the tracks as CSV.") from None
+        raise InputError(f"It is damaged, or is no {kind}. Export the tracks as CSV.") from None
 
 
 def _holds_arrays(raw: bytes) -> bool:
@@ -201,6 +212,9 @@ def _read(path: Path) -> bytes:
             raw = file.read(LARGEST_FILE + 1)  # a pipe has no size to ask for
     except OSError as error:
         raise InputError(f"It cannot be read: {error.strerror}.") from None
+    if raw.startswith(b"\x1f\x8b"):
+        with _as_damaged("gzip file"):
+            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(LARGEST_FILE + 1)
     _check_size(len(raw))
     return raw
 
@@ -208,6 +222,6 @@ def _read(path: Path) -> bytes:
 def _check_size(size: int) -> None:
     if size > LARGEST_FILE:
         raise InputError(
-            f"It holds {size / 1e6:,.0f} MB, and the limit is {LARGEST_FILE / 1e6:,.0f} MB. "
+            f"It holds {size / 1e6:,.0f} MB or more, and the limit is {LARGEST_FILE / 1e6:,.0f} MB. "
             "Export fewer columns or frames."
         )

@@ -3,7 +3,16 @@
 import pandas as pd
 
 from jaxsd.errors import InputError
-from jaxsd.tracks.columns import SPEED_ROLES, Column, Naming, candidates, lineage_columns, split_title, without_unit
+from jaxsd.tracks.columns import (
+    SPEED_ROLES,
+    Column,
+    Naming,
+    candidates,
+    central_part,
+    lineage_columns,
+    split_title,
+    without_unit,
+)
 from jaxsd.tracks.sheet import Grid, is_number
 from jaxsd.tracks.table import Table
 
@@ -18,7 +27,8 @@ def table_of(grid: Grid, naming: Naming) -> Table:
         )
     found, listed = found_in(grid, naming), _listed(grid)
     if "track" in found and not found.keys() & {"x", "y"}:
-        found |= _first_node(grid)
+        found |= _central_node(grid)
+    _refuse_steps([*found["x"], *found.get("y", ())] if "x" in found else [] if naming else grid.columns)
     if "track" in found and "track" not in naming:
         found["track"] = _imaris_parent(grid, found["track"])
     if "x" in found and "z" not in found and grid.titled:
@@ -52,13 +62,24 @@ def _listed(grid: Grid) -> str:
     return ", ".join(repr(column.title) for column in grid.columns[:30])
 
 
-def _first_node(grid: Grid) -> dict[str, list[Column]]:
+def _central_node(grid: Grid) -> dict[str, list[Column]]:
     """SLEAP has the columns NODE.x and NODE.y for each part of a body."""
     by_title = {without_unit(column.title)[0].lower(): column for column in grid.columns}
-    nodes = [title[:-1] for title in by_title if title.endswith(".x") and title[:-1] + "y" in by_title]
+    nodes = [title[:-2] for title in by_title if title.endswith(".x") and title[:-1] + "y" in by_title]
+    if not nodes:
+        return {}
+    place, note = central_part(nodes)
     if len(nodes) > 1:
-        grid.notes.append(f"Of {len(nodes)} parts of each body, the first is followed. Choose another with --columns.")
-    return {axis: [by_title[nodes[0] + axis]] for axis in "xyz" if nodes and nodes[0] + axis in by_title}
+        grid.notes.append(note)
+    return {axis: [by_title[title]] for axis in "xyz" if (title := f"{nodes[place]}.{axis}") in by_title}
+
+
+def _refuse_steps(columns: list[Column]) -> None:
+    if steps := [each for each in columns if split_title(each.title)[0].startswith("trackobjectstrajectory")]:
+        raise InputError(
+            f"CellProfiler's {steps[0].title!r} holds each step, and no position. Export the measurements "
+            "Location_Center_X and Location_Center_Y too."
+        )
 
 
 def _imaris_parent(grid: Grid, tracks: list[Column]) -> list[Column]:

@@ -149,10 +149,11 @@ def _in_line(titles: list[str], cells: pd.DataFrame, width: int) -> list[str]:
 def _interruptions(cells: pd.DataFrame, titles: Sequence[str]) -> np.ndarray:
     """Rows that are blank, that repeat the titles, or that only label what follows, such as "track # 2"."""
     interrupts, titled = cells.isna().all(axis=1).to_numpy().copy(), np.zeros(len(cells), int)
+    is_short = cells.notna().sum(axis=1) <= 2
     for place in cells.columns:
         if not pd.api.types.is_numeric_dtype(cells[place]):
             text = cells[place].astype("string").str.strip()
-            short = (cells.notna().sum(axis=1) <= 2) & text.str.match(r"(?i)[#%]|track|traj|particle|cell\b")
+            short = is_short & text.str.match(r"(?i)[#%]|track|traj|particle|cell\b")
             interrupts |= (short & (len(titles) > 2) & ~text.str.fullmatch(r"#\S*[!?A]")).fillna(False).to_numpy(bool)
             if titles[place].strip():
                 titled += (text == titles[place].strip()).fillna(False).to_numpy(bool)

@@ -222,7 +222,8 @@ def test_cells_of_different_movies_are_never_in_one_frame(load):
         (lambda s: s.set_axis(["ObjectNumber", "ImageNumber", "x", "y"], axis=1).to_csv(index=False), "TrackObjects"),
         (lambda s: "frame x y mean grey\n" + each(s, "", "{1} {2} {3} 1\n"), "5 words over 4 columns"),
         (lambda s: saved(np.save, np.array([{}])), "Python objects"),
-        (lambda s: b"\x89HDF\r\n\x1a\n" + bytes(range(256)), "binary file"),
+        (lambda s: b"\x89HDF\r\n\x1a\n" + bytes(range(256)), "damaged, or is no HDF5 file"),
+        (lambda s: bytes(range(256)) * 20, "binary file"),
     ],
 )
 def test_what_could_be_misread_is_refused(load, write, message):
@@ -239,7 +240,7 @@ def test_wild_steps_and_unread_cells_are_reported(load):
     spots = random_spots(0)
     assert "Only one of" in " ".join(load(LAYOUTS["wide"][0](spots), "x=x1,y=y1").notes)
     spots.loc[3, "x"] += 300
-    with pytest.warns(sd.JaxsdWarning, match="2 steps are over 12 times as long"):
+    with pytest.warns(sd.JaxsdWarning, match="Left out 2 steps that are over 12 times as long"):
         load(spots.to_csv())
 
 

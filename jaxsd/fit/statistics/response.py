@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 
 from jaxsd.fit.geometry import Geometry
 from jaxsd.fit.pair_table import PairTable
-from jaxsd.model.arrays import namespace
+from jaxsd.model.arrays import einsum, namespace
 from jaxsd.model.tracks import Tracks
 
 TYPICAL_FACTOR = 0.55
@@ -54,7 +54,7 @@ class Regression(NamedTuple):
         predicted = design.regressors[..., :BANDS].sum(axis=-1)
         weight = design.weight[:, None] / xp.sqrt(1 + (predicted / self.leverage) ** 2)
         weighted = design.regressors * (weight / (1 + (residual / self.outliers) ** 2))[..., None]
-        return xp.einsum("wci,wcj->cij", weighted, design.regressors), weighted * residual[..., None]
+        return einsum("wci,wcj->cij", weighted, design.regressors), weighted * residual[..., None]
 
     def improved(self, design: Design) -> "Regression":
         information, scores = self.equations(design)

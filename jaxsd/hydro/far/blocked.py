@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
+from jaxsd.hydro.batches import map_in_batches
 from jaxsd.hydro.beads import Moments
 from jaxsd.hydro.far.product import FarProduct, Product, Sizes, UniformProduct, far_product, over_links
 from jaxsd.hydro.far.scalars import Reading, mobility_scalars, open_space
@@ -32,7 +33,6 @@ class Blocked(UniformProduct):
         lone = (reading == "sphere") * LONE_MOBILITY[modes.kind, None].astype(position.dtype)
 
         def product(moments: Moments) -> Moments:
-            @jax.checkpoint
             def at_sphere(place: Float[Array, "3"]) -> Float[Array, " mode"]:
                 separation = place[:, None] - position.T
                 distance = jnp.sqrt(jnp.maximum(jnp.sum(separation**2, axis=0), 4))
@@ -40,7 +40,7 @@ class Blocked(UniformProduct):
                 direction, scalars = jax.lax.optimization_barrier((separation / distance, scalars))
                 return couple(modes, direction, list(scalars), list(moments)).sum(axis=1)
 
-            distant = jax.lax.map(at_sphere, position, batch_size=_rows_at_once(pairs.n))
+            distant = map_in_batches(at_sphere, position, _PAIRS_AT_ONCE / pairs.n)
             return lone * moments + close(moments) + distant.T
 
         return product
@@ -50,11 +50,6 @@ class Blocked(UniformProduct):
 
     def work(self, n: int) -> tuple[float, float]:
         return 6e-8 * n**2, 60 * max(n, _PAIRS_AT_ONCE)
-
-
-def _rows_at_once(n: int) -> int:
-    """A divisor of n, since a remainder would be compiled apart."""
-    return max(rows for rows in range(1, max(_PAIRS_AT_ONCE // n, 1) + 1) if n % rows == 0)
 
 
 @far_product.register

@@ -1,6 +1,7 @@
 """The far field between two walls: a source, its first image in each, and the reflections that go to and fro.
 
-In a box those are a short sum over waves. The wave k = 0 has no mean pressure gradient, so a net force drives a flux.
+In a narrow box those are a short sum over waves. The wave k = 0 has no mean pressure gradient, so a net force drives a
+flux. In a wide box the images are Hele-Shaw's dipoles, whose sum costs the same at any width.
 """
 
 import math
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsd.hydro.batches import equal_batches
 from jaxsd.hydro.far import blake, liron_mochon
 from jaxsd.hydro.far.reflection import End, Readings, mean_readings, repeated_reflections
 from jaxsd.hydro.far.wall import Coupling, Walled, with_own
@@ -23,25 +25,36 @@ from jaxsd.model.space.base import Space
 from jaxsd.model.values import known
 
 _DECAY = 17.0  # kH of the shortest wave
-_LOWEST = 2.0  # what a height that is not known is taken to be, to count the waves
+_UNKNOWN_HEIGHTS = 2.0, 100.0  # the range of a ceiling that is traced. One too high for a wide box gives NaN
 _AT_ONCE = 16_384  # waves times spheres
 
 
 class Chamber(Walled):
-    """`series` is `liron_mochon`'s. `waves` counts those along x."""
+    """`series` is `liron_mochon`'s. `waves` counts those along x, and is 0 in a wide box or without one."""
 
     series: Float[Array | np.ndarray, "value term"]
     waves: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, space: Space, aspect: float | None) -> "Chamber":
-        ceiling = _LOWEST if (height := known(space.ceiling)) is None else height
-        waves = 0 if aspect is None else math.ceil(_DECAY * space.box[0] / (2 * np.pi * ceiling))
-        return cls(aspect, liron_mochon.series(), waves)
+        if aspect is None:
+            return cls(aspect, liron_mochon.series(), 0)
+        lowest, highest = _UNKNOWN_HEIGHTS if (height := known(space.ceiling)) is None else (height, height)
+        is_wide = min(space.box[:2]) >= 2 * liron_mochon.FAR * highest
+        return cls(
+            aspect, liron_mochon.series(), 0 if is_wide else math.ceil(_DECAY * space.box[0] / (2 * np.pi * lowest))
+        )
+
+    def without_box(self) -> "Chamber":
+        return Chamber(None, self.series, 0)
 
     def coupling(self, space: Space, separation: Float[Array, "3 pair"], receiver: End, source: End) -> Coupling:
-        """With a box, the receivers have one height."""
+        """In a narrow box, the receivers have one height."""
         xp, ceiling = namespace(separation), space.ceiling
+        if self.aspect is not None and not self.waves:
+            images = liron_mochon.hele_shaw_images(ceiling, space.box, self.aspect, separation, receiver, source)
+            images *= xp.where(space.box[:2].min() >= 1.99 * liron_mochon.FAR * ceiling, 1, np.nan).astype(images.dtype)
+            return self.without_box().coupling(space, separation, receiver, source) + images
         first = self._first_images(space, separation, receiver, source)
         if self.aspect is not None:
             return first + self._waves(space, 0 * separation[:2, :1], receiver, -separation[:2], source)[:, 0]
@@ -53,7 +66,7 @@ class Chamber(Walled):
         )
 
     def among(self, space: Space, pairs: WalledPairs, receiver: End, source: End) -> Coupling:
-        if self.aspect is None:
+        if not self.waves:
             return super().among(space, pairs, receiver, source)
         (first, second), place = with_own(pairs), pairs.position.T[:2]
         separation = jnp.pad(pairs.spheres.separation, ((0, 0), (0, pairs.n)))
@@ -86,7 +99,7 @@ class Chamber(Walled):
         left, right = (mean_readings(end, ceiling / 2)[:, :, :2] for end in (receiver, source))
         mean = einsum("axpi,p,bxpj->aibj", left, -np.pi / area * xp.stack([4.5 * ceiling, 6 / ceiling]), right)
         assert self.aspect is not None
-        shares = _wave_numbers(self.aspect, self.waves, max(_AT_ONCE // max(shape), 1)).astype(dtype)
+        shares = _in_shares(_wave_numbers(self.aspect, self.waves), _AT_ONCE / max(shape)).astype(dtype)
         if xp is np or len(shares) == 1:
             return sum((of_waves(xp.asarray(share)) for share in shares), mean)
 
@@ -97,12 +110,16 @@ class Chamber(Walled):
 
 
 @cache
-def _wave_numbers(aspect: float, most: int, at_once: int) -> Float[np.ndarray, "share 3 wave"]:
-    """One of each ±k but zero, in equal shares. A last row is 0 for those that only fill a share."""
+def _wave_numbers(aspect: float, most: int) -> Float[np.ndarray, "2 wave"]:
+    """One of each ±k but zero."""
     along_y = math.ceil(most * aspect)
     grid = np.mgrid[-most : most + 1, -along_y : along_y + 1].reshape(2, -1)
     grid = grid[:, grid.shape[1] // 2 + 1 :]
-    grid = grid[:, np.hypot(grid[0], grid[1] / aspect) <= most]
-    shares = -(-grid.shape[1] // at_once)
-    filled = np.pad(grid, ((0, 0), (0, -grid.shape[1] % shares)), constant_values=1)
-    return np.vstack([filled, np.arange(filled.shape[1]) < grid.shape[1]]).reshape(3, shares, -1).swapaxes(0, 1)
+    return grid[:, np.hypot(grid[0], grid[1] / aspect) <= most]
+
+
+def _in_shares(numbers: Float[np.ndarray, "2 wave"], at_once: float) -> Float[np.ndarray, "share 3 wave"]:
+    """In equal shares. A last row is 0 for the waves that only fill a share."""
+    shares, size = equal_batches(numbers.shape[1], at_once)
+    filled = np.pad(numbers, ((0, 0), (0, shares * size - numbers.shape[1])), constant_values=1)
+    return np.vstack([filled, np.arange(shares * size) < numbers.shape[1]]).reshape(3, shares, -1).swapaxes(0, 1)

@@ -1,4 +1,4 @@
-"""Two walls without a box: Liron and Mochon's Stokeslet, with all Faxén terms.
+"""Two walls without a box, or in a wide one: Liron and Mochon's Stokeslet, with all Faxén terms.
 
 Beyond the source and its first image in each wall, what is left is smooth. In units of the chamber's height H it is one
 function of the distance ρ along the walls and of the two heights, which is fitted once as a Chebyshev series. Past
@@ -6,7 +6,7 @@ function of the distance ρ along the walls and of the two heights, which is fit
 """
 
 import math
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,10 @@ _EVERY = tuple(np.indices((11, 11)).reshape(2, -1))
 # What each mode reads from a potential flow p(z) ∇ Re F(x + iy), with p and with p′. Its order counts F's derivatives.
 _OF_PROFILE = np.array([1, 1j, 0, 0, 0, 0, 0, 2**0.5, 2**0.5 * 1j, 0, 0])
 _OF_SLOPE = np.array([0, 0, 0, -0.5j, 0.5, 0, 0, 0, 0, 0.5**0.5, 0.5**0.5 * 1j])
+# The series of csc² u − 1/u², with the highest power first.
+_BEYOND_THE_POLE = np.array(
+    [4 / 1403325, 0, 1382 / 58046625, 0, 2 / 10395, 0, 1 / 675, 0, 2 / 189, 0, 1 / 15, 0, 1 / 3]
+)
 
 Coupling = Float[Array, "11 11 pair"]
 
@@ -79,13 +83,51 @@ def remainder(coefficients: Any, ceiling: Any, separation: Array, receiver: End,
 
 def hele_shaw(ceiling: Any, separation: Array, receiver: End, source: End) -> Coupling:
     """9 p(z) p(z′) ∇∇′ ln ρ / H³ with p = z (H − z), for a separation that is not zero."""
-    w, order = separation[0] + 1j * separation[1], np.maximum(abs(ORDER), 1)
+    inverse = 1 / (separation[0] + 1j * separation[1])
+    return _of_dipoles(ceiling, [inverse**2, 2 * inverse**3, 6 * inverse**4], 0.0, receiver, source)
 
-    def read(end: End, sign: int) -> Any:
+
+def hele_shaw_images(
+    ceiling: Any, box: Array, aspect: float, separation: Array, receiver: End, source: End
+) -> Coupling:
+    """The same from all periodic images but the nearest, with no mean pressure gradient.
+
+    A row of poles along x sums to a cosecant, and the rows fall off exponentially.
+    """
+    xp, wave, area = namespace(separation, box), np.pi / box[0], box[0] * box[1]
+    rows = np.arange(1, 2 + math.ceil(3 / aspect))
+    u = wave * (separation[0] + 1j * separation[1])
+    other_rows = _row_of_poles(u + (1j * np.pi * aspect * np.r_[rows, -rows][:, None]).astype(u.dtype))
+    is_near = abs(u) < 0.5  # where taking the pole away would lose digits
+    near, far = xp.where(is_near, u, 0), xp.where(is_near, 1, u)
+    sums = []
+    for order, (own_row, others) in enumerate(zip(_row_of_poles(far), other_rows, strict=True)):
+        series = (-1) ** order * np.polyder(_BEYOND_THE_POLE, order)
+        smooth = reduce(lambda total, term: total * near + term, series.tolist(), 0 * near)
+        own_row = xp.where(is_near, smooth, own_row - math.factorial(order + 1) / far ** (order + 2))
+        sums.append(wave ** (order + 2) * (own_row + others.sum(axis=0)))
+    return _of_dipoles(ceiling, [sums[0] - np.pi / area, *sums[1:]], np.pi / area, receiver, source)
+
+
+def _row_of_poles(u: Any) -> list[Any]:
+    """csc² u, less its first derivative, and its second, in a form that cannot overflow."""
+    xp = namespace(u)
+    side = xp.where(u.imag < 0, -1, 1).astype(u.dtype)
+    small = xp.exp(2j * side * u)
+    square, cotangent = -4 * small / (1 - small) ** 2, -1j * side * (1 + small) / (1 - small)
+    return [square, 2 * square * cotangent, 6 * square**2 - 4 * square]
+
+
+def _of_dipoles(ceiling: Any, poles: list[Any], uniform: Any, receiver: End, source: End) -> Coupling:
+    """`poles` are the sums of 1/w², 2/w³ and 6/w⁴ over the sources at w = x + iy. `uniform` is the mean flow's part."""
+    dtype, order = poles[0].dtype, np.maximum(abs(ORDER), 1)
+
+    def read(end: End) -> Any:
         z = end.height / ceiling
         profile, slope = end.plain * z * (1 - z) - 2 * end.curved / ceiling**2, end.plain * (1 - 2 * z) / ceiling
-        amplitude = _OF_PROFILE[:, None].astype(w.dtype) * profile + _OF_SLOPE[:, None].astype(w.dtype) * slope
-        return amplitude * namespace(w).stack([sign / w, (1 / w) ** 2])[order - 1]
+        return _OF_PROFILE[:, None].astype(dtype) * profile + _OF_SLOPE[:, None].astype(dtype) * slope
 
-    factorial = np.array([1, 2, 6], np.int8)[order[:, None] + order - 2, None]
-    return -9 * ceiling * factorial * (read(receiver, -1)[:, None] * read(source, 1)).real
+    here, there, is_first = read(receiver)[:, None], read(source), (order == 1)[:, None]
+    sign = np.where(is_first, 1, -1).astype(np.int8)[:, None]
+    dipoles = sign * here * there * namespace(poles[0]).stack(poles)[order[:, None] + order - 2]
+    return 9 * ceiling * (dipoles + uniform * (is_first[:, None] & is_first) * here * there.conj()).real

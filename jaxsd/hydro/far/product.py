@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
+from jaxsd.hydro.batches import equal_batches
 from jaxsd.hydro.beads import Beads, Moments
 from jaxsd.hydro.far.scalars import Derivatives, Reading, mobility_scalars
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.orders import couple
-from jaxsd.hydro.pair_list import Links, PairList, add_at
+from jaxsd.hydro.pair_list import Links, PairList
 from jaxsd.hydro.pairs import take
+from jaxsd.hydro.scatter import add_at
 from jaxsd.model.arrays import dot
 from jaxsd.model.space.base import Space
 
@@ -104,7 +106,7 @@ def over_links(
     """The part of the product that listed pairs give."""
     distance = jnp.sqrt(dot(links.separation, links.separation))
     scalars = jnp.stack(mobility_scalars(distance, potential(distance), reading)) * (links.filled * weight(distance))
-    shares = -(-len(distance) // _PAIRS_AT_ONCE)
+    shares, _ = equal_batches(len(distance), _PAIRS_AT_ONCE)
 
     def in_shares(values: Array) -> Array:
         padded = jnp.pad(values, [*(values.ndim - 1) * [(0, 0)], (0, -len(distance) % shares)])

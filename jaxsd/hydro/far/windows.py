@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsd.hydro.pairs import take
+from jaxsd.hydro.scatter import scatter_add
 from jaxsd.model.arrays import dot
 
 _SHARPNESS = 2.4  # for each point of the width
@@ -49,7 +50,7 @@ class Windows(NamedTuple):
             points = (self.corner[:, axis, None] + np.arange(width, dtype=np.int32)) % size
             rows = rows[..., None] + _along(axis, points * math.prod(padded[axis + 1 :]))
         numbers, zeros = jax.lax.ScatterDimensionNumbers((rows.ndim,), (), (0,)), jnp.zeros(padded, values.dtype)
-        total = jax.lax.scatter_add(zeros.ravel(), rows[..., None], blocks, numbers, mode="promise_in_bounds")
+        total = scatter_add(zeros.ravel(), rows[..., None], blocks, numbers)
         wrap = partial(jnp.pad, pad_width=[*(rows.ndim - 1) * [(0, 0)], (0, width - 1)], mode="wrap")
         return jax.linear_transpose(wrap, jax.ShapeDtypeStruct(self.grid, values.dtype))(total.reshape(padded))[0]
 

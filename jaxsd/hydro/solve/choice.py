@@ -17,14 +17,13 @@ from jaxsd.hydro.solve.fast import Fast
 from jaxsd.hydro.solve.iterative.plan import CLOSE_REACH, Census, fitted, plan
 from jaxsd.hydro.solve.iterative.solver import Iterative
 from jaxsd.hydro.solve.paper import Paper
-from jaxsd.model.auto_solver import Crowd, solver_name
 from jaxsd.model.checks import known_beads
-from jaxsd.model.compiling import is_traced_or_in_jit
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.pair_force import force_across, reach_of
 from jaxsd.model.repulsion import has_usual_law
 from jaxsd.model.rules import Rule, seen
+from jaxsd.model.solver_choice import solver_name
 from jaxsd.model.state import State
 from jaxsd.model.static import thawed
 from jaxsd.model.values import known, replaced
@@ -56,34 +55,22 @@ def _dilute(model: Model, n: int, tilts: bool) -> Solver:
 
 SOLVERS: dict[str, Callable[[Model, int, bool], Solver]] = {
     "fast": lambda model, n, tilts: Fast(),
-    "paper": lambda model, n, tilts: Paper() if Paper.covers(model) else Fast(),
+    "paper": lambda model, n, tilts: Paper(),
     "iterative": _iterative,
     "dilute": _dilute,
 }
 
 
-def usual_solver(model: Model, n: int, tilts: bool, steps: float = 0) -> Solver:
-    """For so many `steps` of a uniform suspension of `n` bodies."""
-    beads, crowd = model.shape.grouping.total(n), _crowd(model, n) if steps else None
-    name = solver_name(model.solver, beads, model.domain, model.own_images, crowd, steps)
-    solid = n - model.shape.grouping.tracer_count
-    return SOLVERS[name](model.solid(), solid, tilts) if isinstance(name, str) else name
+def usual_solver(model: Model, n: int, tilts: bool) -> Solver:
+    """The solver for `n` bodies, sized for a uniform suspension."""
+    if not isinstance(model.solver, str):
+        return model.solver
+    return SOLVERS[solver_name(model, n)](model.solid(), n - model.shape.grouping.tracer_count, tilts)
 
 
-def _crowd(model: Model, n: int) -> Crowd | None:
-    domain, swimmer, plain = model.domain, model.swimmer, model.shape.size is None and model.shape.weights is None
-    others = (model.thermal_energy, model.pair_force, model.behaviour, model.flow_field, swimmer.weight, *model.loads)
-    if not plain or domain.box is None or domain.wall or any(part is not None for part in others):
-        return None
-    least_lam = None if swimmer.slips else np.where(known(swimmer.s0), known(swimmer.lam), np.inf).min()  # type: ignore[arg-type]
-    return Crowd(domain.dimensions, domain.fraction(n), least_lam)
-
-
-def solver_for(model: Model, state: State, steps: float = 0) -> Solver:
-    """With room for the pairs of this state, where it is known."""
-    # Under a transformation no list can grow, so there the dense solver is kept for as long as it fits.
-    steps = 0 if steps and is_traced_or_in_jit((model, state)) else steps
-    solver = usual_solver(model, state.n, state.strain is not None, steps)
+def solver_for(model: Model, state: State) -> Solver:
+    """The same with room for the pairs of this state, where it is known."""
+    solver = usual_solver(model, state.n, state.strain is not None)
     if isinstance(solver, Iterative) and (found := known_beads(model, state)):
         return fitted(solver, found.space, found.centres, found.shape.radii(state.n))
     return solver

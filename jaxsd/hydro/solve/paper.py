@@ -16,7 +16,6 @@ from jaxsd.hydro.solve.base import FarMoments
 from jaxsd.hydro.solve.dense import Dense, Factored
 from jaxsd.hydro.solve.matrices import Matrices
 from jaxsd.model.arrays import matmul
-from jaxsd.model.model import Model
 
 
 def full_mobility(matrices: Matrices) -> Float[Array, "m m"]:
@@ -31,12 +30,6 @@ def _resisted(mobility: Float[Array, "m m"], resistance: Float[Array, "m m"]) ->
 
 
 class Paper(Dense):
-    @staticmethod
-    def covers(model: Model) -> bool:
-        """The paper has no equations for squirmers, rods, heat, or a layer that is held against a flow."""
-        held = model.domain.height is not None and model.flow is not None
-        return not (model.swimmer.slips or held) and model.shape.count == 1 and model.thermal_energy is None
-
     def factor(self, beads: Beads, matrices: Matrices, drive: Drive) -> Factored:
         assert drive.force is not None
         modes, n = beads.modes, drive.force.shape[1]

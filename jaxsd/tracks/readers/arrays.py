@@ -1,4 +1,4 @@
-"""MATLAB and NumPy files, and tables that are in memory already. Nothing is ever unpickled."""
+"""MATLAB and NumPy files, the variables of any file, and tables that are in memory already. Nothing is ever unpickled."""
 
 import io
 import re
@@ -13,6 +13,7 @@ from jaxsd.tracks.columns import Naming, role_of
 from jaxsd.tracks.sheet import Grid
 
 _NUMERIC = re.compile(rb"double|single|u?int\d+")
+_POSITIONS = r"pos(itions?)?|xyz?|axes|coord(inate)?s?|centroids?|cent(er|re)s?|locations?|points|r"
 
 
 def grid_of_dataframe(frame: pd.DataFrame) -> Grid:
@@ -53,7 +54,7 @@ def variables_of_matlab(raw: bytes) -> dict[str, Any]:
 
 def grid_of_variables(variables: Mapping[str, Any], naming: Naming, wanted: str | None) -> tuple[Grid, Naming]:
     """Vectors with names such as x and y form a table. Otherwise one variable must hold all."""
-    if wanted is None and (grid := _of_vectors(variables, naming)):
+    if wanted is None and (grid := _of_vectors(_with_axes(variables), naming)):
         return grid, naming
     names = [name for name, value in variables.items() if (name == wanted if wanted else _size(value) > 3)]
     if len(names) != 1:
@@ -61,6 +62,11 @@ def grid_of_variables(variables: Mapping[str, Any], naming: Naming, wanted: str 
             f"Its variables are {', '.join(map(repr, names or variables)) or 'none'}. Choose with --sheet."
         )
     value = variables[names[0]]
+    if isinstance(value, pd.DataFrame):  # whose titles say what `--columns frame,track,x,y` would of an array
+        is_said = all(isinstance(at, int) and role in value for role, at in naming.items())
+        return grid_of_dataframe(value), {} if is_said else naming
+    if not isinstance(value, Mapping | list | np.ndarray):
+        raise InputError(f"{names[0]!r} is a single value, and no table of numbers.")
     if isinstance(value, Mapping):
         return grid_of_variables(value, naming, None)
     if isinstance(value, list) or value.dtype == object:
@@ -90,16 +96,51 @@ def _of_vectors(variables: Mapping[str, Any], naming: Naming) -> Grid | None:
     return Grid.of(pd.DataFrame({name: own for name, own in vectors.items() if len(own) == len(vectors[named[0]])}))
 
 
+def _with_axes(fields: Mapping[str, Any]) -> Mapping[str, Any]:
+    """With a matrix of positions as the vectors x, y and z. yupi's `axes` has a row for each, and gives a `dt`."""
+    matrices = [
+        name for name, value in fields.items() if re.fullmatch(_POSITIONS, name.lower()) and np.ndim(value) == 2
+    ]
+    if len(matrices) != 1 or any(role_of(name) == "x" for name in fields):
+        return fields
+    matrix = np.asarray(fields[matrices[0]])
+    axes = matrix if matrices[0] == "axes" or matrix.shape[1] > 3 else matrix.T
+    if len(axes) not in (2, 3):
+        return fields
+    vectors = {name: value for name, value in fields.items() if name != matrices[0]} | dict(
+        zip("xyz", axes, strict=False)
+    )
+    has_clock = any(role_of(name) in ("time", "frame") and np.size(value) > 1 for name, value in fields.items())
+    if not has_clock and isinstance(dt := fields.get("dt"), int | float):
+        vectors["time"] = (fields.get("t_0") or 0) + dt * np.arange(axes.shape[1])
+    elif not has_clock and len(vectors) > len(axes):
+        vectors["frame"] = np.arange(axes.shape[1])
+    return vectors
+
+
+def _of_track(track: Any, naming: Naming) -> Grid | None:
+    if isinstance(track, Mapping):
+        if grid := _of_vectors(_with_axes(track), naming):
+            return grid
+        matrices = [value for value in track.values() if isinstance(value, np.ndarray) and value.ndim == 2]
+        if len(matrices) != 1:
+            return None
+        track = matrices[0]
+    return Grid.of(pd.DataFrame(np.atleast_2d(track)), titled=False)
+
+
 def _of_tracks(tracks: list[Any], naming: Naming) -> Grid:
     """A cell array of matrices, or an array of structures, has one track in each place."""
-    grids = [
-        _of_vectors(track, naming)
-        if isinstance(track, Mapping)
-        else Grid.of(pd.DataFrame(np.atleast_2d(track)), titled=False)
-        for track in tracks
-    ]
+    grids = [_of_track(track, naming) for track in tracks]
     if not (found := [grid for grid in grids if grid is not None and grid.cells.size]):
-        raise InputError("None of its entries is a matrix, or has fields x and y. Name them with --columns x=FIELD.")
+        fields = ", ".join(map(repr, list(tracks[0])[:20])) if tracks and isinstance(tracks[0], Mapping) else "none"
+        raise InputError(
+            f"None of its entries is a matrix, or has a field position, or fields x and y. The first has {fields}. "
+            "If two of those are lists of coordinates, name them with --columns x=FIELD,y=FIELD."
+        )
+    if any([c.title for c in grid.columns] != [c.title for c in found[0].columns] for grid in found if grid.titled):
+        shared = [c.title for c in found[0].columns if all(c.title in (d.title for d in g.columns) for g in found)]
+        found = [Grid.of(g.cells.set_axis([c.title for c in g.columns], axis=1)[shared]) for g in found]
     whole = found[0]
     whole.block = np.repeat(np.arange(len(found)), [len(grid.cells) for grid in found])
     whole.cells = pd.concat([grid.cells for grid in found], ignore_index=True)

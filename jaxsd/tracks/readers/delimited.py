@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from functools import partial
 
@@ -9,18 +10,18 @@ import pandas as pd
 
 from jaxsd.errors import InputError
 from jaxsd.tracks.columns import Naming, role_of
-from jaxsd.tracks.sheet import HEAD_ROWS, Rows, Sheet, is_data, is_number, locate, title_score
+from jaxsd.tracks.sheet import HEAD_ROWS, Rows, Sheet, is_data, is_number, locate
 from jaxsd.tracks.table import THOUSANDS_POINTS
 from jaxsd.tracks.units import canonical
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
+_SEPARATORS = "\t;|, "  # the likeliest first, where several part the rows evenly
+_SAMPLE_ROWS = 40
 
 
 def sheet_of_text(text: str, naming: Naming) -> Sheet:
     lines = text.split("\n", HEAD_ROWS)
-    heads = {separator: [_cells(line, separator) for line in lines[:HEAD_ROWS]] for separator in _SEPARATORS}
-    separator = max(heads, key=lambda each: _fitness(heads[each], naming))
-    head = heads[separator]
+    separator = "\t" if _is_one_column(lines[:HEAD_ROWS], naming) else _separator(lines[:HEAD_ROWS])
+    head = [_cells(line, separator) for line in lines[:HEAD_ROWS]]
     titles, first = locate(head, naming)
     if separator == " " and titles is not None and first is not None:
         head[titles] = _joined(lines[titles], head[titles], max(len(row) for row in head[first:] if is_data(row)))
@@ -38,14 +39,27 @@ def _cells(line: str, separator: str) -> list[str]:
         return []
 
 
-def _fitness(head: Rows, naming: Naming) -> tuple[int, bool, float, int]:
-    """The right separator gives known titles, as many cells as are named, and cells that are numbers."""
-    titles, first = locate(head, naming)
-    rows = [[cell for cell in row if cell.strip()] for row in head[first or 0 :]]
-    cells = [cell for row in rows for cell in row]
-    score, width = 0 if titles is None else title_score(head[titles], naming), max(map(len, rows), default=0)
-    lone_column = len(naming) == 1 and 0 in naming.values() or (score >= 50 and len(head[titles or 0]) == 1)
-    return score, lone_column and width == 1, round(sum(map(is_number, cells)) / max(len(cells), 1), 1), width
+def _is_one_column(lines: list[str], naming: Naming) -> bool:
+    """A list of speeds has no separator, so a comma in it marks decimals."""
+    first, *rest = [line for line in lines if line.strip()] or [""]
+    is_named = list(naming.values()) == [0] or (role_of(first) == "speed" and not re.search(r"[,;\t|]", first))
+    return is_named and all(map(is_number, rest))
+
+
+def _separator(lines: list[str]) -> str:
+    """That of the table's commonest rows and of the line above them. Aligned columns have no even one."""
+    lines = [re.sub(r'"[^"]*"', "0", line).replace("'", "") for line in lines]
+    counts = [len(re.findall(r"\d+", line)) for line in lines]
+    commonest = max(filter(None, counts), key=lambda count: (counts.count(count), count), default=0)
+    first = next((index for index, count in enumerate(counts) if 2 * count >= commonest), 0)
+    rows = itertools.cycle(line for line, count in zip(lines, counts, strict=True) if count == commonest)
+    sniffer = csv.Sniffer()
+    sniffer.preferred = list(_SEPARATORS)
+    try:
+        sample = "\n".join([lines[max(first - 1, 0)], *itertools.islice(rows, _SAMPLE_ROWS)])
+        return sniffer.sniff(sample.replace('"', ""), _SEPARATORS).delimiter
+    except csv.Error:
+        return " "
 
 
 def _joined(line: str, words: list[str], width: int) -> list[str]:

@@ -1,13 +1,14 @@
 """Wide tables, with a row for each frame and a pair of columns for each cell. DeepLabCut's files are such."""
 
 import re
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsd.errors import InputError
-from jaxsd.tracks.columns import REPEAT, Column, Naming, columns_of, role_of, without_unit
+from jaxsd.tracks.columns import REPEAT, Column, Naming, are_body_parts, central_part, columns_of, role_of, without_unit
 from jaxsd.tracks.roles import found_in
 from jaxsd.tracks.sheet import Grid
 from jaxsd.tracks.table import Table
@@ -65,6 +66,8 @@ def as_long(grid: Grid, naming: Naming) -> tuple[Grid, Naming]:
 def _part(column: Column) -> _Part | None:
     """The axis and the cell's label in a title such as "X1", "x_2 (um)", "cell3.y" or "x"."""
     title = plain(without_unit(column.title)[0])
+    if re.search(r"#\w*centroid", title):  # TRex's other points of the same body
+        return None
     if (role := role_of(title)) in ("x", "y", "z") or title == "likelihood":
         return _Part(column, role or title, "")
     bare = re.sub(r"\b(pos|position|centroid)\b|^pos(?=[xyz])|(?<=[xyz])pos", "", title.replace("_", " "))
@@ -76,9 +79,10 @@ def _by_title(grid: Grid) -> list[Cell]:
     """Labels must be numbered, or absent, for their pairs to count as cells: head_x and tail_x are one cell's."""
     parts = [part for part in map(_part, grid.columns) if part]
     cells: dict[tuple[str, int], Cell] = {}
+    repeats = Counter[tuple[str, str]]()
     for column, axis, label in parts:
-        repeat = next(count for count in range(len(parts)) if axis not in cells.get((label, count), {}))
-        cells.setdefault((label, repeat), {})[axis] = column
+        cells.setdefault((label, repeats[label, axis]), {})[axis] = column
+        repeats[label, axis] += 1
     pairs = {key: cell for key, cell in cells.items() if {"x", "y"} <= cell.keys()}
     if len({re.sub(r"\d+", "", label) for label, _ in pairs}) <= 1:
         return list(pairs.values())
@@ -109,12 +113,23 @@ def _deeplabcuts_frames(grid: Grid) -> Column | None:
 
 def _one_for_each_animal(grid: Grid, cells: list[Cell]) -> list[Cell]:
     rows = {row[0]: columns_of(row) for row in grid.above if row}
-    if "individuals" not in rows:
+
+    def named(row: str, cell: Cell) -> str:
+        return rows[row][cell["x"].place].title if row in rows else ""
+
+    if "individuals" not in rows and not are_body_parts([named("bodyparts", cell) for cell in cells]):
         grid.notes.append("It is DeepLabCut's, and each body part is taken to be a cell.")
         return cells
-    grid.notes.append("It is DeepLabCut's, and the first body part of each individual is followed.")
-    first = {rows["individuals"][cell["x"].place].title: cell for cell in reversed(cells)}
-    if len(first) > 1 and "single" in first:
-        del first["single"]
+    animals: dict[str, list[Cell]] = {}
+    for cell in cells:
+        animals.setdefault(named("individuals", cell), []).append(cell)
+    if len(animals) > 1 and animals.pop("single", None):
         grid.notes.append("Left out the unique body parts, under 'single', which are landmarks as a rule.")
-    return list(first.values())[::-1]
+    chosen = []
+    for parts in animals.values():
+        place, note = central_part([named("bodyparts", cell) for cell in parts])
+        chosen.append(parts[place])
+        if len(parts) > 1 and note not in grid.notes:
+            grid.notes.append(note)
+    grid.notes.append("It is DeepLabCut's.")
+    return chosen

@@ -5,7 +5,7 @@ body itself. Hasimoto's filter smooths the flow over a `width`, and leaves it ex
 """
 
 import math
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +15,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxsd.hydro.batches import scan_in_batches
 from jaxsd.hydro.modes import ALL_MODES, READS_GRADIENT, READS_VELOCITY
-from jaxsd.model.arrays import dot
+from jaxsd.hydro.scatter import scatter_add
+from jaxsd.model.arrays import dot, einsum
 
 Field = Float[Array, "x y z mode"]
 _POINTS = 4  # of a spline, along each axis
 _INSIDE = "promise_in_bounds"
 _GATHER = jax.lax.GatherDimensionNumbers((1, 2, 3, 4), (), (0, 1, 2))
 _SCATTER = jax.lax.ScatterDimensionNumbers((1, 2, 3, 4), (), (0, 1, 2))
-_BODIES_AT_ONCE = {"cpu": 2**10, "default": 2**18}  # a CPU's share stays in its cache
+_BODIES_AT_ONCE = 2**10
 
 
 class Grid(NamedTuple):
@@ -60,11 +61,11 @@ class Grid(NamedTuple):
         def some(_: None, fractions: Float[Array, "some 3"]) -> tuple[None, Array]:
             corner, weights = _stencils(self.points, fractions)
             blocks = jax.lax.gather(field, corner, _GATHER, (*3 * [_POINTS], field.shape[-1]), mode=_INSIDE)
-            for along in weights:
-                blocks = dot(blocks.swapaxes(0, 1), jnp.expand_dims(along, range(2, blocks.ndim)))
-            return None, blocks
+            # As a product. XLA would fuse a sum with the gather, and then fetch each number by itself.
+            stencil = _outer(*weights.swapaxes(1, 2)).reshape(len(corner), -1)
+            return None, einsum("np,npm->nm", stencil, blocks.reshape(*stencil.shape, -1))
 
-        return _in_turn(some, None, (position / box[:, None]).T)[1].T
+        return scan_in_batches(some, None, (position / box[:, None]).T, _BODIES_AT_ONCE)[1].T
 
     def own_flow(self) -> Float[np.ndarray, "11 1"]:
         """What each mode of a body reads of itself, apart from its images."""
@@ -102,6 +103,10 @@ def _stencils(
     return (below.astype(jnp.int32) - 1) % sizes, jnp.stack(weights, axis=1) / 6
 
 
+def _outer(x: Array, y: Array, z: Float[Array, "n 4"]) -> Float[Array, "n 4 4 4"]:
+    return x[:, :, None, None] * y[:, None, :, None] * z[:, None, None]
+
+
 def _spread(points: tuple[int, ...], fractions: Float[Array, "3 n"], values: Float[Array, "k n"]) -> Field:
     def some(total: Field, bodies: Float[Array, "some 3+k"]) -> tuple[Field, None]:
         corner, weights = _stencils(points, bodies[:, :3])
@@ -109,14 +114,9 @@ def _spread(points: tuple[int, ...], fractions: Float[Array, "3 n"], values: Flo
         blocks = (
             x[:, :, None, None, None] * y[:, None, :, None, None] * (z[..., None] * bodies[:, None, 3:])[:, None, None]
         )
-        return jax.lax.scatter_add(total, corner, blocks, _SCATTER, mode=_INSIDE), None
+        return scatter_add(total, corner, blocks, _SCATTER), None
 
     empty = jnp.zeros((*points, len(values)), values.dtype)
-    total = _in_turn(some, jnp.zeros_like(_padded(empty)), jnp.concatenate([fractions, values]).T)[0]
+    bodies = jnp.concatenate([fractions, values]).T
+    total = scan_in_batches(some, jnp.zeros_like(_padded(empty)), bodies, _BODIES_AT_ONCE)[0]
     return jax.linear_transpose(_padded, empty)(total)[0]
-
-
-def _in_turn(function: Any, carry: Any, rows: Float[Array, "n k"]) -> tuple[Any, Any]:
-    """In batches of the size that suits the device."""
-    scans = {name: partial(scan_in_batches, function, at_once=most) for name, most in _BODIES_AT_ONCE.items()}
-    return jax.lax.platform_dependent(carry, rows, **scans)

@@ -10,6 +10,7 @@ from jaxsd.hydro.far.product import Sizes, far_product
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.pair_list import Search
 from jaxsd.hydro.solve.base import GROWTH
+from jaxsd.hydro.solve.iterative.self_mobility import Clusters
 from jaxsd.hydro.solve.iterative.solver import Iterative
 from jaxsd.model.cells import CellGrid, close_pairs
 from jaxsd.model.checks import NEAR_FIELD_RANGE
@@ -20,6 +21,8 @@ from jaxsd.model.space.base import Space
 CLOSE_REACH = NEAR_FIELD_RANGE + 0.3  # pairs move less than the margin in the half of a step that is foreseen
 _HEADROOM = 1.1
 _ROD_NEIGHBOURS = 3
+_CLUSTERS = {2: Clusters(5, 16, 6), 3: Clusters(6, 18, 14)}  # of spheres, by dimensions
+_GATHERING = 3  # more neighbours for each bead than a uniform suspension has. Pullers of λ = 0.5 gather 1.5
 
 
 class Census(NamedTuple):
@@ -45,15 +48,19 @@ def plan(space: Space, modes: Modes, census: Census, tolerance: float, reach: fl
     def length(neighbours: float, reach: float) -> int:
         """The pairs of a uniform suspension and within rods, and more for clusters and for chance."""
         joined = min(census.longest - 1, 2 * int(reach / 2))
-        return math.ceil(beads / 2 * (1.1 * neighbours + joined + 1) + 8 * math.sqrt(beads))
+        return math.ceil(beads / 2 * (1.1 * neighbours + joined + _GATHERING) + 4 * math.sqrt(beads))
 
     wider = max(reach * census.sizes.largest, far.cutoff, 2 * census.sizes.largest + widest_gap)
     lengths = length(fraction * reach**axes, reach), length(density * wider**axes, wider)
     search = Search(CellGrid.of(space, beads, axes, wider), reach, lengths[0], wider, lengths[1])
-    # A crowd needs larger clusters for the self mobility, and a tighter tolerance buys them too.
-    more = (fraction > 0.15) + max(round(-math.log10(tolerance)) - 3, 0)
-    neighbours = min(6 + 2 * more, 12) if census.longest == 1 else _ROD_NEIGHBOURS + min(more, 3)
-    return Iterative(tolerance, far, search, min(neighbours, census.n - 1), census.longest > 1)
+    more = max(round(-math.log10(tolerance)) - 3, 0)  # a tighter tolerance buys larger clusters too
+    if census.longest > 1:
+        few = many = crowd = _ROD_NEIGHBOURS + min(more + (fraction > 0.15), 3)
+    else:
+        few, many, crowd = _CLUSTERS[axes]
+        few = min(few + 2 * more, 12)
+    clusters = Clusters(min(few, census.n - 1), min(many, census.n - 1), crowd)
+    return Iterative(tolerance, far, search, clusters, census.longest > 1)
 
 
 def fitted(solver: Iterative, space: Space, centres: Float[np.ndarray, "n 3"], radii: np.ndarray | None) -> Iterative:

@@ -1,7 +1,8 @@
 """Each body's diagonal block of the full mobility, times its drive. No product with M gives that block.
 
-It is local: the exact block of the body among its few nearest neighbours. For equal spheres, each further one in the
-near field's range adds what it changes when the two are alone. Walls add what they do to each body when it is alone.
+It is local: the exact block of the body among its few nearest neighbours, or among many if it is crowded. For equal
+spheres, each further one in the near field's range adds what it changes when the two are alone. Walls add what they do
+to each body when it is alone.
 """
 
 from functools import cache, partial
@@ -10,14 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsd.hydro.axisymmetric import SCALARS, order_products
-from jaxsd.hydro.batches import map_in_batches
+from jaxsd.hydro.batches import map_in_batches, map_where
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.far.field import far_field_of
 from jaxsd.hydro.far.scalars import mobility_scalars, open_space
-from jaxsd.hydro.lapack import solve, solve_positive
+from jaxsd.hydro.lapack import solve_positive, solve_small
 from jaxsd.hydro.linalg import inverse
 from jaxsd.hydro.modes import LONE_MOBILITY, STRESSLET, Modes
 from jaxsd.hydro.near.equal import LOG_GAPS, interpolate, tabulated_excess
@@ -28,7 +29,7 @@ from jaxsd.hydro.pairs import AllPairs, WalledPairs, take
 from jaxsd.hydro.solve.base import Medium, Rigid, Strain
 from jaxsd.hydro.solve.iterative.channels import pair_mobility, parity_blocks
 from jaxsd.hydro.solve.matrices import far_mobility, matrices
-from jaxsd.model.arrays import matmul
+from jaxsd.model.arrays import dot, matmul
 from jaxsd.model.cells import ends
 from jaxsd.model.shape import Sphere
 from jaxsd.model.space.base import Space
@@ -36,8 +37,17 @@ from jaxsd.model.space.open import Open
 from jaxsd.model.space.wall import OpenWall
 
 _NUMBERS_AT_ONCE = 200_000
+_CROWDED_NUMBERS_AT_ONCE = 50_000  # fewer, since a batch is solved whole for one crowded body
 _BEADS_AT_ONCE = 128
 _ABSENT = 300.0  # the distance of a neighbour that is not there, in radii for each bead
+
+
+class Clusters(NamedTuple):
+    """How many neighbours a body's cluster has: `few`, or `many` if it has more close pairs than a `crowd`."""
+
+    few: int
+    many: int
+    crowd: int
 
 
 class _Cluster(NamedTuple):
@@ -84,7 +94,7 @@ def of_walls(medium: Medium, space: Space, pairs: Any, beads: Beads) -> Float[Ar
 
     level = pairs.level(space) if space.height is None else pairs.position[:, 2]
     bodies = arms, None if beads.radius is None else beads.radius[places], level[places]
-    return map_in_batches(one, bodies, _BEADS_AT_ONCE // count**2)
+    return map_in_batches(one, bodies, _BEADS_AT_ONCE / count**2)
 
 
 def own_product(
@@ -92,62 +102,81 @@ def own_product(
     pairs: PairList,
     force: Rigid,
     stresslet: Strain,
-    neighbours: int,
+    sizes: Clusters,
     near_field: bool,
     walls: Array | None,
 ) -> tuple[Rigid, Strain]:
     """M_UF^self F_p of each body, and M_ES^self s_p of each bead."""
     modes, count, n, lone = beads.modes, beads.count, force.shape[1], beads.lone(force.dtype)
-    if count == 1 and not (near_field and neighbours) and walls is None:
+    if count == 1 and not (near_field and sizes.few) and walls is None:
         return lone[: modes.rigid] * force, lone[modes.rigid :] * stresslet
     grouping = beads.grouping
-    own, other = jnp.append(*pairs.ends), jnp.append(*pairs.ends[::-1])
-    separation, distance = jnp.append(pairs.separation, -pairs.separation, axis=1), jnp.tile(pairs.distance, 2)
-    rank = distance if beads.radius is None else (distance - beads.radius[own]) / beads.radius[other]
-    nearest, left = _nearest(n, grouping.owner(own), grouping.owner(other), rank, neighbours)
-
-    offset = -separation.T
+    links = pairs.within_cutoff
+    own, other = jnp.append(links.first, links.second), jnp.append(links.second, links.first)
+    offset = jnp.append(-links.separation, links.separation, axis=1).T
+    distance = jnp.sqrt(dot(offset.T, offset.T))
+    if beads.radius is not None:
+        distance = (distance - beads.radius[own]) / beads.radius[other]
     if beads.arm is not None:
         offset += beads.bead_arms[own] - beads.bead_arms[other]
-    absent = (_ABSENT * count * np.outer(1 + np.arange(neighbours), [1, 0, 0])).astype(force.dtype)
-    absent = absent if beads.radius is None else absent * beads.radius.max()
-    bodies = jnp.c_[jnp.arange(n), grouping.owner(other[nearest])]
-    clusters = _Cluster(
-        jnp.where(nearest[..., None] < 0, absent, offset[nearest]),
-        None if beads.radius is None else beads.radius[grouping.places(n)][bodies],
-        None if beads.arm is None else beads.arm[bodies],
-        force.T,
-        grouping.by_body(stresslet.T),
-        None if grouping.counts is None else jnp.asarray(grouping.present)[bodies],
-        # The walls screen a neighbour's flow, which a cluster does not know. So neighbours have only their lubrication.
-        None if walls is None else walls[bodies, 1].at[:, 0].set(walls.sum(axis=1)),
-    )
-    at_once = _NUMBERS_AT_ONCE // (modes.count * count * (neighbours + 1)) ** 2
-    found = map_in_batches(partial(_in_cluster, modes, near_field), clusters, at_once)
+    nearest, rank = _nearest(n, grouping.owner(own), grouping.owner(other), distance, sizes.many)
+
+    def clusters(neighbours: int) -> _Cluster:
+        chosen = nearest[:, :neighbours]
+        absent = (_ABSENT * count * np.outer(1 + np.arange(neighbours), [1, 0, 0])).astype(force.dtype)
+        absent = absent if beads.radius is None else absent * beads.radius.max()
+        bodies = jnp.c_[jnp.arange(n), grouping.owner(other[chosen])]
+        return _Cluster(
+            jnp.where(chosen[..., None] < 0, absent, offset[chosen]),
+            None if beads.radius is None else beads.radius[grouping.places(n)][bodies],
+            None if beads.arm is None else beads.arm[bodies],
+            force.T,
+            grouping.by_body(stresslet.T),
+            None if grouping.counts is None else jnp.asarray(grouping.present)[bodies],
+            # The walls screen a neighbour's flow, which a cluster does not know. So neighbours have only lubrication.
+            None if walls is None else walls[bodies, 1].at[:, 0].set(walls.sum(axis=1)),
+        )
+
+    def matrix_size(neighbours: int) -> int:
+        return (modes.count * count * (neighbours + 1)) ** 2
+
+    solved, cluster_size = partial(_in_cluster, modes, near_field), jnp.full(n, sizes.few)
+    found = map_in_batches(solved, clusters(sizes.few), _NUMBERS_AT_ONCE / matrix_size(sizes.few))
+    if near_field and sizes.many > sizes.few:
+        is_close = (pairs.first != pairs.second)[None].astype(force.dtype)
+        is_crowded = pairs.gather(is_close, is_close)[0] > sizes.crowd + 0.5
+        at_once = _CROWDED_NUMBERS_AT_ONCE / matrix_size(sizes.many)
+        found = map_where(is_crowded, solved, clusters(sizes.many), at_once, found)
+        cluster_size = jnp.where(is_crowded, sizes.many, sizes.few)
     velocity, strain = found[0].T, grouping.by_bead(found[1]).T
     if count > 1 or beads.radius is not None or not near_field:
         return velocity, strain
 
-    scalars = jnp.tile(taper(pairs.distance) * interpolate(_two_sphere_table(), pairs.distance - 2), (1, 2)) * left
+    own, direction = jnp.append(*pairs.ends), jnp.append(pairs.direction, -pairs.direction, axis=1)
+    is_left = rank.reshape(2, -1).at[:, pairs.places].get(mode="clip").ravel() >= cluster_size[own]
+    scalars = jnp.tile(taper(pairs.distance) * interpolate(_two_sphere_table(), pairs.distance - 2), (1, 2)) * is_left
     drive = take(jnp.concatenate([force, stresslet]), own)
-    further = pairs.gather(
-        *jnp.split(couple(modes, separation / distance, list(scalars), list(drive), True), 2, axis=1)
-    )
+    further = pairs.gather(*jnp.split(couple(modes, direction, list(scalars), list(drive), True), 2, axis=1))
     return velocity + further[: modes.rigid], strain + further[modes.rigid :]
 
 
-def _nearest(n: int, own: Array, other: Array, rank: Array, count: int) -> tuple[Array, Bool[Array, " end"]]:
-    """For each body, a pair with each of its nearest neighbours or −1; and the pairs that are left."""
+def _nearest(
+    n: int, own: Array, other: Array, distance: Array, count: int
+) -> tuple[Int[Array, "n count"], Int[Array, " end"]]:
+    """For each body, a pair with each of its nearest neighbours, or −1; and how many are nearer than each pair's."""
     numbers = jnp.arange(len(own), dtype=jnp.int32)
 
-    def one(rank: Array, _: None) -> tuple[Array, Array]:
-        least = jnp.full(n, jnp.inf, rank.dtype).at[own].min(rank)
-        wins = (rank == least[own]) & jnp.isfinite(rank)
+    def one(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        distance, rank = carry
+        least = jnp.full(n, jnp.inf, distance.dtype).at[own].min(distance)
+        wins = (distance == least[own]) & jnp.isfinite(distance)
         chosen = jnp.full(n, -1, jnp.int32).at[own].max(jnp.where(wins, numbers, -1))
-        return jnp.where(other[chosen][own] == other, jnp.inf, rank), chosen
+        distance = jnp.where(other[chosen][own] == other, jnp.inf, distance)
+        return (distance, rank + jnp.isfinite(distance)), chosen
 
-    rank, chosen = jax.lax.scan(one, jnp.where(own == other, jnp.inf, jax.lax.stop_gradient(rank)), length=count)
-    return chosen.T, jnp.isfinite(rank)
+    distance = jnp.where(own == other, jnp.inf, jax.lax.stop_gradient(distance))
+    (_, rank), chosen = jax.lax.scan(one, (distance, jnp.zeros_like(numbers)), length=count)
+    return chosen.T, rank
 
 
 def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Array, Array]:
@@ -182,7 +211,8 @@ def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Arra
     if count == 1:
         # (M⁻¹ + R)⁻¹ = (I + M R)⁻¹ M, which takes one factorisation and no inverse.
         softened = jnp.eye(len(mobility), dtype=mobility.dtype) + matmul(mobility, resistance)
-        velocity, strain = jnp.split(solve(softened, matmul(mobility, jnp.append(pushed, strained, axis=1))), 2, axis=1)
+        driven = matmul(mobility, jnp.append(pushed, strained, axis=1))
+        velocity, strain = jnp.split(solve_small(softened, driven), 2, axis=1)
     else:
         resistance += inverse(mobility)
         there = 1 if cluster.present is None else jnp.tile(cluster.present.ravel(), modes.count)[:, None]

@@ -18,7 +18,7 @@ from jaxsd.hydro.solve.iterative import layer
 from jaxsd.hydro.solve.iterative.channels import Lubrication
 from jaxsd.hydro.solve.iterative.network import Network
 from jaxsd.hydro.solve.iterative.problem import Problem
-from jaxsd.hydro.solve.iterative.self_mobility import of_walls, own_product
+from jaxsd.hydro.solve.iterative.self_mobility import Clusters, of_walls, own_product
 from jaxsd.model.arrays import matmul
 from jaxsd.model.model import Model
 from jaxsd.model.space.base import Cells, Space, Vectors
@@ -29,12 +29,12 @@ _COST_OF_RODS = 4  # chains of beads take more iterations
 
 @dataclass(frozen=True)
 class Iterative(Solver):
-    """`search` has the lists' lengths for a `room` of 1, and `neighbours` the self mobility's clusters."""
+    """`search` has the lists' lengths for a `room` of 1. `clusters` are those of the self mobility."""
 
     tolerance: float
     far: FarProduct
     search: Search
-    neighbours: int
+    clusters: Clusters
     rods: bool
     room: float = 1.0
     optimisation = 1  # a fifth less compiling, for steps that are as fast
@@ -55,7 +55,7 @@ class Iterative(Solver):
     def work(self, modes: Modes, n: int, summed: bool = False) -> Work:
         lists, (product, grid) = self.lists(n), self.far.work(n)
         product += 1.2e-8 * modes.count * (lists.wider_length + 2 * lists.length)
-        clusters = 3e-8 * n * (modes.count * (self.neighbours + 1)) ** 2
+        clusters = 3e-8 * n * (modes.count * (self.clusters.few + 1)) ** 2
         seconds = 2e-3 + clusters - 2 * math.log(self.tolerance) * product
         seconds *= _COST_OF_RODS if self.rods else 1
         return Work(seconds, 1e6 + grid + 8 * modes.count * (lists.wider_length + 6 * lists.length))
@@ -81,7 +81,7 @@ class Iterative(Solver):
         model, rigid = medium.model, beads.modes.rigid
         walls = of_walls(medium, space, pairs, beads) if space.walls else None
         swimming, strain = own_product(
-            beads, pairs.spheres, drive.force, drive.stresslet, self.neighbours, model.near_field, walls
+            beads, pairs.spheres, drive.force, drive.stresslet, self.clusters, model.near_field, walls
         )
         if model.own_images:
             if not isinstance(self.far, UniformProduct):
