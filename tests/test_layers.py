@@ -5,7 +5,7 @@ import graphlib
 
 from tests.support import ROOT
 
-LAYERS = "version errors model hydro dynamics behaviours driver analysis io tracks fit job sweep plot cli".split()  # noqa: SIM905
+LAYERS = "version errors model hydro dynamics behaviours driver analysis io tracks fit job sweep plot bench cli".split()  # noqa: SIM905
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "jaxsd").rglob("*.py")
@@ -44,4 +44,6 @@ def test_a_time_step_sees_no_solver_and_no_far_or_near_field():
         for other in IMPORTS[module]
         if "hydro" in other
     }
-    assert seen <= {f"jaxsd.hydro.{name}" for name in ("system", "instant", "configuration", "pairs", "stress", "batches")}
+    assert seen <= {
+        f"jaxsd.hydro.{name}" for name in ("system", "instant", "configuration", "pairs", "stress", "batches")
+    }

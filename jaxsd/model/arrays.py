@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
+_FEW_NUMBERS = 3000
 
 
 def namespace(*arrays: Any) -> Any:
@@ -28,7 +29,9 @@ def matmul(left: Any, right: Any) -> Any:
 
 
 def cross(left: Float[Array, "... 3"], right: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
-    """As one sum. XLA would copy all that leads up to `jnp.cross` for each component, and again in the next one."""
+    """For few vectors, as one sum. XLA would copy all that leads up to `jnp.cross` for each component."""
+    if left.size > _FEW_NUMBERS:
+        return jnp.cross(*jax.lax.optimization_barrier((left, right)))
     return jnp.sum(LEVI_CIVITA.astype(left.dtype) * left[..., None, :, None] * right[..., None, None, :], axis=(-2, -1))
 
 

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import jax
 from jax.experimental import topologies
 
+from jaxsd.model.compiling import GPU_OPTIONS
+
 # NVIDIA's figures for the H100 SXM, as XLA's GpuTargetConfigProto takes them.
 _DEVICE = {
     "core_count": 132,
@@ -56,13 +58,13 @@ class Count(NamedTuple):
         return f"{self.kernels} kernels ({library} from libraries), {self.bytes / 1e9:.3g} GB, {self.waits} open loops"
 
 
-def compiled_for_h100(function, *arguments, triton=False):
-    """Without a device to try tiles on, XLA finds none for some narrow products. So by default cuBLAS gets them all."""
+def compiled_for_h100(function, *arguments):
+    """With the options that a plain call has."""
     jax.devices()  # which loads the plugin
     (gpu,) = topologies.get_topology_desc("", "cuda", target_config=_TARGET, topology="1x1x1").devices
     there = jax.sharding.SingleDeviceSharding(gpu)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there), arguments)
-    return jax.jit(function).lower(*shapes).compile({"xla_gpu_enable_triton_gemm": triton})
+    return jax.jit(function).lower(*shapes).compile(GPU_OPTIONS)
 
 
 class Program:

@@ -11,7 +11,8 @@ from tests.fit.movies import straight_tracks
 from tests.gpu.census import Program, compiled_for_h100
 
 pytestmark = pytest.mark.skipif(
-    importlib.util.find_spec("jax_cuda12_plugin") is None, reason="needs JAX's CUDA plugin: run make test-gpu-build"
+    not any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)),
+    reason="needs JAX's CUDA plugin: run make test-gpu-build",
 )
 
 
@@ -49,7 +50,7 @@ def test_it_compiles_and_never_calls_the_host(name, monkeypatch):
     with jax.enable_x64(False):
         case = CASES[name]()
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        program = Program(compiled_for_h100(*case, triton=name == "paper").as_text())
+        program = Program(compiled_for_h100(*case).as_text())
     step, whole = program.count(program.step()), program.count()
     print(f"\n{name}: a step has {step}; outside its inner loops {program.count(program.step(), nested=False)}")
     assert step.kernels > 10 and not any("callback" in call or "lapack" in call for call in whole.calls)

@@ -23,7 +23,8 @@ _POINTS = 4  # of a spline, along each axis
 _INSIDE = "promise_in_bounds"
 _GATHER = jax.lax.GatherDimensionNumbers((1, 2, 3, 4), (), (0, 1, 2))
 _SCATTER = jax.lax.ScatterDimensionNumbers((1, 2, 3, 4), (), (0, 1, 2))
-_BODIES_AT_ONCE = 2**10
+_BODIES_AT_ONCE = 2**9
+_MOST_TILES = 32  # along each axis
 
 
 class Grid(NamedTuple):
@@ -65,7 +66,11 @@ class Grid(NamedTuple):
             stencil = _outer(*weights.swapaxes(1, 2)).reshape(len(corner), -1)
             return None, einsum("np,npm->nm", stencil, blocks.reshape(*stencil.shape, -1))
 
-        return scan_in_batches(some, None, (position / box[:, None]).T, _BODIES_AT_ONCE)[1].T
+        fractions = position / box[:, None]
+        order = _by_tile(fractions)
+        found = scan_in_batches(some, None, _rows(fractions.T, order), _BODIES_AT_ONCE)[1]
+        back = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
+        return _rows(found, back).T
 
     def own_flow(self) -> Float[np.ndarray, "11 1"]:
         """What each mode of a body reads of itself, apart from its images."""
@@ -91,6 +96,22 @@ def _padded(field: Field) -> Field:
     return jnp.pad(field, [*3 * [(0, _POINTS - 1)], (0, 0)], mode="wrap")
 
 
+def _by_tile(fractions: Float[Array, "3 n"]) -> Int[Array, " n"]:
+    """An order in which neighbours follow each other. Their part of the grid then stays in the cache."""
+    n = max(fractions.shape[1], 1)
+    tiles = min(int((2**31 // n) ** (1 / 3)), _MOST_TILES)
+    x, y, z = jnp.floor(tiles * jnp.nan_to_num(jax.lax.stop_gradient(fractions))).astype(jnp.int32) % tiles
+    # One key that holds the body's number too sorts many times faster than a key with a value.
+    keys = ((x * tiles + y) * tiles + z) * n + jnp.arange(len(x), dtype=jnp.int32)
+    return jax.lax.sort(keys, is_stable=False) % n
+
+
+def _rows(values: Float[Array, "n k"], order: Int[Array, " n"]) -> Float[Array, "n k"]:
+    """The barriers keep each row together, so that it is fetched once."""
+    taken = jax.lax.optimization_barrier(values).at[order].get(mode=_INSIDE, wrap_negative_indices=False)
+    return jax.lax.optimization_barrier(taken)
+
+
 def _stencils(
     points: tuple[int, ...], fractions: Float[Array, "n 3"]
 ) -> tuple[Int[Array, "n 3"], Float[Array, "3 4 n"]]:
@@ -110,13 +131,10 @@ def _outer(x: Array, y: Array, z: Float[Array, "n 4"]) -> Float[Array, "n 4 4 4"
 def _spread(points: tuple[int, ...], fractions: Float[Array, "3 n"], values: Float[Array, "k n"]) -> Field:
     def some(total: Field, bodies: Float[Array, "some 3+k"]) -> tuple[Field, None]:
         corner, weights = _stencils(points, bodies[:, :3])
-        x, y, z = weights.swapaxes(1, 2)
-        blocks = (
-            x[:, :, None, None, None] * y[:, None, :, None, None] * (z[..., None] * bodies[:, None, 3:])[:, None, None]
-        )
+        blocks = _outer(*weights.swapaxes(1, 2))[..., None] * bodies[:, None, None, None, 3:]
         return scatter_add(total, corner, blocks, _SCATTER), None
 
     empty = jnp.zeros((*points, len(values)), values.dtype)
-    bodies = jnp.concatenate([fractions, values]).T
+    bodies = _rows(jnp.concatenate([fractions, values]).T, _by_tile(fractions))
     total = scan_in_batches(some, jnp.zeros_like(_padded(empty)), bodies, _BODIES_AT_ONCE)[0]
     return jax.linear_transpose(_padded, empty)(total)[0]

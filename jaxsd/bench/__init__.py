@@ -1,0 +1,1 @@
+"""`jaxsd bench`: the speed of the public functions, and a check of a device against the CPU."""
