@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import humanize
 import jax
 import jax.numpy as jnp
 import psutil
@@ -110,4 +109,6 @@ def check_step_fits(model: Model, n: int) -> None:
 
 
 def readable_bytes(count: float) -> str:
-    return humanize.naturalsize(count, format="%.3g")
+    from humanize import naturalsize  # a run that fits needs no message
+
+    return naturalsize(count, format="%.3g")

@@ -19,7 +19,7 @@ from jaxsd.dynamics.turning import rotate
 from jaxsd.hydro.configuration import Configuration, Motion
 from jaxsd.hydro.pairs import Pairs, resolved_gap
 from jaxsd.model.arrays import matmul
-from jaxsd.model.flow import midpoint_rule, rotation_of
+from jaxsd.model.flow import rotation_of
 
 OnPairs = Float[Array, " pair"]
 _ROUNDS_WITH_LUBRICATION = 2
@@ -89,9 +89,8 @@ def _shift(configuration: Configuration, start: Pairs, relative: Motion, dt: Arr
     model, shift = configuration.system.model, dt * relative.velocity
     gradient, spin, strain = model.flow_gradient, relative.angular_velocity, None
     if gradient is not None:
-        to_middle = midpoint_rule(gradient, dt)
-        shift, strain = matmul(shift, to_middle.T), dt * matmul(to_middle, gradient)
-        spin += rotation_of(gradient)
+        shift += dt * configuration.system.grouping.solid(configuration.instant.flow_change())
+        spin, strain = spin + rotation_of(gradient), dt * gradient
     if configuration.beads.count > 1:
         before = configuration.instant.orientation
         swing = rotate(before, dt * spin) - before

@@ -108,6 +108,7 @@ class NextStep(NamedTuple):
     stress: Float[Array, "3 3 3"] | None  # active, induced, contact
     stresslet: Float[Array, "n 3 3"] | None
     flow_velocity: Float[Array, "n 3"] | None  # of a flow u(x, t), at each body
+    flow_change: Float[Array, "n 3"] | None  # what a linear flow adds to `velocity` by the middle of the step
     tumble_rate: Float[Array, " n"] | None  # that a behaviour chose
     rotational_diffusion: Float[Array, " n"] | None
 

@@ -92,6 +92,8 @@ def midway(start: Instant, trend: Float[Array, "2 n 3"], dt: Float[Array, ""], m
         shift = _shift(start, dt, swimming, grouping.solid(carried), course)
         if system.model.flow_field is not None and flow is not None:
             shift += start.beads.grouping.repeated(dt * grouping.solid(flow[0].velocity)).T
+        if strain is not None and start.beads.arm is not None:  # it would stretch a rod
+            shift -= matmul(strain, start.beads.bead_arms.T)
         pairs = _pairs_midway(start, shift, strain)
         if strain is not None and start.space.strain is not None:
             middle = middle._replace(space=start.space.tilted(start.space.strain + start.space.tilting(strain) / 2))
@@ -133,10 +135,7 @@ def _shift(
     shape = start.system.model.shape
     fullness = jnp.minimum(dt * abs(start.speed) / (_FULL_STRIDE * shape.bead_radius), 1)[..., None]
     shift = dt * ((1 - (1 - _SWIMMING) * fullness) * swimming + (1 - (1 - _CARRYING) * fullness) * carried)
-    swing = 2 * (course - start.orientation)
-    if (strain := _strain(start, dt)) is not None:  # which moves a rod's beads as it moves its centre
-        swing -= matmul(start.orientation, strain.T)
-    shift, radii = shape.centres(shift, swing).T, shape.radii(len(course))
+    shift, radii = shape.centres(shift, 2 * (course - start.orientation)).T, shape.radii(len(course))
     longest = _LONGEST_STRIDE * (1 if radii is None else radii)
     return shift * longest / jnp.sqrt(jnp.maximum(jnp.sum(shift**2, axis=0), longest**2))
 
@@ -146,8 +145,7 @@ def _pairs_midway(start: Instant, shift: Float[Array, "3 bead"], strain: Float[A
     pairs, shape = start.pairs, start.system.model.shape
 
     def after(share: float, shift: Array) -> Pairs:
-        moved = pairs.moved(share * shift)
-        return moved if strain is None else moved.deformed(share * strain)
+        return (pairs if strain is None else pairs.deformed(share * strain)).moved(share * shift)
 
     approach = pairs.difference(shift)
     if strain is not None:

@@ -150,6 +150,7 @@ def first_cursor(
         stress=zeros(3, 3, 3, wanted=stress),
         stresslet=zeros(n, 3, 3, wanted=stresslet),
         flow_velocity=zeros(n, 3, wanted=model.flow_field is not None),
+        flow_change=zeros(n, 3, wanted=model.flow_gradient is not None),
         **{name: zeros(n - system.grouping.tracer_count, wanted=name in rates) for name in RATES},
     )
     tally = Tally(jnp.int32(0), jnp.int32(0), zeros(wanted=may_be_stiff(model)))

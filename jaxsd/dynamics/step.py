@@ -21,7 +21,6 @@ from jaxsd.hydro.stress import stress_of
 from jaxsd.hydro.system import System
 from jaxsd.model.acting import RATES, has_nan, next_memory
 from jaxsd.model.arrays import matmul
-from jaxsd.model.flow import midpoint_rule
 from jaxsd.model.status import STABLE, Status, first_of
 
 
@@ -42,10 +41,9 @@ def _moved(system: System, place: Place, ahead: NextStep, dt: Float[Array, ""]) 
         carried = 0 if ahead.flow_velocity is None else ahead.flow_velocity
         carried += 0 if gradient is None else matmul(system.space.in_flow(wrapped.total, cells), gradient.T)
         displacement = displacement.plus(dt * (velocity - carried))
-    if gradient is not None:
-        velocity = matmul(velocity, midpoint_rule(gradient, dt).T)
-        strain = strain and strain.plus(dt * system.space.tilting(gradient))
-    wrapped = wrapped.plus(dt * velocity)
+    if strain is not None and gradient is not None:
+        strain = strain.plus(dt * system.space.tilting(gradient))
+    wrapped = wrapped.plus(dt * (velocity if ahead.flow_change is None else velocity + ahead.flow_change))
     space, inside, cells = system.space.tilted(strain and strain.total).wrap(wrapped.total, cells)
     strain = strain and strain._replace(total=space.strain)
     orientation = rotate(orientation, dt * ahead.angular_velocity)
@@ -109,6 +107,7 @@ def _solved(system: System, cursor: Cursor, whole_dt: Float[Array, ""]) -> Curso
         stress=None if stress is None else jnp.stack([stress.active, stress.induced, stress.contact]),
         stresslet=None if last.stresslet is None else motion.stresslet,
         flow_velocity=middle.instant.flow_velocity(),
+        flow_change=middle.instant.flow_change(),
         tumble_rate=middle.instant.action.tumble_rate,
         rotational_diffusion=middle.instant.action.rotational_diffusion,
     )

@@ -12,6 +12,7 @@ from jaxsd.hydro.pairs import Pairs, resolved_gap
 from jaxsd.hydro.solve.base import OnPairs, Rigid, Strain, with_contact
 from jaxsd.hydro.system import System
 from jaxsd.model.acting import Contribution, contributions, faults_in, total_action
+from jaxsd.model.arrays import matmul
 from jaxsd.model.behaviour import Action
 from jaxsd.model.checks import OVERLAP_TOLERANCE
 from jaxsd.model.flow import faxen, velocity_at
@@ -91,6 +92,12 @@ class Instant(NamedTuple):
             return velocity
         points = grouping.tracers(self.points)
         return grouping.joined(velocity, jax.vmap(lambda point: velocity_at(flow, point, self.state.time))(points))
+
+    def flow_change(self) -> Vectors | None:
+        """How much faster a linear flow is at each body's `halfway` than at its start."""
+        if (gradient := self.system.model.flow_gradient) is None:
+            return None
+        return matmul(self.halfway + jnp.zeros_like(self.wrapped), gradient.T)
 
     def on_beads(self) -> tuple[Vectors, Int[Array, "bead 3"]]:
         return _on_beads(self.system, self.wrapped, self.cells, self.orientation)

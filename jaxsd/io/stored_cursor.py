@@ -35,6 +35,7 @@ _STORED = {
     "next_step.stress": ("stress", 1),
     "next_step.stresslet": ("stresslet", 3),
     "next_step.flow_velocity": ("flow_velocity", 3),
+    "next_step.flow_change": ("flow_change", 4),
     "next_step.tumble_rate": ("tumble_rate", 3),
     "next_step.rotational_diffusion": ("rotational_diffusion", 3),
     "tally.shortened_steps": ("shortened_steps", 1),

@@ -66,17 +66,6 @@ def carrying(flow: FlowField, point: Float[Array, "3"], time: Float[Array, ""]) 
     return velocity_at(flow, point, time), jax.jacfwd(partial(velocity_at, flow))(point, time)
 
 
-def midpoint_rule(gradient: Float[Array, "3 3"], dt: Float[Array, ""]) -> Float[Array, "3 3"]:
-    """(I − G dt/2)⁻¹, which takes a velocity in the flow u = G x from a step's start to its middle.
-
-    It keeps the orbits of a linear flow closed. G is traceless, so Cayley and Hamilton's theorem gives the inverse.
-    """
-    half = gradient * dt / 2
-    square = matmul(half, half)
-    rest = 1 - jnp.trace(square) / 2
-    return (square + half + rest * jnp.eye(3, dtype=half.dtype)) / (rest - jnp.sum(square * half.T) / 3)
-
-
 def rotation_of(gradient: Float[Array, "3 3"]) -> Float[Array, "3"]:
     spin = (gradient - gradient.T) / 2
     return jnp.stack([spin[2, 1], spin[0, 2], spin[1, 0]])

@@ -61,9 +61,9 @@ def _checked(table: Mapping[str, Any]) -> Species:
     name = checked_species_name(SPECIES_OPTIONS["name"].checked(table.get("name", "")))
     try:
         for key in table.keys() - SPECIES_OPTIONS.keys():
-            nearest = difflib.get_close_matches(key, SPECIES_OPTIONS, n=1)
+            nearest = difflib.get_close_matches(key[:60], SPECIES_OPTIONS, n=1)
             raise InputError(
-                f"{key!r} is no setting of a species. "
+                f"{key[:60]!r} is no setting of a species. "
                 + f"Did you mean {''.join(nearest)!r}? " * bool(nearest)
                 + "Those are "
                 f"{', '.join(SPECIES_OPTIONS)}. The run's own settings must stand above the first [[species]]."

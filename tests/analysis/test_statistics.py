@@ -186,3 +186,26 @@ def test_a_run_that_is_read_in_pieces_gives_the_same_statistics(ensemble, monkey
     monkeypatch.setattr("jaxsd.analysis.samples._STATES_AT_ONCE", 130)
     for name, expected in zip((*names, "pair_correlation"), whole, strict=True):
         xr.testing.assert_allclose(getattr(sd.analysis, name)(ensemble), expected, atol=1e-9)
+
+
+def test_straight_swimming_has_no_diffusivity():
+    p = directions(np.random.default_rng(0), (4, 1, 10), 3)
+    row = analysis.summary(dataset_of(100 * p + np.arange(50.0)[:, None, None] * p)).sel(statistic="diffusivity")
+    assert np.isnan(row.value) and np.isnan(row.error) and "Not diffusive" in row.meaning.item()
+
+
+def test_point_tracers_change_no_statistic_of_the_bodies(unoptimised):
+    domain, sizes = sd.Domain.monolayer(10, 0.2), np.r_[np.ones(10), np.zeros(40)]
+    model = sd.Model(domain, sd.Swimmer(s0=sizes), shape=sd.Sphere(sizes))
+    data = sd.to_dataset(sd.simulate(model, sd.random_state(0, domain, 50, shape=model.shape), 6))
+    marked, bare = (analysis.summary(each).value for each in (data, data.isel(particle=slice(10))))
+    np.testing.assert_allclose(marked.sel(statistic=bare.statistic), bare, rtol=1e-9)
+    assert bare.sel(statistic="cluster_size") > 1
+
+
+@pytest.mark.parametrize(("dimensions", "n"), [(2, 20), (3, 1000)])
+def test_order_by_chance_is_that_of_random_orientations(dimensions, n):
+    p = directions(np.random.default_rng(1), (4, 200, n), dimensions)
+    found = analysis.order(dataset_of(p, p, domain=sd.Domain(None, planar=dimensions == 2)))
+    for name in ("polar", "nematic"):
+        assert found[f"{name}_by_chance"] == pytest.approx(found[name].item(), rel=0.06)

@@ -97,4 +97,40 @@ def test_tracks_prints_only_json(jaxsd, tmp_path):
 def test_bench_prints_a_table(jaxsd):
     status, out, _ = jaxsd("bench --quick --batch 2")
     rows = [line.split("|") for line in out.splitlines() if line.startswith("| ")][1:]
-    assert status == 0 and len(rows) == 4 and all(float(row[3]) > 0 for row in rows)
+    assert status == 0 and len(rows) == 3 and all(float(row[3]) > 0 for row in rows)
+
+
+@pytest.mark.parametrize("command", ["run", "sweep"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "lam = " + "[" * 1000 + "1" + "]" * 1000,
+        "lam = " + "[" * 100 + "1" + "]" * 100,
+        "n = " + "9" * 5000,
+        "n = 0x" + "f" * 5000,
+        "lam = " + "9" * 400,
+        "k" * 100_000 + " = 1",
+        ".".join(2000 * "a") + " = 1",
+        "[[species]]\nname = 'a'\n" + "k" * 100_000 + " = 1",
+        "solver = '" + "x" * 100_000 + "'",
+    ],
+    ids=range(9),
+)
+def test_monstrous_settings_get_one_line(jaxsd, tmp_path, command, text):
+    (tmp_path / "s.toml").write_text(text)
+    status, _, error = jaxsd(f"{command} s.toml --out result")
+    assert status == 1 and error.count("\n") == 1 and len(error) < 1000
+
+
+@pytest.mark.slow
+def test_the_check_says_that_it_has_no_gpu_and_agrees_with_itself(jaxsd):
+    status, out, _ = jaxsd("bench --check")
+    assert status == 0 and "sees no GPU" in out and out.count("| ok |") == 17 and "| 2 |" in out
+
+
+def test_the_check_fails_on_a_disagreement(jaxsd, monkeypatch):
+    from jaxsd.bench import check
+
+    monkeypatch.setattr(check, "findings", lambda: [check.Finding("a chamber", "float32", float("nan"), 1e-3)])
+    status, out, error = jaxsd("bench --check --batch 1")
+    assert status == 1 and "DISAGREES" in out and "1 of the checks" in error

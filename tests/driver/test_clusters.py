@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import Future
 
 import jax
+import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -29,12 +30,9 @@ class FourGpus(Pool):
 
     def submit(self, legs):
         self.sizes.append(len(legs))
-        (future := Future()).set_result(
-            [
-                (leg.cursor._replace(clock=leg.cursor.clock._replace(steps=leg.cursor.clock.steps + leg.length)), None)
-                for leg in legs
-            ]
-        )
+        clocks = [leg.cursor.clock._replace(steps=min(leg.end, leg.cursor.clock.steps + 256)) for leg in legs]
+        cursors = [leg.cursor._replace(clock=clock) for leg, clock in zip(legs, clocks, strict=True)]
+        (future := Future()).set_result([(cursor, None) for cursor in cursors])
         return future
 
     def result(self, future):
@@ -54,6 +52,12 @@ def test_members_are_shared_among_the_workers():
     assert set(pool.sizes) == {50} and not any(member.steps_left for group in groups for member in group)
 
 
+def test_members_of_two_shapes_that_come_in_turn_fill_their_batches():
+    starts, pool = [begin(sd.Model(PLANE), state_of(3 * np.eye(3)[:n]), 200) for n in (1, 2)], FourGpus()
+    drive([[Member(*start[:3])] for _ in range(40) for start in starts], pool, lambda *_: None)
+    assert set(pool.sizes) == {10}
+
+
 def test_a_batch_that_shrinks_is_compiled_in_few_sizes():
     compiled = set()
     sizes = [(devices._padded_size(8 * points, compiled), 8 * points) for points in range(12, 0, -1)]
@@ -69,11 +73,10 @@ def test_a_batch_that_shrinks_is_compiled_in_few_sizes():
 )
 def test_a_batch_jobs_limits_are_heeded(tmp_path, monkeypatch, own, limit):
     (tmp_path / limit).parent.mkdir(parents=True)
-    for name, text in ((limit, "123456789\n"), ("memory.max", "max\n"), ("own", own)):
+    for name, text in ((limit, "123456789\n"), ("memory.max", "max\n"), ("own", own), ("cpu.max", "50000 100000")):
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(resources, "CGROUPS", tmp_path)
     monkeypatch.setattr(resources, "OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr("dask.system._try_extract_cgroup_cpu_quota", lambda: (50_000, 100_000))
     assert (resources.host_memory(), resources.cores()) == (123456789, 1)
 
 

@@ -34,11 +34,85 @@ def test_five_members_on_three_devices_equal_those_on_one():
     np.testing.assert_allclose(three[1:], one[1:], atol=1e-9)
 
 
-def test_the_lockstep_batch_of_a_gpu_equals_legs_run_singly():
-    legs = [leg_of(1.0, 8), leg_of(2.0, 16), leg_of(0.5, 100)]
-    together, singly = devices.run_legs(legs, lockstep=True), devices.run_legs(legs)
-    assert [len(frames.position) for _, frames in together] == [4, 4, 3]
-    np.testing.assert_allclose(flat(together), flat(singly), atol=1e-9)
+@pytest.fixture
+def in_lockstep(monkeypatch):
+    """Legs go as on a GPU, and the sizes of their batches are noted."""
+    sizes, run_batch = [], devices._run_batch
+    monkeypatch.setattr(devices, "is_batched", lambda: True)
+    monkeypatch.setattr(devices, "batch_limit", lambda leg: 64)
+    monkeypatch.setattr(devices, "_halved", {})
+    monkeypatch.setattr(devices, "_run_batch", lambda legs, _: sizes.append(len(legs)) or run_batch(legs, True))
+    return sizes
+
+
+def three_members():
+    return sd.simulate_ensemble([sd.Model(PLANE, sd.Swimmer(lam)) for lam in (0.5, 1.0, 3.0)], PAIR, 40)
+
+
+def test_the_lockstep_batch_of_a_gpu_equals_legs_run_singly(request):
+    singly = three_members()
+    sizes = request.getfixturevalue("in_lockstep")
+    np.testing.assert_allclose(flat(three_members()), flat(singly), atol=1e-9)
+    assert sizes[0] == 3 and len(sizes) < 8
+
+
+def test_a_batch_that_does_not_fit_is_halved(in_lockstep, monkeypatch):
+    whole, stacked = three_members(), devices._stacked
+
+    def cramped(legs, size):
+        if size > 2:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8 bytes.")
+        return stacked(legs, size)
+
+    monkeypatch.setattr(devices, "_stacked", cramped)
+    np.testing.assert_allclose(flat(three_members()), flat(whole), atol=1e-9)
+
+
+def test_a_chambers_tables_go_to_a_device_once():
+    def leg(ceiling):
+        domain = sd.Domain.monolayer(20, 0.1, ceiling=ceiling)
+        system, schedule, cursor = begin(sd.Model(domain), sd.random_state(0, domain, 20), 1.0)[:3]
+        return Member(system, schedule, cursor).next_leg()
+
+    legs = [leg(4.0), leg(4.0), leg(5.0)]
+    batch, tables = devices._stacked(legs[:2], 64)
+    assert devices._bytes(batch) < 64 * 10_000 < devices._bytes(tables)
+    first, same, other = (devices.batch_key(each.system, each.cursor) for each in legs)
+    assert first == same != other
+
+
+def test_in_a_batch_a_record_runs_only_at_frames(in_lockstep):
+    calls = []
+
+    def record(state, motion):
+        jax.debug.callback(calls.append, 1)
+        return state.time
+
+    run = sd.simulate_ensemble(sd.Model(PLANE), 2 * [PAIR], 4, dt=0.05, record=record)
+    np.testing.assert_allclose(run.recorded, run.time, atol=1e-12)
+    assert 5 <= len(calls) < 40  # of 80 steps
+
+
+def test_frames_that_do_not_fit_on_the_device_stay_on_the_host(monkeypatch):
+    def put(tree, *where, put=jax.device_put):
+        if isinstance(tree, sd.Run):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return put(tree, *where)
+
+    monkeypatch.setattr(jax, "device_put", put)
+    assert sd.simulate(sd.Model(PLANE), PAIR, 2).check().position.shape == (3, 2, 3)
+
+
+def test_running_imports_nothing_of_clusters_commands_or_files():
+    code = (
+        "import sys, jax, jaxsd as sd\n"
+        "state = sd.State([[0, 0, 0]], [[1, 0, 0]])\n"
+        "run = lambda lam: sd.simulate_ensemble(sd.Model(sd.Domain(None), sd.Swimmer(lam)), state, 1)\n"
+        "jax.eval_shape(jax.grad(lambda lam: run(lam).position.sum()), 1.0)\n"
+        "print(*{name.partition('.')[0] for name in sys.modules})"
+    )
+    unwanted = "dask distributed cyclopts xarray pandas h5py h5netcdf gsd orbax matplotlib filelock humanize"
+    assert not {*python(code).split()} & {*unwanted.split()}
 
 
 def test_a_gpus_batch_is_cut_to_its_memory(monkeypatch):

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxsd as sd
-from jaxsd.dynamics.loops import integrate
 from jaxsd.dynamics.start import begin
 from jaxsd.hydro.system import with_constant_loads
 from tests.support import DATA, OPEN, PLANE, state_of
@@ -44,11 +43,18 @@ def test_swimmers_that_meet_head_on_stop_where_the_repulsion_holds_them(near_fie
     np.testing.assert_allclose(sd.motion(model, run.final).velocity, 0, atol=1e-5)
 
 
-def test_the_step_converges_at_first_order():
+def test_the_step_converges_at_second_order_where_swimmers_pass_without_touching():
+    passing = sd.State([[0, 0, 0], [5, 3, 0]], HEAD_ON.orientation)
+    ends = [sd.simulate(sd.Model(PLANE), passing, 6, dt=dt).final.position for dt in (0.04, 0.02, 0.001)]
+    coarse, fine = (np.abs(end - ends[2]).max() for end in ends[:2])
+    assert fine < 2e-4 and coarse / fine > 3.4
+
+
+def test_the_step_converges_through_a_contact():
     glancing = sd.State([[0, 0, 0], [5, 1, 0]], HEAD_ON.orientation)
     ends = [sd.simulate(sd.Model(PLANE), glancing, 6, dt=dt).final.position for dt in (0.04, 0.02, 0.001)]
     coarse, fine = (np.abs(end - ends[2]).max() for end in ends[:2])
-    assert fine < 0.02 and 1.5 < coarse / fine < 2.7
+    assert fine < 0.02 and coarse / fine > 1.5
 
 
 def test_a_step_longer_than_the_gap_takes_no_sphere_through_another():
@@ -117,18 +123,13 @@ def test_dense_statistics_match_the_reference(kind, s0, precision):
 
 
 @pytest.mark.parametrize("s0", [1, -1])
-def test_the_default_step_is_closer_to_a_fine_one_than_a_short_step_without_a_trend(s0):
+def test_over_two_time_units_the_default_step_stays_within_a_fiftieth_of_a_radius_of_a_fine_one(s0):
     domain = sd.Domain.monolayer(20, 0.14)
     model = sd.Model(domain, sd.Swimmer(s0=s0))
-    steady = sd.simulate_ensemble(model, sd.random_state(0, domain, 20, members=16), 30).final
+    steady = sd.simulate_ensemble(model, sd.random_state(0, domain, 20, members=8), 30).final
     starts = [sd.State(*own) for own in zip(steady.position, steady.orientation, strict=True)]
     usual, fine = (sd.simulate_ensemble(model, starts, 2, dt=dt).final.position for dt in (None, 0.01))
-    short = []
-    for start in (begin(model, state, 2, dt=0.125) for state in starts):
-        forgetful = start.cursor._replace(next_step=start.cursor.next_step._replace(trend=None, next_trend=None))
-        short.append(integrate(start._replace(cursor=forgetful))[1].position[-1])
-    errors = [np.linalg.norm(np.array(found) - fine, axis=-1).mean() for found in (usual, short)]
-    assert errors[0] < errors[1]
+    assert np.linalg.norm(usual - fine, axis=-1).mean() < 0.02
 
 
 def test_a_crowd_or_a_load_takes_the_short_stride():

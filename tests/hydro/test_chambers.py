@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsd as sd
+from jaxsd.hydro.far.chamber import Chamber
 from jaxsd.hydro.far.field import far_field_of
 from jaxsd.hydro.far.reflection import End
 from jaxsd.hydro.modes import ALL_MODES, HELD
@@ -203,3 +204,22 @@ def test_float32_keeps_its_digits_in_a_wide_chamber(box):
     with jax.enable_x64(False):
         single = moved()
     assert single.dtype == np.float32 and relative_error(single, moved()) < 1e-3
+
+
+@pytest.mark.parametrize("box", [(40, 40, 4), (41, 70, 4), (90, 42, 4)])
+def test_in_a_wide_box_the_images_are_what_the_sum_over_waves_gives(box):
+    space, separation = (
+        sd.Domain(box, ceiling=4).space(),
+        np.array([[0, 0, 0], [3, 1, 0.3], [15, -19, 0.3], [5, 0, 0]]).T,
+    )
+    wide = Chamber.of(space, box[1] / box[0])
+    by_waves = Chamber(wide.aspect, wide.series, box[0])
+    ends = End(np.array([1.6]), 1.0), End(1.6 - separation[2], 1.0)
+    found, exact = (field.coupling(space, separation, *ends) for field in (wide, by_waves))
+    assert not wide.waves and np.abs(found - exact)[..., 1:].max() < 1e-7 and np.abs(found - exact).max() < 1e-5
+
+
+def test_a_chamber_of_any_width_is_the_open_one_in_the_end():
+    state = sd.State([[0, 0, 2], [3, 1, 2]], [[1, 0, 0], [0, 1, 0]])
+    boxed, unbounded = (sd.Model(sd.Domain(box, planar=True, ceiling=4)) for box in ((1e5, 1e5, 4), None))
+    np.testing.assert_allclose(sd.motion(boxed, state).velocity, sd.motion(unbounded, state).velocity, atol=1e-7)

@@ -10,9 +10,10 @@ import xarray as xr
 import jaxsd as sd
 from jaxsd.hydro.far import product
 from jaxsd.hydro.far.windows import Windows, window_transform
+from jaxsd.hydro.scatter import add_at
 from jaxsd.hydro.solve.iterative import krylov
 from jaxsd.hydro.system import prepare
-from tests.support import OPEN, PASSIVE, PLANE, relative_error, same_frames, shear
+from tests.support import DATA, OPEN, PASSIVE, PLANE, relative_error, same_frames, shear
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -55,7 +56,7 @@ def test_with_a_tight_tolerance_passive_spheres_agree(domain, n, strain, monkeyp
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("domain", "n", "bound"),
-    [(LAYER, N, 0.03), (sd.Domain.bulk(40, 0.1), 40, 0.01)],
+    [(LAYER, N, 0.02), (sd.Domain.bulk(40, 0.1), 40, 0.01)],
 )
 def test_at_the_default_tolerance_steady_pullers_agree(domain, n, bound):
     models = both(domain)
@@ -154,7 +155,7 @@ def test_under_a_transformation_gradients_agree_and_an_overflow_is_reported():
     assert not run.ok.any() and "Raise the model's room" in run.failures()[1]
 
 
-def test_auto_is_dense_up_to_500_and_a_soft_repulsion_lengthens_the_lists():
+def test_auto_is_dense_for_few_and_a_soft_repulsion_lengthens_the_lists():
     def solver(n, **options):
         domain = sd.Domain.monolayer(n, 0.1)
         return prepare(sd.Model(domain, **options), sd.random_state(0, domain, n))[0].solver
@@ -186,3 +187,37 @@ def test_jacfwd_passes_through_a_solve():
         return sd.motion(model, sd.State([[0, 0, 0], [0, 3, 0]], np.eye(3)[:2])).velocity
 
     assert jax.eval_shape(jax.jacfwd(velocity), np.ones(2)).shape == (2, 3, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("lam", "s0"), [(1, 1), (0.2, 5), (0.03, 5)])
+def test_in_a_dense_crowd_velocities_are_within_two_per_cent(lam, s0):
+    domain = sd.Domain.monolayer(64, 0.5)
+    stored = np.loadtxt(DATA / "crowd.csv", delimiter=",")
+    state = sd.State(stored[:, :3], stored[:, 3:])
+    assert relative_error(*(sd.motion(model, state).velocity for model in both(domain, sd.Swimmer(lam, s0)))) < 0.02
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_gpus_scattered_sums_do_not_depend_on_their_order(dtype, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    random = np.random.default_rng(0)
+    index, terms = random.integers(7, size=5000), random.normal(size=(2, 5000)).astype(dtype) ** 5
+    order, zeros = random.permutation(5000), np.zeros((2, 7), dtype)
+    found, exact = add_at(zeros, index, terms), terms.astype(float) @ np.eye(7)[index]
+    np.testing.assert_array_equal(found, add_at(zeros, index[order], terms[:, order]))
+    np.testing.assert_allclose(found, exact, atol=30 * np.finfo(dtype).eps * abs(exact).max())
+    np.testing.assert_array_equal(jax.grad(lambda terms: add_at(zeros, index, terms)[0, 3])(terms)[0], index == 3)
+    assert np.isnan(add_at(zeros, index, terms * np.nan)).all() and not add_at(zeros, index, 0 * terms).any()
+
+
+@pytest.mark.slow
+def test_with_a_gpus_sums_and_batches_a_step_gives_the_same(monkeypatch):
+    def velocity():
+        jax.clear_caches()
+        return sd.motion(both(LAYER, tolerance=1e-6)[0], sd.random_state(0, LAYER, N)).velocity
+
+    usual = velocity()
+    monkeypatch.setattr(jax, "default_backend", lambda: "another")
+    assert relative_error(velocity(), usual) < 1e-6
+    jax.clear_caches()

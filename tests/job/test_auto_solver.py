@@ -1,58 +1,78 @@
+"""One solver for a model, however it is called."""
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxsd as sd
-from jaxsd.dynamics.start import begin
-from jaxsd.job.building import model_of
 from jaxsd.job.job import Job
-from jaxsd.job.ledger import Ledger
+from jaxsd.job.ledger import Ledger, stored_settings
 from jaxsd.model.settings import Settings
+from jaxsd.model.solver_choice import solver_name
+from tests.support import DATA
 
 
 @pytest.mark.parametrize(
     ("table", "name"),
     [
-        ({"n": 20}, "fast"),
-        ({"n": 100}, "iterative"),
-        ({"n": 100, "duration": 20}, "fast"),
-        ({"n": 100, "duration": 20, "ensemble": 50}, "iterative"),
-        ({"n": 300, "duration": 20}, "iterative"),
+        ({"n": 80, "duration": 1e5}, "fast"),
+        ({"n": 100, "duration": 1}, "iterative"),
+        ({"n": 100, "lam": 0.1}, "iterative"),
+        ({"n": 100, "volume_fraction": 0.05}, "iterative"),
         ({"n": 100, "area_fraction": 0.3}, "fast"),
-        ({"n": 100, "area_fraction": 0.3, "b2": 1}, "iterative"),
-        ({"n": 100, "lam": 0.3}, "fast"),
         ({"n": 100, "beads": 2}, "fast"),
         ({"n": 100, "ceiling": 4}, "fast"),
-        ({"n": 100, "volume_fraction": 0.05}, "iterative"),
+        ({"n": 501, "area_fraction": 0.3}, "iterative"),
+        ({"n": 200, "volume_fraction": 0.1, "ceiling": 6}, "iterative"),
+        ({"n": 200, "box": [4000, 4000, 6], "ceiling": 6}, "fast"),
     ],
 )
-def test_auto_takes_the_quicker_solver_where_it_is_accurate_from_settings_and_from_python(table, name, unoptimised):
-    settings = Settings.from_table(table)
-    model = model_of(settings)
-    model, state = sd.Model(model.domain, model.swimmer, shape=model.shape), lattice(model, settings.n)
-    system = begin(model, state, settings.duration, members=settings.ensemble).system
-    assert settings.solver == type(system.solver).__name__.lower() == name
+def test_auto_follows_the_structure(table, name, unoptimised):
+    job = Job(Settings.from_table(table))
+    assert job.settings.solver == solver_name(job.model, table["n"]) == name
 
 
-def lattice(model, n):
-    axes = model.domain.dimensions
-    side = int(np.ceil(n ** (1 / axes) - 1e-9))
-    places = np.pad(np.indices(axes * [side]).reshape(axes, -1).T[:n], ((0, 0), (0, 3 - axes)))
-    return sd.State(
-        places * model.domain.box[0] / side + [0, 0, model.domain.height or 0], np.tile([1.0, 0, 0], (n, 1))
-    )
-
-
-def test_under_jit_where_no_list_can_grow_auto_stays_dense():
-    model = sd.Model(sd.Domain.monolayer(100, 0.1))
-    assert jax.eval_shape(lambda state: sd.simulate(model, state, 1000), lattice(model, 100)).solver == "fast"
+def test_a_gpu_keeps_dense_matrices_longer_and_no_file_name_changes(monkeypatch):
+    on_cpu = Job(Settings(n=100)).settings
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    on_gpu = Job(Settings(n=100)).settings
+    assert (on_cpu.solver, on_gpu.solver) == ("iterative", "fast")
+    assert on_cpu.digest() == on_gpu.digest() == Settings(n=100, solver="fast").digest()
 
 
 @pytest.mark.slow
-def test_a_stored_run_keeps_its_solver_its_seeds_and_its_file_name(jaxsd, tmp_path):
-    assert Settings(n=100).digest() == Settings(n=100, solver="fast").digest()
-    assert jaxsd("run --n 80 --duration 1 --out a.nc")[0] == 0
-    longer = Settings(n=80, duration=5000)
-    assert longer.solver == "iterative" and Ledger(Job(longer), tmp_path / "a.nc").job.settings.solver == "fast"
-    with pytest.raises(sd.InputError, match="solver = fast, not iterative"):
-        Ledger(Job(Settings(n=80, duration=5000, solver="iterative")), tmp_path / "a.nc")
+def test_every_way_of_calling_gives_one_value(jaxsd, unoptimised):
+    assert jaxsd("run --n 90 --duration 1 --quiet")[0] == 0
+    stored, domain = xr.load_dataset("run.nc").isel(member=0), sd.Domain.monolayer(90, 0.1)
+    state = sd.State(stored.position[0].values, stored.orientation[0].values)
+
+    def score(lam):
+        return jnp.sum(sd.simulate(sd.Model(domain, sd.Swimmer(lam)), state, 1).velocity[-1] ** 2)
+
+    cursor = sd.init(sd.Model(domain), state, dt=0.2)
+    for _ in range(5):
+        cursor = sd.step(sd.Model(domain), cursor)
+    values = [score(1.0), jax.jit(jax.vmap(score))(np.ones(2))[1], jax.value_and_grad(score)(1.0)[0]]
+    values.append(jnp.sum(cursor.motion.velocity**2))
+    assert stored.solver == "iterative"
+    np.testing.assert_allclose(values, np.sum(stored.velocity[-1].values ** 2), rtol=1e-7)
+
+
+@pytest.mark.parametrize("duration", [1.4, 2.5])
+def test_a_traced_speed_takes_the_same_steps_for_any_duration(duration, unoptimised):
+    def path(lam):
+        model = sd.Model(sd.Domain(None, planar=True), sd.Swimmer(lam))
+        return sd.simulate(model, sd.State([[0, 0, 0], [4, 1, 0]], [[1, 0, 0], [-1, 0, 0]]), duration).position
+
+    np.testing.assert_allclose(jax.jit(path)(1.0), path(1.0), atol=1e-10)
+
+
+def test_a_stored_run_keeps_its_solver():
+    path = DATA / "format_3" / "auto_interrupted.nc"
+    asked = stored_settings(path).as_table() | {"solver": "auto", "inferred": "sample_every"}
+    assert Job(Settings.from_table(asked)).settings.solver == "fast"
+    assert Ledger(Job(Settings.from_table(asked)), path).job.settings.solver == "iterative"
+    with pytest.raises(sd.InputError, match="solver = iterative, not fast"):
+        Ledger(Job(Settings.from_table(asked | {"solver": "fast"})), path)

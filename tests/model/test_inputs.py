@@ -89,3 +89,37 @@ def test_a_model_is_an_equinox_module_with_a_summary():
 def test_importing_changes_no_jax_setting():
     code = "import jax; a = dict(jax.config.values); import jaxsd; from jaxsd import *; print(a == jax.config.values)"
     assert python(code.replace("a == jax.config.values", "a.items() <= jax.config.values.items()")).strip() == "True"
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: sd.Domain(None, wall="slip"), "wall must be True or False"),
+        (lambda: sd.Domain(None, planar="no"), "planar must be True or False"),
+        (lambda: sd.Domain.monolayer(20, "0.1"), "area_fraction must be a number"),
+        (lambda: sd.Domain(None, ceiling=True), "ceiling must be a number"),
+        (lambda: sd.Swimmer(lam=True), "lam must be a number"),
+        (lambda: sd.Model(sd.Domain(None), near_field="off"), "near_field must be True or False"),
+        (lambda: sd.Model(sd.Domain(None), own_images=None), "own_images must be True or False"),
+        (lambda: sd.Model(sd.Domain(None), sd.Squirmer(), solver="paper"), "no equations for squirmers"),
+        (lambda: sd.Model(sd.Domain(None), shape=sd.Rod(2), solver="paper"), "no equations for rods"),
+        (lambda: sd.simulate(sd.Model(sd.Domain(None)), sd.State([[0, 0, 0]], [[1, 0, 0]]), 1, stress="no"), "stress"),
+        (lambda: sd.read_tracks("cells.csv", remove_drift="no"), "remove_drift must be True or False"),
+        (lambda: sd.run_sweep({"n": 4}, "unused", dry_run="yes"), "dry_run must be True or False"),
+    ],
+)
+def test_an_argument_of_another_kind_is_refused(make, message):
+    with pytest.raises(sd.InputError, match=message):
+        make()
+
+
+def test_a_rod_that_would_feel_its_own_image_is_refused():
+    class Pull(sd.PairForce):
+        reach = 4.0
+
+        def __call__(self, gap):
+            return gap - 4
+
+    model = sd.Model(sd.Domain((12.5, 30, 30), planar=True), shape=sd.Rod(5), pair_force=Pull())
+    with pytest.raises(sd.InputError, match="needs 14 radii"):
+        sd.motion(model, sd.State([[0, 0, 0]], [[1, 0, 0]]))

@@ -1,3 +1,5 @@
+import contextlib
+
 import imageio_ffmpeg
 import numpy as np
 import pandas as pd
@@ -64,6 +66,11 @@ def test_movies(ensemble, tmp_path):
     movie = sd.plot.movie(ensemble, frames=5)
     movie.save(tmp_path / "a.gif")
     movie.save(tmp_path / "a.mp4")
+    with pytest.raises(sd.InputError, match="already exists"):
+        movie.save(tmp_path / "a.gif")
+    with contextlib.chdir(tmp_path):
+        movie.save("-12:30.mp4")
+    assert (tmp_path / "-12:30.mp4").stat().st_size == (tmp_path / "a.mp4").stat().st_size
     assert Image.open(tmp_path / "a.gif").n_frames == 5
     assert imageio_ffmpeg.count_frames_and_secs(tmp_path / "a.mp4")[0] == 5
     assert movie._repr_html_().startswith('<img src="data:image/gif')
