@@ -5,17 +5,21 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m uv pip install --quiet --compile-bytecode --python $(BIN)/python
 PYTEST = python -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-all lint docs test-gpu-build test-newest test-oldest
+.PHONY: demo test test-all validate lint docs test-gpu-build test-newest test-oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxsd run --area-fraction 0.1 --n 20 --duration 6000 --out run.nc --picture run.png --force
 
 test: $(VENV)/.installed-dev
-	$(BIN)/$(PYTEST) -m "not slow"
+	$(BIN)/$(PYTEST) -m "not slow and not validation"
 
 # The slow tests compile much, or need a browser or public data.
 test-all: test
-	$(BIN)/$(PYTEST) -m slow
+	$(BIN)/$(PYTEST) -m "slow and not validation"
+
+# Whole fits, the notebooks, long statistics and rare combinations.
+validate: $(VENV)/.installed-dev
+	$(BIN)/$(PYTEST) -m validation
 
 # XLA's compiler for GPUs needs none. Its plugin goes beside the environment, so that it changes no other test.
 test-gpu-build: $(VENV)/.installed-dev

@@ -13,7 +13,14 @@ from jaxsd import __version__
 project, release = "jaxsd", __version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "experiments/README.md", "notebooks/*.ipynb"]
+include_patterns = [
+    "README.md",
+    "CHANGELOG.md",
+    "CONTRIBUTING.md",
+    "docs/*.md",
+    "experiments/README.md",
+    "notebooks/*.ipynb",
+]
 html_theme, html_title, html_show_copyright, html_math_renderer = "furo", "jaxsd", False, "mathml"
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "cache", 900, True
@@ -44,7 +51,7 @@ CONTENTS = {
         "performance",
         "../experiments/README",
     ],
-    "Reference": ["options", "reference", "../CONTRIBUTING"],
+    "Reference": ["options", "reference", "../CHANGELOG", "../CONTRIBUTING"],
 }
 
 

@@ -20,6 +20,7 @@ from jaxsd.analysis.dataset import RunLike, positions_of
 from jaxsd.analysis.neighbours import neighbours
 from jaxsd.analysis.samples import Sample, Samples, bin_coordinates, checked_edges, ratio_and_error
 from jaxsd.errors import InputError
+from jaxsd.model.arguments import checked
 from jaxsd.model.values import whole_number
 
 _MOST_FRAMES, _MOST_STATES = 100, 1_000_000
@@ -29,6 +30,7 @@ _WAVES = {2: 48, 3: 10}  # along the longest side, at most, by dimensions
 _SHORTEST_WAVE = 1.5  # radii
 
 
+@checked
 def velocity_correlation(
     run: RunLike,
     burn_in: float = 0.0,
@@ -66,6 +68,7 @@ def velocity_correlation(
     )
 
 
+@checked
 def structure_factor(
     run: RunLike, burn_in: float = 0.0, *, waves: int | None = None, species: str = "all"
 ) -> xr.Dataset:
@@ -79,6 +82,7 @@ def structure_factor(
     return samples.result({"k": ("k", k, {"units": "per radius"})}, structure=("k", *ratio_and_error(power, modes)))
 
 
+@checked
 def energy_spectrum(
     run: RunLike, burn_in: float = 0.0, *, waves: int | None = None, swimming: bool = True, species: str = "all"
 ) -> xr.Dataset:

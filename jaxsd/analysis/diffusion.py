@@ -43,7 +43,8 @@ def diffusivity(
 
     The lags are by default a twentieth and a tenth of the run. `exponent` is the slope on logarithmic axes: 1 for
     diffusion, 2 for straight swimming. If it is far from 1, `diffusive` is false, the diffusivity is NaN, and
-    only `slope` has the value. Above a wall all of these are of the motion along it, since a wall and weight hold bodies back in z.
+    only `slope` has the value. Above a wall all of these are of the motion along it, since a wall and weight
+    hold bodies back in z.
     """
     samples = Samples(run, burn_in, species)
     interval, longest = samples.interval, samples.frames - 1

@@ -83,11 +83,13 @@ def findings() -> Iterator[Finding]:
     is_small = jax.default_backend() == "cpu"
     with cpu_process() as cpu:
         wanted = [(name, precision) for precision in _LIMITS for name in _CASES]
-        expected = [cpu.submit(_result, *case, is_small) for case in wanted]
-        for (name, precision), of_cpu in zip(wanted, expected, strict=True):
-            found = _result(name, precision, is_small)
+        # From the other end, so that without a GPU each process finds half of its code in the compilation cache.
+        expected = {case: cpu.submit(_result, *case, is_small) for case in reversed(wanted)}
+        results = {case: _result(*case, is_small) for case in wanted}
+        for (name, precision), found in results.items():
             limit = max(_LIMITS[precision], _MATRIX_FREE_LIMIT * (_CASES[name] is _matrix_free))
-            yield Finding(f"{name}, against the CPU", precision, _difference(found, of_cpu.result()), limit)
+            difference = _difference(found, expected[name, precision].result())
+            yield Finding(f"{name}, against the CPU", precision, difference, limit)
             if precision == "float32":
                 yield Finding(f"{name}, repeated", precision, _difference(_result(name, precision, is_small), found), 0)
     for precision, limit in _LIMITS.items():

@@ -62,7 +62,8 @@ def _check(sizes: list[int], precision: str, has_gpu: bool) -> None:
     began, failures = time.monotonic(), 0
     if not has_gpu:
         print("JAX sees no GPU. This check runs small and on the CPU alone, and says nothing of a GPU.\n")
-    print("| Check | Precision | Difference | Limit | |\n|---|---|--:|--:|---|")
+    print("Compiling the cases takes a few minutes.\n")
+    print("| Check | Precision | Difference | Limit | |\n|---|---|--:|--:|---|", flush=True)
     for finding in findings():
         print(finding, flush=True)
         failures += not finding.holds

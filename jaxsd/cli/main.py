@@ -1,5 +1,6 @@
 """`jaxsd`: finds the command, and turns errors into messages."""
 
+import io
 import logging
 import signal
 import sys
@@ -11,7 +12,6 @@ from cyclopts import App
 from jaxsd.cli import bench, export, fit, report, run, sweep, tracks
 from jaxsd.cli.signals import ended_by_a_second_signal
 from jaxsd.cli.startup import discard_if_damaged_cache
-from jaxsd.cli.streams import spell_out_what_cannot_be_encoded
 from jaxsd.errors import Interrupted, JaxsdError, JaxsdWarning
 from jaxsd.version import __version__
 
@@ -43,7 +43,9 @@ def main(arguments: list[str] | None = None) -> int:
     """The exit status is 0 on success, 1 on an error, and 128 plus the signal's number after one."""
     sys.unraisablehook = _hide_orphaned_writes
     logging.getLogger("absl").addFilter(_is_not_raised_too)
-    spell_out_what_cannot_be_encoded()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a redirected stream on Windows has no Greek letters
+            stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings(), ended_by_a_second_signal():
         show = warnings.showwarning
         warnings.filterwarnings("always", "Error reading persistent compilation cache")

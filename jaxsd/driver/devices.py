@@ -146,7 +146,7 @@ def _run_batch(legs: Sequence[Leg], lockstep: bool) -> list[Result]:
     mesh, capacity = Mesh(np.array(jax.local_devices()), ("member",)), _batch_frames(legs[0])
     size = mesh.size * _padded_size(-(-len(legs) // mesh.size), _compiled_sizes(shape_of(legs[0])))
     batch, tables = _stacked(legs, size)
-    every, end, reached = batch.every, batch.end, batch.cursor.clock.steps
+    every, end, reached = map(np.asarray, (batch.every, batch.end, batch.cursor.clock.steps))
     # Once three quarters of it have ended, the rest go on in a smaller batch.
     steps_left = np.sort(end - reached)[-min(max(size // 4, 1), len(legs))]
     batch = jax.device_put(batch, NamedSharding(mesh, PartitionSpec("member")))
@@ -173,8 +173,8 @@ def _run_batch(legs: Sequence[Leg], lockstep: bool) -> list[Result]:
     saved, frame_structure = jax.tree.flatten(jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts))
     return [
         (
-            cursor_structure.unflatten(np.array(leaf[member]) for leaf in cursors),
-            frame_structure.unflatten(leaf[member, kept] for leaf in saved),
+            jax.tree.unflatten(cursor_structure, [np.array(leaf[member]) for leaf in cursors]),
+            jax.tree.unflatten(frame_structure, [leaf[member, kept] for leaf in saved]),
         )
         for member, kept in enumerate(np.concatenate(filled, axis=1)[: len(legs)])
     ]

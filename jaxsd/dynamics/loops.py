@@ -39,6 +39,7 @@ def integrate(start: Start) -> tuple[Cursor, Frame]:
     """A whole run, in a form that every JAX transformation can pass through."""
     system, schedule, cursor = start[:3]
     arguments: tuple = system, cursor, jnp.asarray(schedule.dt, start.state.position.dtype)
+    backwards: Any
     if isinstance(schedule.steps, int):
         forwards = backwards = _fixed_loop
         arguments += (schedule.steps, schedule.intervals)

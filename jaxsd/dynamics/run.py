@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsd.errors import InputError, SimulationError
 from jaxsd.hydro.stress import Stress
+from jaxsd.model.arguments import checked
 from jaxsd.model.domain import Domain
 from jaxsd.model.filming import film
 from jaxsd.model.shape import Shape, Sphere
@@ -90,6 +91,7 @@ class Run(eqx.Module):
             for member in np.flatnonzero(~finite.all(axis=1) | (status == Status.UNSTABLE)).tolist()
         ]
 
+    @checked
     def to_tracks(
         self,
         units: Units,

@@ -16,6 +16,7 @@ from jaxsd.fit.intervals import Uncertainty, uncertainty
 from jaxsd.fit.life import Life, Traits, relative_speeds
 from jaxsd.fit.movies import Subject
 from jaxsd.fit.optimise import Findings
+from jaxsd.fit.pair_table import lone_speed
 from jaxsd.fit.problem import Estimate, Problem
 from jaxsd.fit.request import LAM_RANGE
 from jaxsd.fit.result import Fit, Parameter, as_pair
@@ -44,7 +45,6 @@ def claim(problem: Problem, found: Findings) -> Fit:
             numbers |= {name: cell[name]["value"], f"{name}_interval": cell[name]["interval"]}
     spread = cell["spread"]["value"] if "spread" in cell else 0.0
     columns = dict(zip(("loss", "lam", "swim_speed"), found.history.T, strict=True))
-    columns["spread"] = np.full(len(found.history), spread)
     signed = bool(verdict.sign or problem.sign)
     parts = zip(problem.settings(estimate.vector), problem.data_sets, problem.scenes, strict=True)
     fit = Fit(
@@ -73,7 +73,20 @@ def claim(problem: Problem, found: Findings) -> Fit:
     if not request.geometry.squirms:
         return fit
     measured = problem.cells is Cells.LIVELY and request.s0 is None and np.isfinite(verdict.margin)
-    return fit.as_squirmers((verdict.strength, verdict.margin) if measured else None)
+    return _as_squirmers(fit, (verdict.strength, verdict.margin) if measured else None)
+
+
+def _as_squirmers(fit: Fit, measured: tuple[float, float] | None) -> Fit:
+    """With B₁ and β, from λ unless β and its margin were `measured`, which they can be even where β is 0."""
+    subject = fit.subjects[0]
+    b1 = 1.5 / lone_speed(subject.geometry) * np.array([fit.swim_speed, *fit.swim_speed_interval])
+    found: dict[str, Any] = {"b1": float(b1[0]), "b1_interval": as_pair(b1[1:])}
+    if measured is not None:
+        found |= {"beta": measured[0], "beta_interval": as_pair(measured[0] + measured[1] * _ENDS)}
+    elif fit.identifiable and subject.signed:
+        sign = fit._sign()
+        found |= {"beta": sign / fit.lam, "beta_interval": as_pair(np.sort(sign / np.array(fit.lam_interval)))}
+    return dataclasses.replace(fit, **found)
 
 
 def _verdict(problem: Problem, estimate: Estimate, errors: Uncertainty, poor: bool) -> Verdict:

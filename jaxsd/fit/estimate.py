@@ -23,10 +23,12 @@ from jaxsd.fit.request import LAM_RANGE, Build, Request
 from jaxsd.fit.result import Fit
 from jaxsd.fit.terms import Cells
 from jaxsd.io.files import PathLike
+from jaxsd.model.arguments import checked
 from jaxsd.model.compiling import one_blas_thread
 from jaxsd.model.tracks import Tracks
 
 
+@checked
 def fit_swimmer(
     data: Data | Sequence[Data],
     *,

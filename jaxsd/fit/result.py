@@ -31,10 +31,9 @@ class Parameter(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """One quantity in µm/s, in every window of the data and of the best model."""
+    """The speeds of the data and of the best model, in µm/s."""
 
     experiment: int
-    quantity: str
     data: Float[np.ndarray, " window"]
     weight: Float[np.ndarray, " window"] | None
     model: Float[np.ndarray, " window"]
@@ -106,18 +105,6 @@ class Fit:
     in_chamber: str | None = None
     swims: bool = True
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
-
-    def as_squirmers(self, measured: tuple[float, float] | None = None) -> "Fit":
-        """With B₁ and β, from λ unless β and its margin were `measured`, which they can be even where β is 0."""
-        subject = self.subjects[0]
-        b1 = 1.5 / lone_speed(subject.geometry) * np.array([self.swim_speed, *self.swim_speed_interval])
-        found: dict[str, Any] = {"b1": float(b1[0]), "b1_interval": as_pair(b1[1:])}
-        if measured is not None:
-            found |= {"beta": measured[0], "beta_interval": as_pair(measured[0] + measured[1] * np.array([-1, 1]))}
-        elif self.identifiable and subject.signed:
-            sign = self._sign()
-            found |= {"beta": sign / self.lam, "beta_interval": as_pair(np.sort(sign / np.array(self.lam_interval)))}
-        return dataclasses.replace(self, **found)
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers and the warnings, ready for JSON."""

@@ -14,6 +14,7 @@ from jaxsd.driver.simulate import simulate_ensemble
 from jaxsd.driver.starts import random_state
 from jaxsd.errors import InputError
 from jaxsd.fit.geometry import Geometry, sign_of
+from jaxsd.model.arguments import checked
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.tracks import Tracks
@@ -21,6 +22,7 @@ from jaxsd.model.units import Units
 from jaxsd.model.values import positive_number, real_array, whole_number
 
 
+@checked
 def synthetic_tracks(
     *,
     lam: float,

@@ -63,8 +63,12 @@ def inverse_root(matrix: Float[Array, "m m"], levels: int = 2) -> Float[Array, "
 
 def inverse_root_blocks(matrix: Float[Array, "m m"], split: int) -> tuple[Array, Array, Array]:
     """The blocks W₁₁, W₁₂ and W₂₂ of `inverse_root`. W₁₁ is the inverse root of the leading block on its own."""
-    cpu, other = (partial(_blocks_by_halves, split=split, levels=levels) for levels in (1, 0))
-    return jax.lax.platform_dependent(matrix, cpu=cpu, default=other)
+
+    def at_once(matrix: Float[Array, "m m"]) -> tuple[Array, Array, Array]:
+        root = inverse_cholesky(matrix).T
+        return root[:split, :split], root[:split, split:], root[split:, split:]
+
+    return jax.lax.platform_dependent(matrix, cpu=partial(_blocks_by_halves, split=split, levels=1), default=at_once)
 
 
 def _blocks_by_halves(matrix: Float[Array, "m m"], split: int, levels: int) -> tuple[Array, Array, Array]:

@@ -243,8 +243,9 @@ class WalledPairs(Pairs):
     def difference(self, values: Float[Array, "3 n"]) -> Float[Array, "3 pair"]:
         return jnp.concatenate([self.among.difference(values), self.at_walls(_UP * values)], axis=1)
 
-    def total(self, values: Float[Array, "3 pair"]) -> Float[Array, "3 n"]:
-        return self.among.total(values[:, : self._between]) + _UP * self.over_walls(values[:, self._between :])
+    def total(self, values: Float[Array, "k pair"]) -> Float[Array, "k n"]:
+        is_up = np.arange(len(values))[:, None] == 2
+        return self.among.total(values[:, : self._between]) + is_up * self.over_walls(values[:, self._between :])
 
     def moved(self, shift: Float[Array, "3 n"]) -> Self:
         return replace(super().moved(shift), among=self.among.moved(shift), position=self.position + shift.T)
@@ -272,9 +273,12 @@ def take(values: Float[Array, "... m"], index: Int[np.ndarray | Array, "..."]) -
 def _element(values: Float[Array, "row column"], row: np.ndarray, column: Any) -> Float[Array, "..."]:
     # As a constant the flat index is faster, but it is as large as the result.
     add = np.add if np.prod(np.broadcast_shapes(row.shape, column.shape)) <= _LARGEST_CONSTANT else jnp.add
-    # XLA would fold the flattening into the gather, and take each index apart again. It folds no join of nine arrays.
-    flat, zero = jax.lax.optimization_barrier((values.ravel(), np.zeros(1, values.dtype)))
-    return take(jnp.concatenate([flat, *8 * [zero]]), add(row * values.shape[1], column))
+    flat = values.ravel()
+    if jax.default_backend() == "cpu":
+        # XLA would fold the flattening into the gather, and take each index apart again. It folds no join of nine.
+        flat, zero = jax.lax.optimization_barrier((flat, np.zeros(1, values.dtype)))
+        flat = jnp.concatenate([flat, *8 * [zero]])
+    return take(flat, add(row * values.shape[1], column))
 
 
 @cache

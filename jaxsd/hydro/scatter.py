@@ -42,7 +42,7 @@ def in_fixed_point(shape: tuple[int, ...], numbers: ScatterDimensionNumbers, ind
     def summed(values: Array) -> Array:
         return _plain(zeros, index, values.astype(zeros.dtype), numbers).astype(terms.dtype)
 
-    greatest = jnp.abs(terms).max(initial=0)
+    greatest = jnp.abs(terms).max(initial=0) + 0 * terms.sum()  # a maximum may pass a NaN by
     scaled = terms / jnp.where(greatest > 0, greatest, 1)
     bound = summed(jnp.ceil(_COARSE_LEVELS * jnp.abs(scaled))).max(initial=1) / _COARSE_LEVELS
     levels = 2.0 ** (bits - 2) / bound

@@ -15,6 +15,7 @@ from jaxsd.analysis.samples import one_member
 from jaxsd.errors import InputError
 from jaxsd.io.files import PathLike, atomic, check_output
 from jaxsd.io.spreadsheet import write_csv
+from jaxsd.model.arguments import checked
 from jaxsd.model.filming import film
 from jaxsd.model.units import Units
 from jaxsd.model.values import whole_number
@@ -32,6 +33,7 @@ class _Snapshot(NamedTuple):
     velocity: Float[np.ndarray, "n 3"]
 
 
+@checked
 def export(
     run: RunLike,
     path: PathLike,

@@ -15,6 +15,7 @@ import xarray as xr
 from jaxsd.analysis.dataset import FRAME_VARIABLES, RunLike, frame_variable, to_dataset
 from jaxsd.errors import InputError
 from jaxsd.io.files import PathLike, atomic, check_output, check_version
+from jaxsd.model.arguments import checked
 from jaxsd.version import FORMAT_VERSION
 
 _NUMBERS_AT_ONCE = 2**21
@@ -55,6 +56,7 @@ class _PatientFile(io.FileIO):
             raise self.error
 
 
+@checked
 def open_run(path: PathLike) -> xr.Dataset:
     """Open a run lazily. This is `xarray.open_dataset`, with a check of the format's version."""
     path = Path(path)
@@ -84,6 +86,7 @@ def _unlocked_if_need_be(opener: Callable[..., Any]) -> Any:
         return opener(locking=False)
 
 
+@checked
 def save_run(run: RunLike, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a run from `simulate` in the format of `jaxsd run`, for `jaxsd report` and `jaxsd export`."""
     check_output(Path(path), overwrite)

@@ -68,7 +68,7 @@ def restored(first: Cursor, stored: Arrays, version: int) -> Cursor:
         )
     leaves, structure = jax.tree.flatten(first)
     named = zip(_names(first), leaves, strict=True)
-    return structure.unflatten(stored[name].astype(leaf.dtype) if name in stored else leaf for name, leaf in named)
+    return jax.tree.unflatten(structure, (stored.get(name, leaf).astype(leaf.dtype) for name, leaf in named))
 
 
 def _check_memory(stored: Arrays, needed: Arrays) -> None:

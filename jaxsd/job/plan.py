@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from humanize import naturaldelta
+
 from jaxsd.driver.resources import check_memory, readable_bytes
 from jaxsd.io.files import check_disk
 from jaxsd.job.ledger import Ledger
@@ -54,13 +56,6 @@ class Plan:
         if self.finished_points == self.points:
             return counts
         return (
-            f"{counts}\nEstimate for the rest: time {_readable_time(self.seconds)} on {self.cores} CPU cores, "
+            f"{counts}\nEstimate for the rest: time {naturaldelta(self.seconds)} on {self.cores} CPU cores, "
             f"memory {readable_bytes(self.memory_bytes)}, disk {readable_bytes(self.disk_bytes)}."
         )
-
-
-def _readable_time(seconds: float) -> str:
-    unit, length = next(
-        pair for pair in (("days", 86400), ("h", 3600), ("min", 60), ("s", 1)) if seconds >= 2 * pair[1]
-    )
-    return f"{seconds / length:,.0f} {unit}"

@@ -11,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxsd.model.values import is_traced
 
+# Without timings XLA finds no tiles for some narrow products, so cuBLAS gets them all.
 GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 

@@ -79,7 +79,7 @@ class Option(NamedTuple):
             raise InputError(
                 f"{self.name} must be {'a whole number' if kind is int else 'a number'}, not {_brief(value)}."
             )
-        if not abs(value) < 1e30:
+        if not -1e30 < value < 1e30:  # type: ignore[operator]
             raise InputError(f"{self.name} must be finite and below 1e30, not {_brief(value)}.")
         number = kind(value) + 0  # adding 0 turns −0.0 into 0.0
         if self.sign == "positive" and number <= 0:

@@ -128,7 +128,7 @@ class Settings:
     stress: bool = option(False, "Record the bulk stress. A sheared box always does.")
     solver: Literal["auto", "fast", "paper", "iterative", "dilute"] = option(
         "auto",
-        "fast and paper are dense, and iterative is matrix-free. auto takes the quicker of fast and iterative. "
+        "fast and paper are dense, and iterative is matrix-free. auto is fast for few bodies, and else iterative. "
         "dilute is for very many bodies at a few per cent by volume, which may then overlap.",
     )
     tolerance: float = option(1e-3, "The relative error of the iterative or the dilute solver.", sign="positive")

@@ -42,6 +42,6 @@ def _results(model: Model, state: State) -> list[Any]:
         results.append(velocity_at(flow, state.position[0], state.time))
     if model.pair_force is not None:
         results += [force_across(model.pair_force, gaps), jnp.asarray(reach_of(model.pair_force))]
-    if type(model.repulsion) not in _OURS:
+    if model.repulsion is not None and type(model.repulsion) is not Repulsion:
         results.append(force_across(replaced(thawed(model.repulsion), strength=state.time), gaps))
     return results

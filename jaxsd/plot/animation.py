@@ -17,6 +17,7 @@ from jaxsd.analysis.dataset import RunLike, domain_of, shape_of
 from jaxsd.analysis.samples import one_member
 from jaxsd.errors import InputError
 from jaxsd.io.files import PathLike, atomic, check_output
+from jaxsd.model.arguments import checked
 from jaxsd.model.values import positive_number, whole_number
 from jaxsd.plot.scene import Scene, draw_scene, extent_of
 from jaxsd.plot.style import panels
@@ -58,6 +59,7 @@ class Movie:
         return f'<img src="{self.data_address()}" alt="A movie of the suspension">'
 
 
+@checked
 def movie(
     run: RunLike, ax: Axes | None = None, *, member: int = 0, frames: int = 100, every: int = 1, fps: float = 12
 ) -> Movie:

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from jaxsd.model.arguments import checked
 from jaxsd.plot.style import GUIDE, SPEED, TIME, axes, band, finish, log_scale
 
 QUANTITIES = {"g": "g", "alignment": "⟨p₁·p₂⟩"}
@@ -27,6 +28,7 @@ def mean_square_displacement(result: xr.Dataset, ax: Axes | None = None, *, labe
     return finish(ax, f"lag ({TIME})", "mean square displacement (radii²)")
 
 
+@checked
 def velocity_distribution(
     result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, compare: bool = True
 ) -> Axes:
@@ -60,6 +62,7 @@ def pair_correlation(result: xr.Dataset, ax: Axes | None = None, *, label: str |
     return finish(ax, "r (radii)", "g(r)")
 
 
+@checked
 def angular_profile(
     result: xr.Dataset,
     ax: Axes | None = None,
@@ -75,6 +78,7 @@ def angular_profile(
     return finish(ax, "θ (rad)", QUANTITIES[quantity])
 
 
+@checked
 def height_profile(
     result: xr.Dataset,
     ax: Axes | None = None,

@@ -22,7 +22,7 @@ def fit(result: Fit, figure: Figure | None = None) -> Figure:
     """For each set of tracks: measured and simulated tracks, speeds, turns, the mean square displacement, and the
     response to neighbours. Speeds without tracks get the optimiser's history. It sizes and fills a figure."""
     compared = {each.experiment: each for each in result.comparisons}
-    speeds = [curve for curve in result.curves if curve.quantity == "speed"]
+    speeds = result.curves
     rows = len(speeds) + len(compared)
     if figure is None:
         from matplotlib import pyplot

@@ -9,10 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Circle
 
+from jaxsd.model.arguments import checked
 from jaxsd.plot.curves import QUANTITIES
 from jaxsd.plot.style import axes
 
 
+@checked
 def polar_map(
     result: xr.Dataset,
     ax: Axes | None = None,

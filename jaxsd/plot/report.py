@@ -17,6 +17,7 @@ from jaxsd.errors import InputError
 from jaxsd.io.files import PathLike, atomic, check_distinct, check_output
 from jaxsd.io.run_file import open_run
 from jaxsd.io.spreadsheet import long_table, write_csv
+from jaxsd.model.arguments import checked
 from jaxsd.model.summary import brief
 from jaxsd.plot.animation import movie
 from jaxsd.plot.pages import Drawing, flow_drawing, run_drawings, run_statistics, sweep_drawings
@@ -37,6 +38,7 @@ _SIGNATURES = (
 )
 
 
+@checked
 def write_report(
     source: PathLike,
     *,

@@ -19,6 +19,7 @@ from jaxsd.analysis.samples import one_member
 from jaxsd.errors import InputError
 from jaxsd.hydro.lone import bodies_of
 from jaxsd.hydro.motion import fluid_velocity
+from jaxsd.model.arguments import checked
 from jaxsd.model.domain import Domain
 from jaxsd.model.flow import velocity_at
 from jaxsd.model.model import Model
@@ -182,6 +183,7 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
     ax.set(xlim=extent[:2], ylim=extent[2:], aspect="equal", xlabel="x (radii)", ylabel=f"{'xyz'[view[1]]} (radii)")
 
 
+@checked
 def snapshot(run: RunLike, ax: Axes | None = None, *, frame: int = -1, member: int = 0, images: bool = True) -> Axes:
     """One frame, with periodic images pale. Pullers are blue, pushers orange, neutral swimmers green, the rest grey.
 
@@ -196,6 +198,7 @@ def snapshot(run: RunLike, ax: Axes | None = None, *, frame: int = -1, member: i
     return ax
 
 
+@checked
 def trajectories(
     run: RunLike, ax: Axes | None = None, *, particles: Sequence[int] = (0, 1, 2), member: int = 0
 ) -> Axes:
@@ -210,6 +213,7 @@ def trajectories(
     return ax
 
 
+@checked
 def streamlines(
     model: Model,
     state: State,

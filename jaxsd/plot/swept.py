@@ -8,12 +8,14 @@ from matplotlib.axes import Axes
 
 from jaxsd.analysis.summary import label_of
 from jaxsd.errors import InputError
+from jaxsd.model.arguments import checked
 from jaxsd.model.settings import OPTIONS
 from jaxsd.plot.style import COLOURS, as_text, axes, finish
 
 _MOST_LABELS = 12
 
 
+@checked
 def against_setting(statistics: xr.Dataset, statistic: str, setting: str, ax: Axes | None = None) -> Axes:
     """From `sweep_statistics`, with error bars. Each combination of the other swept settings is a line."""
     for name, known in ((statistic, statistics["statistic"].values), (setting, statistics["status"].dims)):

@@ -17,8 +17,8 @@ from jaxsd.job.ledger import Ledger
 from jaxsd.job.plan import Plan
 from jaxsd.job.start import with_start
 from jaxsd.job.table import option_of, read_toml
+from jaxsd.model.arguments import checked
 from jaxsd.model.settings import Settings, unused_by_swimmer
-from jaxsd.model.values import flag
 from jaxsd.sweep.cluster import cluster_pool
 from jaxsd.sweep.grid import MANIFEST, Grid
 
@@ -32,6 +32,7 @@ class Outcome:
     failures: dict[str, str]
 
 
+@checked
 def run_sweep(
     settings: PathLike | Mapping[str, Any],
     out: PathLike,
@@ -51,14 +52,13 @@ def run_sweep(
         progress: Print the plan, and show a progress bar.
         checkpoint_every: Seconds between checkpoints. By default 10, and more as a run grows long.
     """
-    dry_run, progress = flag("dry_run", dry_run), flag("progress", progress)
     folder, table = Path(out), with_start(settings if isinstance(settings, Mapping) else read_toml(Path(settings)))
     grid = Grid(table).on_frames_of(Grid.of_folder(folder)) if (folder / MANIFEST).exists() else Grid(table)
     labels = grid.labels()
     points = [_checked_point(settings, label, grid) for settings, label in zip(grid.points(), labels, strict=True)]
     files = [folder / grid.file_name(point.settings) for point in points]
     for message in _doubts(grid, points, labels, files):
-        warnings.warn(message, JaxsdWarning, stacklevel=2)
+        warnings.warn(message, JaxsdWarning, stacklevel=3)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. A sweep needs a folder.")
     with ExitStack() as stack:
@@ -81,7 +81,7 @@ def run_sweep(
     failures = {label[ledger.path]: " ".join(ledger.failures) for ledger in ledgers if ledger.failures}
     for ledger in ledgers:
         for message in ledger.warnings + ([] if progress else ledger.failures):
-            warnings.warn(f"At {label[ledger.path]}: {message}", JaxsdWarning, stacklevel=2)
+            warnings.warn(f"At {label[ledger.path]}: {message}", JaxsdWarning, stacklevel=3)
     if progress:
         for where, reason in failures.items():
             print(f"Failed at {where}: {reason}")

@@ -12,9 +12,11 @@ from jaxsd.analysis.summary import default_burn_in, summary
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.io.files import PathLike
 from jaxsd.io.run_file import open_run
+from jaxsd.model.arguments import checked
 from jaxsd.sweep.grid import Grid
 
 
+@checked
 def open_sweep(folder: PathLike) -> xr.Dataset:
     """Every run, lazily, with the swept settings as coordinates. `.sel(...)` of one point goes into any statistic.
 
@@ -26,6 +28,7 @@ def open_sweep(folder: PathLike) -> xr.Dataset:
     return _on_grid(grid, runs).assign(finished=(grid.swept, np.reshape(finished, grid.shape)))
 
 
+@checked
 def sweep_statistics(folder: PathLike, burn_in: float | None = None) -> xr.Dataset:
     """`analysis.summary` of each point, on the swept settings. The burn-in is by default a tenth, and at most 200."""
     grid, paths = _files(Path(folder))
@@ -37,7 +40,7 @@ def sweep_statistics(folder: PathLike, burn_in: float | None = None) -> xr.Datas
                 try:
                     result = summary(run, default_burn_in(run) if burn_in is None else burn_in)
                 except InputError as error:
-                    warnings.warn(f"At {label}: {error}", JaxsdWarning, stacklevel=2)
+                    warnings.warn(f"At {label}: {error}", JaxsdWarning, stacklevel=3)
                     continue
                 status = "failed" if run.attrs["failures"] else "finished" if run.attrs["complete"] else "unfinished"
             summaries[-1] = result.assign(meaning=result["meaning"].astype(object), status=np.array(status, object))

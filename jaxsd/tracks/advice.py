@@ -17,6 +17,7 @@ from jaxsd.tracks.sheet import Grid
 from jaxsd.tracks.units import Calibration
 
 _MOST_TRIALS, _MOST_ROWS, _MOST_GIVEN = 40, 50_000, 3
+_MOST_COLUMNS = 500  # past which trials would take too long
 _IN_ORDER = (  # the longest first
     *("track,frame,x,y,z", "track,frame,x,y", "frame,track,x,y", "x,y,frame,track", "time,x,y,z", "time,x,y"),
     *("x,y,z", "x,y", "frame,x,y,...", "x,y,..."),
@@ -25,6 +26,8 @@ _IN_ORDER = (  # the longest first
 
 def columns_that_work(grid: Grid, naming: Naming) -> str:
     """Sentences that give the values of --columns with which the file reads as tracks that make sense."""
+    if len(grid.columns) > _MOST_COLUMNS:
+        return ""
     grid = dataclasses.replace(
         grid, cells=grid.cells.head(_MOST_ROWS), block=None if grid.block is None else grid.block[:_MOST_ROWS]
     )

@@ -37,7 +37,7 @@ def track_numbers(table: Table) -> Int[np.ndarray, " row"]:
     exact = cells.to_numpy() if pd.api.types.is_integer_dtype(cells) and not cells.isna().any() else numbers
     # Other trackers, such as Icy, number tracks by hashes, of which half are negative.
     negative = np.unique(numbers[numbers < 0])
-    unlinked = negative if len(negative) == 1 and negative[0] in _NO_TRACK else []
+    unlinked = negative if len(negative) == 1 and negative[0] in _NO_TRACK else negative[:0]
     return np.where(np.isnan(numbers) | np.isin(numbers, unlinked), -1, pd.factorize(exact, sort=True)[0])
 
 

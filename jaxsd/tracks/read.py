@@ -16,8 +16,9 @@ import pandas as pd
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.io.files import PathLike
 from jaxsd.io.text import decode
+from jaxsd.model.arguments import checked
 from jaxsd.model.tracks import Tracks, Velocities
-from jaxsd.model.values import flag, positive_number, whole_number
+from jaxsd.model.values import positive_number, whole_number
 from jaxsd.tracks.advice import columns_that_work, units_that_work
 from jaxsd.tracks.columns import Columns, Naming, parse_naming
 from jaxsd.tracks.interpret import interpreted
@@ -34,6 +35,7 @@ LARGEST_FILE = 500_000_000  # bytes, once unpacked
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
+@checked
 def read_tracks(
     source: Source,
     *,
@@ -69,7 +71,6 @@ def read_tracks(
     pixel_size = None if pixel_size is None else positive_number("pixel_size", pixel_size)
     frame_interval = None if frame_interval is None else positive_number("frame_interval", frame_interval)
     count = None if count is None else whole_number("count", count, minimum=2)
-    remove_drift = flag("remove_drift", remove_drift)
     if dimensions not in (None, 2, 3):
         raise InputError(f"dimensions must be 2 or 3, not {dimensions!r}.")
     z_step = None if z_step is None else positive_number("z_step", z_step)
@@ -86,7 +87,7 @@ def read_tracks(
         notes.append("Warning: --z-step has no effect without tracks in three dimensions.")
     for note in (*tracks.notes, *notes):
         if note.startswith("Warning: "):
-            warnings.warn(note.removeprefix("Warning: "), JaxsdWarning, stacklevel=2)
+            warnings.warn(note.removeprefix("Warning: "), JaxsdWarning, stacklevel=3)
     if isinstance(tracks, Velocities):
         return tracks
     tracks = tracks if min_length is None else tracks.without_short(min_length)

@@ -150,8 +150,8 @@ def _interruptions(cells: pd.DataFrame, titles: Sequence[str]) -> np.ndarray:
     """Rows that are blank, that repeat the titles, or that only label what follows, such as "track # 2"."""
     interrupts, titled = cells.isna().all(axis=1).to_numpy().copy(), np.zeros(len(cells), int)
     is_short = cells.notna().sum(axis=1) <= 2
-    for place in cells.columns:
-        if not pd.api.types.is_numeric_dtype(cells[place]):
+    for place, dtype in cells.dtypes.items():
+        if not pd.api.types.is_numeric_dtype(dtype):
             text = cells[place].astype("string").str.strip()
             short = is_short & text.str.match(r"(?i)[#%]|track|traj|particle|cell\b")
             interrupts |= (short & (len(titles) > 2) & ~text.str.fullmatch(r"#\S*[!?A]")).fillna(False).to_numpy(bool)

@@ -55,7 +55,11 @@ class Table:
 
 
 def _with_decimal_point(text: pd.Series, title: str, decimal_commas: bool) -> pd.Series:
-    text = text.str.replace(r"^'|[\s\u00a0\u202f’']", "", regex=True).str.replace("−", "-")
+    text = (
+        text.str.normalize("NFKC")
+        .str.replace(r"^'|[\s\u00a0\u202f’']", "", regex=True)
+        .str.replace("[−–]", "-", regex=True)
+    )
     commas, points = text.str.contains(",", regex=False), text.str.contains(".", regex=False)
     if (decimal_commas or commas.any()) and points.any() and text[points].str.fullmatch(THOUSANDS_POINTS).all():
         return text.str.replace(".", "").str.replace(",", ".")

@@ -61,7 +61,7 @@ def test_a_run_that_breaks_down_says_when_and_keeps_the_rest(jaxsd):
         ("run --duration -5", "duration must be above 0, not -5"),
         ("run --n 2 --area-fraction 0.5", "too short for the near field"),
         ("run --out nowhere/run.nc", "Cannot write nowhere/run.nc"),
-        ("run --n 1000000 --solver fast", "TB of memory"),
+        ("run --n 1000000 --solver fast", "PB of memory"),
         ("run --duration 1e8 --ensemble 1000", "TB of disk"),
         ("run --picture run.bmp", "must end in .png"),
         ("run --weight 1", "needs a direction"),

@@ -111,7 +111,7 @@ def test_running_imports_nothing_of_clusters_commands_or_files():
         "jax.eval_shape(jax.grad(lambda lam: run(lam).position.sum()), 1.0)\n"
         "print(*{name.partition('.')[0] for name in sys.modules})"
     )
-    unwanted = "dask distributed cyclopts xarray pandas h5py h5netcdf gsd orbax matplotlib filelock humanize"
+    unwanted = "dask distributed cyclopts xarray pandas h5py h5netcdf gsd orbax matplotlib humanize"
     assert not {*python(code).split()} & {*unwanted.split()}
 
 

@@ -16,8 +16,9 @@ def test_a_bottom_heavy_swimmer_rights_itself_and_sinks(domain):
     model = sd.Model(domain, sd.Swimmer(weight=0.3, bottom_heaviness=0.8), gravity=DOWN)
     run = sd.simulate(model, state_of([0, 0, 0], [np.sin(2), np.cos(2), 0]), 5, dt=0.002)
     tilt = np.arccos(run.orientation[:, 0, 1])
-    np.testing.assert_allclose(np.tan(tilt / 2), np.tan(1) * np.exp(-0.6 * run.time), rtol=2e-3)
-    np.testing.assert_allclose(run.velocity - run.orientation, np.broadcast_to([0, -0.3, 0], (6, 1, 3)), atol=1e-12)
+    np.testing.assert_allclose(np.tan(tilt / 2), np.tan(1) * np.exp(-0.6 * run.time), rtol=2e-6)
+    midway = 2 * np.arctan(np.tan(1) * np.exp(-0.6 * (run.time + run.dt / 2)))
+    np.testing.assert_allclose(run.velocity[:, 0], np.c_[np.sin(midway), np.cos(midway) - 0.3, 0 * midway], atol=1e-6)
 
 
 @both

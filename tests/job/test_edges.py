@@ -73,7 +73,7 @@ def test_output_survives_a_narrow_encoding(encoding):
     done = subprocess.run(
         [*COMMAND, "run", "--help"], env=os.environ | {"PYTHONIOENCODING": encoding}, capture_output=True
     )
-    assert done.returncode == 0 and b"lambda|S0|" in done.stdout
+    assert done.returncode == 0 and rb"\u03bb|S\u2080|" in done.stdout
 
 
 def test_a_file_system_without_locks(jaxsd, monkeypatch):

@@ -105,6 +105,12 @@ def test_importing_changes_no_jax_setting():
         (lambda: sd.Model(sd.Domain(None), shape=sd.Rod(2), solver="paper"), "no equations for rods"),
         (lambda: sd.simulate(sd.Model(sd.Domain(None)), sd.State([[0, 0, 0]], [[1, 0, 0]]), 1, stress="no"), "stress"),
         (lambda: sd.read_tracks("cells.csv", remove_drift="no"), "remove_drift must be True or False"),
+        (lambda: sd.read_tracks("cells.csv", sheet=2), "sheet must be text or None"),
+        (lambda: sd.open_run(3), "path must be text or a path"),
+        (lambda: sd.plot.snapshot(None, frame=1.5), "frame must be a whole number"),
+        (lambda: sd.plot.polar_map(None, quantity="G"), "quantity must be 'g' or 'alignment'"),
+        (lambda: sd.analysis.energy_spectrum(None, swimming="no"), "swimming must be True or False"),
+        (lambda: sd.fit_swimmer([], radius=1, spread="0.2"), "spread must be a number or None"),
         (lambda: sd.run_sweep({"n": 4}, "unused", dry_run="yes"), "dry_run must be True or False"),
     ],
 )

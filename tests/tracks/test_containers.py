@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxsd as sd
+from jaxsd.io.text import decode
 from tests.support import DATA
 
 UNITS = {"pixel_size": 1, "frame_interval": 1}
@@ -80,3 +81,9 @@ def test_a_jump_is_left_out_and_a_sudden_swim_is_kept():
         assert sd.read_tracks(table, **UNITS).summary()["mean_speed"] == pytest.approx(2.5)
     table.loc[(table.particle == 0) & (table.frame > 21), "x"] += 90
     assert sd.read_tracks(table, **UNITS).summary()["steps"] == 390
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", ["x,px\n8.25,−1\n", "x (µm),y (µm)\n1,2\n", "# S₀ ± 5%\ns0 = 1", "name = 'Käfer'\n"])
+def test_a_few_letters_among_numbers_keep_their_encoding(text, encoding):
+    assert decode(text.encode(encoding)) == text

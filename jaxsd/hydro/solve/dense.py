@@ -21,13 +21,13 @@ from jaxsd.model.space.base import Cells, Space, Vectors
 
 
 class Factored(NamedTuple):
-    """The block of R_FU⁻¹ through which contact acts, its inverse, and the parts of a `Response`.
+    """The block of R_FU⁻¹ through which contact acts, R_FU or that block's inverse, and the parts of a `Response`.
 
     For spheres that block gives velocities from forces. For rods it is the whole.
     """
 
     mobility: Float[Array, "k k"]
-    resistance: Float[Array, "k k"]
+    resistance: Float[Array, "m m"]
     solve: Callable[[Rigid], tuple[Rigid, Strain]]
     far_moments: Callable[[Rigid], FarMoments]
     passive: Callable[[Rigid], tuple[Rigid, Strain]] | None = None
@@ -60,7 +60,7 @@ class Dense(Solver):
 
 def _yielding(pairs: Pairs, beads: Beads, factored: Factored, dt: Float[Array, ""]) -> Yielding:
     dimensions = beads.modes.dimensions
-    direction, mobility, resistance = pairs.direction[:dimensions], dt * factored.mobility, factored.resistance / dt
+    direction, mobility, resistance = pairs.direction[:dimensions], dt * factored.mobility, factored.resistance
     lever = None
     if beads.count > 1:
         units = jnp.eye(len(mobility), dtype=mobility.dtype).reshape(len(mobility), beads.modes.rigid, -1)
@@ -68,13 +68,14 @@ def _yielding(pairs: Pairs, beads: Beads, factored: Factored, dt: Float[Array, "
         mobility = matmul(lever.T, matmul(mobility, lever))
 
     def opening(force: OnPairs, stiffness: OnPairs) -> OnPairs:
-        springs, load = _springs(pairs, stiffness, direction), pairs.total(force * direction).ravel()
+        springs, push = _springs(pairs, dt * stiffness, direction), dt * force * direction
         if lever is None:
-            shift = solve_positive(resistance + springs, load)
+            turning = len(resistance) - len(springs)  # unknowns that no spring resists
+            load = pairs.total(jnp.pad(push, ((0, turning // pairs.n), (0, 0)))).ravel()
+            shift = solve_positive(resistance + jnp.pad(springs, (0, turning)), load)[: len(springs)]
         else:
-            shift = matmul(
-                solve_positive(resistance + matmul(matmul(lever, springs), lever.T), matmul(lever, load)), lever
-            )
+            load = matmul(lever, pairs.total(push).ravel())
+            shift = matmul(solve_positive(resistance + matmul(matmul(lever, springs), lever.T), load), lever)
         return jnp.sum(direction * pairs.difference(shift.reshape(dimensions, -1)), axis=0)
 
     return Yielding(_pair_compliance(pairs, mobility, direction), opening)

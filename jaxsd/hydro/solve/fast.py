@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsd.hydro.beads import Beads
 from jaxsd.hydro.drive import Drive
 from jaxsd.hydro.lapack import cholesky
-from jaxsd.hydro.linalg import gram, inverse, inverse_root, inverse_root_blocks, solve_by_root
+from jaxsd.hydro.linalg import gram, inverse, inverse_root_blocks, solve_by_root
 from jaxsd.hydro.modes import Modes
 from jaxsd.hydro.solve.base import FarMoments, Rigid, Strain
 from jaxsd.hydro.solve.dense import Dense, Factored
@@ -85,12 +85,7 @@ class Fast(Dense):
             normal = jax.random.normal(key, (split,), resistance.dtype)
             return matmul(cholesky(resistance[:split, :split]), normal).reshape(-1, n)
 
-        moving = len(leading)
-        pressed = resistance[:moving, :moving]
-        if moving < split:
-            turning = matmul(resistance[:moving, moving:split], inverse_root(resistance[moving:split, moving:split]))
-            pressed -= gram(turning)
-        return Factored(leading, pressed, solve, far_moments, passive, random_load)
+        return Factored(leading, resistance[:split, :split], solve, far_moments, passive, random_load)
 
 
 def _symmetric(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:

@@ -1,4 +1,4 @@
-"""MATLAB and NumPy files, the variables of any file, and tables that are in memory already. Nothing is ever unpickled."""
+"""Files of named arrays, such as MATLAB's and NumPy's, and tables in memory. Nothing is ever unpickled."""
 
 import io
 import re

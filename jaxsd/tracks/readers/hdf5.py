@@ -29,7 +29,7 @@ def variables_of_hdf5(raw: bytes, check_size: Callable[[int], None]) -> dict[str
             is_by_frame = all(name.startswith("Frame_") for name in tables)
             return {"table": pd.concat(tables.values(), ignore_index=True)} if is_by_frame else tables
         variables = {name: array[()] for name, array in arrays.items() if array.dtype.kind in "fiuV" and array.shape}
-        if "id_probabilities" in variables and np.ndim(variables.get("trajectories")) == 3:
+        if "id_probabilities" in variables and np.ndim(variables.get("trajectories", 0)) == 3:
             return {"trajectories": _of_idtracker(variables["trajectories"], file.attrs.get("frames_per_second"))}
         return variables
 
@@ -46,7 +46,7 @@ def _table(group: h5py.Group) -> pd.DataFrame:
         return _appendable_table(group["table"])
     if "axis0" not in group:
         raise InputError(f"It is an HDF5 file of pandas that holds no table with one row of titles. {_EXPORT}")
-    columns = {}
+    columns: dict[str, Any] = {}
     for block in range(int(group.attrs["nblocks"])):
         titles, values = map(_text, group[f"block{block}_items"]), group[f"block{block}_values"]
         if values.dtype.kind in "fiub":
@@ -60,7 +60,8 @@ def _table(group: h5py.Group) -> pd.DataFrame:
 
 def _appendable_table(table: h5py.Dataset) -> pd.DataFrame:
     """pandas's format "table". The titles of each block are pickled, so only the pickle's texts are looked at."""
-    rows, columns = table[()], {}
+    rows = table[()]
+    columns: dict[Any, Any] = {}
     for name in rows.dtype.names[1:]:
         operations = list(pickletools.genops(bytes(table.attrs[f"{name}_kind"])))
         if any("TUPLE" in operation.name for operation, _, _ in operations):

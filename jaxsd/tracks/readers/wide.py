@@ -123,7 +123,8 @@ def _one_for_each_animal(grid: Grid, cells: list[Cell]) -> list[Cell]:
     animals: dict[str, list[Cell]] = {}
     for cell in cells:
         animals.setdefault(named("individuals", cell), []).append(cell)
-    if len(animals) > 1 and animals.pop("single", None):
+    if len(animals) > 1 and "single" in animals:
+        del animals["single"]
         grid.notes.append("Left out the unique body parts, under 'single', which are landmarks as a rule.")
     chosen = []
     for parts in animals.values():
