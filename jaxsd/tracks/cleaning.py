@@ -52,8 +52,8 @@ def without_jumps(tracks: Tracks) -> Tracks:
     place = ", ".join(f"{part:.5g}" for part in tracks.position[start[longest]])
     note = (
         f"Warning: Left out {is_jump.sum()} steps that are over {_WILD} times as long as is usual on their track, "
-        f"up to {speed[longest] * tracks.frame_interval:.3g} µm from ({place}). They are taken for jumps between cells, or "
-        "between movies (--columns movie=TITLE)."
+        f"up to {speed[longest] * tracks.frame_interval:.3g} µm from ({place}). They are taken for jumps between "
+        "cells, or between movies (--columns movie=TITLE)."
     )
     links = np.delete(tracks.links, np.flatnonzero(is_step)[is_jump], axis=0)
     return dataclasses.replace(tracks, links=links, notes=(*tracks.notes, note))
