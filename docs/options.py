@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from jaxsd.model.settings import OPTIONS
-from jaxsd.model.species import SPECIES_OPTIONS
+from jaxsd.settings.run import OPTIONS
+from jaxsd.settings.species import SPECIES_OPTIONS
 
 PAGE = Path(__file__).with_suffix(".md")
 

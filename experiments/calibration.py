@@ -15,7 +15,7 @@ import numpy as np
 import jaxsd as sd
 from experiments.study import Study
 from jaxsd.analysis.summary import with_error
-from jaxsd.io.files import atomic
+from jaxsd.files import atomic
 from jaxsd.plot.style import COLOURS, GUIDE, finish, panels
 
 RADIUS, SPEED, EFFORT, SERIES = 2.0, 20.0, 0.5, 2712

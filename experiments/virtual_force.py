@@ -16,9 +16,9 @@ import jaxsd as sd
 from experiments.measures import diffusion, of_velocity, variance_of
 from experiments.study import Study, shown
 from jaxsd import analysis, plot
-from jaxsd.job.job import Job
-from jaxsd.model.settings import Settings
 from jaxsd.plot.style import COLOURS, finish, panels
+from jaxsd.runner.job import Job
+from jaxsd.settings.run import Settings
 
 KINDS = {-1: "pushers", 1: "pullers"}
 BURN_IN, LAGS = 100, (50, 100)

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import ndtri
 
-from jaxsd.dynamics.turning import rotate
-from jaxsd.model.arrays import namespace
+from jaxsd.inputs.values import real_array
 from jaxsd.model.behaviour import Action, Behaviour
 from jaxsd.model.state import State
-from jaxsd.model.values import length, real_array, safe_sqrt, unit
+from jaxsd.numerics.products import namespace
+from jaxsd.numerics.vectors import length, rotate, safe_sqrt, unit
 
 __all__ = ["Chemotaxis", "Lively", "Phototaxis"]
 
@@ -121,7 +121,7 @@ class LivelyMemory(NamedTuple):
     slide: Float[Array, "n 3"]
 
 
-class Chance(NamedTuple):
+class RandomDraws(NamedTuple):
     """The random numbers of one step. `tumble` is uniform, and `turn` leads to a uniformly random direction."""
 
     flutter: Float[Array, "*step n"]
@@ -130,8 +130,9 @@ class Chance(NamedTuple):
     slide: Float[Array, "*step n 3"]
 
     @classmethod
-    def of(cls, uniform: Float[Any, "3 *step n"], normal: Float[Any, "*step n 4"], planar: bool) -> "Chance":
-        xp, (chance, size, side) = namespace(uniform), uniform
+    def of(cls, uniform: Float[Any, "3 *step n"], normal: Float[Any, "*step n 4"], planar: bool) -> "RandomDraws":
+        xp = namespace(uniform)
+        chance, size, side = uniform
         angle, side = (np.pi * (2 * size - 1), 0 * side) if planar else (xp.arccos(1 - 2 * size), 2 * np.pi * side)
         return cls(
             normal[..., 0], chance, angle[..., None] * xp.stack([xp.cos(side), xp.sin(side)], -1), normal[..., 1:]
@@ -188,9 +189,11 @@ class Lively(Behaviour):
         return LivelyMemory(flutter, zeros[:, 0], _normal_to(state.orientation, axis), phase, zeros[:, :2], zeros)
 
     def act(self, state: State) -> Action:
-        memory, ahead = state.memory, state.orientation
+        memory = state.memory
+        ahead = state.orientation
         up = memory.up if state.planar else _normal_to(ahead, memory.up)  # type: ignore[attr-defined]
-        left, (activity, turn) = jnp.cross(up, ahead), self.in_own_axes(memory)
+        left = jnp.cross(up, ahead)
+        activity, turn = self.in_own_axes(memory)
         sliding = None
         if self.wobble is not None or self.diffusivity is not None:
             sliding = jnp.einsum("na,anx->nx", memory.slide, jnp.stack([ahead, left, up])) * _in_plane(state)
@@ -198,19 +201,23 @@ class Lively(Behaviour):
         return Action(activity, turning, rotational_diffusion=self.rotational_diffusion, sliding=sliding)
 
     def advance(self, state: State, dt: Float[Array, ""], key: PRNGKeyArray) -> LivelyMemory:
-        memory, n, planar = state.memory, state.n, state.planar  # type: ignore[attr-defined]
+        memory = state.memory
+        n = state.n
+        planar = state.planar  # type: ignore[attr-defined]
         if not planar:
             memory = memory._replace(up=rotate(_normal_to(state.orientation, memory.up), dt * self.act(state).turning))
-        uniform, normal = jnp.zeros((3, n), memory.up.dtype), jnp.zeros((n, 4), memory.up.dtype)
+        uniform = jnp.zeros((3, n), memory.up.dtype)
+        normal = jnp.zeros((n, 4), memory.up.dtype)
         if self.tumble_rate is not None:
             uniform = jax.random.uniform(jax.random.fold_in(key, 1), uniform.shape, uniform.dtype)
         if self.flutter is not None or self.diffusivity is not None:
             normal = jax.random.normal(jax.random.fold_in(key, 0), normal.shape, normal.dtype)
-        return self.after(memory, dt, Chance.of(uniform, normal, planar))
+        return self.after(memory, dt, RandomDraws.of(uniform, normal, planar))
 
     def in_own_axes(self, memory: LivelyMemory) -> tuple[Float[Array, " n"], Float[Array, "n 2"]]:
         """The activity, and the rates of turning about `up` and about the cell's left."""
-        activity, turn = 1 - memory.halted, memory.tumble
+        activity = 1 - memory.halted
+        turn = memory.tumble
         if self.flutter is not None:
             activity *= self.swing(memory.flutter) / self.swing(_SCORES.astype(turn.dtype)[:, None]).mean(axis=0)
         return activity, turn if self.turning is None else turn + self.turning[..., None] * jnp.array([1, 0])
@@ -220,7 +227,7 @@ class Lively(Behaviour):
         flutter = 0.0 if self.flutter is None else self.flutter
         return jnp.exp(flutter * score * (1 - self.flutter_skew * score * jax.lax.rsqrt(1 + score**2)))
 
-    def after(self, memory: LivelyMemory, dt: Float[Array, ""], chance: Chance) -> LivelyMemory:
+    def after(self, memory: LivelyMemory, dt: Float[Array, ""], chance: RandomDraws) -> LivelyMemory:
         """What `advance` does, with given random numbers."""
         flutter, halted, up, phase, tumble, slide = memory
         if self.flutter is not None:
@@ -235,7 +242,8 @@ class Lively(Behaviour):
         if self.wobble is not None:
             # The chord of the step is exact however few steps a swing has.
             turned = dt * self.wobble_rate
-            phase, chord = (phase + turned) % (2 * jnp.pi), 2 * self.wobble * jnp.sin(turned / 2) / dt
+            phase = (phase + turned) % (2 * jnp.pi)
+            chord = 2 * self.wobble * jnp.sin(turned / 2) / dt
             slide += chord[..., None] * jnp.stack([0 * phase, jnp.cos(phase), jnp.sin(phase)], axis=-1)
         if self.diffusivity is not None:
             slide += safe_sqrt(2 * self.diffusivity / dt)[..., None] * chance.slide

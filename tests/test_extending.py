@@ -1,4 +1,6 @@
-"""A swimmer, a shape, a space and a solver, each defined outside the package."""
+"""A swimmer, a shape and a solver, each defined outside the package."""
+
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -6,12 +8,11 @@ import numpy as np
 import pytest
 
 import jaxsd as sd
-from jaxsd.hydro.far.field import far_field
-from jaxsd.hydro.far.open import Direct
-from jaxsd.hydro.pairs import all_pairs
-from jaxsd.hydro.solve.base import FarMoments, Response, Solver, Yielding, with_contact
+from jaxsd.kernels.pairs import all_pairs
 from jaxsd.model.shape import Shape
-from jaxsd.model.space.periodic import Periodic
+from jaxsd.solvers.base import FarMoments, Problem
+from jaxsd.solvers.operator import ContactCompliance, Operator, with_contact
+from jaxsd.solvers.stokesian import Stokesian
 from tests.support import PLANE, relative_error, state_of
 
 HEAD_ON = sd.State([[0, 0, 0], [4, 0, 0]], [[1, 0, 0], [-1, 0, 0]])
@@ -56,38 +57,33 @@ def test_a_new_shape_sets_where_bodies_stop():
         sd.motion(model, state_of([[0, 0, 0], [2.4, 0, 0]]))
 
 
-class NearestImage(Periodic):
-    """A box in which only the nearest image counts."""
-
-
-far_field.register(NearestImage, lambda space, modes, reading: Direct(reading=reading))
-
-
-class NearestImageDomain(sd.Domain):
-    def space(self, strain=None):
-        return NearestImage(np.array(self.box))
-
-
-def test_a_new_space_gives_its_own_separations_and_far_field():
-    across = sd.State(HEAD_ON.position + np.array([[58, 0, 0], [-2, 30, 0]]), HEAD_ON.orientation)
-    boxed = sd.simulate(sd.Model(NearestImageDomain((30, 30, 30), planar=True)), across, 2)
-    np.testing.assert_allclose(boxed.velocity, sd.simulate(sd.Model(PLANE), HEAD_ON, 2).velocity, atol=1e-9)
-
-
-class Dry(Solver):
+@dataclass
+class LoneSpheres(Operator):
     """No hydrodynamics and no matrix: each sphere has its lone mobility."""
 
-    def pairs(self, medium, space, wrapped, cells):
-        return all_pairs(space, medium.model.shape, wrapped, cells)
+    problem: Problem
 
-    def respond(self, medium, space, pairs, beads, drive):
-        def yielding(dt):
-            return Yielding(2 * dt + 0 * pairs.gap, lambda force, stiffness: 2 * dt * force / (1 + 2 * dt * stiffness))
+    def motion(self, contact):
+        drive = self.problem.drive
+        load = with_contact(self.problem.pairs, self.problem.beads, self.problem.load, contact)
+        return drive.force + load, 0 * drive.stresslet
 
-        def solve(external, contact):
-            return drive.force + with_contact(pairs, beads, external, contact), 0 * drive.stresslet
+    def compliance(self, dt):
+        def opening(force, stiffness):
+            return 2 * dt * force / (1 + 2 * dt * stiffness)
 
-        return Response(solve, yielding, lambda external, contact: FarMoments(external))
+        return ContactCompliance(2 * dt + 0 * self.problem.pairs.gap, opening)
+
+    def far_moments(self, contact):
+        return FarMoments(self.problem.load)
+
+
+class Dry(Stokesian):
+    def pairs(self, system, space, wrapped, cells):
+        return all_pairs(space, system.model.shape, wrapped, cells)
+
+    def operator(self, system, problem):
+        return LoneSpheres(problem)
 
 
 def test_a_new_solver_moves_spheres_and_keeps_them_apart():

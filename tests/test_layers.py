@@ -5,7 +5,10 @@ import graphlib
 
 from tests.support import ROOT
 
-LAYERS = "version errors model hydro dynamics behaviours driver analysis io tracks fit job sweep plot bench cli".split()  # noqa: SIM905
+LAYERS = """
+    version errors display text machine files numerics inputs settings model tracks kernels solvers integrate behaviours
+    migrate analysis io runner fit plot bench cli
+""".split()  # noqa: SIM905
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "jaxsd").rglob("*.py")
@@ -36,14 +39,16 @@ def test_no_files_form_a_circle():
     assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(IMPORTS) > 100
 
 
+def imported_by(layer):
+    return {other for module in IMPORTS if module.startswith(f"jaxsd.{layer}.") for other in IMPORTS[module]}
+
+
 def test_a_time_step_sees_no_solver_and_no_far_or_near_field():
-    seen = {
-        other
-        for module in IMPORTS
-        if module.startswith("jaxsd.dynamics")
-        for other in IMPORTS[module]
-        if "hydro" in other
-    }
-    assert seen <= {
-        f"jaxsd.hydro.{name}" for name in ("system", "instant", "configuration", "pairs", "stress", "batches")
-    }
+    stages = [f"jaxsd.integrate.{name}" for name in ("step", "moving", "midpoint", "assembly", "stability", "loops")]
+    seen = {other for module in stages for other in IMPORTS[module] if ".solvers." in other or ".kernels." in other}
+    assert {name.rpartition(".")[2] for name in seen} <= {"base", "system", "drive", "operator", "pairs", "beads"}
+
+
+def test_the_physics_knows_no_settings_and_no_files():
+    for layer in ("numerics", "model", "kernels", "solvers", "integrate"):
+        assert not {other.split(".")[1] for other in imported_by(layer)} & {"settings", "files", "machine", "text"}

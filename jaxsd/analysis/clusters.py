@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxsd.analysis.dataset import RunLike
 from jaxsd.analysis.neighbours import in_mean_radii
 from jaxsd.analysis.samples import Sample, Samples, ratio_and_error
-from jaxsd.model.values import positive_number
+from jaxsd.inputs.values import positive_number
 
 _MOST_STATES = 3_000_000  # bodies times frames
 
@@ -28,9 +28,11 @@ def clusters(run: RunLike, burn_in: float = 0.0, *, gap: float = 0.1) -> xr.Data
     """
     samples = Samples(run, burn_in)
     solid = next(samples.members()).chosen
-    reach, sizes = 2 + positive_number("gap", gap), np.arange(1, solid.sum() + 1)
+    reach = 2 + positive_number("gap", gap)
+    sizes = np.arange(1, solid.sum() + 1)
     samples.warn_of_rounding()
-    spheres, lives = [], []
+    spheres = []
+    lives = []
     for sample in samples:
         first = sample.data.isel(time=slice(max(_MOST_STATES // samples.n, 1)))
         sample = dataclasses.replace(sample, data=first)
@@ -39,7 +41,8 @@ def clusters(run: RunLike, burn_in: float = 0.0, *, gap: float = 0.1) -> xr.Data
         lives.append(_lifetimes(label))
     longest = max(life.max(initial=1) for life in lives)
     interval = samples.interval if samples.frames > 1 else np.nan
-    total, ended = np.sum(spheres, axis=1), [len(life) for life in lives]
+    total = np.sum(spheres, axis=1)
+    ended = [len(life) for life in lives]
     return samples.result(
         {"size": sizes, "lifetime": interval * np.arange(1, longest + 1)},
         share=("size", *ratio_and_error(spheres, total)),
@@ -65,14 +68,17 @@ def _labels(samples: Samples, sample: Sample, reach: float) -> Int[np.ndarray, "
 def _lifetimes(label: Int[np.ndarray, "frame n"]) -> Int[np.ndarray, " cluster"]:
     """In frames. A cluster is known by the sum of its spheres' random tags."""
     frames, n = label.shape
-    tag, frame = np.zeros(label.max() + 1, np.uint64), np.zeros(label.max() + 1, int)
+    tag = np.zeros(label.max() + 1, np.uint64)
+    frame = np.zeros(label.max() + 1, int)
     np.add.at(tag, label.ravel(), np.tile(np.random.default_rng(0).integers(2**64, size=n, dtype=np.uint64), frames))
     frame[label] = np.arange(frames)[:, None]
     several = np.bincount(label.ravel()) > 1
     if not several.any():
         return np.zeros(0, int)
     ordered = np.flatnonzero(several)[np.lexsort((frame[several], tag[several]))]
-    tag, frame = tag[ordered], frame[ordered]
+    tag = tag[ordered]
+    frame = frame[ordered]
     breaks = (tag[1:] != tag[:-1]) | (np.diff(frame) != 1)
-    born, died = frame[np.r_[True, breaks]], frame[np.r_[breaks, True]]
+    born = frame[np.r_[True, breaks]]
+    died = frame[np.r_[breaks, True]]
     return (died - born + 1)[(born > 0) & (died < frames - 1)]

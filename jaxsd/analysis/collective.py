@@ -20,10 +20,11 @@ from jaxsd.analysis.dataset import RunLike, positions_of
 from jaxsd.analysis.neighbours import neighbours
 from jaxsd.analysis.samples import Sample, Samples, bin_coordinates, checked_edges, ratio_and_error
 from jaxsd.errors import InputError
-from jaxsd.model.arguments import checked
-from jaxsd.model.values import whole_number
+from jaxsd.inputs.arguments import checked
+from jaxsd.inputs.values import whole_number
 
-_MOST_FRAMES, _MOST_STATES = 100, 1_000_000
+_MOST_FRAMES = 100
+_MOST_STATES = 1_000_000
 _BODIES_AT_ONCE = 4096
 _MOST_PAIRS = 300_000  # of one frame; past that they are drawn at random
 _WAVES = {2: 48, 3: 10}  # along the longest side, at most, by dimensions
@@ -45,14 +46,14 @@ def velocity_correlation(
         shells: Edges in r. By default 24 shells, which widen from contact to half the box or the cloud.
     """
     samples = Samples(run, burn_in, species)
-    edges, sums = _shells(samples, shells), []
+    edges = _shells(samples, shells)
+    sums = []
     for sample in _thinned(samples):
-        velocity, total = _velocity(sample, swimming), np.zeros((3, len(edges) + 1))
+        velocity = _velocity(sample, swimming)
+        total = np.zeros((3, len(edges) + 1))
         for pairs in neighbours(sample, samples.domain, edges[-1], _MOST_PAIRS):
-            shell, both = (
-                np.searchsorted(edges, pairs.distance),
-                sample.chosen[pairs.first] & sample.chosen[pairs.second],
-            )
+            shell = np.searchsorted(edges, pairs.distance)
+            both = sample.chosen[pairs.first] & sample.chosen[pairs.second]
             products = [
                 np.vecdot(vectors[pairs.frame, pairs.first], vectors[pairs.frame, pairs.second])
                 for vectors in (velocity, sample.orientation)
@@ -108,12 +109,16 @@ def number_fluctuations(run: RunLike, burn_in: float = 0.0, *, species: str = "a
     allowing for the fixed total: ½ as a rule, and up to 1 for giant fluctuations.
     """
     samples = Samples(run, burn_in, species, from_above=True)
-    box, axes = samples.sides("number fluctuations"), samples.dimensions
+    box = samples.sides("number fluctuations")
+    axes = samples.dimensions
     n = int(next(iter(samples)).chosen.sum())
     cuts = np.unique(np.geomspace(2, max((2 * n) ** (1 / axes), 2), 14).round().astype(int))[::-1]
-    mean, squares, frames = n / cuts**axes, [], []
+    mean = n / cuts**axes
+    squares = []
+    frames = []
     for sample in _thinned(samples):
-        fractions, own = _upright(samples, sample)[0] / box % 1, []
+        fractions = _upright(samples, sample)[0] / box % 1
+        own = []
         for cut, usual in zip(cuts, mean, strict=True):
             part = np.minimum((fractions * cut).astype(int), cut - 1) @ cut ** np.arange(axes)
             part += cut**axes * np.arange(len(part))[:, None]
@@ -167,16 +172,19 @@ def _spectra(
     """Each shell's k, and for each sample its sum of |Σ w e^(−ik·x)|²/N and its count of waves. w is u, or 1."""
     box = samples.sides("set of waves")
     usual = min(_WAVES[samples.dimensions], math.ceil(box.max() / _SHORTEST_WAVE))
-    count, width = usual if waves is None else whole_number("waves", waves), 2 * np.pi / box.max()
+    count = usual if waves is None else whole_number("waves", waves)
+    width = 2 * np.pi / box.max()
     # A tilted lattice needs more whole numbers along y to fill the same shells.
     stretch = samples.domain.space(0.0 if "strain" in samples.data else None).stretch()[[1, 0, 2]][: len(box)]
     numbers = [np.arange(-most, most + 1) for most in ((count + 0.5) * box * stretch / box.max()).astype(int)]
     numbers[-1] = numbers[-1][numbers[-1] >= 0]
     upright_k = np.meshgrid(*(2 * np.pi * each / side for each, side in zip(numbers, box, strict=True)), indexing="ij")
     copies = np.where(upright_k[-1] > 0, 2, 1).ravel()
-    sums, totals = [], []
+    sums = []
+    totals = []
     for sample in _thinned(samples):
-        (position, strain), total = _upright(samples, sample), np.zeros((2, count + 2))
+        position, strain = _upright(samples, sample)
+        total = np.zeros((2, count + 2))
         weights = np.ones_like(position[..., :1]) if swimming is None else _velocity(sample, swimming)[:, sample.chosen]
         for place, tilt, weight in zip(position, strain, weights, strict=True):
             size = np.linalg.norm([upright_k[0], upright_k[1] - tilt * upright_k[0], *upright_k[2:]], axis=0)

@@ -9,15 +9,15 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from jaxsd.analysis.points import as_its_own
-from jaxsd.dynamics.frames import RECORDED, Frame
-from jaxsd.dynamics.run import Run
 from jaxsd.errors import InputError
+from jaxsd.integrate.frames import RECORDED, Frame
+from jaxsd.integrate.provenance import VECTORS
+from jaxsd.integrate.run import Run
 from jaxsd.model.domain import Domain
-from jaxsd.model.provenance import VECTORS
 from jaxsd.model.rod import Rod
-from jaxsd.model.settings import OPTIONS
 from jaxsd.model.shape import Shape, Sphere, grouping_of
-from jaxsd.model.values import is_traced, replaced
+from jaxsd.numerics.tracing import is_traced, replaced
+from jaxsd.settings.run import OPTIONS
 from jaxsd.version import __version__
 
 RunLike = Run | xr.Dataset

@@ -47,7 +47,8 @@ def diffusivity(
     hold bodies back in z.
     """
     samples = Samples(run, burn_in, species)
-    interval, longest = samples.interval, samples.frames - 1
+    interval = samples.interval
+    longest = samples.frames - 1
     _warn_of_coarse_frames(samples)
     if lags is None:
         last = min(max(longest // 10, 2), longest)

@@ -41,16 +41,20 @@ def height_profile(
         layers = ceiling / 2 - (ceiling / 2 - (1 - 1e-6) * lowest) * np.cos(np.linspace(0, np.pi, _LAYERS + 1))
     elif default and lowest:
         layers = lowest * (0.8 + np.geomspace(0.2 - 1e-6, max(1.001 * highest / lowest - 0.8, 0.21), _LAYERS + 1))
-    edges, sums, totals = checked_edges("layers", layers), [], []
+    edges = checked_edges("layers", layers)
+    sums = []
+    totals = []
     for sample in samples:
         z, up = (vectors[:, sample.chosen, 2] for vectors in (sample.position, sample.orientation))
-        radius, shape = sample.radius[sample.chosen], sample.shape
+        radius = sample.radius[sample.chosen]
+        shape = sample.shape
         volume = np.broadcast_to((shape.grouping.sizes * 4 * np.pi / 3 * sample.radius**3)[sample.chosen], z.shape)
         sums.append([np.histogram(z, edges, weights=each)[0] for each in (0 * z + 1, up, 1.5 * up**2 - 0.5, volume)])
         nearer = z if ceiling is None else np.minimum(z, ceiling - z)
         gap = nearer - radius - (shape.half_length - sample.radius)[sample.chosen] * np.abs(up)
         totals.append([z.size, len(z), gap.sum(), np.sum(gap < AT_WALL * radius)])
-    (count, upward, alignment, volume), (seen, frames, gaps, close) = np.swapaxes(sums, 0, 1), np.transpose(totals)
+    count, upward, alignment, volume = np.swapaxes(sums, 0, 1)
+    seen, frames, gaps, close = np.transpose(totals)
     variables: dict[str, tuple] = {
         "density": ("z", *ratio_and_error(count / np.diff(edges), seen)),
         "upward": ("z", *ratio_and_error(upward, count)),

@@ -27,7 +27,9 @@ class Neighbours(NamedTuple):
 
 def in_mean_radii(sample: Sample, domain: Domain, reach: float, beads: bool = False) -> Iterator[Neighbours]:
     """With each distance over the mean of its two radii. With `beads`, two rods are as close as two of their beads."""
-    shape, centres, owner = sample.shape, sample.position, np.arange(len(sample.radius))
+    shape = sample.shape
+    centres = sample.position
+    owner = np.arange(len(sample.radius))
     if shape.size is None and not (beads and shape.count > 1):
         yield from neighbours(sample, domain, reach)
         return
@@ -35,7 +37,8 @@ def in_mean_radii(sample: Sample, domain: Domain, reach: float, beads: bool = Fa
         centres = shape.centres(centres, sample.orientation)
         owner = shape.grouping.owner(np.arange(centres.shape[1]))
     for pairs in neighbours(sample, domain, reach * max(sample.radius.max(), not sample.radius.all()), centres=centres):
-        first, second = owner[pairs.first], owner[pairs.second]
+        first = owner[pairs.first]
+        second = owner[pairs.second]
         mean = mean_radius(sample.radius[first], sample.radius[second])
         scaled = (pairs.frame, first, second, pairs.separation / mean[:, None], pairs.distance / mean)
         yield Neighbours(*(part[(pairs.distance <= reach * mean) & (first != second)] for part in scaled))

@@ -44,7 +44,8 @@ def _by_chance(n: int, dimensions: int) -> Float[np.ndarray, "2"]:
 
 
 def _order(p: Float[np.ndarray, "frame n axis"]) -> Float[np.ndarray, "2 frame"]:
-    d, strongest = p.shape[-1], np.linalg.eigvalsh(p.swapaxes(1, 2) @ p / p.shape[1])[:, -1]
+    d = p.shape[-1]
+    strongest = np.linalg.eigvalsh(p.swapaxes(1, 2) @ p / p.shape[1])[:, -1]
     return np.stack([np.linalg.norm(p.mean(axis=1), axis=-1), (d * strongest - 1) / (d - 1)])
 
 

@@ -25,7 +25,8 @@ def as_its_own(point: xr.Dataset) -> xr.Dataset:
     if _LAYOUT not in point or not isinstance(text := point[_LAYOUT].values.item(), str):
         return point
     layout = json.loads(text)
-    attributes, sizes = layout["attributes"], layout["sizes"]
+    attributes = layout["attributes"]
+    sizes = layout["sizes"]
     own = {name: np.arange(sizes.get(name, 0)) for name in ("member", "particle", "bead")}
     own["time"] = attributes["sample_every"] * np.arange(sizes["time"])
     kept = {name: np.isin(point[name], labels) for name, labels in own.items() if name in point.dims and name in sizes}

@@ -6,7 +6,7 @@ import xarray as xr
 from jaxsd.analysis.dataset import RunLike
 from jaxsd.analysis.samples import Samples, ratio_and_error
 from jaxsd.errors import InputError
-from jaxsd.hydro.stress import Stress
+from jaxsd.integrate.stress import Stress
 
 
 def rheology(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
@@ -14,7 +14,9 @@ def rheology(run: RunLike, burn_in: float = 0.0) -> xr.Dataset:
     samples = Samples(run, burn_in)
     if "stress" not in samples.data:
         raise InputError("This run holds no stress. Simulate with stress=True, or `jaxsd run --stress`.")
-    sums, counts, rates = [], [], []
+    sums = []
+    counts = []
+    rates = []
     for sample in samples:
         sums.append(sample.data["stress"].values.sum(axis=0, dtype=float))
         counts.append(sample.data.sizes["time"])

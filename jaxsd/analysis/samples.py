@@ -27,8 +27,8 @@ from jaxsd.analysis.dataset import (
     to_dataset,
 )
 from jaxsd.errors import InputError, JaxsdWarning
+from jaxsd.inputs.values import plain_number
 from jaxsd.model.shape import Shape
-from jaxsd.model.values import plain_number
 
 _ENOUGH_MEMBERS = 4
 _BLOCKS = 6
@@ -139,10 +139,12 @@ class Samples:
         if not 0 <= (burn_in := plain_number("burn_in", burn_in)) <= (time[-1] - time[0]) * (1 + 1e-7):
             raise InputError(f"burn_in must lie between 0 and the run's {time[-1] - time[0]:g}, not {burn_in:g}.")
         self.data = data.isel(time=slice(int(np.searchsorted(time - time[0], burn_in * (1 - 1e-7))), None))
-        self.species, self.burn_in = species, burn_in
+        self.species = species
+        self.burn_in = burn_in
         self.domain = domain_of(data)
         self.dimensions = 2 if from_above and self.domain.wall else self.domain.dimensions
-        self.frames, self.n = self.data.sizes["time"], self.data.sizes["particle"]
+        self.frames = self.data.sizes["time"]
+        self.n = self.data.sizes["particle"]
         members = self.data.sizes["member"]
         self.blocks = 1 if members >= _ENOUGH_MEMBERS else max(1, min(-(-_BLOCKS // members), self.frames // 2))
 

@@ -15,8 +15,8 @@ from jaxsd.analysis.dataset import RunLike
 from jaxsd.analysis.neighbours import Neighbours, in_mean_radii, mean_radius
 from jaxsd.analysis.samples import Sample, Samples, bin_coordinates, checked_edges, ratio_and_error
 from jaxsd.errors import InputError
+from jaxsd.inputs.values import whole_number
 from jaxsd.model.shape import sphere_measure
-from jaxsd.model.values import whole_number
 
 SHELL = 0.025
 
@@ -38,9 +38,12 @@ def pair_correlation(
     """
     samples = Samples(run, burn_in, species, from_above=True)
     edges = _edges(samples, shells, 8.0)
-    counts, ideal = [], []
+    counts = []
+    ideal = []
     for sample in samples:
-        count, own, around = np.zeros(len(edges) + 1), sample.chosen, sample.of_species(neighbours)
+        count = np.zeros(len(edges) + 1)
+        own = sample.chosen
+        around = sample.of_species(neighbours)
         for pairs in (
             found for piece in sample.by_frames() for found in in_mean_radii(piece, samples.domain, edges[-1])
         ):
@@ -62,9 +65,12 @@ def angular_correlation(
         species: That of sphere 1.
     """
     samples = Samples(run, burn_in, species, from_above=True)
-    edges, angles = _edges(samples, shells, 5.0), np.linspace(0, np.pi, whole_number("sectors", sectors) + 1)
+    edges = _edges(samples, shells, 5.0)
+    angles = np.linspace(0, np.pi, whole_number("sectors", sectors) + 1)
     share = np.diff(angles) / np.pi if samples.dimensions == 2 else -np.diff(np.cos(angles)) / 2
-    counts, aligned, ideal = [], [], []
+    counts = []
+    aligned = []
+    ideal = []
     for sample in samples:
         sums = np.zeros((2, len(edges) + 1, sectors))
         for piece in sample.by_frames():
@@ -84,7 +90,8 @@ def _by_shell_and_sector(sample: Sample, pairs: Neighbours, edges: np.ndarray, s
     """The number of neighbours and the sum of p₁·p₂, with each end of a pair in turn as sphere 1."""
     ends = [sample.orientation[pairs.frame, end] for end in (pairs.first, pairs.second)]
     ends = [p / np.maximum(np.linalg.norm(p, axis=-1, keepdims=True), 1e-300) for p in ends]
-    shell, alignment = np.searchsorted(edges, pairs.distance), np.vecdot(*ends)
+    shell = np.searchsorted(edges, pairs.distance)
+    alignment = np.vecdot(*ends)
     sums = np.zeros((2, (len(edges) + 1) * sectors))
     for end, p, sign in zip((pairs.first, pairs.second), ends, (1, -1), strict=True):
         theta = np.arccos(np.clip(sign * np.vecdot(p, pairs.separation) / np.maximum(pairs.distance, 1e-300), -1, 1))
@@ -103,10 +110,8 @@ def _ideal_count(
     samples: Samples, sample: Sample, edges: np.ndarray, around: np.ndarray
 ) -> Float[np.ndarray, " shell"]:
     assert samples.domain.box is not None
-    (sizes, counts), itself = (
-        np.unique(sample.radius[around], return_counts=True),
-        sample.radius[sample.chosen & around],
-    )
+    sizes, counts = np.unique(sample.radius[around], return_counts=True)
+    itself = sample.radius[sample.chosen & around]
     pairs = sum(
         count * counts @ mean_radius(size, sizes) ** samples.dimensions
         for size, count in zip(*np.unique(sample.radius[sample.chosen], return_counts=True), strict=True)

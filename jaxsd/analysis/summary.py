@@ -134,7 +134,7 @@ def _meaning(samples: Samples, statistic: str) -> str:
     if statistic in _OF_VELOCITY and has_heat(samples.data):
         over = f"{samples.interval:g} between frames" if samples.frames > 1 else "one step"
         return f"{meaning}. Here it is measured over the time of {over}, Brownian motion included"
-    return meaning + ", along the wall" * (statistic.endswith("diffusivity") and bool(samples.domain.walls))
+    return meaning + (", along the wall" if statistic.endswith("diffusivity") and bool(samples.domain.walls) else "")
 
 
 def with_error(value: float, error: float) -> str:

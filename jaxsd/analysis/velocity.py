@@ -39,7 +39,8 @@ def velocity_distribution(
         powers = [part.sum(axis=0) for part in (velocity, square, square * velocity, square**2)]
         return len(speed), components, np.histogram(speed, speed_edges)[0] / np.diff(speed_edges), powers, speed.sum()
 
-    totals, free = [], []
+    totals = []
+    free = []
     for sample in samples:
         totals.append([np.sum(parts, axis=0) for parts in zip(*map(sums, sample.by_frames()), strict=True)])
         free.append(_non_interacting(edges, np.abs(sample.free_speed[sample.chosen]), samples.dimensions))

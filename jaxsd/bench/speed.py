@@ -48,7 +48,8 @@ def suspension(n: int, where: str = "a monolayer", **options: Any) -> tuple[sd.M
 
 
 def dilute_rods(n: int) -> tuple[sd.Model, sd.State]:
-    rod, swimmer = sd.Rod(3), sd.Swimmer(0.15, -2, tumble_rate=0.005)
+    rod = sd.Rod(3)
+    swimmer = sd.Swimmer(0.15, -2, tumble_rate=0.005)
     model = sd.Model(sd.Domain.bulk(n, 0.02, shape=rod), swimmer, shape=rod, solver="dilute")
     return model, sd.random_state(0, model.domain, n, shape=rod)
 

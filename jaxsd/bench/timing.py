@@ -20,8 +20,8 @@ import jax
 import numpy as np
 from scipy.linalg import lapack
 
-from jaxsd.driver.resources import readable_bytes
-from jaxsd.model.compiling import one_blas_thread
+from jaxsd.machine import readable_bytes
+from jaxsd.numerics.compiling import one_blas_thread
 
 HEADER = "| What (under jit and on one core, unless stated) | ms | Y | |\n|---|--:|--:|---|"
 _MATRIX = np.asfortranarray(np.eye(120) + 0.5)

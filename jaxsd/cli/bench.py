@@ -34,8 +34,8 @@ def bench(
 
     from jaxsd.bench.speed import speeds
     from jaxsd.bench.timing import HEADER, yardstick
-    from jaxsd.driver.resources import cores
-    from jaxsd.model.values import whole_number
+    from jaxsd.inputs.values import whole_number
+    from jaxsd.machine import cores
 
     if check and (quick or large):
         raise InputError("--check has its own sizes. Leave out --quick and --large.")
@@ -59,7 +59,8 @@ def bench(
 def _check(sizes: list[int], precision: str, has_gpu: bool) -> None:
     from jaxsd.bench.check import findings, throughputs
 
-    began, failures = time.monotonic(), 0
+    began = time.monotonic()
+    failures = 0
     if not has_gpu:
         print("JAX sees no GPU. This check runs small and on the CPU alone, and says nothing of a GPU.\n")
     print("Compiling the cases takes a few minutes.\n")

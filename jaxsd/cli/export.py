@@ -28,8 +28,8 @@ def export(
         speed: With it, the speed of a swimmer with λ|S₀| = 1, in µm/s.
         force: Replace the file if it exists.
     """
+    from jaxsd.files import check_distinct
     from jaxsd.io.export import export as write
-    from jaxsd.io.files import check_distinct
     from jaxsd.io.run_file import open_run
     from jaxsd.model.units import Units
 

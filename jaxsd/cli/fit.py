@@ -74,8 +74,8 @@ def fit(
     if puller and pusher:
         raise InputError("The cells cannot be both a --puller and a --pusher. Give one, or let the data tell.")
     start_jax()
+    from jaxsd.files import PICTURES, atomic, check_distinct, check_output
     from jaxsd.fit.estimate import fit_swimmer
-    from jaxsd.io.files import PICTURES, atomic, check_distinct, check_output
 
     figure = out or _unused_name(files[0].stem)
     if figure.suffix.lower() not in PICTURES:

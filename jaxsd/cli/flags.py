@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from jaxsd.model.options import Option
-from jaxsd.model.settings import OPTIONS
+from jaxsd.settings.options import Option
+from jaxsd.settings.run import OPTIONS
 
 Flag = Annotated[bool, Parameter(negative="", show_default=False)]
 

@@ -11,7 +11,7 @@ from cyclopts import Parameter
 from jaxsd.cli.flags import Flag, SettingFlags, given
 from jaxsd.cli.startup import start_jax
 from jaxsd.errors import InputError, JaxsdWarning, SimulationError
-from jaxsd.model.settings import OPTIONS, overruled
+from jaxsd.settings.run import OPTIONS, overruled
 
 _LARGEST_PICTURE = 100_000_000  # bytes
 
@@ -44,8 +44,8 @@ def run(
         quiet: Show no progress bar and no statistics.
     """
     start_jax()
-    from jaxsd.io.files import check_distinct, check_picture
-    from jaxsd.job.execute import run_job, settings_for
+    from jaxsd.files import check_distinct, check_picture
+    from jaxsd.runner.single import run_job, settings_for
 
     settings = settings_for(_table(like, file, given(flags)), out, force)
     inputs = [path for path in (file, settings.start and Path(settings.start)) if path and path != like]
@@ -54,24 +54,25 @@ def run(
     title = f"jaxsd run {settings.digest().hex()[:16]}"
     if picture is not None:
         check_picture(picture, overwrite=force or _is_titled(picture, title))
-    ledger = run_job(settings, out, force, not quiet, checkpoint_every)
-    for message in ledger.warnings:
+    store = run_job(settings, out, force, not quiet, checkpoint_every)
+    for message in store.warnings:
         warnings.warn(message, JaxsdWarning, stacklevel=1)
-    if ledger.failures:
-        raise SimulationError("\n".join(ledger.failures) + (f"\nSee {out}." if ledger.finished else ""))
+    if store.failures:
+        raise SimulationError("\n".join(store.failures) + (f"\nSee {out}." if store.finished else ""))
     if picture is not None or not quiet:
         _show(out, picture, title, quiet)
 
 
 def _table(like: Path | None, file: Path | None, flags: dict[str, Any]) -> dict[str, Any]:
-    from jaxsd.job.table import read_toml, to_repeat
+    from jaxsd.runner.table import read_toml, to_repeat
 
     if file is not None and not file.exists() and re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", str(file)):
         raise InputError(
             f"{file} is one value too many. Each option of jaxsd run takes one value, or three for a vector. To run "
             "several, list them in a file for jaxsd sweep, as in s0 = [1, -1]."
         )
-    table, own = to_repeat(like) if like else {}, overruled(read_toml(file) if file else {}, flags)
+    table = to_repeat(like) if like else {}
+    own = overruled(read_toml(file) if file else {}, flags)
     for name, option in OPTIONS.items():
         if option.code and table.get(name) and name not in own:
             flag = f"--{name.replace('_', '-')} {table[name]}"
@@ -82,7 +83,7 @@ def _table(like: Path | None, file: Path | None, flags: dict[str, Any]) -> dict[
 
 
 def _is_titled(picture: Path, title: str) -> bool:
-    from jaxsd.io.files import read_small
+    from jaxsd.files import read_small
 
     with suppress(OSError, InputError):
         return title.encode() in read_small(picture, _LARGEST_PICTURE)

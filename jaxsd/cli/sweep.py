@@ -28,7 +28,7 @@ def sweep(
         checkpoint_every: Seconds between checkpoints. By default 10, and more as a sweep grows long.
     """
     start_jax()
-    from jaxsd.sweep.execute import run_sweep
+    from jaxsd.runner.sweep import run_sweep
 
     outcome = run_sweep(
         file, out, scheduler=scheduler, dry_run=dry_run, progress=True, checkpoint_every=checkpoint_every

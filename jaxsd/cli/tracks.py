@@ -12,7 +12,7 @@ from cyclopts import Parameter
 from jaxsd.cli.flags import Flag
 
 if TYPE_CHECKING:
-    from jaxsd.model.tracks import Tracks, Velocities
+    from jaxsd.tracks.tracks import Tracks, Velocities
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +85,7 @@ def tracks(
         picture: Also draw the tracks and their speeds as they were read, as PNG, PDF or SVG.
         force: Replace the picture if it exists.
     """
-    from jaxsd.io.files import check_distinct, check_picture
+    from jaxsd.files import check_distinct, check_picture
 
     if picture is not None:
         check_distinct([picture], [file])

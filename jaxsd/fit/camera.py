@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
-from jaxsd.fit.life import Traits
+from jaxsd.fit.life import CellScores
 
 TICKS = 2  # known positions in a frame
 STAY_SCORES = np.linspace(-2.8, 2.8, 15)
@@ -31,7 +31,7 @@ class Camera(NamedTuple):
     drift_y: Any = 0.0
 
 
-class Lens(NamedTuple):
+class Acquisition(NamedTuple):
     """The known part. Positions are rounded to `grid` unless that is 0, and `depth` is that of the layer in focus."""
 
     interval: Any
@@ -52,10 +52,15 @@ class Errors(NamedTuple):
 
 
 def film(
-    path: Float[Array, "tick cell axis"], camera: Camera, lens: Lens, errors: Errors, diffusivity: Float[Array, " cell"]
+    path: Float[Array, "tick cell axis"],
+    camera: Camera,
+    lens: Acquisition,
+    errors: Errors,
+    diffusivity: Float[Array, " cell"],
 ) -> Float[Array, "frame cell seen"]:
     """The positions that a tracker reports: the mean over each exposure, whose middle is every second tick."""
-    path, share = path[..., : errors.noise.shape[-1]], camera.exposure
+    path = path[..., : errors.noise.shape[-1]]
+    share = camera.exposure
     seen = path[1::TICKS] + share / 4 * (path[:-1:TICKS] - 2 * path[1::TICKS] + path[2::TICKS])
     # Between two ticks a Brownian path strays from the straight line.
     straying = diffusivity[:, None] * lens.interval / TICKS * (share / 3 - share**2 / 4)
@@ -66,7 +71,7 @@ def film(
     return jnp.where(lens.grid > 0, pixel * jnp.round(seen / pixel + errors.offset), seen)
 
 
-def stay_score(camera: Camera, traits: Traits) -> Any:
+def stay_score(camera: Camera, traits: CellScores) -> Any:
     """The normal score of the length of each cell's track, among the tracks that steps lie on."""
     return (1 - camera.lingering**2) ** 0.5 * traits.stay - camera.lingering * traits.speed
 

@@ -11,29 +11,33 @@ import numpy as np
 import xarray as xr
 
 from jaxsd.fit.camera import Camera
-from jaxsd.fit.doubts import KINDS, Verdict, doubts, in_chamber
+from jaxsd.fit.doubts import KINDS, SignTest, doubts, in_chamber
 from jaxsd.fit.intervals import Uncertainty, uncertainty
-from jaxsd.fit.life import Life, Traits, relative_speeds
+from jaxsd.fit.life import CellParameters, CellScores, relative_speeds
 from jaxsd.fit.movies import Subject
-from jaxsd.fit.optimise import Findings
+from jaxsd.fit.optimise import OptimiserResult
 from jaxsd.fit.pair_table import lone_speed
-from jaxsd.fit.problem import Estimate, Problem
+from jaxsd.fit.problem import Estimate, FitProblem
 from jaxsd.fit.request import LAM_RANGE
 from jaxsd.fit.result import Fit, Parameter, as_pair
 from jaxsd.fit.terms import Cells
 from jaxsd.model.units import Units
 
-_POOR_CHI_SQUARE, _POOR_GAP, _POOR_GAP_OF_PLAIN = 3.0, 0.05, 0.03
+_POOR_CHI_SQUARE = 3.0
+_POOR_GAP = 0.05
+_POOR_GAP_OF_PLAIN = 0.03
 _WIDEST_USEFUL = 3.0  # the ratio of an interval's ends
 _SATURATING = 1.5  # a strength past which pullers stick, and respond no more than weaker ones
-_CELLS = Traits.deal(np.random.default_rng(0), 512)
+_CELLS = CellScores.deal(np.random.default_rng(0), 512)
 _ENDS = np.array([-1.0, 1.0])
 
 
-def claim(problem: Problem, found: Findings) -> Fit:
-    request, errors = problem.request, uncertainty(problem, found)
+def build_result(problem: FitProblem, found: OptimiserResult) -> Fit:
+    request = problem.request
+    errors = uncertainty(problem, found)
     estimate = found.last.estimate._replace(driven=errors.driven)
-    plain, cameras = problem.cells is Cells.PLAIN, problem.parameters.unpack(estimate.vector)[1]
+    plain = problem.cells is Cells.PLAIN
+    cameras = problem.parameters.unpack(estimate.vector)[1]
     poor = errors.reduced_chi_square > _POOR_CHI_SQUARE and errors.gap > (_POOR_GAP_OF_PLAIN if plain else _POOR_GAP)
     verdict = _verdict(problem, estimate, errors, poor)
     cell = _cell(problem, estimate, errors)
@@ -89,31 +93,41 @@ def _as_squirmers(fit: Fit, measured: tuple[float, float] | None) -> Fit:
     return dataclasses.replace(fit, **found)
 
 
-def _verdict(problem: Problem, estimate: Estimate, errors: Uncertainty, poor: bool) -> Verdict:
+def _verdict(problem: FitProblem, estimate: Estimate, errors: Uncertainty, poor: bool) -> SignTest:
     """A sign needs both the descent and the plain slopes of the response."""
     rough, rough_margin = problem.rough
     if problem.cells is Cells.PASSIVE:
-        return Verdict(0.0, np.inf, 0, poor)
+        return SignTest(0.0, np.inf, 0, poor)
     if problem.own is not None or not problem.drives:
-        return Verdict(rough, rough_margin, problem.seen_sign, poor)
-    strength, margin = float(estimate.driven[0]), errors.margin(0)
+        return SignTest(rough, rough_margin, problem.seen_sign, poor)
+    strength = float(estimate.driven[0])
+    margin = errors.margin(0)
     agreed = problem.cells is Cells.LIVELY and abs(strength) > 1.3 * margin and np.sign(strength) * rough > rough_margin
-    return Verdict(strength, margin, int(np.sign(strength)) if agreed else problem.seen_sign, poor)
+    return SignTest(strength, margin, int(np.sign(strength)) if agreed else problem.seen_sign, poor)
 
 
-def _of_swimming(problem: Problem, estimate: Estimate, errors: Uncertainty, verdict: Verdict) -> dict[str, Any]:
-    request, speed, speed_margin = problem.request, math.exp(estimate.vector[0]), errors.margin(1)
-    speeds, drive = speed * np.exp(speed_margin * _ENDS), speed / request.speed_per_stresslet  # λ|S₀|
+def _of_swimming(problem: FitProblem, estimate: Estimate, errors: Uncertainty, verdict: SignTest) -> dict[str, Any]:
+    request = problem.request
+    speed = math.exp(estimate.vector[0])
+    speed_margin = errors.margin(1)
+    speeds = speed * np.exp(speed_margin * _ENDS)
+    drive = speed / request.speed_per_stresslet  # λ|S₀|
     if request.s0 is None:
         lam, lams, identifiable = _lam(verdict, problem.cells is Cells.PLAIN and problem.drives)
         margins = np.hypot(np.log(lams / lam)[::-1], speed_margin) * _ENDS
     else:
-        lam, lams, margins = drive / request.s0, speeds / speed * drive / request.s0, np.zeros(2)
+        lam = drive / request.s0
+        lams = speeds / speed * drive / request.s0
+        margins = np.zeros(2)
         identifiable = bool(lams[1] < _WIDEST_USEFUL * lams[0])
     units = Units(request.radius, request.radius * speed, request.viscosity)
     if problem.cells is Cells.PASSIVE:
-        speed, speeds = 0.0, np.array([0, max(each.speed_limit or 0 for each in problem.data_sets)])
-        lam, lams, drive, identifiable = LAM_RANGE[1], np.array([1e-3, LAM_RANGE[1]]), 0.0, False
+        speed = 0.0
+        speeds = np.array([0, max(each.speed_limit or 0 for each in problem.data_sets)])
+        lam = LAM_RANGE[1]
+        lams = np.array([1e-3, LAM_RANGE[1]])
+        drive = 0.0
+        identifiable = False
         units = Units(request.radius, request.radius, request.viscosity)
     return {
         "lam": lam,
@@ -128,10 +142,12 @@ def _of_swimming(problem: Problem, estimate: Estimate, errors: Uncertainty, verd
     }
 
 
-def _lam(verdict: Verdict, by_course: bool) -> tuple[float, np.ndarray, bool]:
+def _lam(verdict: SignTest, by_course: bool) -> tuple[float, np.ndarray, bool]:
     """λ, its interval, and whether that is of use. Without a sign the interval runs to the end of the range."""
-    size, margin = abs(verdict.strength), verdict.margin
-    low, high = size - margin, size + margin
+    size = abs(verdict.strength)
+    margin = verdict.margin
+    low = size - margin
+    high = size + margin
     if by_course:  # changes of course grow with κ², whatever its sign
         low, high = np.sqrt(np.maximum(size**2 + 2 * size * margin * _ENDS, 0))
     if low > 0 and (verdict.sign or by_course) and not (by_course and verdict.poor):
@@ -141,8 +157,11 @@ def _lam(verdict: Verdict, by_course: bool) -> tuple[float, np.ndarray, bool]:
     return float(np.clip(1 / max(size, 1e-9), lowest, highest)), np.array([lowest, highest]), False
 
 
-def _of_own_model(problem: Problem, estimate: Estimate, errors: Uncertainty) -> dict[str, Any]:
-    request, own, scene, count = problem.request, problem.own, problem.scenes[0], len(estimate.driven)
+def _of_own_model(problem: FitProblem, estimate: Estimate, errors: Uncertainty) -> dict[str, Any]:
+    request = problem.request
+    own = problem.own
+    scene = problem.scenes[0]
+    count = len(estimate.driven)
     assert own is not None and scene is not None
 
     def swimming(driven: Any) -> Any:
@@ -150,7 +169,8 @@ def _of_own_model(problem: Problem, estimate: Estimate, errors: Uncertainty) -> 
         s0 = scene.lone_speed * abs(swimmer.s0).mean() / request.speed_per_stresslet
         return jnp.array([swimmer.lam.mean(), s0, request.radius * scene.lone_speed * swimmer.speed.mean()])
 
-    covariance, slopes = errors.covariance[:count, :count], np.nan_to_num(jax.jacfwd(swimming)(estimate.driven))
+    covariance = errors.covariance[:count, :count]
+    slopes = np.nan_to_num(jax.jacfwd(swimming)(estimate.driven))
     margins = 1.96 * np.sqrt(np.diag(slopes @ covariance @ slopes.T))
     numbers: dict[str, Any] = {"units": Units(request.radius, request.radius, request.viscosity)}
     for name, value, margin in zip(
@@ -168,7 +188,7 @@ def _of_own_model(problem: Problem, estimate: Estimate, errors: Uncertainty) -> 
 
 
 def _in_laboratory(
-    life: Life, cameras: Sequence[Camera], radius: float, planar: bool, interval: float
+    life: CellParameters, cameras: Sequence[Camera], radius: float, planar: bool, interval: float
 ) -> dict[str, tuple[str, float, str]]:
     """By name: the parameter without which a term is off, its value and its unit."""
     speeds = np.asarray(relative_speeds(life, _CELLS))
@@ -197,16 +217,20 @@ def _in_laboratory(
     }
 
 
-def _cell(problem: Problem, estimate: Estimate, errors: Uncertainty) -> dict[str, dict[str, Any]]:
+def _cell(problem: FitProblem, estimate: Estimate, errors: Uncertainty) -> dict[str, dict[str, Any]]:
     """Intervals come from parameters that are drawn with the fit's covariance."""
-    limits, request, count = problem.parameters, problem.request, len(estimate.driven)
+    limits = problem.parameters
+    request = problem.request
+    count = len(estimate.driven)
     drawn = problem.random(0).multivariate_normal(estimate.vector, errors.covariance[count:, count:], 400, "ignore")
-    planar, interval = request.geometry.planar, problem.data_sets[0].course.interval
+    planar = request.geometry.planar
+    interval = problem.data_sets[0].course.interval
     best, *others = (
         _in_laboratory(*limits.unpack(vector), request.radius, planar, interval)
         for vector in [estimate.vector, *np.clip(drawn, limits.low, limits.high)]
     )
-    cell, spreads = {}, problem.own is None and problem.cells is not Cells.PASSIVE
+    cell = {}
+    spreads = problem.own is None and problem.cells is not Cells.PASSIVE
     for name, (switch, value, unit) in best.items():
         if (value and estimate.free[limits.names == switch].any()) or (name == "spread" and spreads):
             low, high = np.quantile([other[name][1] for other in others], [0.025, 0.975])

@@ -9,17 +9,18 @@ from jaxtyping import Float, Int
 from scipy.spatial import ConvexHull, QhullError
 
 from jaxsd.errors import InputError
-from jaxsd.fit.camera import Lens
+from jaxsd.fit.camera import Acquisition
 from jaxsd.fit.geometry import DENSEST, Geometry
 from jaxsd.fit.pair_table import pair_table
-from jaxsd.fit.statistics.course import Course, course_of_speeds, course_of_tracks
+from jaxsd.fit.statistics.course import TrackStatistics, course_of_speeds, course_of_tracks
 from jaxsd.fit.statistics.response import NO_RESPONSE, Encounters, NeighbourResponse, stride_of
-from jaxsd.model.tracks import Tracks, Velocities
+from jaxsd.tracks.tracks import Tracks, Velocities
 
 Data = Tracks | Velocities
 DILUTE = 0.01  # below this fraction, neighbours change no distribution visibly
 _THINNEST_VIEW = 2.0
-_FEWEST_STEPS, _LONGEST_STEP = 100, 20.0
+_FEWEST_STEPS = 100
+_LONGEST_STEP = 20.0
 _PERSISTENT = 3.3  # standard errors
 
 
@@ -62,7 +63,7 @@ class DataSet:
     """
 
     data: Data
-    course: Course
+    course: TrackStatistics
     view: View
     response: NeighbourResponse = NO_RESPONSE
     stride: int = 1
@@ -71,10 +72,10 @@ class DataSet:
     speed_limit: float | None = None
 
     @property
-    def lens(self) -> Lens:
+    def lens(self) -> Acquisition:
         # Where no track ends, no cell leaves the focus, however thin a layer their number suggests.
         projects = self.view.depth is not None and self.shows_neighbours and self.view.has_edges
-        return Lens(self.course.interval, self.course.grid, self.view.depth if projects else np.inf)
+        return Acquisition(self.course.interval, self.course.grid, self.view.depth if projects else np.inf)
 
 
 def dimensions_of(data: Data) -> int:
@@ -97,10 +98,12 @@ def measured(data: Data, radius: float, fraction: float | None, geometry: Geomet
         )
     if isinstance(data, Velocities):
         assert fraction is not None
-        sides, depth = np.full(max(data.dimensions, 2), 100.0), None if geometry.planar or course.axes == 3 else 10.0
+        sides = np.full(max(data.dimensions, 2), 100.0)
+        depth = None if geometry.planar or course.axes == 3 else 10.0
         return DataSet(data, course, View(fraction, sides, depth, 20, [np.arange(30)], 30))
 
-    view, stride = _view_of(data, radius, fraction, geometry), stride_of(data, radius)
+    view = _view_of(data, radius, fraction, geometry)
+    stride = stride_of(data, radius)
     if view.fraction > DENSEST[geometry.planar]:
         raise InputError(f"The cells would fill {view.fraction:.0%} of the view. Check --radius and --pixel-size.")
     reach = geometry.reach(view.fraction)
@@ -118,16 +121,19 @@ def measured(data: Data, radius: float, fraction: float | None, geometry: Geomet
 
 
 def _view_of(tracks: Tracks, radius: float, fraction: float | None, geometry: Geometry) -> View:
-    position, moments = tracks.position / radius, np.unique(tracks.frame)
+    position = tracks.position / radius
+    moments = np.unique(tracks.frame)
     spots = np.unique(np.c_[tracks.track, tracks.frame], axis=0)
     frames = [own - own[0] for own in np.split(spots[:, 1], np.flatnonzero(np.diff(spots[:, 0])) + 1) if len(own) > 1]
     starts = moments[~np.isin(moments, tracks.frame[tracks.links[:, 1]])]
-    sides, cells = np.maximum(np.ptp(position, axis=0), 2), len(position) / len(moments)
+    sides = np.maximum(np.ptp(position, axis=0), 2)
+    cells = len(position) / len(moments)
     view = View(0.0, sides, None, cells, frames, math.ceil(len(moments) / len(starts)))
 
     # The cells at the rim mark a field of any shape. A lone cell is alone, however little it roams.
     at_first = position[np.isin(tracks.frame, starts)]
-    field, first_field = _extent(position), _extent(at_first)
+    field = _extent(position)
+    first_field = _extent(at_first)
     disperses = not view.has_edges and cells >= 5 and len(at_first) >= 200 and first_field < 0.6 * field
     density = cells / first_field if disperses else (cells - 1) / field
     view = view._replace(fraction=density * geometry.measure if fraction is None else fraction, disperses=disperses)
@@ -149,13 +155,15 @@ def _speed_limit(tracks: Tracks, radius: float) -> float | None:
     """A swimmer goes on as it went. Noise and blur tie together only moves that share a point, so one frame is left
     between two moves, and the mean move, which is a current's, is taken off. Headings must persist as well as moves,
     since a few long moves can be errors of tracking."""
-    limit, track = None, np.unique(tracks.track, return_inverse=True)[1]
+    limit = None
+    track = np.unique(tracks.track, return_inverse=True)[1]
     for lag in (1, 4, 10):
         chains = tracks.chains(2 * lag + 1)
         if len(chains) < 30:
             continue
         points = tracks.position[chains[:, [0, lag, lag + 1, 2 * lag + 1]]] / (radius * lag * tracks.frame_interval)
-        first, second = points[:, 1] - points[:, 0], points[:, 3] - points[:, 2]
+        first = points[:, 1] - points[:, 0]
+        second = points[:, 3] - points[:, 2]
         current = (first + second).mean(axis=0) / 2 if track.max() >= 5 else 0
         moves = np.array([first, second]) - current
         products, cosines = (

@@ -9,12 +9,12 @@ import numpy as np
 from jaxsd.fit.data import DILUTE, DataSet, measured
 from jaxsd.fit.intervals import Uncertainty
 from jaxsd.fit.pair_table import lone_speed
-from jaxsd.fit.problem import Problem
+from jaxsd.fit.problem import FitProblem
 from jaxsd.fit.request import LAM_RANGE
 from jaxsd.fit.result import Fit, Kind
 from jaxsd.fit.statistics.response import rough_strength
 from jaxsd.fit.terms import Cells
-from jaxsd.model.tracks import Tracks, Velocities
+from jaxsd.tracks.tracks import Tracks, Velocities
 
 KINDS: dict[int, Kind | None] = {1: "puller", -1: "pusher", 0: None}
 _FEW_TRACKS = 20
@@ -22,7 +22,7 @@ _UNLIKELY = 0.002
 _USUAL_CHAMBER = 4.0
 
 
-class Verdict(NamedTuple):
+class SignTest(NamedTuple):
     """κ with its margin of 95%, the sign that the data shows or 0, and whether the fit is poor."""
 
     strength: float
@@ -31,8 +31,9 @@ class Verdict(NamedTuple):
     poor: bool
 
 
-def doubts(problem: Problem, fit: Fit, errors: Uncertainty, verdict: Verdict) -> Iterator[str]:
-    request, plain = problem.request, problem.cells is Cells.PLAIN
+def doubts(problem: FitProblem, fit: Fit, errors: Uncertainty, verdict: SignTest) -> Iterator[str]:
+    request = problem.request
+    plain = problem.cells is Cells.PLAIN
     if not fit.swims:
         yield (
             "Nothing shows that these cells swim: no course lasts from one move to the next, and diffusion, blur and "
@@ -90,7 +91,7 @@ def _of_data(sets: Sequence[DataSet]) -> Iterator[str]:
         yield f"The data holds only {clusters} independent tracks or stretches, so intervals may be too narrow."
 
 
-def _of_lam(problem: Problem, fit: Fit, errors: Uncertainty, verdict: Verdict) -> Iterator[str]:
+def _of_lam(problem: FitProblem, fit: Fit, errors: Uncertainty, verdict: SignTest) -> Iterator[str]:
     if problem.request.s0 is not None:
         if not LAM_RANGE[0] <= fit.lam <= LAM_RANGE[1]:
             yield f"λ lies outside the simulated range, {LAM_RANGE[0]:g} to {LAM_RANGE[1]:g}. Check the units of S₀."
@@ -107,7 +108,7 @@ def _of_lam(problem: Problem, fit: Fit, errors: Uncertainty, verdict: Verdict) -
         why = "the model does not account for the data" if verdict.poor else "many values fit"
         yield (
             f"λ is not identifiable: {why}. Without S₀, λ shows only in how cells disturb one another"
-            + ", and at this concentration they hardly do" * (max(fit.concentration) < 2 * DILUTE)
+            + (", and at this concentration they hardly do" if max(fit.concentration) < 2 * DILUTE else "")
             + ". It would help to give S₀ (--s0), or to measure denser suspensions, with more and longer tracks and "
             "less noise."
         )
@@ -124,7 +125,8 @@ def _how_to_do_better(sets: Sequence[DataSet], margin: float, sign: int, bound: 
             "(--s0), or to film a denser monolayer: at an area fraction of 0.05, 10,000 points show a λ of up to 2."
         )
     wanted = max(2, 2 * bound)
-    more, fraction = (2.5 * wanted * margin) ** 2, max(each.view.fraction for each in sets)
+    more = (2.5 * wanted * margin) ** 2
+    fraction = max(each.view.fraction for each in sets)
     # In one field of view, encounters grow with the square of the concentration.
     denser = fraction * math.sqrt(more)
     return (
@@ -133,17 +135,19 @@ def _how_to_do_better(sets: Sequence[DataSet], margin: float, sign: int, bound: 
         + (
             f", or as dense as a fraction of {denser:.2g}."
             if fraction < denser < 0.3
-            else ", or far denser." * (more > 1)
+            else (", or far denser." if more > 1 else "")
         )
     ).removesuffix(".") + "."
 
 
-def in_chamber(problem: Problem, fit: Fit) -> str | None:
+def in_chamber(problem: FitProblem, fit: Fit) -> str | None:
     """Walls slow a cell, and screen its flow. The response is measured again, against that flow."""
-    request, geometry = problem.request, problem.request.geometry
+    request = problem.request
+    geometry = problem.request.geometry
     if geometry.has_walls or not geometry.planar or not fit.swims or problem.own is not None:
         return None
-    walled, start = geometry._replace(ceiling=_USUAL_CHAMBER), "In a chamber four radii high, "
+    walled = geometry._replace(ceiling=_USUAL_CHAMBER)
+    start = "In a chamber four radii high, "
     slower = lone_speed(walled) / lone_speed(geometry)
     if request.s0 is not None:
         return f"{start}λ would be {1 / slower:.2g} times as large, for the same S₀."

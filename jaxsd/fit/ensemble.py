@@ -16,24 +16,27 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.behaviours import Lively
-from jaxsd.driver.starts import random_state
-from jaxsd.driver.stepping import init, step
-from jaxsd.dynamics.cursor import Cursor
 from jaxsd.errors import InputError
-from jaxsd.fit.camera import TICKS, Camera, Errors, Lens, film, stay_score
+from jaxsd.fit.camera import TICKS, Acquisition, Camera, Errors, film, stay_score
 from jaxsd.fit.geometry import Geometry
-from jaxsd.fit.life import Life, Traits, diffusivities, lively, relative_speeds
+from jaxsd.fit.life import CellParameters, CellScores, diffusivities, lively, relative_speeds
 from jaxsd.fit.lone import SPAN_TICKS
 from jaxsd.fit.pair_table import PairTable
 from jaxsd.fit.request import Build
 from jaxsd.fit.statistics.course import SPAN, Scales, simulated_features
 from jaxsd.fit.statistics.response import BANDS, REGRESSORS, Regression, design_in_box, solved
-from jaxsd.model.compiling import quick_jit
+from jaxsd.integrate.cursor import Cursor
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
+from jaxsd.numerics.compiling import quick_jit
+from jaxsd.runner.starts import random_state
+from jaxsd.runner.stepping import init, step
 
 MEMBERS = 4
-_HORIZON, _SETTLING, _LONGEST_STEP = 4.0, 30.0, 0.22  # radii of swimming
+# In radii of swimming.
+_HORIZON = 4.0
+_SETTLING = 30.0
+_LONGEST_STEP = 0.22
 _STRETCHES = (4, 6, 8, 12, 16, 24, 40)  # in frames; few, so that like movies share their programs
 _WILDEST = 6.0  # radii that a cell may move for a unit change of a parameter; only collisions do more
 _REMEMBERED = 20  # stretches, over which the information of the response is averaged
@@ -57,7 +60,7 @@ class OwnModel(NamedTuple):
         return model
 
 
-class Scene(NamedTuple):
+class Suspension(NamedTuple):
     """All that a suspension's programs are compiled for.
 
     Attributes:
@@ -94,22 +97,23 @@ class Scene(NamedTuple):
     def kept(self) -> int:
         return self.frames + max(SPAN, 2 * self.stride)
 
-    def model(self, life: Life, driven: Float[Array, " driven"], traits: Traits) -> tuple[Model, Any]:
+    def model(self, life: CellParameters, driven: Float[Array, " driven"], traits: CellScores) -> tuple[Model, Any]:
         """With the length of a second in it. `driven` is κ, or the parameters of the user's model."""
         if self.own is not None:
             return self.own.model(driven, self.domain), 1.0
-        second, strength = jnp.exp(life.log_speed), driven[0] + jnp.where(abs(driven[0]) < 1e-3, 2e-3, 0)
+        second = jnp.exp(life.log_speed)
+        strength = driven[0] + jnp.where(abs(driven[0]) < 1e-3, 2e-3, 0)
         behaviour = lively(life, traits, second) if self.lives else Lively()
         drive = relative_speeds(life, traits) / self.lone_speed
         return self.geometry.model(self.domain, drive, strength, behaviour=behaviour), second
 
 
-class Setting(NamedTuple):
+class DataSetNumbers(NamedTuple):
     """The numbers of one data set. `thinning` is the share of the cells in a deep view that one box holds."""
 
-    life: Life
+    life: CellParameters
     camera: Camera
-    lens: Lens
+    lens: Acquisition
     scales: Scales
     table: PairTable
     regression: Regression
@@ -121,7 +125,7 @@ class Ensemble(NamedTuple):
     """`path` has the last `Scene.kept` frames, and `pushes` is as in `Paths`."""
 
     cursors: Cursor
-    traits: Traits
+    traits: CellScores
     path: Float[Array, "member tick n axis"]
     pushes: Float[Array, "member tick n push"]
     information: Float[Array, "2 regressor regressor"]
@@ -129,7 +133,7 @@ class Ensemble(NamedTuple):
     key: PRNGKeyArray
 
 
-class Sighting(NamedTuple):
+class Features(NamedTuple):
     """Each member's features in one stretch."""
 
     course: Float[Array, "member feature"]
@@ -142,9 +146,11 @@ def pace(step: float) -> tuple[int, int]:
     return frames, math.ceil(step / TICKS / _LONGEST_STEP)
 
 
-def begin(scene: Scene, setting: Setting, driven: Float[Any, " driven"], random: np.random.Generator) -> Ensemble:
+def begin(
+    scene: Suspension, setting: DataSetNumbers, driven: Float[Any, " driven"], random: np.random.Generator
+) -> Ensemble:
     """Suspensions in their steady state."""
-    traits = Traits(*(part.reshape(MEMBERS, -1) for part in Traits.deal(random, MEMBERS * scene.n)))
+    traits = CellScores(*(part.reshape(MEMBERS, -1) for part in CellScores.deal(random, MEMBERS * scene.n)))
     ensemble = compiled(_first, True)(scene, setting, driven, traits, jax.random.key(random.integers(2**31)))
     filling = -(-scene.kept // scene.frames)
     for stretch in range(filling + min(math.ceil(_SETTLING / (scene.frames * setting.scales.typical[0])), 40)):
@@ -152,17 +158,19 @@ def begin(scene: Scene, setting: Setting, driven: Float[Any, " driven"], random:
     return ensemble
 
 
-def run(scene: Scene, setting: Setting, driven: Float[Any, " driven"], ensemble: Ensemble) -> tuple[Sighting, Ensemble]:
-    """`sight`, compiled."""
-    return compiled(sight)(scene, setting, driven, ensemble)
+def run(
+    scene: Suspension, setting: DataSetNumbers, driven: Float[Any, " driven"], ensemble: Ensemble
+) -> tuple[Features, Ensemble]:
+    """`simulate_features`, compiled."""
+    return compiled(simulate_features)(scene, setting, driven, ensemble)
 
 
-def sight(
-    scene: Scene, setting: Setting, driven: Float[Array, " driven"], before: Ensemble
-) -> tuple[Sighting, Ensemble]:
+def simulate_features(
+    scene: Suspension, setting: DataSetNumbers, driven: Float[Array, " driven"], before: Ensemble
+) -> tuple[Features, Ensemble]:
     """One more stretch, and what the camera makes of it."""
     cursors, path, pushes = each_member(partial(_stretch, scene, setting, driven), before.traits, before.cursors)
-    path = jnp.concatenate([before.path[:, path.shape[1] :], _tamed(path)], axis=1)
+    path = jnp.concatenate([before.path[:, path.shape[1] :], _clip_tangent(path)], axis=1)
     pushes = jnp.concatenate([before.pushes, pushes], axis=1)[:, -SPAN_TICKS:]
 
     # A member whose step failed is left out, and goes on as a copy of the first good one.
@@ -180,14 +188,15 @@ def sight(
     share = 1 / jnp.minimum(before.stretches + 1, _REMEMBERED)
     information = before.information + share * (information.mean(axis=0) - before.information)
     after = Ensemble(cursors, before.traits, path, pushes, information, before.stretches + 1, key)
-    return Sighting(course, slopes[..., :BANDS].reshape(MEMBERS, -1)), after
+    return Features(course, slopes[..., :BANDS].reshape(MEMBERS, -1)), after
 
 
 def filmed(
-    scene: Scene, setting: Setting, traits: Traits, path: Float[Array, "tick n axis"], key: PRNGKeyArray
+    scene: Suspension, setting: DataSetNumbers, traits: CellScores, path: Float[Array, "tick n axis"], key: PRNGKeyArray
 ) -> Array:
     """Where three dimensions are seen from above, the true height is kept as the last axis."""
-    frames, keys = len(path) // TICKS, jax.random.split(key)
+    frames = len(path) // TICKS
+    keys = jax.random.split(key)
     normal = jax.random.normal(keys[0], (frames, scene.n, scene.axes + 1), path.dtype)
     errors = Errors.of(normal, jax.random.uniform(keys[1], (scene.n, scene.axes), path.dtype))
     seen = film(path, setting.camera, setting.lens, errors, diffusivities(setting.life, traits) * (scene.own is None))
@@ -197,7 +206,9 @@ def filmed(
 @cache
 def compiled(function: Any, brief: bool = False) -> Any:
     """For a function of a scene. Two threads that need a new program wait for one compilation."""
-    jitted, lock, ready = quick_jit(function, brief, static_argnums=0), Lock(), set()
+    jitted = quick_jit(function, brief, static_argnums=0)
+    lock = Lock()
+    ready = set()
 
     def call(scene: Any, *arguments: Any) -> Any:
         with nullcontext() if scene in ready else lock:
@@ -215,14 +226,17 @@ def each_member(function: Any, *members: Any) -> Any:
     return jax.vmap(function)(*members)
 
 
-def _first(scene: Scene, setting: Setting, driven: Array, traits: Traits, key: PRNGKeyArray) -> Ensemble:
-    def started(traits: Traits, key: PRNGKeyArray) -> Cursor:
+def _first(
+    scene: Suspension, setting: DataSetNumbers, driven: Array, traits: CellScores, key: PRNGKeyArray
+) -> Ensemble:
+    def started(traits: CellScores, key: PRNGKeyArray) -> Cursor:
         model, second = scene.model(setting.life, driven, traits)
         placing, key = jax.random.split(key)
         state = random_state(placing, model.domain, scene.n, shape=model.shape)
         return init(model, state, second * setting.lens.interval / (TICKS * scene.substeps), key)
 
-    keys, dimensions = jax.random.split(key, MEMBERS + 1), scene.geometry.dimensions
+    keys = jax.random.split(key, MEMBERS + 1)
+    dimensions = scene.geometry.dimensions
     cursors = each_member(started, traits, keys[1:])
     path = jnp.repeat(cursors.state.position[:, None, :, :dimensions], TICKS * scene.kept + 1, axis=1)
     pushes = jnp.zeros((MEMBERS, SPAN_TICKS, scene.n, 2 * dimensions - 1), path.dtype)
@@ -231,14 +245,17 @@ def _first(scene: Scene, setting: Setting, driven: Array, traits: Traits, key: P
 
 
 def _stretch(
-    scene: Scene, setting: Setting, driven: Array, traits: Traits, cursor: Cursor
+    scene: Suspension, setting: DataSetNumbers, driven: Array, traits: CellScores, cursor: Cursor
 ) -> tuple[Cursor, Array, Array]:
-    model, dimensions = scene.model(setting.life, driven, traits)[0], scene.geometry.dimensions
+    model = scene.model(setting.life, driven, traits)[0]
+    dimensions = scene.geometry.dimensions
 
     def pushes(cursor: Cursor) -> Float[Array, "n push"]:
         if scene.own is not None:
             return jnp.zeros((scene.n, 2 * dimensions - 1), driven.dtype)
-        memory, ahead, moving = cursor.state.memory, cursor.state.orientation, cursor.motion
+        memory = cursor.state.memory
+        ahead = cursor.state.orientation
+        moving = cursor.motion
         axes = jnp.stack([ahead, jnp.cross(memory.up, ahead), memory.up], axis=1)
         activity, turn = model.behaviour.in_own_axes(memory)  # type: ignore[union-attr]
         velocity = jnp.vecdot(axes, moving.velocity[:, None]) - memory.slide
@@ -256,15 +273,17 @@ def _stretch(
 
 
 def _features(
-    scene: Scene, setting: Setting, traits: Traits, course: Array, path: Array, key: PRNGKeyArray
+    scene: Suspension, setting: DataSetNumbers, traits: CellScores, course: Array, path: Array, key: PRNGKeyArray
 ) -> tuple[Array, Array, Array]:
-    seen, depth = filmed(scene, setting, traits, course, key), setting.lens.depth
+    seen = filmed(scene, setting, traits, course, key)
+    depth = setting.lens.depth
     stay = stay_score(setting.camera, traits)
     features = simulated_features(seen[..., : scene.axes], stay, seen[..., -1] / depth, setting.scales, scene.frames)
     if not scene.stride:
         return features, jnp.zeros((2, REGRESSORS, REGRESSORS), path.dtype), jnp.zeros((2, REGRESSORS), path.dtype)
     seen = filmed(scene, setting, traits, path, key)[-(scene.frames + 2 * scene.stride) :]
-    in_focus, reach = seen[..., -1] % scene.side < depth, scene.geometry.reach(scene.fraction)
+    in_focus = seen[..., -1] % scene.side < depth
+    reach = scene.geometry.reach(scene.fraction)
     design = design_in_box(
         seen[..., : scene.axes], scene.stride, scene.side, in_focus, scene.geometry, setting.table, reach
     )
@@ -274,12 +293,12 @@ def _features(
 
 
 @jax.custom_jvp
-def _tamed(path: Array) -> Array:
+def _clip_tangent(path: Array) -> Array:
     """The path itself, with no wild derivative."""
     return path
 
 
-@_tamed.defjvp
+@_clip_tangent.defjvp
 def _tamed_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     change = jnp.nan_to_num(tangents[0], nan=0, posinf=0, neginf=0)
     return primals[0], change * _WILDEST / jnp.maximum(jnp.linalg.norm(change, axis=-1, keepdims=True), _WILDEST)

@@ -10,22 +10,23 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxsd.driver.progress import progress_bar
+from jaxsd import migrate
 from jaxsd.errors import JaxsdWarning
-from jaxsd.fit.claims import claim
+from jaxsd.files import PathLike
+from jaxsd.fit.claims import build_result
 from jaxsd.fit.comparison import with_comparisons
 from jaxsd.fit.data import Data
 from jaxsd.fit.journal import Journal, earlier_fits, journal_in
 from jaxsd.fit.loss import Objective
-from jaxsd.fit.optimise import STAGES, Search
-from jaxsd.fit.problem import Problem, likely_cells
+from jaxsd.fit.optimise import STAGES, Optimiser
+from jaxsd.fit.problem import FitProblem, likely_cells
 from jaxsd.fit.request import LAM_RANGE, Build, Request
 from jaxsd.fit.result import Fit
 from jaxsd.fit.terms import Cells
-from jaxsd.io.files import PathLike
-from jaxsd.model.arguments import checked
-from jaxsd.model.compiling import one_blas_thread
-from jaxsd.model.tracks import Tracks
+from jaxsd.inputs.arguments import checked
+from jaxsd.numerics.compiling import one_blas_thread
+from jaxsd.runner.progress import progress_bar
+from jaxsd.tracks.tracks import Tracks
 
 
 @checked
@@ -82,9 +83,9 @@ def fit_swimmer(
     with jax.enable_x64(True), one_blas_thread():
         request.start = _start_of_earlier_fit(request)
         with journal_in(checkpoint_folder, _inputs(request)) as journal:
-            fit = _fitted(Problem(request, cells := likely_cells(request)), journal)
+            fit = _fitted(FitProblem(request, cells := likely_cells(request)), journal)
             if cells is Cells.PLAIN and not fit.good_fit and all(isinstance(each, Tracks) for each in request.data):
-                fit = _fitted(Problem(request, Cells.LIVELY), journal)
+                fit = _fitted(FitProblem(request, Cells.LIVELY), journal)
             return with_comparisons(fit, request)
 
 
@@ -101,14 +102,14 @@ def objective(data: Data | Sequence[Data], **options: Any) -> Objective:
     """
     request = Request(data, **options)
     with one_blas_thread(), journal_in(request.checkpoint_folder, ("objective", _inputs(request))) as journal:
-        problem = Problem(request, likely_cells(request))
+        problem = FitProblem(request, likely_cells(request))
         with progress_bar("Preparing", 3, request.progress) as advance:
-            return Objective(problem, Search(problem, journal, advance).guess().estimate)
+            return Objective(problem, Optimiser(problem, journal, advance).guess().estimate)
 
 
-def _fitted(problem: Problem, journal: Journal) -> Fit:
+def _fitted(problem: FitProblem, journal: Journal) -> Fit:
     with progress_bar("Fitting", STAGES, problem.request.progress) as advance:
-        return claim(problem, Search(problem, journal, advance).run())
+        return build_result(problem, Optimiser(problem, journal, advance).run())
 
 
 def _inputs(request: Request) -> Any:
@@ -116,7 +117,8 @@ def _inputs(request: Request) -> Any:
     options = {each.name: getattr(request, each.name) for each in dataclasses.fields(request)}
     options |= {"data": None, "checkpoint_folder": None, "progress": None}
     if request.model is not None and request.checkpoint_folder is not None:
-        build, domain = request.model, request.geometry.domain(0.1, 20)
+        build = request.model
+        domain = request.geometry.domain(0.1, 20)
         program = jax.make_jaxpr(lambda params: build(params, domain))(request.guess)
         options["model"] = (
             str(program),
@@ -131,22 +133,22 @@ def _inputs(request: Request) -> Any:
 
 
 def _start_of_earlier_fit(request: Request) -> float:
-    """An earlier method stored the logarithms of its speed and then of its λ, if it had one yet."""
-    start, course = request.start, request.data_sets[0].course
+    """The λ to start from: that of an unfinished fit of the same cells by an earlier method, or else the request's."""
+    start = request.start
+    course = request.data_sets[0].course
     for path, stages in earlier_fits(request.checkpoint_folder):
-        if abs(np.ravel(stages[0]["000000"])[0] - math.log(course.step / course.interval)) < 0.5:
-            reached = [each["000001"] for each in stages if each["000000"].shape == () == each["000001"].shape]
-            goes_on = bool(reached) and request.model is None
-            start = float(np.clip(np.exp(reached[-1]), *LAM_RANGE)) if goes_on else start
-            warnings.warn(
-                f"{path} holds an unfinished fit by an earlier method. "
-                + (
-                    "This one goes on from the λ that it had reached. "
-                    if goes_on
-                    else "It has no λ yet, so the whole fit has to be redone. "
-                )
-                + "The folder is left as it is, and can be deleted.",
-                JaxsdWarning,
-                stacklevel=3,
-            )
+        if abs(math.log(migrate.speed_of_earlier_fit(stages) * course.interval / course.step)) >= 0.5:
+            continue
+        lam = migrate.lam_of_earlier_fit(stages)
+        if lam is not None and request.model is None:
+            start = float(np.clip(lam, *LAM_RANGE))
+            outcome = "This one goes on from the λ that it had reached."
+        else:
+            outcome = "It has no λ yet, so the whole fit has to be redone."
+        warnings.warn(
+            f"{path} holds an unfinished fit by an earlier method. {outcome} "
+            "The folder is left as it is, and can be deleted.",
+            JaxsdWarning,
+            stacklevel=3,
+        )
     return start

@@ -4,19 +4,21 @@ import math
 from typing import Any, NamedTuple
 
 from jaxsd.errors import InputError
+from jaxsd.inputs.values import positive_number
 from jaxsd.model.checks import NEAR_FIELD_RANGE
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.rod import Rod
-from jaxsd.model.settings import OPTIONS
 from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.swimmer import Swimmer
-from jaxsd.model.values import positive_number
+from jaxsd.settings.run import OPTIONS
 
 DENSEST = {True: 0.7, False: 0.5}  # in a monolayer, and in three dimensions
-_SPHERES, _FEWEST_RODS = 20, 10
-_LONGEST, _REACH = 14.0, 7.0
+_SPHERES = 20
+_FEWEST_RODS = 10
+_LONGEST = 14.0
+_REACH = 7.0
 
 
 class Geometry(NamedTuple):

@@ -12,9 +12,9 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from jaxsd.fit.least_squares import FLOOR
-from jaxsd.fit.loss import Anchor
-from jaxsd.fit.optimise import STEADY_SPAN, Findings
-from jaxsd.fit.problem import Problem
+from jaxsd.fit.loss import Linearisation
+from jaxsd.fit.optimise import STEADY_SPAN, OptimiserResult
+from jaxsd.fit.problem import FitProblem
 from jaxsd.fit.statistics.response import BANDS
 
 _BATCHES = 16
@@ -41,16 +41,19 @@ class Uncertainty(NamedTuple):
         return float(1.96 * np.sqrt(self.covariance[index, index]))
 
 
-def uncertainty(problem: Problem, found: Findings) -> Uncertainty:
+def uncertainty(problem: FitProblem, found: OptimiserResult) -> Uncertainty:
     (driven, _, free, cell, *_), series, followed = found.last[:3]
-    learner, weight = problem.learner_at(found.last.estimate), problem.weight(found.last.estimate)
-    count, own = len(driven), len(learner.target)
+    learner = problem.learner_at(found.last.estimate)
+    weight = problem.weight(found.last.estimate)
+    count = len(driven)
+    own = len(learner.target)
     cell = np.pad(cell, ((0, len(weight) - own), (0, 0)))
     used = np.r_[count * [problem.drives], free]
     followed, true = (weight @ np.c_[each, cell][:, used] for each in (followed, found.steady.mean(axis=0)))
     prior = np.diag(np.r_[count * [1e-9], learner.prior][used] ** 2)
     inverse = np.linalg.pinv(followed.T @ true + prior, 1e-14)
-    estimator, residual = inverse @ followed.T, series.mean(axis=0) - problem.target
+    estimator = inverse @ followed.T
+    residual = series.mean(axis=0) - problem.target
 
     scatter = block_diag(*(each.response.scatter for each in problem.data_sets)) * FLOOR / problem.response_errors
     simulated = _scatter_of_mean(series) @ weight.T
@@ -76,8 +79,9 @@ def uncertainty(problem: Problem, found: Findings) -> Uncertainty:
         near = 2 * np.sqrt(np.diag(covariance)[:count]) * widths[:count]
         if problem.own is not None:
             # Adam is slow in a weak parameter beside a stiff one. Between the steady runs, their slopes are known.
-            span = Anchor.at(problem, found.last.estimate).moved(STEADY_SPAN) - driven
-            near, driven = np.maximum(near, span), driven - np.clip(remaining, -span, span)
+            span = Linearisation.at(problem, found.last.estimate).moved(STEADY_SPAN) - driven
+            near = np.maximum(near, span)
+            driven = driven - np.clip(remaining, -span, span)
         converged = bool(np.all(abs(remaining) < near))
 
     seen = np.isfinite(problem.response_errors)
@@ -94,17 +98,16 @@ def uncertainty(problem: Problem, found: Findings) -> Uncertainty:
 
 
 def _disagreement(
-    problem: Problem, gaps: Float[np.ndarray, " slope"], noise: Float[np.ndarray, "slope slope"]
+    problem: FitProblem, gaps: Float[np.ndarray, " slope"], noise: Float[np.ndarray, "slope slope"]
 ) -> float:
     """The chance of such gaps between the responses, in their own errors, or of their trend with distance."""
-    seen, freedom = (
-        np.isfinite(problem.response_errors),
-        max(sum(each.response.freedom for each in problem.data_sets), 1),
-    )
+    seen = np.isfinite(problem.response_errors)
+    freedom = max(sum(each.response.freedom for each in problem.data_sets), 1)
     bands = max(seen.sum() - problem.drives, 1)
     chances = [stats.f.sf(np.sum(gaps[seen] ** 2 / np.diag(noise)[seen]) / bands, bands, freedom)]
     # Walls change the furthest band against the nearer ones.
-    precision, far = 1 / problem.response_errors, np.arange(len(gaps)) % BANDS == BANDS - 1
+    precision = 1 / problem.response_errors
+    far = np.arange(len(gaps)) % BANDS == BANDS - 1
     if (seen & far).any() and (seen & ~far).any():
         trend = precision * (far / np.sum(precision[far] ** 2) - ~far / np.sum(precision[~far] ** 2))
         chances.append(stats.f.sf((trend @ gaps) ** 2 / (trend @ noise @ trend), 1, freedom))

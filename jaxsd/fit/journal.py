@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsd import migrate
+from jaxsd.files import PathLike, check_output, exclusive
 from jaxsd.io.checkpoint import Checkpoints
-from jaxsd.io.files import PathLike, check_output, exclusive
 
 
 class Journal:
@@ -51,5 +52,5 @@ def earlier_fits(folder: PathLike | None) -> Iterator[tuple[Path, list[dict[str,
     for path in sorted(Path(folder).glob("fit-*.checkpoint")) if folder is not None else ():
         checkpoints = Checkpoints(path)
         pieces = checkpoints.pieces() if checkpoints.record() else []
-        if pieces and "stage" not in checkpoints.read(pieces[0]):
+        if pieces and migrate.is_earlier_fit(checkpoints.read(pieces[0])):
             yield path, [checkpoints.read(piece) for piece in pieces]

@@ -11,14 +11,15 @@ from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
 
-from jaxsd.driver.resources import cores
 from jaxsd.fit.data import DataSet
 from jaxsd.fit.lone import Paths, features
 from jaxsd.fit.terms import TERMS, Parameters
+from jaxsd.machine import cores
 
 FLOOR = 0.004  # the least error of a feature, which also comes from the few cells that are simulated
 PRIOR = 0.002  # the misfit that a parameter adds when it is one scale from its start
-_NARROW, _WIDE = 0.08, 0.3  # differences, in scales; the first is wide enough to see through rounded positions
+_NARROW = 0.08  # a difference, in scales, that is wide enough to see through rounded positions
+_WIDE = 0.3
 _CROWDING_ERROR = 0.15
 _SUPPORTED = 3.0  # standard errors
 _CLOSE = 0.02  # a gap between two cumulative distributions that does not matter
@@ -28,7 +29,7 @@ Slopes = Float[np.ndarray, "feature parameter"]
 
 
 @dataclass(frozen=True, eq=False)
-class Learner:
+class LeastSquares:
     """Derivatives are differences along fixed random numbers. They cost what JAX's do, and compile nothing.
 
     Attributes:
@@ -84,7 +85,8 @@ class Learner:
 
     def first_guess(self) -> Vector:
         """The misfit has many minima in the wobble's rate, so that is searched for once the rest is roughly right."""
-        names, scale = self.parameters.names, self.parameters.scale
+        names = self.parameters.names
+        scale = self.parameters.scale
         movable = self.parameters.movable
         free = movable & ~self.parameters.of_term("wobble")
         vector = self.improve(self.parameters.start, free, 5)
@@ -93,7 +95,8 @@ class Learner:
         trials = np.tile(vector, (2, 9, 1))
         trials[..., names == "wobble"] = np.array([1, 2.5])[:, None, None] * scale[names == "wobble"]
         trials[..., names == "wobble_rate"] = np.geomspace(0.3, 2.9, 9)[:, None] / self.data_sets[0].course.interval
-        trials, slopes = trials.reshape(-1, len(vector)), self._slopes(vector, free)
+        trials = trials.reshape(-1, len(vector))
+        slopes = self._slopes(vector, free)
         misfits = [np.sum(_unexplained(slopes, residual) ** 2) for residual in self._residuals(trials)]
         return self.improve(trials[np.argmin(misfits)], movable, 10)
 
@@ -101,13 +104,15 @@ class Learner:
         self, vector: Vector, free: Bool[np.ndarray, " parameter"], rounds: int, known: Slopes | None = None
     ) -> Vector:
         """Levenberg and Marquardt's steps, within the limits. Slopes that are `known` serve for all of them."""
-        limits, scale = self.parameters, self.parameters.scale[free]
+        limits = self.parameters
+        scale = self.parameters.scale[free]
         prior = self.prior[free]
 
         def misfit(vector: Vector, residual: np.ndarray) -> float:
             return float(np.sum(residual**2) + np.sum((prior * (vector - limits.start)[free] / scale) ** 2))
 
-        residual, damping = self._residual(vector), 0.03 if known is None else 0.005
+        residual = self._residual(vector)
+        damping = 0.03 if known is None else 0.005
         for _ in range(rounds * bool(free.any())):
             slopes = self._slopes(vector, free) if known is None else self.weight @ known[:, free]
             dampings = damping * np.array([0.15, 0.4, 1, 3, 9, 27])
@@ -120,9 +125,12 @@ class Learner:
             trials = np.clip(trials, limits.low, limits.high)
             residuals = self._residuals(trials)
             misfits = [misfit(*pair) for pair in zip(trials, residuals, strict=True)]
-            best, before = int(np.argmin(misfits)), misfit(vector, residual)
+            best = int(np.argmin(misfits))
+            before = misfit(vector, residual)
             if misfits[best] < before:
-                vector, residual, damping = trials[best], residuals[best], max(dampings[best], 0.003)
+                vector = trials[best]
+                residual = residuals[best]
+                damping = max(dampings[best], 0.003)
             if misfits[best] > 0.985 * before:
                 break
         return vector
@@ -135,7 +143,8 @@ class Learner:
             kept = self._supported(vector, free, self.slopes(vector, free) if known is None else known)
             if (kept == free).all():
                 break
-            vector, free = np.where(kept | ~free, vector, self.parameters.off), kept
+            vector = np.where(kept | ~free, vector, self.parameters.off)
+            free = kept
             vector = self.improve(vector, free, 5, known)
         return vector, free
 
@@ -146,12 +155,16 @@ class Learner:
         terms = {term: own for term in TERMS if (own := self.parameters.of_term(term) & free).any()}
         if not terms:
             return free
-        slopes, residual, kept = self.weight @ slopes[:, free], self._residual(vector), free.copy()
+        slopes = self.weight @ slopes[:, free]
+        residual = self._residual(vector)
+        kept = free.copy()
         without = self._residuals([np.where(own, self.parameters.off, vector) for own in terms.values()])
         changes = {term: own - residual for term, own in zip(terms, without, strict=True)}
-        lost, unweighted = np.zeros_like(residual), np.linalg.pinv(self.weight)[self.main]
+        lost = np.zeros_like(residual)
+        unweighted = np.linalg.pinv(self.weight)[self.main]
         while terms:
-            now, scores = _unexplained(slopes[:, kept[free]], residual + lost), {}
+            now = _unexplained(slopes[:, kept[free]], residual + lost)
+            scores = {}
             for term, own in terms.items():
                 change = _unexplained(slopes[:, (kept & ~own)[free]], residual + lost + changes[term]) - now
                 size = change @ change / np.sqrt(change @ self.covariance @ change + 1e-30)
@@ -178,7 +191,8 @@ class Learner:
 
         The differences are wide. Narrow ones hold the chance of a few tumbles, which would pass for information.
         """
-        limits, slopes = self.parameters, np.zeros((len(self.target), len(vector)))
+        limits = self.parameters
+        slopes = np.zeros((len(self.target), len(vector)))
         moves = np.diag(_WIDE * limits.scale)[free]
         low, high = (np.clip(vector + side * moves, limits.low, limits.high) for side in (-1, 1))
         slopes[:, free] = (self._many(high) - self._many(low)).T / ((high - low) / limits.scale).sum(axis=1)

@@ -9,13 +9,13 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from jaxsd.behaviours import Lively
-from jaxsd.model.arrays import namespace
+from jaxsd.numerics.products import namespace
 
 SPEED_KNOTS = np.array([0, 0.04, 0.13, 0.3, 0.5, 0.7, 0.87, 0.96, 1])  # shares of the swimming cells
 _WAKING = 0.02  # the share of all cells that is neither still nor at full speed
 
 
-class Life(NamedTuple):
+class CellParameters(NamedTuple):
     """In radii and seconds. Fields that are not listed are those of `Lively`.
 
     Diffusivities enter by their square roots, in which a path is smooth. A spread is a standard deviation among cells.
@@ -54,7 +54,7 @@ class Life(NamedTuple):
     jiggle_spread: Any = 0.0
 
 
-class Traits(NamedTuple):
+class CellScores(NamedTuple):
     """What tells cells apart: a `rank` in speed between 0 and 1, and normal scores."""
 
     rank: Float[np.ndarray, "*cell"]
@@ -67,14 +67,14 @@ class Traits(NamedTuple):
     jiggle: Float[np.ndarray, "*cell"]
 
     @classmethod
-    def deal(cls, random: np.random.Generator, cells: int) -> "Traits":
+    def deal(cls, random: np.random.Generator, cells: int) -> "CellScores":
         """Evenly spread, since chance among a few cells would be an error that no length of run averages out."""
         points = qmc.Sobol(7, rng=random).random_base2(max(cells - 1, 1).bit_length())[:cells].T
         shares = (points.argsort(axis=1).argsort(axis=1) + 0.5) / cells
         return cls._make([shares[0], *ndtri(shares)])
 
 
-def relative_speeds(life: Life, traits: Traits) -> Float[Array, " cell"]:
+def relative_speeds(life: CellParameters, traits: CellScores) -> Float[Array, " cell"]:
     """Each cell's speed over the mean."""
     xp = namespace(life.speed_rises, traits.rank)
 
@@ -88,11 +88,11 @@ def relative_speeds(life: Life, traits: Traits) -> Float[Array, " cell"]:
     return shape(traits.rank) / mean * _log_normal(life.speed_spread, traits.speed)
 
 
-def diffusivities(life: Life, traits: Traits) -> Float[Array, " cell"]:
+def diffusivities(life: CellParameters, traits: CellScores) -> Float[Array, " cell"]:
     return life.jiggle**2 * _log_normal(life.jiggle_spread, traits.jiggle)
 
 
-def lively(life: Life, traits: Traits, second: Any = 1.0) -> Lively:
+def lively(life: CellParameters, traits: CellScores, second: Any = 1.0) -> Lively:
     """The behaviour of these cells, in a simulation in which a second lasts `second`."""
     unequal = _log_normal(life.turning_spread, traits.turning) * _log_normal(life.slow_turning, -traits.speed)
     return Lively(

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsd.behaviours import Chance, LivelyMemory
-from jaxsd.dynamics.turning import rotate
-from jaxsd.fit.camera import TICKS, Camera, Errors, Lens, film, stay_score
-from jaxsd.fit.life import Life, Traits, diffusivities, lively, relative_speeds
+from jaxsd.behaviours import LivelyMemory, RandomDraws
+from jaxsd.fit.camera import TICKS, Acquisition, Camera, Errors, film, stay_score
+from jaxsd.fit.life import CellParameters, CellScores, diffusivities, lively, relative_speeds
 from jaxsd.fit.statistics.course import SPAN, Scales, simulated_features
-from jaxsd.model.compiling import quick_jit
-from jaxsd.model.values import safe_sqrt
+from jaxsd.numerics.compiling import quick_jit
+from jaxsd.numerics.vectors import rotate, safe_sqrt
 
 PATHS = 1920
 SPAN_TICKS = TICKS * (SPAN + 1)
@@ -31,17 +30,18 @@ class Paths(NamedTuple):
         pushes: The velocity and the rates of turning that neighbours add, in those axes, at a mean speed of 1.
     """
 
-    traits: Traits
+    traits: CellScores
     first: Float[np.ndarray, "3 cell"]
     axes: Float[np.ndarray, "cell axis axis"]
-    chance: Chance
+    chance: RandomDraws
     kicks: Float[np.ndarray, "tick cell turn"]
     pushes: Float[np.ndarray, "tick cell push"]
     errors: Errors
 
     @classmethod
-    def draw(cls, random: np.random.Generator, traits: Traits, frames: int, dimensions: int, seen: int) -> "Paths":
-        shape, cells = (TICKS * frames, len(traits.rank)), len(traits.rank)
+    def draw(cls, random: np.random.Generator, traits: CellScores, frames: int, dimensions: int, seen: int) -> "Paths":
+        shape = (TICKS * frames, len(traits.rank))
+        cells = len(traits.rank)
         axes, sizes = np.linalg.qr(random.normal(size=(cells, dimensions, dimensions)))
         axes = axes * np.sign(np.diagonal(sizes, axis1=1, axis2=2))[:, None]
         axes[:, -1] *= np.linalg.det(axes)[:, None]
@@ -49,7 +49,7 @@ class Paths(NamedTuple):
             traits,
             np.array([random.normal(size=cells), random.exponential(size=cells), random.uniform(0, 2 * np.pi, cells)]),
             axes,
-            Chance.of(random.uniform(size=(3, *shape)), random.normal(size=(*shape, 4)), dimensions == 2),
+            RandomDraws.of(random.uniform(size=(3, *shape)), random.normal(size=(*shape, 4)), dimensions == 2),
             random.normal(size=(*shape, dimensions - 1)),
             np.zeros((*shape, 2 * dimensions - 1)),
             Errors.of(random.normal(size=(frames, cells, seen + 1)), random.uniform(size=(cells, seen))),
@@ -62,30 +62,38 @@ class Paths(NamedTuple):
         return self._replace(pushes=np.float32(pushes[:, by_speed[(self.traits.rank * len(ranks)).astype(int)]]))  # type: ignore[arg-type]
 
 
-def filmed(life: Life, camera: Camera, paths: Paths, lens: Lens) -> tuple[Float[Array, "frame cell seen"], Array]:
+def filmed(
+    life: CellParameters, camera: Camera, paths: Paths, lens: Acquisition
+) -> tuple[Float[Array, "frame cell seen"], Array]:
     """The positions that a tracker reports, and each cell's true height."""
     path = _swim(life, paths, lens.interval / TICKS)
     return film(path, camera, lens, paths.errors, diffusivities(life, paths.traits)), path[1::TICKS, :, -1]
 
 
-def features(life: Life, camera: Camera, paths: Paths, lens: Lens, scales: Scales) -> Float[np.ndarray, " feature"]:
+def features(
+    life: CellParameters, camera: Camera, paths: Paths, lens: Acquisition, scales: Scales
+) -> Float[np.ndarray, " feature"]:
     life, camera, lens, scales = jax.tree.map(np.float32, (life, camera, lens, scales))
     with jax.enable_x64(False):
         return np.asarray(_features(life, camera, paths, lens, scales), float)
 
 
 @quick_jit
-def _features(life: Life, camera: Camera, paths: Paths, lens: Lens, scales: Scales) -> Array:
+def _features(life: CellParameters, camera: Camera, paths: Paths, lens: Acquisition, scales: Scales) -> Array:
     seen, height = filmed(life, camera, paths, lens)
     return simulated_features(seen, stay_score(camera, paths.traits), height / lens.depth, scales)
 
 
-def _swim(life: Life, paths: Paths, tick: Any) -> Float[Array, "tick cell axis"]:
-    cells, dimensions, mean_speed = lively(life, paths.traits), paths.axes.shape[-1], jnp.exp(life.log_speed)
-    speed, jostle = mean_speed * relative_speeds(life, paths.traits), safe_sqrt(2 * tick * cells.rotational_diffusion)
+def _swim(life: CellParameters, paths: Paths, tick: Any) -> Float[Array, "tick cell axis"]:
+    cells = lively(life, paths.traits)
+    dimensions = paths.axes.shape[-1]
+    mean_speed = jnp.exp(life.log_speed)
+    speed = mean_speed * relative_speeds(life, paths.traits)
+    jostle = safe_sqrt(2 * tick * cells.rotational_diffusion)
 
-    def one_tick(now: tuple[LivelyMemory, Array, Array], drawn: tuple[Chance, Array, Array]) -> tuple[Any, Array]:
-        (memory, axes, place), (chance, kick, push) = now, drawn
+    def one_tick(now: tuple[LivelyMemory, Array, Array], drawn: tuple[RandomDraws, Array, Array]) -> tuple[Any, Array]:
+        memory, axes, place = now
+        chance, kick, push = drawn
         memory = cells.after(memory, tick, chance)
         activity, turn = cells.in_own_axes(memory)
         turn = turn[:, : dimensions - 1] + mean_speed * push[:, dimensions:]
@@ -95,7 +103,8 @@ def _swim(life: Life, paths: Paths, tick: Any) -> Float[Array, "tick cell axis"]
         place += tick * jnp.sum(velocity[..., None] * (axes + later) / 2, axis=1)
         return (memory, later, place), place
 
-    (flutter, since_tumble, phase), origin = paths.first, jnp.zeros(paths.axes.shape[:2])
+    flutter, since_tumble, phase = paths.first
+    origin = jnp.zeros(paths.axes.shape[:2])
     halted = (life.pause / (life.pause + tick)) ** (1 + since_tumble / (life.tumble_rate * tick + 1e-9))
     memory = LivelyMemory(flutter, halted, origin, phase, jnp.zeros((len(phase), 2)), jnp.zeros((len(phase), 3)))
     path = jax.lax.scan(one_tick, (memory, paths.axes, origin), (paths.chance, paths.kicks, paths.pushes))[1]  # type: ignore[arg-type]
@@ -104,6 +113,9 @@ def _swim(life: Life, paths: Paths, tick: Any) -> Float[Array, "tick cell axis"]
 
 def _turned(axes: Float[Array, "cell axis axis"], turn: Float[Array, "cell turn"]) -> Float[Array, "cell axis axis"]:
     if axes.shape[-1] == 2:
-        ahead, left, cosine, sine = axes[:, 0], axes[:, 1], jnp.cos(turn), jnp.sin(turn)
+        ahead = axes[:, 0]
+        left = axes[:, 1]
+        cosine = jnp.cos(turn)
+        sine = jnp.sin(turn)
         return jnp.stack([cosine * ahead + sine * left, cosine * left - sine * ahead], axis=1)
     return rotate(axes, (turn[:, :1] * axes[:, 2] + turn[:, 1:] * axes[:, 1])[:, None])

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsd.fit.ensemble import MEMBERS, Ensemble, Scene, Setting, each_member, sight
+from jaxsd.fit.ensemble import MEMBERS, DataSetNumbers, Ensemble, Suspension, each_member, simulate_features
 from jaxsd.fit.least_squares import FLOOR
-from jaxsd.fit.problem import STRONGEST, Estimate, Problem
+from jaxsd.fit.problem import STRONGEST, Estimate, FitProblem
 from jaxsd.fit.statistics.response import BANDS
 from jaxsd.fit.terms import Cells
-from jaxsd.model.arrays import matmul
+from jaxsd.numerics.products import matmul
 
 Params = Mapping[str, Any]
-TEAMS = 2  # sets of suspensions, each with a loss of its own
+REPLICAS = 2  # sets of suspensions, each with a loss of its own
 _UNIT = 1 / 3  # the relative change of a driven parameter, for a change of 1 in `params`
-_CELL_UNIT, _WIDEST_CELL_UNIT = 32 / 3, 2 / 3  # in standard errors, and in scales
+_CELL_UNIT = 32 / 3  # in standard errors
+_WIDEST_CELL_UNIT = 2 / 3  # in scales
 _WEAK = 0.3  # the κ below which it moves evenly and so can change sign, where the response shows one
 
 
@@ -31,7 +32,7 @@ class Suspensions(NamedTuple):
     slopes: Float[Array, "feature driven"]
 
 
-class Anchor(NamedTuple):
+class Linearisation(NamedTuple):
     """The numbers of an objective, around one estimate. The cell's and the camera's parameters act linearly on the
     features, through `lift`, and the suspensions are run at the estimate's.
 
@@ -42,7 +43,7 @@ class Anchor(NamedTuple):
     driven: Float[np.ndarray, " driven"]
     weak: Float[np.ndarray, ""] | None
     typical: Float[np.ndarray, " driven"]
-    settings: tuple[Setting, ...]
+    settings: tuple[DataSetNumbers, ...]
     alone: tuple[Float[np.ndarray, " feature"], ...]
     by_chance: tuple[Bool[np.ndarray, " feature"], ...]
     basis: Float[np.ndarray, "parameter cell"]
@@ -52,9 +53,11 @@ class Anchor(NamedTuple):
     target: Float[np.ndarray, " feature"]
 
     @classmethod
-    def at(cls, problem: Problem, estimate: Estimate) -> "Anchor":
-        limits, learner = problem.parameters, problem.learner_at(estimate)
-        weighted, prior = (learner.weight @ estimate.slopes)[:, limits.movable], learner.prior * estimate.free
+    def at(cls, problem: FitProblem, estimate: Estimate) -> "Linearisation":
+        limits = problem.parameters
+        learner = problem.learner_at(estimate)
+        weighted = (learner.weight @ estimate.slopes)[:, limits.movable]
+        prior = learner.prior * estimate.free
         # In this basis no two parameters stand in for each other, so that a step of one size suits them all.
         sizes, axes = np.linalg.eigh(weighted.T @ weighted / (_CELL_UNIT * FLOOR) ** 2)
         basis = np.diag(estimate.free)[:, limits.movable] @ (axes / np.sqrt(sizes + _WIDEST_CELL_UNIT**-2))
@@ -87,7 +90,7 @@ class Anchor(NamedTuple):
         return jnp.clip(change, *(ends / _UNIT))
 
 
-def joined(anchor: Anchor, sightings: list[Any]) -> Float[Array, "member feature"]:
+def joined(anchor: Linearisation, sightings: list[Any]) -> Float[Array, "member feature"]:
     """Of all data sets. One without a suspension has None."""
     courses = [
         np.ones((MEMBERS, 1)) * own if seen is None else jnp.where(by_chance, own, seen.course)
@@ -97,21 +100,23 @@ def joined(anchor: Anchor, sightings: list[Any]) -> Float[Array, "member feature
     return jnp.concatenate(courses + responses, axis=1)
 
 
-def new_team(problem: Problem, anchor: Anchor, params: Params, random: np.random.Generator) -> Suspensions:
+def new_team(problem: FitProblem, anchor: Linearisation, params: Params, random: np.random.Generator) -> Suspensions:
     driven = anchor.moved(anchor.within_limits(params.get("model", 0)))
-    features, slopes = jnp.zeros(len(anchor.target)), jnp.zeros((len(anchor.target), len(driven)))
+    features = jnp.zeros(len(anchor.target))
+    slopes = jnp.zeros((len(anchor.target), len(driven)))
     return Suspensions(problem.begin(anchor.settings, np.asarray(driven, float), random), features, slopes)
 
 
 def loss(
-    scenes: tuple[Scene | None, ...], anchor: Anchor, params: Params, before: Suspensions
+    scenes: tuple[Suspension | None, ...], anchor: Linearisation, params: Params, before: Suspensions
 ) -> tuple[Array, Suspensions]:
     """A χ². Each member's residual is multiplied by the others' alone, so that their noise adds nothing to its mean."""
 
     def features_at(change: Any) -> tuple[Array, tuple[Array, tuple[Ensemble | None, ...]]]:
         parts = zip(scenes, anchor.settings, before.ensembles, strict=True)
         stretches = [
-            (None, None) if scene is None else sight(scene, own, anchor.moved(change), old) for scene, own, old in parts
+            (None, None) if scene is None else simulate_features(scene, own, anchor.moved(change), old)
+            for scene, own, old in parts
         ]
         features = joined(anchor, [seen for seen, _ in stretches])
         return features, (features, tuple(after for _, after in stretches))
@@ -120,9 +125,11 @@ def loss(
         # There are few such parameters, so their derivatives go forwards, and nothing of the stretch is stored.
         held = anchor.within_limits(jax.lax.stop_gradient(params["model"]))
         slopes, (features, ensembles) = jax.jacfwd(features_at, has_aux=True)(held)
-        features, mean_slopes = features + matmul(slopes, params["model"] - held), slopes.mean(axis=0)
+        features = features + matmul(slopes, params["model"] - held)
+        mean_slopes = slopes.mean(axis=0)
     else:
-        (features, ensembles), mean_slopes = features_at(0)[1], before.slopes
+        features, ensembles = features_at(0)[1]
+        mean_slopes = before.slopes
     residual = matmul(features + matmul(anchor.lift, params["cell"]) - anchor.target, anchor.weight.T)
     misfit = (jnp.sum(residual.sum(axis=0) ** 2) - jnp.sum(residual**2)) / (MEMBERS * (MEMBERS - 1))
     misfit += jnp.sum((anchor.prior[0] + matmul(anchor.prior[1], params["cell"])) ** 2)
@@ -138,8 +145,10 @@ class Objective:
         guess: The first `params`. Its arrays are unconstrained, and a change of 1 is a modest one.
     """
 
-    def __init__(self, problem: Problem, estimate: Estimate):
-        self._problem, self._estimate, self._anchor = problem, estimate, Anchor.at(problem, estimate)
+    def __init__(self, problem: FitProblem, estimate: Estimate):
+        self._problem = problem
+        self._estimate = estimate
+        self._anchor = Linearisation.at(problem, estimate)
         self.guess = {"cell": jnp.zeros(self._anchor.basis.shape[1])}
         if problem.drives:
             self.guess["model"] = jnp.zeros(len(estimate.driven))
@@ -148,9 +157,9 @@ class Objective:
         """Suspensions in their steady state. Call it outside `jit`."""
         is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         words = np.ravel(jax.random.key_data(key) if is_key else key).tolist()
-        randoms = [np.random.default_rng([team, *words]) for team in range(TEAMS)]
-        teams = [new_team(self._problem, self._anchor, params, random) for random in randoms]
-        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *teams)
+        randoms = [np.random.default_rng([replica, *words]) for replica in range(REPLICAS)]
+        replicas = [new_team(self._problem, self._anchor, params, random) for random in randoms]
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *replicas)
 
     def __call__(self, params: Params, ensemble: Suspensions) -> tuple[Float[Array, ""], Suspensions]:
         losses, later = each_member(partial(loss, self._problem.scenes, self._anchor, params), ensemble)
@@ -158,7 +167,8 @@ class Objective:
 
     def values(self, params: Params) -> dict[str, Any]:
         """What `params` stand for: those of your own model, or else `lam`, the signed `s0` and `swim_speed`."""
-        request, anchor = self._problem.request, self._anchor
+        request = self._problem.request
+        anchor = self._anchor
         driven = anchor.moved(anchor.within_limits(params.get("model", 0)))
         if self._problem.own is not None:
             return self._problem.own.unpack(driven)

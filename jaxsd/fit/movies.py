@@ -14,9 +14,9 @@ from jaxsd.fit import ensemble, lone
 from jaxsd.fit.camera import TICKS, stay_score
 from jaxsd.fit.data import View
 from jaxsd.fit.geometry import Geometry
-from jaxsd.fit.life import Traits
-from jaxsd.model.compiling import one_blas_thread, quick_jit
-from jaxsd.model.tracks import Tracks
+from jaxsd.fit.life import CellScores
+from jaxsd.numerics.compiling import one_blas_thread, quick_jit
+from jaxsd.tracks.tracks import Tracks
 
 _POINTS_AT_ONCE = 2**19
 _LONGEST_CROWDED_MOVIE = 2000  # frames
@@ -47,19 +47,22 @@ def simulate_tracks(subject: Subject, radius: float, count: int, seed: int, long
         make = _alone if subject.scene is None else _crowded
         frames, positions = zip(*make(subject, count, longest or 2**62, random), strict=True)
     track = np.repeat(np.arange(len(frames)), [len(own) for own in frames])
-    position, notes = radius * np.concatenate(positions), ("The tracks are simulated.",)
+    position = radius * np.concatenate(positions)
+    notes = ("The tracks are simulated.",)
     return Tracks.in_order(track, np.concatenate(frames), position, float(subject.setting.lens.interval), notes)
 
 
 def _alone(subject: Subject, count: int, longest: int, random: np.random.Generator) -> Iterator[Track]:
     """Each track has the frames of a measured one, and a cell that is as likely as any to last so long."""
     (life, camera, lens, *_), view, geometry = subject[:3]
-    filmed, grid = quick_jit(lone.filmed), lens.grid
+    filmed = quick_jit(lone.filmed)
+    grid = lens.grid
     measured = sorted(view.tracks, key=_steps)
     copies = -(-count // len(measured))
     frames = [own[own < longest] for own in measured for _ in range(copies)]
     steps = np.maximum([_steps(own) for own in measured], 0.5).repeat(copies)
-    stay, traits = ndtri((np.cumsum(steps) - steps / 2) / steps.sum()), Traits.deal(random, len(frames))
+    stay = ndtri((np.cumsum(steps) - steps / 2) / steps.sum())
+    traits = CellScores.deal(random, len(frames))
     # A few long tracks hold most of the long steps, so the copies of each track span all the speeds.
     dealt = random.permuted(np.sort(traits.speed).reshape(copies, -1), axis=1).T.ravel()
     speed = math.sqrt(1 - camera.lingering**2) * dealt - camera.lingering * stay
@@ -73,7 +76,7 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
         length = max(max(frames[cell][-1] for cell in cells), 1)
         batches = -(-len(cells) * length // _POINTS_AT_ONCE)
         for number, batch in enumerate(np.resize(cells, (batches, -(-len(cells) // batches)))):
-            own = Traits(*(part[batch] for part in traits))
+            own = CellScores(*(part[batch] for part in traits))
             paths = lone.Paths.draw(random, own, length + 1, geometry.dimensions, len(view.sides))
             seen = np.asarray(filmed(life, camera, jax.tree.map(np.float64, paths), lens)[0])
             for column, cell in enumerate(batch[: max(len(cells) - number * len(batch), 0)]):
@@ -98,8 +101,11 @@ def _crowded(subject: Subject, count: int, longest: int, random: np.random.Gener
     """
     setting, view, geometry, scene, driven = subject[:5]
     assert scene is not None
-    crowd, filmed = ensemble.begin(scene, setting, driven, random), ensemble.compiled(ensemble.filmed, True)
-    length, tracks, first = min(view.movie_frames, longest, _LONGEST_CROWDED_MOVIE), list[Track](), 0
+    crowd = ensemble.begin(scene, setting, driven, random)
+    filmed = ensemble.compiled(ensemble.filmed, True)
+    length = min(view.movie_frames, longest, _LONGEST_CROWDED_MOVIE)
+    tracks = list[Track]()
+    first = 0
     lasting = np.mean([min(own[-1] + 1, length) for own in view.tracks])
     lengths = np.sort([len(own) for own in view.tracks])
     shares = np.cumsum(lengths) / lengths.sum()
@@ -108,7 +114,7 @@ def _crowded(subject: Subject, count: int, longest: int, random: np.random.Gener
         for _ in range(-(-length // scene.frames)):
             crowd = ensemble.run(scene, setting, driven, crowd)[1]
             stretches.append(crowd.path[:, -TICKS * scene.frames :])
-        cells = [Traits(*own) for own in zip(*map(np.asarray, crowd.traits), strict=True)]
+        cells = [CellScores(*own) for own in zip(*map(np.asarray, crowd.traits), strict=True)]
         members = [
             np.asarray(
                 filmed(scene._replace(axes=len(view.sides)), setting, own, path, jax.random.key(random.integers(2**31)))

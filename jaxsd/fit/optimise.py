@@ -19,13 +19,15 @@ from jaxsd.errors import SimulationError
 from jaxsd.fit.ensemble import MEMBERS, Ensemble, compiled, run
 from jaxsd.fit.journal import Journal
 from jaxsd.fit.least_squares import FLOOR
-from jaxsd.fit.loss import TEAMS, Anchor, Objective, joined, loss, new_team
-from jaxsd.fit.problem import Estimate, Problem
+from jaxsd.fit.loss import REPLICAS, Linearisation, Objective, joined, loss, new_team
+from jaxsd.fit.problem import Estimate, FitProblem
 from jaxsd.fit.terms import Cells
 
 STAGES = 12  # the length of the progress bar
 _MOST_APPROACHES = 5
-_APPROACHING, _SETTLING = 0.1125, 0.045  # Adam's rates
+# Adam's rates.
+_APPROACHING = 0.1125
+_SETTLING = 0.045
 _ARRIVED = 1.125  # the travel of an approach after which no other is needed
 _SIMULATED_FOR_EACH_MEASURED = 6
 _SNAPSHOTS = 24
@@ -54,7 +56,7 @@ class Stage(NamedTuple):
 _LIKE_A_STAGE = Stage(Estimate(*6 * [0]), *4 * [0])  # type: ignore[arg-type]
 
 
-class Findings(NamedTuple):
+class OptimiserResult(NamedTuple):
     """`steady` has how the features of steady runs change with each driven parameter, at every step."""
 
     last: Stage
@@ -63,10 +65,10 @@ class Findings(NamedTuple):
 
 
 @dataclass
-class Search:
+class Optimiser:
     """`advance` is told of every share of a stage that is done."""
 
-    problem: Problem
+    problem: FitProblem
     journal: Journal
     advance: Callable[[float], Any] = lambda _: None
     stages: int = 0
@@ -85,8 +87,10 @@ class Search:
         driven = np.copysign(1 / problem.request.start, problem.sign or stage.estimate.driven) * np.ones(1)
         return stage._replace(estimate=stage.estimate._replace(driven=driven))
 
-    def run(self) -> Findings:
-        problem, stage, history = self.problem, self.guess(), []
+    def run(self) -> OptimiserResult:
+        problem = self.problem
+        stage = self.guess()
+        history = []
         steady = np.zeros((1, *stage.slopes.shape))
         if problem.simulates:
             for approach in range(_MOST_APPROACHES):
@@ -101,7 +105,7 @@ class Search:
         if problem.drives:
             steady = self._stage(2, lambda: self._steady_slopes(stage.estimate), like=0)
         self.advance(STAGES)
-        return Findings(stage, steady, np.concatenate([*history, stage.history]))
+        return OptimiserResult(stage, steady, np.concatenate([*history, stage.history]))
 
     def _stage(self, share: int, compute: Callable[[], Any], like: Any = _LIKE_A_STAGE, advances: bool = False) -> Any:
         """`like` has the structure of its result. One that `advances` moves the progress bar by itself."""
@@ -113,13 +117,17 @@ class Search:
     def _long_run(self) -> int:
         problem = self.problem
         pairs = zip(problem.data_sets, problem.scenes, strict=True)
-        wanted = max(each.course.steps / (TEAMS * MEMBERS * scene.n * scene.frames) for each, scene in pairs if scene)
+        wanted = max(
+            each.course.steps / (REPLICAS * MEMBERS * scene.n * scene.frames) for each, scene in pairs if scene
+        )
         return max(round(problem.request.effort * np.clip(_SIMULATED_FOR_EACH_MEASURED * wanted, 80, 200)), 24)
 
     def _pilot(self, estimate: Estimate) -> Stage:
-        problem, anchor = self.problem, Anchor.at(self.problem, estimate)
+        problem = self.problem
+        anchor = Linearisation.at(self.problem, estimate)
         features, pushes = self._steady(anchor, estimate.driven, 20, 0)
-        driven, slopes = estimate.driven, np.s_[len(problem.learner.target) :]
+        driven = estimate.driven
+        slopes = np.s_[len(problem.learner.target) :]
         if problem.drives and problem.own is None and problem.seen_sign:
             # The response is nearly proportional to κ, which gives the descent a good start.
             seen, wanted = (
@@ -129,21 +137,29 @@ class Search:
         return _without_runs(problem, self._refitted(estimate, driven, features.mean(axis=0), pushes, False))
 
     def _descent(self, estimate: Estimate, steps: int, rate: float, simplify: bool, share: float = 0) -> Stage:
-        problem, objective, optimiser = self.problem, Objective(self.problem, estimate), optax.adam(rate)
-        anchor, params, rows, pushes = Anchor.at(problem, estimate), objective.guess, [], []
-        teams = _together(
-            lambda team: new_team(problem, anchor, params, problem.random(self.stages, team)), range(TEAMS)
+        problem = self.problem
+        objective = Objective(self.problem, estimate)
+        optimiser = optax.adam(rate)
+        anchor = Linearisation.at(problem, estimate)
+        params = objective.guess
+        rows = []
+        pushes = []
+        replicas = _together(
+            lambda replica: new_team(problem, anchor, params, problem.random(self.stages, replica)), range(REPLICAS)
         )
-        moments, update = optimiser.init(params), jax.jit(optimiser.update)
+        moments = optimiser.init(params)
+        update = jax.jit(optimiser.update)
         for _ in range(steps):
-            found = _together(lambda team, now=params: compiled(_DESCENDING)(problem.scenes, anchor, now, team), teams)  # type: ignore[misc]
-            teams = [team for (_, team), _ in found]
+            found = _together(
+                lambda replica, now=params: compiled(_DESCENDING)(problem.scenes, anchor, now, replica), replicas
+            )  # type: ignore[misc]
+            replicas = [replica for (_, replica), _ in found]
             value, gradient, features, slopes = _mean(
-                [(each, own, team.features, team.slopes) for (each, team), own in found]
+                [(each, own, replica.features, replica.slopes) for (each, replica), own in found]
             )
             _check(features)
             rows.append((params, value, features, slopes))
-            pushes.append([team.ensembles for team in teams])
+            pushes.append([replica.ensembles for replica in replicas])
             change, moments = update(gradient, moments)
             params = optax.apply_updates(params, change)
             self.advance(share / steps)
@@ -160,7 +176,9 @@ class Search:
 
     def _steady_slopes(self, estimate: Estimate) -> Float[np.ndarray, "step feature driven"]:
         """From a run on each side. The descent's own derivatives are too small, since they see a few radii alone."""
-        anchor, count, slopes = Anchor.at(self.problem, estimate), len(estimate.driven), []
+        anchor = Linearisation.at(self.problem, estimate)
+        count = len(estimate.driven)
+        slopes = []
         lively = self.problem.cells is Cells.LIVELY and self.problem.own is None
         for index, change in enumerate(np.eye(count) * (1.2 if lively else STEADY_SPAN)):
             ends = [np.asarray(anchor.moved(side * change), float) for side in (-1, 1)]
@@ -174,11 +192,14 @@ class Search:
             slopes.append((high - low) / (ends[1] - ends[0])[index])
         return np.stack(slopes, axis=-1)
 
-    def _steady(self, anchor: Anchor, driven: np.ndarray, steps: int, number: int) -> tuple[np.ndarray, list[Any]]:
+    def _steady(
+        self, anchor: Linearisation, driven: np.ndarray, steps: int, number: int
+    ) -> tuple[np.ndarray, list[Any]]:
         problem = self.problem
 
-        def one_team(team: int) -> list[tuple[np.ndarray, Any]]:
-            ensembles, rows = problem.begin(anchor.settings, driven, problem.random(self.stages, team, number)), []
+        def one_team(replica: int) -> list[tuple[np.ndarray, Any]]:
+            ensembles = problem.begin(anchor.settings, driven, problem.random(self.stages, replica, number))
+            rows = []
             for _ in range(steps):
                 parts = zip(problem.scenes, anchor.settings, ensembles, strict=True)
                 seen, ensembles = zip(
@@ -187,7 +208,7 @@ class Search:
                 rows.append((_check(np.mean(joined(anchor, list(seen)), axis=0)), ensembles))
             return rows
 
-        by_step = list(zip(*_together(one_team, range(TEAMS)), strict=True))
+        by_step = list(zip(*_together(one_team, range(REPLICAS)), strict=True))
         return np.mean([[row[0] for row in step] for step in by_step], axis=1), [
             [row[1] for row in step] for step in by_step
         ]
@@ -197,23 +218,25 @@ class Search:
     ) -> Estimate:
         """Lone paths, pushed as the crowd's cells were, show how its `features` would change with the cell's life."""
         problem = self.problem
-        snapshots = [team for step in runs[:: max(TEAMS * len(runs) // _SNAPSHOTS, 1)] for team in step]
+        snapshots = [replica for step in runs[:: max(REPLICAS * len(runs) // _SNAPSHOTS, 1)] for replica in step]
         paths = [
             own if scene is None else own.among(*_pushes([each[index] for each in snapshots]))
             for index, (scene, own) in enumerate(zip(problem.scenes, problem.learner.paths, strict=True))
         ]
-        features, crowding = features[: len(estimate.features)], estimate.crowding
+        features = features[: len(estimate.features)]
+        crowding = estimate.crowding
         if problem.cells is Cells.LIVELY and problem.own is None:
             crowding = features - problem.learner.features(estimate.vector)
         learner = replace(problem.learner, paths=paths, crowding=crowding)
         learner = replace(learner, offset=features - learner.features(estimate.vector))
-        slopes, free = learner.slopes(estimate.vector, estimate.free), estimate.free
+        slopes = learner.slopes(estimate.vector, estimate.free)
+        free = estimate.free
         vector = learner.improve(estimate.vector, free, 3, slopes)
         vector, free = learner.simplified(vector, free, slopes) if simplify else (vector, free)
         return problem.estimate(learner, driven, vector, free, slopes)
 
 
-def _without_runs(problem: Problem, estimate: Estimate) -> Stage:
+def _without_runs(problem: FitProblem, estimate: Estimate) -> Stage:
     features = np.r_[estimate.features, problem.target[len(estimate.features) :]]
     history = np.array([[np.nan, *_shown((objective := Objective(problem, estimate)).values(objective.guess))]], float)
     history[0, 0] = np.sum((problem.weight(estimate) @ (features - problem.target)) ** 2) / FLOOR**2
@@ -243,12 +266,12 @@ def _mean(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.mean(leaves, axis=0), *trees)
 
 
-def _together(function: Callable[[Any], Any], teams: Iterable[Any]) -> list[Any]:
+def _together(function: Callable[[Any], Any], replicas: Iterable[Any]) -> list[Any]:
     precision = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def in_thread(team: Any) -> Any:
+    def in_thread(replica: Any) -> Any:
         with jax.enable_x64(precision):
-            return jax.block_until_ready(function(team))
+            return jax.block_until_ready(function(replica))
 
-    with ThreadPoolExecutor(TEAMS) as threads:
-        return list(threads.map(in_thread, teams))
+    with ThreadPoolExecutor(REPLICAS) as threads:
+        return list(threads.map(in_thread, replicas))

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.fit.geometry import Geometry
-from jaxsd.hydro.motion import motion
-from jaxsd.model.compiling import quick_jit
+from jaxsd.integrate.motion import motion
 from jaxsd.model.state import State
+from jaxsd.numerics.compiling import quick_jit
 
 _DISTANCES = 2 + np.geomspace(0.15, 10, 20)
 _POWERS = np.arange(2, 8)
@@ -28,7 +28,8 @@ class PairTable(NamedTuple):
     series: Float[np.ndarray, "power 7"]
 
     def at(self, distance: Float[Any, "*any"]) -> list[Float[Any, "*any"]]:
-        closeness, total = (2 / distance)[..., None], self.series[-1]
+        closeness = (2 / distance)[..., None]
+        total = self.series[-1]
         for term in self.series[-2::-1]:
             total = total * closeness + term
         total = total * closeness ** _POWERS[0]
@@ -50,7 +51,8 @@ def pair_table(geometry: Geometry) -> PairTable:
     with jax.enable_x64(True):
         found = _quickly(lambda *cases: jax.lax.map(lambda case: passive(*case), cases), distance, angle, strength)
     found = found.reshape(*distance.shape, 3) / lone_speed(geometry)
-    (ahead, aslant, beside), swimming = (found[:, :, 0] - found[:, :, 1]).swapaxes(0, 1) / 2, found.mean(axis=2)
+    ahead, aslant, beside = (found[:, :, 0] - found[:, :, 1]).swapaxes(0, 1) / 2
+    swimming = found.mean(axis=2)
     functions = [beside[:, 0], ahead[:, 0] - beside[:, 0], *(2 * aslant[:, 1:].T), swimming[:, 0, 0]]
     functions += list(swimming[:, 2, 1:].T)
     return PairTable(np.linalg.lstsq((2 / _DISTANCES[:, None]) ** _POWERS, np.transpose(functions))[0])

@@ -11,17 +11,17 @@ from scipy.linalg import block_diag
 
 from jaxsd.fit.camera import Camera
 from jaxsd.fit.data import DILUTE, DataSet
-from jaxsd.fit.ensemble import OwnModel, Scene, Setting, begin, pace
+from jaxsd.fit.ensemble import DataSetNumbers, OwnModel, Suspension, begin, pace
 from jaxsd.fit.geometry import DENSEST
-from jaxsd.fit.least_squares import FLOOR, Learner, Slopes, Vector
-from jaxsd.fit.life import Traits
+from jaxsd.fit.least_squares import FLOOR, LeastSquares, Slopes, Vector
+from jaxsd.fit.life import CellScores
 from jaxsd.fit.lone import PATHS, Paths
 from jaxsd.fit.pair_table import PairTable, lone_speed, pair_table
 from jaxsd.fit.request import LAM_RANGE, Request
 from jaxsd.fit.statistics.course import SPAN
 from jaxsd.fit.statistics.response import TYPICAL_FACTOR, rough_strength
 from jaxsd.fit.terms import Cells, Parameters
-from jaxsd.model.tracks import Velocities
+from jaxsd.tracks.tracks import Velocities
 
 STRONGEST = 1 / LAM_RANGE[0]
 _HOPELESS = 3.0  # a margin of κ at which no descent is worth its time
@@ -30,7 +30,7 @@ _SPARSEST = 1e-3  # that is simulated
 
 
 class Estimate(NamedTuple):
-    """`driven` is κ, or the parameters of the user's model. The last three are the `Learner`'s at `vector`."""
+    """`driven` is κ, or the parameters of the user's model. The last three are the `LeastSquares`'s at `vector`."""
 
     driven: Float[np.ndarray, " driven"]
     vector: Vector
@@ -53,7 +53,7 @@ def likely_cells(request: Request) -> Cells:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class FitProblem:
     """Features are those of every data set's course, and then the slopes of every data set's response."""
 
     request: Request
@@ -69,7 +69,8 @@ class Problem:
 
     @cached_property
     def own(self) -> OwnModel | None:
-        build, guess = self.request.model, self.request.guess or {}
+        build = self.request.model
+        guess = self.request.guess or {}
         return None if build is None else OwnModel(build, tuple((name, value.shape) for name, value in guess.items()))
 
     @property
@@ -93,17 +94,18 @@ class Problem:
         return self.seen_sign or self.request.sign
 
     @cached_property
-    def scenes(self) -> tuple[Scene | None, ...]:
+    def scenes(self) -> tuple[Suspension | None, ...]:
         """None for a data set whose cells are as good as alone."""
 
-        def scene(each: DataSet, given: float | None) -> Scene | None:
+        def scene(each: DataSet, given: float | None) -> Suspension | None:
             responds = bool(np.isfinite(each.response.error)) and self.cells is not Cells.PASSIVE
             # Cells that are merely many in a view, and never seen to meet, may well lie at different depths.
             crowded = each.view.fraction >= DILUTE and (given is not None or self._may_show_strength)
             meets = crowded or (responds and self.seen_sign)
             if self.own is None and (not meets or self.cells is Cells.PASSIVE):
                 return None
-            geometry, lives = self.request.geometry, self.cells is Cells.LIVELY and self.own is None
+            geometry = self.request.geometry
+            lives = self.cells is Cells.LIVELY and self.own is None
             # A dilute box has too few encounters for a response, and a fuller one would bend a course that is fitted.
             meets = meets and (lives or crowded)
             fraction = max(each.view.fraction, DILUTE if meets else _SPARSEST)
@@ -114,8 +116,9 @@ class Problem:
             )
             if given is None:  # tracks give it only roughly, and like movies can then share their programs
                 fraction = float(_ROUNDING ** np.round(np.log(fraction) / np.log(_ROUNDING)))
-            course, stride = each.course, each.stride * bool(responds and meets)
-            return Scene(
+            course = each.course
+            stride = each.stride * bool(responds and meets)
+            return Suspension(
                 geometry, fraction, lone_speed(geometry), *pace(course.step), course.axes, stride, lives, self.own
             )
 
@@ -135,18 +138,19 @@ class Problem:
         return self.cells is Cells.PLAIN or self.rough[1] < _HOPELESS
 
     @cached_property
-    def learner(self) -> Learner:
+    def learner(self) -> LeastSquares:
         """In a crowd, a cell's own doing is a small part of its course, and takes more paths to see."""
         return self._learner(4 * PATHS, True) if self.simulates else self._learner(PATHS, False)
 
-    def _learner(self, count: int, decorrelated: bool) -> Learner:
-        random, dimensions = self.random(0), self.request.geometry.dimensions
+    def _learner(self, count: int, decorrelated: bool) -> LeastSquares:
+        random = self.random(0)
+        dimensions = self.request.geometry.dimensions
         paths = [
-            Paths.draw(random, Traits.deal(random, count), SPAN + 1, dimensions, each.course.axes)
+            Paths.draw(random, CellScores.deal(random, count), SPAN + 1, dimensions, each.course.axes)
             for each in self.data_sets
         ]
         differentiated = decorrelated and self.drives and (self.cells is Cells.PLAIN or self.own is not None)
-        return Learner(self.parameters, self.data_sets, paths, decorrelated, differentiated)
+        return LeastSquares(self.parameters, self.data_sets, paths, decorrelated, differentiated)
 
     @cached_property
     def target(self) -> Float[np.ndarray, " feature"]:
@@ -160,7 +164,7 @@ class Problem:
             [np.where(bool(scene and scene.stride), each.response.errors.ravel(), np.inf) for each, scene in pairs]
         )
 
-    def learner_at(self, estimate: Estimate) -> Learner:
+    def learner_at(self, estimate: Estimate) -> LeastSquares:
         return replace(self.learner, crowding=estimate.crowding)
 
     def weight(self, estimate: Estimate) -> Float[np.ndarray, "feature feature"]:
@@ -172,8 +176,10 @@ class Problem:
 
     def first_estimate(self) -> Estimate:
         """From cells that are alone."""
-        learner, free = self._learner(PATHS, False), self.parameters.movable
-        vector, request = learner.first_guess(), self.request
+        learner = self._learner(PATHS, False)
+        free = self.parameters.movable
+        vector = learner.first_guess()
+        request = self.request
         if not self.simulates or self.own is not None:
             vector, free = learner.simplified(vector, free)
         if self.own is not None:  # our own cell stays only to show how the camera's parameters act
@@ -190,28 +196,28 @@ class Problem:
         return self.estimate(learner, driven, vector, free, learner.slopes(vector, free))
 
     def estimate(
-        self, learner: Learner, driven: np.ndarray, vector: Vector, free: np.ndarray, slopes: Slopes
+        self, learner: LeastSquares, driven: np.ndarray, vector: Vector, free: np.ndarray, slopes: Slopes
     ) -> Estimate:
         if self.request.s0 is not None:
             strength = self.request.s0 * self.request.speed_per_stresslet / np.exp(vector[0])
             driven = np.array([(self.sign or 1) * min(strength, STRONGEST)])
         return Estimate(driven, vector, free, slopes * free, learner.features(vector), learner.crowding)
 
-    def settings(self, vector: Vector) -> tuple[Setting, ...]:
+    def settings(self, vector: Vector) -> tuple[DataSetNumbers, ...]:
         life, cameras = self.parameters.unpack(vector)
 
-        def setting(each: DataSet, scene: Scene | None, camera: Camera) -> Setting:
+        def setting(each: DataSet, scene: Suspension | None, camera: Camera) -> DataSetNumbers:
             table = pair_table(scene.geometry) if scene and scene.stride else PairTable(np.zeros((1, 7)))
             thinning = min(scene.side / each.lens.depth, 1) if scene and np.isfinite(each.lens.depth) else 1
             response = each.response
-            parts = Setting(
+            parts = DataSetNumbers(
                 life, camera, each.lens, each.course.scales, table, response.regression, response.stiffness, thinning
             )
             return jax.tree.map(lambda part: np.asarray(part, float), parts)
 
         return tuple(map(setting, self.data_sets, self.scenes, cameras))
 
-    def begin(self, settings: tuple[Setting, ...], driven: Any, random: np.random.Generator) -> tuple[Any, ...]:
+    def begin(self, settings: tuple[DataSetNumbers, ...], driven: Any, random: np.random.Generator) -> tuple[Any, ...]:
         return tuple(
             scene and begin(scene, own, driven, random) for scene, own in zip(self.scenes, settings, strict=True)
         )

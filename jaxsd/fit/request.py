@@ -13,11 +13,11 @@ from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.fit.data import Data, DataSet, dimensions_of, measured
 from jaxsd.fit.geometry import DENSEST, Geometry, sign_of
 from jaxsd.fit.pair_table import lone_speed
+from jaxsd.inputs.values import positive_number, whole_number
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
-from jaxsd.model.tracks import Velocities
 from jaxsd.model.units import Units
-from jaxsd.model.values import positive_number, whole_number
+from jaxsd.tracks.tracks import Velocities
 
 LAM_RANGE = (0.1, 30.0)
 Build = Callable[[dict[str, Any], Domain], Model]
@@ -52,8 +52,10 @@ class Request:
     def __post_init__(self) -> None:
         several = isinstance(self.data, Sequence) and not isinstance(self.data, str)
         self.data = list(self.data) if several else [self.data]
-        self.radius, self.effort = positive_number("radius", self.radius), positive_number("effort", self.effort)
-        self.viscosity, self.seed = positive_number("viscosity", self.viscosity), whole_number("seed", self.seed, 0)
+        self.radius = positive_number("radius", self.radius)
+        self.effort = positive_number("effort", self.effort)
+        self.viscosity = positive_number("viscosity", self.viscosity)
+        self.seed = whole_number("seed", self.seed, 0)
         self.s0 = None if self.s0 is None else positive_number("s0, a magnitude,", self.s0)
         self.sign = 0 if self.kind is None else sign_of(self.kind)
         if not LAM_RANGE[0] <= positive_number("start", self.start) <= LAM_RANGE[1]:
@@ -65,7 +67,7 @@ class Request:
         shortest = min(each.frame_interval or 0 for each in self.data)
         for name, most in (("spread", 1.3), ("noise", 10 * self.radius), ("exposure", shortest * (1 + 1e-3))):
             if (value := getattr(self, name)) is not None and not 0 <= value <= most:
-                unit = " seconds, which is the frame interval" * (name == "exposure")
+                unit = " seconds, which is the frame interval" if name == "exposure" else ""
                 raise InputError(f"{name} must lie between 0 and {most:.3g}{unit}, not {value:g}.")
         if self.model is not None or self.guess is not None:
             self._check_own_model()

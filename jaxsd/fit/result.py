@@ -11,14 +11,14 @@ from jaxtyping import Float
 
 from jaxsd.errors import InputError
 from jaxsd.fit.geometry import sign_of
-from jaxsd.fit.life import Traits, lively, relative_speeds
+from jaxsd.fit.life import CellScores, lively, relative_speeds
 from jaxsd.fit.movies import Subject, simulate_tracks
 from jaxsd.fit.pair_table import lone_speed
 from jaxsd.fit.statistics.response import NeighbourResponse
+from jaxsd.inputs.values import positive_number, whole_number
 from jaxsd.model.model import Model
-from jaxsd.model.tracks import Tracks
 from jaxsd.model.units import Units
-from jaxsd.model.values import positive_number, whole_number
+from jaxsd.tracks.tracks import Tracks
 
 Kind = Literal["puller", "pusher"]
 
@@ -131,7 +131,8 @@ class Fit:
                 raise InputError("This is a fit of your own model, which takes neither kind nor lam.")
             return scene.own.model(driven, domain)
         if lam is None and kind is None and self.beta is not None:
-            lam, kind = 1 / max(abs(self.beta), 1e-9), "puller" if self.beta > 0 else "pusher"
+            lam = 1 / max(abs(self.beta), 1e-9)
+            kind = "puller" if self.beta > 0 else "pusher"
         if (lam is None and not self.identifiable) or (kind is None and not signed):
             missing = "lam" if lam is None and not self.identifiable else "kind"
             raise InputError(f"The data does not give {missing}. Choose it, as in model(kind='pusher', lam=1).")
@@ -139,15 +140,18 @@ class Fit:
             self.lam if lam is None else positive_number("lam", lam)
         )
 
-        traits = Traits.deal(np.random.default_rng(0), n)
-        speeds, cells = relative_speeds(setting.life, traits), lively(setting.life, traits, units.speed / units.radius)
+        traits = CellScores.deal(np.random.default_rng(0), n)
+        speeds = relative_speeds(setting.life, traits)
+        cells = lively(setting.life, traits, units.speed / units.radius)
         terms = {
             name: value[0] if np.size(value) > 1 and not np.ptp(value) else value for name, value in vars(cells).items()
         }
         terms = {name: value for name, value in terms.items() if np.any(value)}
         whole = terms.get("tumble_size") == 1 and "pause" not in terms
         rates = {
-            name: terms.pop(name) for name in ("rotational_diffusion", *["tumble_rate"] * bool(whole)) if name in terms
+            name: terms.pop(name)
+            for name in ("rotational_diffusion", *(["tumble_rate"] if whole else []))
+            if name in terms
         }
         lives = terms.keys() & {"flutter", "tumble_rate", "turning", "wobble", "diffusivity"}
         drive = self.swims * speeds / speeds.mean() / lone_speed(geometry)
@@ -175,14 +179,15 @@ class Fit:
             )
         rows["Kind"] = self.kind or "cannot be told from this data"
         if self.b1 is not None and self.b1_interval:
-            rows["B₁"], rows["β = B₂/B₁"] = measured(self.b1, self.b1_interval, "µm/s"), "cannot be told from this data"
+            rows["B₁"] = measured(self.b1, self.b1_interval, "µm/s")
+            rows["β = B₂/B₁"] = "cannot be told from this data"
         if self.beta is not None and self.beta_interval:
             rows["β = B₂/B₁"] = measured(self.beta, self.beta_interval, digits=3)
         if self.identifiable:
             rows |= {"λ": measured(self.lam, self.lam_interval), "|S₀|": measured(self.s0, self.s0_interval, "pN·µm")}
         else:
-            rows["λ"] = "cannot be told from this data" + f"; at least {self.lam_lower_bound:.2g}" * (
-                self.lam_lower_bound > 0
+            rows["λ"] = "cannot be told from this data" + (
+                f"; at least {self.lam_lower_bound:.2g}" if self.lam_lower_bound > 0 else ""
             )
         if "spread" in self.cell:
             rows["Spread of S₀"] = f"{self.spread:.0%} between cells"
@@ -193,8 +198,8 @@ class Fit:
         rows["Position noise"] = f"{', '.join(f'{noise:.2g}' for noise in self.noise)} µm"
         rows["χ²"] = f"{self.reduced_chi_square:.2g} for each degree of freedom"
         rows["Geometry"] = self.geometry
-        lines = [f"{name:<25} {text}" for name, text in rows.items()] + [26 * " " + str(self.in_chamber)] * bool(
-            self.in_chamber
+        lines = [f"{name:<25} {text}" for name, text in rows.items()] + (
+            [26 * " " + str(self.in_chamber)] if self.in_chamber else []
         )
         return "\n".join([*lines, *(f"Note: {warning}" for warning in self.warnings)])
 

@@ -10,16 +10,16 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsd.driver.simulate import simulate_ensemble
-from jaxsd.driver.starts import random_state
 from jaxsd.errors import InputError
 from jaxsd.fit.geometry import Geometry, sign_of
-from jaxsd.model.arguments import checked
+from jaxsd.inputs.arguments import checked
+from jaxsd.inputs.values import positive_number, real_array, whole_number
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
-from jaxsd.model.tracks import Tracks
 from jaxsd.model.units import Units
-from jaxsd.model.values import positive_number, real_array, whole_number
+from jaxsd.runner.simulate import simulate_ensemble
+from jaxsd.runner.starts import random_state
+from jaxsd.tracks.tracks import Tracks
 
 
 @checked
@@ -65,11 +65,14 @@ def synthetic_tracks(
         swimmer: A squirmer has the same speed and stresslet, and so β = ±1/λ.
         chamber, height, length: As for `fit_swimmer`.
     """
-    lam, interval = positive_number("lam", lam), positive_number("frame_interval", frame_interval)
+    lam = positive_number("lam", lam)
+    interval = positive_number("frame_interval", frame_interval)
     units = Units(radius, lam * Units(radius, 1, viscosity).to_simulation(positive_number("s0", s0), "stresslet"))
-    movies, frames = whole_number("movies", movies), whole_number("frames", frames, 2)
+    movies = whole_number("movies", movies)
+    frames = whole_number("frames", frames, 2)
     real_array("spread, noise and flutter", [spread, noise, flutter], minimum=0)
-    fraction, planar = volume_fraction if area_fraction is None else area_fraction, area_fraction is not None
+    fraction = volume_fraction if area_fraction is None else area_fraction
+    planar = area_fraction is not None
     if fraction is None or (planar and volume_fraction is not None):
         raise InputError("Give either area_fraction, for a monolayer, or volume_fraction, for three dimensions.")
     if depth is not None and (planar or not edges):
@@ -77,21 +80,21 @@ def synthetic_tracks(
     geometry = Geometry.of(radius, planar, chamber, height, length, swimmer)
     n = cells or geometry.cells_in_box(positive_number("The fraction", fraction))
     domain = geometry.domain(fraction, n)
-    random, width = np.random.default_rng(whole_number("seed", seed, 0)), _log_spread(spread)
+    random = np.random.default_rng(whole_number("seed", seed, 0))
+    width = _log_spread(spread)
     drives = np.exp(width * random.normal(size=(movies, n)) - width**2 / 2)
     rates = {"tumble_rate": tumble_rate, "rotational_diffusion": rotational_diffusion}
     rates = {name: units.to_simulation(rate, "rate") for name, rate in rates.items()}
-    lag, kept = (
-        units.to_simulation(interval, "time"),
-        math.exp(-interval / positive_number("flutter_time", flutter_time)),
-    )
+    lag = units.to_simulation(interval, "time")
+    kept = math.exp(-interval / positive_number("flutter_time", flutter_time))
 
     def models(swing: Float[np.ndarray, "movie n"]) -> list[Model]:
         changed = drives * np.exp(_log_spread(flutter) * swing - _log_spread(flutter) ** 2 / 2)
         return [geometry.model(domain, own, sign_of(kind) / lam, rates) for own in changed]
 
     with jax.enable_x64(True):
-        key, swing = jax.random.key(seed + 1), random.normal(size=(movies, n)) if flutter else np.zeros((movies, n))
+        key = jax.random.key(seed + 1)
+        swing = random.normal(size=(movies, n)) if flutter else np.zeros((movies, n))
         keys = [jax.random.fold_in(jax.random.key(seed), movie) for movie in range(movies)]
         states = [random_state(own, domain, n, shape=geometry.shape) for own in keys]
         coarse = 0.15 * min(1, 2 * lam) / math.exp(width)
@@ -100,12 +103,14 @@ def synthetic_tracks(
         # S₀ is constant within a run, so a cell that flutters needs one run for each frame.
         for lags in (frames - 1) * [1] if flutter else [frames - 1]:
             run = simulate_ensemble(models(swing), state, lag * lags, lag, dt=0.05 * min(1, 2 * lam), key=key).check()
-            state, filmed = run.final, [*filmed, np.asarray(run.position)[:, 1:]]
+            state = run.final
+            filmed = [*filmed, np.asarray(run.position)[:, 1:]]
             if flutter:
                 swing = kept * swing + math.sqrt(1 - kept**2) * random.normal(size=swing.shape)
     path = np.concatenate(filmed, axis=1).transpose(0, 2, 1, 3).reshape(-1, 3)
     cell, frame = np.divmod(np.arange(len(path)), frames)
-    seen, track = np.ones(len(path), bool), cell
+    seen = np.ones(len(path), bool)
+    track = cell
     if edges:
         path, seen, track = _in_box(path, cell, domain, np.inf if depth is None else depth / radius)
     position = radius * path[:, :2] + noise * random.normal(size=(len(path), 2))

@@ -1,4 +1,4 @@
-"""The parameters of `Life` and of each `Camera` as one vector, with their limits, and the terms that they form."""
+"""The parameters of `CellParameters` and of each `Camera` as one vector, with their limits, and the terms that they form."""
 
 import math
 from enum import Enum
@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from jaxsd.fit.camera import Camera
-from jaxsd.fit.life import SPEED_KNOTS, Life
+from jaxsd.fit.life import SPEED_KNOTS, CellParameters
 from jaxsd.fit.request import Request
-from jaxsd.model.tracks import Tracks
+from jaxsd.tracks.tracks import Tracks
 
 # A term is switched off by giving these parameters their defaults. Those that follow the first then have no effect.
 TERMS = {
@@ -37,7 +37,7 @@ TERMS = {
 class Cells(Enum):
     """Which parameters a fit moves. Plain cells have a speed and no life of their own, and passive ones do not swim."""
 
-    LIVELY = frozenset(Life._fields + Camera._fields) - {"speed_spread"}
+    LIVELY = frozenset(CellParameters._fields + Camera._fields) - {"speed_spread"}
     PLAIN = frozenset({"log_speed", "speed_spread", "noise"})
     PASSIVE = frozenset({"jiggle", "jiggle_spread", *Camera._fields}) - {"lingering"}
 
@@ -52,11 +52,12 @@ class Range(NamedTuple):
 
 
 class Parameters:
-    """The vector has `Life`, with its rises spread out, and then each data set's `Camera`."""
+    """The vector has `CellParameters`, with its rises spread out, and then each data set's `Camera`."""
 
     def __init__(self, request: Request, cells: Cells):
         first = request.data_sets[0].course
-        life, given = _of_life(first.step, first.interval), dict[str, float]()
+        life = _of_life(first.step, first.interval)
+        given = dict[str, float]()
         if request.log_normal_width is not None:
             given = {"speed_spread": request.log_normal_width, "speed_rises": 0, "still": 0}
         if cells is Cells.PASSIVE:
@@ -66,7 +67,7 @@ class Parameters:
             ("speed_rises", Range(0.3 * rise, 0, 4, 0.3)) for rise in np.diff(ndtri(SPEED_KNOTS.clip(0.006, 0.994)))
         ]
         rows = [(name, own, given.get(name)) for name, own in [("log_speed", life["log_speed"]), *rises]]
-        rows += [(name, life[name], given.get(name)) for name in Life._fields[2:]]
+        rows += [(name, life[name], given.get(name)) for name in CellParameters._fields[2:]]
         for each in request.data_sets:
             given = {} if isinstance(each.data, Tracks) else {"noise": 0}
             if request.noise is not None:
@@ -75,7 +76,7 @@ class Parameters:
                 given["exposure"] = min(request.exposure / each.course.interval, 1)
             rows += [(name, own, given.get(name)) for name, own in _of_camera(each.course.step, each.course.interval)]
 
-        defaults = Life._field_defaults | Camera._field_defaults
+        defaults = CellParameters._field_defaults | Camera._field_defaults
         self.names = np.array([name for name, _, _ in rows])
         self.movable = np.array([value is None and name in cells.value for name, _, value in rows])
         self.start, self.low, self.high, self.scale = np.transpose([own for _, own, _ in rows])
@@ -86,14 +87,16 @@ class Parameters:
     def of_term(self, term: str) -> Bool[np.ndarray, " parameter"]:
         return np.isin(self.names, TERMS[term])
 
-    def unpack(self, vector: Float[np.ndarray, " parameter"]) -> tuple[Life, list[Camera]]:
-        rises, end = len(SPEED_KNOTS), len(SPEED_KNOTS) + len(Life._fields) - 2
+    def unpack(self, vector: Float[np.ndarray, " parameter"]) -> tuple[CellParameters, list[Camera]]:
+        rises = len(SPEED_KNOTS)
+        end = len(SPEED_KNOTS) + len(CellParameters._fields) - 2
         cameras = [Camera(*own) for own in vector[end:].reshape(-1, len(Camera._fields))]
-        return Life(vector[0], vector[1:rises], *vector[rises:end]), cameras
+        return CellParameters(vector[0], vector[1:rises], *vector[rises:end]), cameras
 
 
 def _of_life(step: float, frame: float) -> dict[str, Range]:
-    speed, turn = step / frame, 1 / math.sqrt(frame)
+    speed = step / frame
+    turn = 1 / math.sqrt(frame)
     return {
         "log_speed": Range(math.log(0.9 * speed), math.log(0.02 * speed), math.log(4 * speed), 0.1),
         "speed_spread": Range(0.15, 0, 1, 0.15),
@@ -120,6 +123,8 @@ def _of_life(step: float, frame: float) -> dict[str, Range]:
 
 def _of_camera(step: float, frame: float) -> list[tuple[str, Range]]:
     current = Range(0, -2 * step / frame, 2 * step / frame, 0.15 * step / frame)
-    noise, unevenness = Range(0.1 * step, 0, 2 * step, 0.07 * step), Range(0.15, 0, 1.2, 0.4)
-    exposure, lingering = Range(0.3, 0, 1, 0.6), Range(0, -0.95, 0.95, 0.5)
+    noise = Range(0.1 * step, 0, 2 * step, 0.07 * step)
+    unevenness = Range(0.15, 0, 1.2, 0.4)
+    exposure = Range(0.3, 0, 1, 0.6)
+    lingering = Range(0, -0.95, 0.95, 0.5)
     return list(zip(Camera._fields, (noise, unevenness, exposure, lingering, current, current), strict=True))

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from jaxsd.errors import InputError, SimulationError
-from jaxsd.io.files import beside, read_record, write_record
+from jaxsd.files import beside, read_record, write_record
 
 Arrays = dict[str, np.ndarray]
 

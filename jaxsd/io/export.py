@@ -13,12 +13,12 @@ from jaxtyping import Float
 from jaxsd.analysis.dataset import KINDS, RunLike, Spheres, domain_of, kinds_of, positions_of, shape_of, species_of
 from jaxsd.analysis.samples import one_member
 from jaxsd.errors import InputError
-from jaxsd.io.files import PathLike, atomic, check_output
+from jaxsd.files import PathLike, atomic, check_output
+from jaxsd.inputs.arguments import checked
+from jaxsd.inputs.values import whole_number
 from jaxsd.io.spreadsheet import write_csv
-from jaxsd.model.arguments import checked
-from jaxsd.model.filming import film
 from jaxsd.model.units import Units
-from jaxsd.model.values import whole_number
+from jaxsd.tracks.filming import film
 
 _FRAMES_AT_ONCE = 256
 
@@ -66,7 +66,9 @@ def export(
 
 
 def _tracks(data: xr.Dataset, units: Units | None) -> pd.DataFrame:
-    position, tables, first = positions_of(data)[None], [], 0
+    position = positions_of(data)[None]
+    tables = []
+    first = 0
     interval = float(np.ptp(data["time"].values)) / max(data.sizes["time"] - 1, 1)
     strain = data["strain"].values[None] if "strain" in data else None
     for name in species_of(data) or [""]:
@@ -96,14 +98,18 @@ def _snapshots(data: xr.Dataset, spheres: Spheres) -> Iterator[_Snapshot]:
 def _write_gsd(data: xr.Dataset, spheres: Spheres, path: Path) -> None:
     import gsd.hoomd
 
-    domain, shape, names = domain_of(data), spheres.shape, species_of(data)
+    domain = domain_of(data)
+    shape = spheres.shape
+    names = species_of(data)
     # GSD always has a box, so open space gets one that nothing leaves.
     wide = (
         np.eye(3) * 2 * (0 if domain.has_volume else float(abs(data["position"]).max()) + 2 * np.max(shape.half_length))
     )
-    types, kind = list(KINDS[: max(kinds_of(data).max() + 1, 3)]), kinds_of(data)[spheres.body] * spheres.active
+    types = list(KINDS[: max(kinds_of(data).max() + 1, 3)])
+    kind = kinds_of(data)[spheres.body] * spheres.active
     if set(names) - {"swimmers", "passive"}:
-        types, kind = names, np.array([names.index(name) for name in data["species"].values])[spheres.body]
+        types = names
+        kind = np.array([names.index(name) for name in data["species"].values])[spheres.body]
     beads = np.bincount(spheres.body)
     with gsd.hoomd.open(path, "w") as file:
         for index, frame in enumerate(_snapshots(data, spheres)):
@@ -115,7 +121,9 @@ def _write_gsd(data: xr.Dataset, spheres: Spheres, path: Path) -> None:
             saved.log["time"] = np.array([frame.time])
             if frame.cell is None:
                 saved.log["open_space"] = np.array([1])
-            saved.particles.N, saved.particles.types, saved.particles.typeid = len(kind), types, kind
+            saved.particles.N = len(kind)
+            saved.particles.types = types
+            saved.particles.typeid = kind
             saved.particles.diameter = 2 * spheres.radius
             if domain.walls:
                 levels = {"wall": 1, "ceiling": domain.ceiling, "height": domain.height}
@@ -123,7 +131,8 @@ def _write_gsd(data: xr.Dataset, spheres: Spheres, path: Path) -> None:
             if shape.count > 1:
                 saved.log["beads"] = beads if np.ptp(beads) else beads[:1]
                 saved.particles.body = np.where(beads[spheres.body] > 1, np.arange(len(kind)) - spheres.place, -1)
-            saved.particles.position, saved.particles.image = frame.position - image @ cell, image
+            saved.particles.position = frame.position - image @ cell
+            saved.particles.image = image
             saved.particles.orientation = _quaternions(frame.orientation)
             saved.particles.velocity = frame.velocity
             file.append(saved)
@@ -131,7 +140,8 @@ def _write_gsd(data: xr.Dataset, spheres: Spheres, path: Path) -> None:
 
 def _quaternions(direction: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "n 4"]:
     x, y, z = direction.T
-    half_tilt, azimuth = np.arctan2(np.hypot(x, y), z) / 2, np.arctan2(y, x)
+    half_tilt = np.arctan2(np.hypot(x, y), z) / 2
+    azimuth = np.arctan2(y, x)
     sine = np.sin(half_tilt)
     return np.stack([np.cos(half_tilt), -sine * np.sin(azimuth), sine * np.cos(azimuth), 0 * z], axis=1)
 
@@ -148,7 +158,8 @@ def _write_xyz(data: xr.Dataset, spheres: Spheres, path: Path) -> None:
         extras["name:S:1"] = np.array([re.sub(r"\W", "_", name, flags=re.ASCII) for name in data["species"].values])[
             spheres.body
         ]
-    columns, wall = ":".join(["Properties=species:S:1:pos:R:3:direction:R:3:velo:R:3", *extras]), domain_of(data).wall
+    columns = ":".join(["Properties=species:S:1:pos:R:3:direction:R:3:velo:R:3", *extras])
+    wall = domain_of(data).wall
     with path.open("w", encoding="ascii") as file:
         for frame in _snapshots(data, spheres):
             lattice = (

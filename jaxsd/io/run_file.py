@@ -14,8 +14,8 @@ import xarray as xr
 
 from jaxsd.analysis.dataset import FRAME_VARIABLES, RunLike, frame_variable, to_dataset
 from jaxsd.errors import InputError
-from jaxsd.io.files import PathLike, atomic, check_output, check_version
-from jaxsd.model.arguments import checked
+from jaxsd.files import PathLike, atomic, check_output, check_version
+from jaxsd.inputs.arguments import checked
 from jaxsd.version import FORMAT_VERSION
 
 _NUMBERS_AT_ONCE = 2**21

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from jaxsd.io.files import atomic
+from jaxsd.files import atomic
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
@@ -29,5 +29,6 @@ def long_table(results: Mapping[str, xr.Dataset]) -> pd.DataFrame:
                 part = curve.reset_coords(drop=True).to_dataframe().reset_index()
                 parts.append(part.assign(statistic=statistic, variable=name))
     table = pd.concat(parts, ignore_index=True)
-    first, last = ["statistic", "variable"], ["value", "error"]
+    first = ["statistic", "variable"]
+    last = ["value", "error"]
     return table[[*first, *(name for name in table if name not in first + last), *last]]

@@ -5,22 +5,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsd.dynamics.cursor import Cursor
+from jaxsd import migrate
 from jaxsd.errors import InputError
+from jaxsd.integrate.cursor import Cursor
 from jaxsd.io.checkpoint import Arrays
-from jaxsd.model.status import Status
 
 # Each array of a cursor, with its stored name and the first format that always stores it. A field may be renamed
 # freely, but a stored name never changes. The arrays of a behaviour's memory are memory_0, memory_1 and so on.
 _STORED = {
-    "place.wrapped.total": ("wrapped", 1),
-    "place.wrapped.residue": ("wrapped_residue", 2),
-    "place.cells": ("cells", 1),
-    "place.orientation": ("orientation", 1),
-    "place.strain.total": ("strain", 1),
-    "place.strain.residue": ("strain_residue", 2),
-    "place.displacement.total": ("displacement", 2),
-    "place.displacement.residue": ("displacement_residue", 2),
+    "coordinates.wrapped.total": ("wrapped", 1),
+    "coordinates.wrapped.residue": ("wrapped_residue", 2),
+    "coordinates.cells": ("cells", 1),
+    "coordinates.orientation": ("orientation", 1),
+    "coordinates.strain.total": ("strain", 1),
+    "coordinates.strain.residue": ("strain_residue", 2),
+    "coordinates.displacement.total": ("displacement", 2),
+    "coordinates.displacement.residue": ("displacement_residue", 2),
     "clock.start_time": ("start_time", 1),
     "clock.steps": ("steps", 1),
     "clock.division.parts": ("parts", 4),
@@ -28,25 +28,24 @@ _STORED = {
     "clock.division.ahead": ("parts_ahead", 4),
     "next_step.velocity": ("velocity", 1),
     "next_step.angular_velocity": ("angular_velocity", 1),
-    "next_step.share": ("share", 1),
-    "next_step.trend": ("trend", 3),
-    "next_step.next_trend": ("next_trend", 3),
+    "next_step.step_fraction": ("share", 1),
+    "next_step.previous_velocity": ("trend", 3),
+    "next_step.interaction_velocity": ("next_trend", 3),
     "next_step.room": ("room", 3),
-    "next_step.stress": ("stress", 1),
-    "next_step.stresslet": ("stresslet", 3),
-    "next_step.flow_velocity": ("flow_velocity", 3),
-    "next_step.flow_change": ("flow_change", 4),
-    "next_step.tumble_rate": ("tumble_rate", 3),
-    "next_step.rotational_diffusion": ("rotational_diffusion", 3),
-    "tally.shortened_steps": ("shortened_steps", 1),
-    "tally.finite_steps": ("finite_steps", 1),
-    "tally.stiffness": ("stiffness", 4),
+    "next_step.outputs.stress": ("stress", 1),
+    "next_step.outputs.stresslet": ("stresslet", 3),
+    "next_step.outputs.flow_velocity": ("flow_velocity", 3),
+    "next_step.outputs.flow_change": ("flow_change", 4),
+    "next_step.outputs.tumble_rate": ("tumble_rate", 3),
+    "next_step.outputs.rotational_diffusion": ("rotational_diffusion", 3),
+    "diagnostics.shortened_steps": ("shortened_steps", 1),
+    "diagnostics.finite_steps": ("finite_steps", 1),
+    "diagnostics.stiffness": ("stiffness", 4),
     "status": ("status", 1),
     "noise.key": ("key", 1),
     "noise.first_tick": ("first_tick", 2),
 }
 _FIRST_FORMAT = dict(_STORED.values())
-_FLAGS = {"overlapped": Status.OVERLAPPED, "unsolved": Status.UNSOLVED}  # which formats 1 and 2 have for a status
 
 
 def arrays_of(cursor: Cursor) -> Arrays:
@@ -56,9 +55,7 @@ def arrays_of(cursor: Cursor) -> Arrays:
 
 def restored(first: Cursor, stored: Arrays, version: int) -> Cursor:
     """The stored cursor. What its format did not yet have stays as it is in the run's `first` cursor."""
-    if version < 3 and "status" not in stored:
-        flagged = [code for name, code in _FLAGS.items() if stored.get(name)]
-        stored = stored | {"status": np.array(max(flagged, default=Status.OK))}
+    stored = migrate.cursor_arrays(stored, version)
     needed = arrays_of(first)
     _check_memory(stored, needed)
     if missing := [name for name in needed if name not in stored and _FIRST_FORMAT[name] <= version]:
@@ -86,6 +83,10 @@ def _names(cursor: Cursor) -> list[str]:
     """The stored name of each leaf."""
     memory: Any = iter(range(len(jax.tree.leaves(cursor.memory))))
     return [
-        f"memory_{next(memory)}" if path[0].name == "memory" else _STORED[".".join(key.name for key in path)][0]
+        f"memory_{next(memory)}" if path[0].name == "memory" else _STORED[_dotted(path)][0]
         for path, _ in jax.tree_util.tree_leaves_with_path(cursor)
     ]
+
+
+def _dotted(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")

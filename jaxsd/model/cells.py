@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsd.model.space.base import Space
 
-Carry = TypeVar("Carry")
+Folded = TypeVar("Folded")
 _FEW = 64  # spheres, for which every pair is quicker than a tree
 
 
@@ -40,15 +40,16 @@ class CellGrid:
     def fold(
         self,
         upright: Float[Array, "n 3"],
-        visit: Callable[[Carry, Int[Array, "cell n"], Bool[Array, "cell n"]], Carry],
-        carry: Carry,
+        visit: Callable[[Folded, Int[Array, "cell n"], Bool[Array, "cell n"]], Folded],
+        carry: Folded,
         once: bool,
-    ) -> Carry:
+    ) -> Folded:
         """Call `visit` with a partner for each sphere from each cell around it, and whether there is one.
 
         Each pair comes `once`, or else in both orders.
         """
-        n, counts = len(upright), np.array(self.counts, np.int32)
+        n = len(upright)
+        counts = np.array(self.counts, np.int32)
         scaled = jnp.nan_to_num(upright[:, : len(counts)] / np.array(self.sides, upright.dtype) % 1)
         place = jnp.floor(scaled * counts).astype(jnp.int32)
         steps = np.array(list(itertools.product(*((-1, 0, 1) if count > 1 else (0,) for count in counts))), np.int32)
@@ -58,10 +59,12 @@ class CellGrid:
 
         order = jnp.argsort(around[0]).astype(jnp.int32)
         occupants = jnp.zeros(counts.prod(), jnp.int32).at[around[0]].add(1)
-        first, number = (jnp.cumsum(occupants) - occupants)[around], occupants[around]
-        every, elsewhere = np.arange(n, dtype=np.int32), np.any(steps, axis=1, keepdims=True)
+        first = (jnp.cumsum(occupants) - occupants)[around]
+        number = occupants[around]
+        every = np.arange(n, dtype=np.int32)
+        elsewhere = np.any(steps, axis=1, keepdims=True)
 
-        def one_rank(rank: Array, carry: Carry) -> Carry:
+        def one_rank(rank: Array, carry: Folded) -> Folded:
             other = order.at[first + rank].get(mode="clip")
             return visit(carry, other, (rank < number) & (elsewhere | (other > every if once else other != every)))
 

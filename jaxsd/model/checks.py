@@ -9,17 +9,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsd.errors import InputError, JaxsdWarning
-from jaxsd.model.arrays import namespace
+from jaxsd.inputs.rules import Rule, at_least
 from jaxsd.model.cells import close_pairs
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.pair_force import reach_of
-from jaxsd.model.rules import Rule, at_least, seen
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Space
 from jaxsd.model.state import State
-from jaxsd.model.static import name_of
-from jaxsd.model.values import is_traced, known
+from jaxsd.numerics.products import namespace
+from jaxsd.numerics.static import name_of
+from jaxsd.numerics.tracing import concrete_or_none, is_traced, to_numpy_if_concrete
 
 NEAR_FIELD_RANGE = 4.0
 # Rounding may leave spheres that touch this far inside each other.
@@ -56,8 +56,11 @@ class KnownBeads(NamedTuple):
 
 def known_beads(model: Model, state: State) -> KnownBeads | None:
     """None where a transformation hides them."""
-    position, orientation, strain = known(state.position), known(state.orientation), known(state.strain)
-    shape, domain = jax.tree.map(seen, model.shape), model.domain.known()
+    position = concrete_or_none(state.position)
+    orientation = concrete_or_none(state.orientation)
+    strain = concrete_or_none(state.strain)
+    shape = jax.tree.map(to_numpy_if_concrete, model.shape)
+    domain = model.domain.known()
     if position is None or domain is None or (strain is None) != (state.strain is None) or is_traced(shape):
         return None
     if orientation is None:
@@ -69,7 +72,8 @@ def check_apart(model: Model, state: State) -> None:
     """Refuse bodies that overlap, as far as that is known."""
     if model.solver == "dilute" or (found := known_beads(model, state)) is None:
         return
-    (space, shape, centres), owner = found, found.shape.grouping.owner
+    space, shape, centres = found
+    owner = found.shape.grouping.owner
     # Far from the origin, a position is known only to its last digit.
     slack = 4 * np.finfo(state.position.dtype).eps * np.abs(centres).max()
     first, second, distance = overlaps(space, shape, centres, slack)
@@ -88,7 +92,7 @@ def check_apart(model: Model, state: State) -> None:
             + ("or more." if space.ceiling is None else f"to {space.ceiling - least:g}.")
         )
     for wall in space.walls if shape.grouping.tracer_count else ():
-        if len(sunk := np.flatnonzero(wall.distance(seen(state.position)) < 0)):
+        if len(sunk := np.flatnonzero(wall.distance(to_numpy_if_concrete(state.position)) < 0)):
             raise InputError(f"Tracer {sunk[0]} is inside the wall. Move it into the fluid.")
 
 
@@ -113,7 +117,8 @@ def state_rules(domain: Domain, state: State) -> Iterator[Rule]:
 
 
 def _at_height(state: State, height: Any) -> Rule:
-    z, height = seen(state.position)[:, 2], seen(height)
+    z = to_numpy_if_concrete(state.position)[:, 2]
+    height = to_numpy_if_concrete(height)
     off = abs(z - height)
     return Rule(
         (off <= 1e-6 * height).all(),
@@ -129,15 +134,18 @@ def side_rules(domain: Domain, shape: Shape, n: int, near_field: bool) -> Iterat
     if domain.box is None:
         return
     n = n - shape.grouping.tracer_count
-    shape, reach = jax.tree.map(seen, shape).solid(), NEAR_FIELD_RANGE if near_field else 2.1
+    shape = jax.tree.map(to_numpy_if_concrete, shape).solid()
+    reach = NEAR_FIELD_RANGE if near_field else 2.1
     largest = 1 if shape.size is None else shape.size.max()
     # The widest pair is of the two largest bodies, or of two beads of the largest.
     widest = 2 * largest if np.size(shape.size) == 1 or shape.count > 1 else shape.size[shape.size.argsort()[-2:]].sum()  # type: ignore[index, union-attr]
-    own, length = largest * (reach if near_field else 2.0), 2 * (shape.offsets[..., -1] * shape.bead_radius).max()
+    own = largest * (reach if near_field else 2.0)
+    length = 2 * (shape.offsets[..., -1] * shape.bead_radius).max()
     for axis in domain.periodic_axes:
         side = domain.box[axis]
-        named, moves = f"The periodic side L{'xyz'[axis]} = {side:.4g} is too short for", axis < domain.dimensions
-        for shortest in [reach * widest] * (n * shape.count > 1 and moves) + [own]:
+        named = f"The periodic side L{'xyz'[axis]} = {side:.4g} is too short for"
+        moves = axis < domain.dimensions
+        for shortest in ([reach * widest] if n * shape.count > 1 and moves else []) + [own]:
             yield Rule(
                 side >= shortest,
                 lambda named=named, shortest=shortest, moves=moves: (  # type: ignore[misc]
@@ -161,7 +169,8 @@ def reach_rules(model: Model, n: int) -> Iterator[Rule]:
     """A pair force acts on the nearest image, so no other may be within its reach, and no body's own."""
     if model.pair_force is None or model.domain.box is None:
         return
-    reach, shape = seen(reach_of(model.pair_force)), jax.tree.map(seen, model.shape)
+    reach = to_numpy_if_concrete(reach_of(model.pair_force))
+    shape = jax.tree.map(to_numpy_if_concrete, model.shape)
     to_own_image = 2 * (shape.half_length + np.zeros(1)).max() + reach
     to_second_image = (n > 1) * 2 * (2 * (shape.bead_radius + np.zeros(1)).max() + reach)
     shortest = namespace(np.zeros(1) + to_own_image).maximum(to_own_image, to_second_image)
@@ -178,8 +187,9 @@ def reach_rules(model: Model, n: int) -> Iterator[Rule]:
 def check_rods_cannot_cross(model: Model, n: int) -> None:
     """Between beads that lie too far apart, another rod could slip through."""
     solid = model.shape.count > 1 and n > 1 and model.solver != "dilute"
-    if solid and (offsets := known(model.shape.offsets)) is not None:
-        spacing, widest = np.max(offsets[..., 1] - offsets[..., 0]), 4 if model.domain.planar else 8**0.5
+    if solid and (offsets := concrete_or_none(model.shape.offsets)) is not None:
+        spacing = np.max(offsets[..., 1] - offsets[..., 0])
+        widest = 4 if model.domain.planar else 8**0.5
         if spacing >= widest:
             raise InputError(
                 f"With spacing = {spacing:g}, rods could pass through each other between their beads. A run of "
@@ -199,7 +209,7 @@ def warn_unless_dilute(model: Model, n: int) -> None:
 
 def in_plane(name: str, vectors: Float[Array, "n 3"], axes: list[int]) -> Rule:
     """No component along `axes`, which would take a sphere out of the monolayer."""
-    values = seen(vectors)[:, axes[0] : axes[-1] + 1]
+    values = to_numpy_if_concrete(vectors)[:, axes[0] : axes[-1] + 1]
 
     def complaint() -> str:
         sphere, axis = np.unravel_index(np.abs(values).argmax(), values.shape)

@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxsd.errors import InputError
-from jaxsd.model.rules import Rule, enforce, seen
+from jaxsd.inputs.rules import Rule, enforce
+from jaxsd.inputs.values import flag, positive_number, whole_number
 from jaxsd.model.shape import Shape, Sphere, sphere_measure
 from jaxsd.model.space.base import Space, Wall
 from jaxsd.model.space.open import Open
 from jaxsd.model.space.periodic import Periodic
 from jaxsd.model.space.sheared import Sheared
 from jaxsd.model.space.wall import OpenWall, PeriodicWall
-from jaxsd.model.values import QuickModule, flag, is_traced, known, positive_number, whole_number
+from jaxsd.numerics.tracing import QuickModule, concrete_or_none, is_traced, to_numpy_if_concrete
 
 DENSEST_AREA_FRACTION = math.pi / math.sqrt(12)
 DENSEST_VOLUME_FRACTION = math.pi / math.sqrt(18)
@@ -50,12 +51,19 @@ class Domain(QuickModule):
         ceiling: ArrayLike | None = None,
         height: ArrayLike | None = None,
     ):
-        ceiling, height = _level("ceiling", ceiling), _level("height", height)
+        ceiling = _level("ceiling", ceiling)
+        height = _level("height", height)
         if box is None:
             self.box = None
         elif isinstance(box, Sequence) and len(box) == 3 or getattr(box, "shape", None) == (3,):
             x, y = (positive_number("Each side of box", side) for side in box[:2])
-            z = box[2] if ceiling is None else max(x, y) if known(ceiling) is None else known(ceiling)
+            z = (
+                box[2]
+                if ceiling is None
+                else max(x, y)
+                if concrete_or_none(ceiling) is None
+                else concrete_or_none(ceiling)
+            )
             self.box = (x, y, positive_number("Each side of box", z))
         else:
             raise InputError(f"box must be three sides (Lx, Ly, Lz), or None for open space, not {box!r}.")
@@ -132,13 +140,15 @@ class Domain(QuickModule):
         """With plain numbers for its ceiling and its height, or None where a transformation hides them."""
         if self._traced is None:
             return self
-        if any(level is not None and known(level) is None for level in self._traced):
+        if any(level is not None and concrete_or_none(level) is None for level in self._traced):
             return None
-        return Domain(self.box, self.planar, self.wall, *map(known, self._traced))
+        return Domain(self.box, self.planar, self.wall, *map(concrete_or_none, self._traced))
 
     def room_rules(self, radius: Any) -> Iterator[Rule]:
         """That a bead of this radius fits, and touches no wall."""
-        ceiling, height = (None if level is None else seen(level) for level in (self.ceiling, self.height))
+        ceiling, height = (
+            None if level is None else to_numpy_if_concrete(level) for level in (self.ceiling, self.height)
+        )
         if ceiling is not None:
             yield Rule(
                 ceiling > 2 * radius,
@@ -153,7 +163,7 @@ class Domain(QuickModule):
                 (radius < height) & (height < highest),
                 lambda: (
                     f"A layer at height = {height:g} would touch a wall, or lie outside the fluid. Its height must be "
-                    f"above {radius:g}" + f" and below {highest:g}" * (ceiling is not None) + "."
+                    f"above {radius:g}" + (f" and below {highest:g}" if ceiling is not None else "") + "."
                 ),
             )
 

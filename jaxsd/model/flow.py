@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
-from jaxsd.model.arrays import matmul
+from jaxsd.inputs.rules import Rule
 from jaxsd.model.domain import Domain
-from jaxsd.model.fingerprint import fingerprint
-from jaxsd.model.rules import Rule, seen
 from jaxsd.model.state import State
-from jaxsd.model.static import frozen, name_of, thawed
+from jaxsd.numerics.fingerprint import fingerprint
+from jaxsd.numerics.products import matmul
+from jaxsd.numerics.static import frozen, name_of, thawed
+from jaxsd.numerics.tracing import to_numpy_if_concrete
 
 FlowField = Callable[[Float[Array, "3"], Float[Array, ""]], Float[Array, "3"]]
 _TOLERANCE = 1e-3  # of the flow's greatest speed or gradient
@@ -122,7 +123,7 @@ class FlowSample(NamedTuple):
         code = fingerprint(lambda flow, *place: velocity_at(thawed(flow), *place), flow, position[0], time)
         with jax.ensure_compile_time_eval():
             found = _evaluate(flow, code, times, points, jnp.stack([points, *others], axis=1))
-            return cls(*map(seen, (points, *jax.lax.stop_gradient(found))))
+            return cls(*map(to_numpy_if_concrete, (points, *jax.lax.stop_gradient(found))))
 
     @property
     def rate(self) -> Any:
@@ -132,7 +133,8 @@ class FlowSample(NamedTuple):
         return gradient + 0.2 * change / (speed + change / 50 + 1e-30)
 
     def rules(self, name: str, domain: Domain) -> Iterator[Rule]:
-        speed, slope = _greatest(self.velocity), _greatest(self.gradient)
+        speed = _greatest(self.velocity)
+        slope = _greatest(self.gradient)
 
         def small(error: Any, scale: Any, fault: str, advice: str) -> Rule:
             def complaint() -> str:

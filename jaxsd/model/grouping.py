@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxsd.model.arrays import namespace
+from jaxsd.numerics.products import namespace
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,7 @@ class Grouping:
         """The way back from `solid` and `tracers`."""
         if not self.tracer_count:
             return solid
-        xp, order = namespace(solid), np.argsort(self.sizes == 0, kind="stable")
+        xp = namespace(solid)
+        order = np.argsort(self.sizes == 0, kind="stable")
         rest = xp.zeros((len(order) - len(solid), *solid.shape[1:]), solid.dtype) + tracers
         return xp.concatenate([solid, rest])[np.argsort(order)]

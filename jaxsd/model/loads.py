@@ -11,9 +11,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsd.model.rules import Rule, at_least
+from jaxsd.inputs.rules import Rule, at_least
+from jaxsd.inputs.values import real_array
 from jaxsd.model.state import State
-from jaxsd.model.values import real_array
 
 Load = Callable[[State], tuple[Array | None, Array | None]]
 

@@ -1,5 +1,6 @@
 """Everything that stays fixed during a run."""
 
+import reprlib
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, TypeVar
@@ -8,7 +9,10 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsd.display import summary_table
 from jaxsd.errors import InputError, JaxsdWarning
+from jaxsd.inputs.rules import Rule, at_least, enforce
+from jaxsd.inputs.values import flag, positive_number, real_array
 from jaxsd.model.behaviour import Behaviour
 from jaxsd.model.domain import Domain
 from jaxsd.model.flow import FlowField, gradient_rules
@@ -16,18 +20,16 @@ from jaxsd.model.loads import Gravity, Load, is_steady
 from jaxsd.model.pair_force import PairForce
 from jaxsd.model.poiseuille import Poiseuille
 from jaxsd.model.repulsion import Repulsion
-from jaxsd.model.rules import Rule, at_least, enforce, seen
-from jaxsd.model.settings import OPTIONS, checked_tolerance
 from jaxsd.model.shape import Shape, Sphere
-from jaxsd.model.species import checked_species_name
 from jaxsd.model.squirmer import Squirmer
-from jaxsd.model.static import frozen, name_of, thawed
-from jaxsd.model.summary import summary_table
 from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.swimming import Swimming, unless_off
-from jaxsd.model.values import QuickModule, flag, positive_number, real_array, replaced
+from jaxsd.numerics.static import frozen, name_of, thawed
+from jaxsd.numerics.tracing import QuickModule, replaced, to_numpy_if_concrete
 
 Part = TypeVar("Part")
+_SOLVERS = ("auto", "fast", "paper", "iterative", "dilute")
+_USUAL_TOLERANCE = 1e-3
 _KINDS: dict[type, str] = {Swimming: "Swimmer or Squirmer", Shape: "Sphere or Rod"}
 
 
@@ -87,7 +89,7 @@ class Model(QuickModule):
         loads: Load | Sequence[Load] = (),
         solver: Any = "auto",
         shape: Shape | None = None,
-        tolerance: float = 1e-3,
+        tolerance: float = _USUAL_TOLERANCE,
         room: float = 1.0,
         thermal_energy: ArrayLike | None = 0.0,
         behaviour: Behaviour | None = None,
@@ -110,9 +112,9 @@ class Model(QuickModule):
         self.flow = frozen(flow) if callable(flow) else _shaped("flow", flow, (3, 3), meaning)
         self.gravity = _shaped("gravity", gravity, (3,), "a unit vector of three components")
         self.loads = tuple(_as_load(load) for load in (loads if isinstance(loads, Sequence) else [loads]))
-        self.solver = solver if hasattr(solver, "respond") else OPTIONS["solver"].checked(solver)
+        self.solver = _checked_solver(solver)
         self.shape = Sphere() if shape is None else _instance("shape", shape, Shape)
-        self.tolerance = checked_tolerance(positive_number("tolerance", tolerance))
+        self.tolerance = _checked_tolerance(tolerance)
         self.room = positive_number("room", room)
         self.thermal_energy = _shaped("thermal_energy", unless_off("thermal_energy", thermal_energy), (), "one number")
         if domain.wall and solver == "iterative" and (domain.box is None or own_images):
@@ -123,17 +125,27 @@ class Model(QuickModule):
             self._check_dilute()
         if solver == "paper":
             self._check_paper()
-        if solver in ("fast", "paper") and (self.tolerance, self.room) != (OPTIONS["tolerance"].default, 1):
-            warnings.warn("tolerance and room have no effect with a dense solver.", JaxsdWarning, stacklevel=3)
         enforce(self.rules())
         for name in ("weight", "bottom_heaviness"):
             if gravity is None and self.swimmer.may_use(name):
                 raise InputError(f"{name} needs a direction. Give gravity, a unit vector such as (0, -1, 0).")
-        if gravity is not None and self.swimmer.weight is None and self.swimmer.bottom_heaviness is None:
-            warnings.warn("gravity has no effect without weight or bottom_heaviness.", JaxsdWarning, stacklevel=3)
-        if own_images and (domain.box is None or self.swimmer.slips):
-            reason = "in open space" if domain.box is None else "on squirmers, which have no virtual force"
-            warnings.warn(f"own_images has no effect {reason}.", JaxsdWarning, stacklevel=3)
+        for name, reason in self.idle().items():
+            warnings.warn(f"{name} has no effect {reason}.", JaxsdWarning, stacklevel=3)
+
+    def idle(self) -> dict[str, str]:
+        """Each argument that was given and can change nothing, with the reason."""
+        idle = {}
+        if self.solver in ("fast", "paper") and self.tolerance != _USUAL_TOLERANCE:
+            idle["tolerance"] = "with a dense solver"
+        if self.solver in ("fast", "paper", "dilute") and self.room != 1:
+            idle["room"] = "with the dilute solver" if self.solver == "dilute" else "with a dense solver"
+        if self.gravity is not None and self.swimmer.weight is None and self.swimmer.bottom_heaviness is None:
+            idle["gravity"] = "without weight or bottom_heaviness"
+        if self.own_images and self.domain.box is None:
+            idle["own_images"] = "in open space"
+        elif self.own_images and self.swimmer.slips:
+            idle["own_images"] = "on squirmers, which have no virtual force"
+        return idle
 
     def _check_paper(self) -> None:
         lacking = {
@@ -158,27 +170,28 @@ class Model(QuickModule):
         }
         if asked := [name for name, is_asked in lacking.items() if is_asked]:
             raise InputError(f"The dilute solver cannot simulate {asked[0]}. Use solver='auto' for that.")
-        if self.room != 1:
-            warnings.warn("room has no effect with the dilute solver.", JaxsdWarning, stacklevel=4)
 
     def rules(self) -> Iterator[Rule]:
         """What the values of the model and of its parts must meet."""
         for part in (self.swimmer, self.shape, *thawed((self.repulsion, self.pair_force, *self.loads))):
             yield from getattr(part, "rules", tuple)()
-        yield from self.domain.room_rules(seen(self.shape.bead_radius).max()) if self.domain.wall else ()
+        if self.domain.wall:
+            yield from self.domain.room_rules(to_numpy_if_concrete(self.shape.bead_radius).max())
         if (gradient := self.flow_gradient) is not None:
-            yield from gradient_rules(seen(gradient), self.domain)
-        yield from () if self.thermal_energy is None else [at_least("thermal_energy", self.thermal_energy, 0)]
-        yield from () if self.gravity is None else _gravity_rules(seen(self.gravity), self.domain.planar)
+            yield from gradient_rules(to_numpy_if_concrete(gradient), self.domain)
+        if self.thermal_energy is not None:
+            yield at_least("thermal_energy", self.thermal_energy, 0)
+        if self.gravity is not None:
+            yield from _gravity_rules(to_numpy_if_concrete(self.gravity), self.domain.planar)
 
     @property
     def flow_gradient(self) -> Float[Array, "3 3"] | None:
-        """Of a linear flow."""
+        """The gradient G of a linear flow u = G x, or None."""
         return None if callable(self.flow) else self.flow
 
     @property
     def flow_field(self) -> FlowField | None:
-        """Any other flow."""
+        """The function u(x, t) of any other flow, or None."""
         return thawed(self.flow) if callable(self.flow) else None
 
     @property
@@ -187,7 +200,7 @@ class Model(QuickModule):
         return self.swimmer.noisy or self.thermal_energy is not None or self.behaviour is not None
 
     def solid(self) -> "Model":
-        """With the swimmer and the shape of the bodies that are no point tracers."""
+        """The model of the bodies that are no point tracers."""
         grouping = self.shape.grouping
         if not grouping.tracer_count:
             return self
@@ -205,7 +218,7 @@ class Model(QuickModule):
         return {name: ", ".join(map(name_of, own)) for name, own in parts.items() if own and own[0] is not None}
 
     def all_loads(self) -> tuple[Load, ...]:
-        """With gravity."""
+        """The loads, with gravity among them."""
         if self.gravity is None:
             return self.loads
         return (*self.loads, Gravity(self.gravity, self.swimmer.weight, self.swimmer.bottom_heaviness))
@@ -215,11 +228,12 @@ class Model(QuickModule):
 
     def describe(self) -> dict[str, object]:
         """The settings that are in force, by name."""
+        domain = ["monolayer" if self.domain.planar else "three dimensions"]
+        domain.append("open" if self.domain.box is None else "periodic")
+        if self.domain.walls:
+            domain.append("above a wall" if len(self.domain.walls) == 1 else "between two walls")
         rows = {
-            "domain": ("monolayer" if self.domain.planar else "three dimensions")
-            + (", open" if self.domain.box is None else ", periodic")
-            + ", above a wall" * (len(self.domain.walls) == 1)
-            + ", between two walls" * (len(self.domain.walls) == 2),
+            "domain": ", ".join(domain),
             "box": self.domain.box,
             "ceiling": self.domain.ceiling,
             "height": self.domain.height,
@@ -261,7 +275,25 @@ def _names(species: Sequence[str] | None) -> tuple[str, ...] | None:
         return None
     if isinstance(species, str) or not all(isinstance(name, str) for name in species):
         raise InputError(f"species must have a name for each body, not {species!r}.")
-    return tuple(map(checked_species_name, species))
+    for name in set(species):
+        if not name.strip() or not name.isprintable() or name == "all":
+            raise InputError(f"A species needs a name that can be printed and is not 'all', not {name!r}.")
+    return tuple(map(str, species))
+
+
+def _checked_solver(solver: Any) -> Any:
+    if hasattr(solver, "solve"):
+        return solver
+    if not isinstance(solver, str) or solver not in _SOLVERS:
+        raise InputError(f"solver must be {' or '.join(map(repr, _SOLVERS))}, not {reprlib.repr(solver)}.")
+    return str(solver)
+
+
+def _checked_tolerance(value: Any) -> float:
+    tolerance = positive_number("tolerance", value)
+    if not 1e-14 <= tolerance <= 0.1:
+        raise InputError(f"tolerance must lie between 1e-14 and 0.1, not {tolerance:g}.")
+    return tolerance
 
 
 def _shaped(name: str, value: Any, shape: tuple[int, ...], meaning: str) -> Array | None:

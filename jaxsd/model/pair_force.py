@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
-from jaxsd.model.rules import Rule, seen
-from jaxsd.model.static import name_of, thawed
+from jaxsd.inputs.rules import Rule
+from jaxsd.numerics.static import name_of, thawed
+from jaxsd.numerics.tracing import to_numpy_if_concrete
 
 SAMPLED_GAPS = (np.arange(17) + 0.5) / 17  # in reaches
 
@@ -45,7 +46,9 @@ def reach_of(law: PairForce) -> Any:
 
 def force_across(law: PairForce, gap: Float[Array, " pair"]) -> Float[Array, " pair"]:
     """A law may be written for an array of gaps, or for one."""
-    law, probe, shapes = thawed(law), jax.ShapeDtypeStruct(SAMPLED_GAPS.shape, gap.dtype), []
+    law = thawed(law)
+    probe = jax.ShapeDtypeStruct(SAMPLED_GAPS.shape, gap.dtype)
+    shapes = []
 
     def for_all(gap: Array) -> Array:
         return jnp.asarray(law(gap), gap.dtype)
@@ -67,11 +70,12 @@ def force_across(law: PairForce, gap: Float[Array, " pair"]) -> Float[Array, " p
 def sampled_forces(law: PairForce) -> Any:
     """Across its reach. They stay known inside a caller's `jit` if they can."""
     with jax.ensure_compile_time_eval():
-        return seen(force_across(law, jnp.asarray(reach_of(law) * SAMPLED_GAPS, float)))
+        return to_numpy_if_concrete(force_across(law, jnp.asarray(reach_of(law) * SAMPLED_GAPS, float)))
 
 
 def pair_force_rules(law: PairForce) -> Iterator[Rule]:
-    name, reach = name_of(law), seen(reach_of(law))
+    name = name_of(law)
+    reach = to_numpy_if_concrete(reach_of(law))
     yield Rule(
         (reach > 0) & (reach < np.inf), lambda: f"The reach of the pair force {name} must be finite and above 0."
     )

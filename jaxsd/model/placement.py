@@ -9,16 +9,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxsd.errors import InputError
+from jaxsd.inputs.rules import enforce
+from jaxsd.inputs.values import as_key, whole_number
 from jaxsd.model.cells import CellGrid
 from jaxsd.model.checks import side_rules
-from jaxsd.model.compiling import is_traced_or_in_jit, quick_jit
 from jaxsd.model.domain import DENSEST_AREA_FRACTION, DENSEST_VOLUME_FRACTION, Domain
-from jaxsd.model.rules import enforce
 from jaxsd.model.shape import Shape, Sphere, sphere_measure
 from jaxsd.model.space.base import Space
 from jaxsd.model.space.periodic import Periodic
 from jaxsd.model.state import State
-from jaxsd.model.values import as_key, is_traced, known, replaced, unit, whole_number, words_of
+from jaxsd.numerics.compiling import is_traced_or_in_jit, quick_jit
+from jaxsd.numerics.keys import words_of
+from jaxsd.numerics.tracing import concrete_or_none, is_traced, replaced
+from jaxsd.numerics.vectors import unit
 
 _CLOSEST = 2.01  # mean radii; no two centres start nearer than this
 _PUSHED_TO = 2.03  # aiming past the limit ends the relaxation in finitely many rounds
@@ -26,7 +29,8 @@ _REDRAWS = 30
 _GROWING_ROUNDS = 300
 _MOST_ROUNDS = 20_000
 OPEN_FRACTION = 0.1
-_VERY_MANY, _ROOMY = 12_000, 0.06  # beads, and a fraction at which drawing again soon finds room for all
+_VERY_MANY = 12_000  # beads
+_ROOMY = 0.06  # a fraction at which drawing again soon finds room for all
 _BRIEF = 2000  # beads, which take less time to place than to compile for
 _FEW = 500  # beads, for which every pair is tried
 
@@ -38,7 +42,9 @@ def placed_at_random(
 
     `jaxsd.random_state` is this, after a check of the memory that it needs.
     """
-    n, keys, shape = whole_number("n", n), as_key(key), Sphere() if shape is None else shape
+    n = whole_number("n", n)
+    keys = as_key(key)
+    shape = Sphere() if shape is None else shape
     for name, value, kind in (("domain", domain, Domain), ("shape", shape, Shape)):
         if not isinstance(value, kind):
             raise InputError(
@@ -48,8 +54,10 @@ def placed_at_random(
         keys = jax.random.split(keys, whole_number("members", members))
     if keys.ndim > 1 or members not in (None, keys.size):
         raise InputError(f"There are keys of shape {keys.shape} for {members or 'the'} members. Give one, or one each.")
-    fraction, axes, plain = domain.fraction(n, shape), domain.dimensions, shape.count == 1 and shape.size is None
-    advice = f" to {0.7 if domain.planar else 0.5} or less" * plain
+    fraction = domain.fraction(n, shape)
+    axes = domain.dimensions
+    plain = shape.count == 1 and shape.size is None
+    advice = f" to {0.7 if domain.planar else 0.5} or less" if plain else ""
     too_full = InputError(
         f"{n} {shape.noun}s could not be placed at random at {'an area' if domain.planar else 'a volume'} fraction of "
         f"{fraction:.3g}. Lower it{advice}, or give the positions yourself."
@@ -58,7 +66,7 @@ def placed_at_random(
         raise too_full
     if shape.count > 1:
         enforce(side_rules(domain, shape, n, near_field=False))
-    largest = 1.0 if (sizes := known(shape.size)) is None else sizes.max()
+    largest = 1.0 if (sizes := concrete_or_none(shape.size)) is None else sizes.max()
     open_side = max((shape.measure(n, axes) / OPEN_FRACTION) ** (1 / axes), 2.5 * largest * shape.count)
     enforce(domain.room_rules(largest))
     if domain.ceiling is not None and not domain.planar:
@@ -67,7 +75,8 @@ def placed_at_random(
         open_side = max(open_side * (open_side / plain_domain.ceiling) ** 0.5, 2.5 * largest * shape.count)
         domain = Domain(domain.box or 3 * (open_side,), ceiling=plain_domain.ceiling)
     space = replaced(domain, box=domain.box or 3 * (open_side,)).space()
-    beads, hidden = shape.grouping.total(n), shape.size is not None and sizes is None
+    beads = shape.grouping.total(n)
+    hidden = shape.size is not None and sizes is None
     grid = CellGrid.of(space, beads, axes, 1.01 * _PUSHED_TO * largest) if beads > _FEW and not hidden else None
     # There every bead is given the room of the largest.
     filled = beads * sphere_measure(3) * largest**3 / space.box.prod() if domain.has_volume else 1
@@ -97,10 +106,15 @@ def _scattered(key: PRNGKeyArray, space: Space, shape: Shape, n: int) -> tuple[n
     """Bodies that overlap are drawn again until none does. Each round looks at the new ones alone."""
     from scipy.spatial import KDTree
 
-    random, grouping = np.random.default_rng(np.asarray(words_of(key))), shape.grouping
-    position, orientation, waiting = np.zeros((n, 3)), np.zeros((n, 3)), np.ones(n, bool)
-    owner, settled = grouping.owner(np.arange(grouping.total(n))), list[KDTree]()
-    offset, reach = grouping.by_bead(shape.arms(np.ones((n, 1)))), _CLOSEST * float(np.max(shape.bead_radius))
+    random = np.random.default_rng(np.asarray(words_of(key)))
+    grouping = shape.grouping
+    position = np.zeros((n, 3))
+    orientation = np.zeros((n, 3))
+    waiting = np.ones(n, bool)
+    owner = grouping.owner(np.arange(grouping.total(n)))
+    settled = list[KDTree]()
+    offset = grouping.by_bead(shape.arms(np.ones((n, 1))))
+    reach = _CLOSEST * float(np.max(shape.bead_radius))
     while waiting.any():
         position[waiting] = random.uniform(size=(waiting.sum(), 3)) * space.box
         orientation[waiting] = (drawn := random.normal(size=(waiting.sum(), 3))) / np.linalg.norm(drawn, axis=1)[
@@ -126,12 +140,14 @@ def _place_all(
     key: PRNGKeyArray, space: Periodic, shape: Shape, n: int, dimensions: int, grid: CellGrid | None
 ) -> _Bodies:
     """Tracers come last, so the other bodies lie where they would without them."""
-    grouping, solid = shape.grouping, shape.solid()
+    grouping = shape.grouping
+    solid = shape.solid()
     tracers = grouping.tracer_count
     bodies = _place(key, space, solid, n - tracers, dimensions, grid)
     if not tracers:
         return bodies
-    centres, radii = solid.centres(*bodies), solid.radii(n - tracers)
+    centres = solid.centres(*bodies)
+    radii = solid.radii(n - tracers)
 
     def in_fluid(key: PRNGKeyArray) -> Float[Array, "3"]:
         places = jax.random.uniform(key, (_REDRAWS, 3)) * space.box * (np.arange(3) < dimensions)
@@ -151,15 +167,19 @@ def _place(key: PRNGKeyArray, space: Periodic, shape: Shape, n: int, dimensions:
     # One draw serves for everything, because each use of the generator is slow to compile.
     uniform = jax.random.uniform(key, (_REDRAWS + 2, n, 3))
     candidates = uniform[1:] * space.box * (np.arange(3) < dimensions)
-    orientation, rods = uniform_direction(uniform[0], dimensions), shape.count > 1
-    survey, grouping = partial(_survey, space, shape, grid), shape.grouping
+    orientation = uniform_direction(uniform[0], dimensions)
+    rods = shape.count > 1
+    survey = partial(_survey, space, shape, grid)
+    grouping = shape.grouping
 
     def redraw(position: Array, fresh: Array) -> tuple[Array, None]:
         hits = grouping.by_body(survey(position, orientation).hits_earlier).any(axis=1, keepdims=True)
         return jnp.where(hits, fresh, position), None
 
     def push_apart(carry: tuple[_Bodies, _Survey, Array]) -> tuple[_Bodies, _Survey, Array]:
-        (position, orientation), push, done = carry[0], grouping.by_body(carry[1].push), carry[2]
+        position, orientation = carry[0]
+        push = grouping.by_body(carry[1].push)
+        done = carry[2]
         position += 0.4 * (push.mean(axis=1) if grouping.counts is None else push.sum(axis=1) / grouping.sizes[:, None])
         if not rods:
             return _Bodies(position, orientation), survey(position, orientation), done + 1
@@ -188,9 +208,11 @@ def _survey(space: Periodic, shape: Shape, grid: CellGrid | None, position: Arra
     every = np.arange(len(centres), dtype=np.int32)
 
     def visit(so_far: _Survey, other: Array, there: Array) -> _Survey:
-        separation, mean = space.nearest(centres - centres[other]), shape.touching(every, other) / 2
+        separation = space.nearest(centres - centres[other])
+        mean = shape.touching(every, other) / 2
         distance = jnp.sqrt(jnp.where(there, jnp.sum(separation**2, axis=-1), 1e12) + 1e-30)
-        close, overlap = distance < _CLOSEST * mean, jnp.maximum(_PUSHED_TO * mean - distance, 0)
+        close = distance < _CLOSEST * mean
+        overlap = jnp.maximum(_PUSHED_TO * mean - distance, 0)
         return _Survey(
             so_far.hits_earlier | (close & (other < every)).any(axis=0),
             so_far.push + jnp.sum((overlap / distance)[..., None] * separation, axis=0),
@@ -198,7 +220,8 @@ def _survey(space: Periodic, shape: Shape, grid: CellGrid | None, position: Arra
 
     found = _Survey(jnp.zeros(len(every), bool), jnp.zeros_like(centres))
     for wall in space.walls_in_reach:
-        radius, height = shape.touching(every, every) / 2, wall.distance(centres)
+        radius = shape.touching(every, every) / 2
+        height = wall.distance(centres)
         lift = jnp.maximum((_PUSHED_TO - 1) * radius - height, 0)
         found = _Survey(
             found.hits_earlier | (height < (_CLOSEST - 1) * radius), found.push.at[:, 2].add(2 * wall.side * lift)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
+from jaxsd.inputs.values import real_array
 from jaxsd.model.domain import Domain
-from jaxsd.model.values import real_array, replaced
+from jaxsd.numerics.tracing import replaced
 
 
 class Poiseuille(eqx.Module):
@@ -22,7 +23,8 @@ class Poiseuille(eqx.Module):
     ceiling: Any
 
     def __init__(self, speed: ArrayLike = 1.0):
-        self.speed, self.ceiling = real_array("Poiseuille's speed", speed), None
+        self.speed = real_array("Poiseuille's speed", speed)
+        self.ceiling = None
         if self.speed.shape:
             raise InputError(f"Poiseuille's speed must be one number, not of shape {self.speed.shape}.")
 

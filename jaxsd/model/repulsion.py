@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
+from jaxsd.inputs.rules import Rule, enforce
+from jaxsd.inputs.values import real_array
 from jaxsd.model.pair_force import PairForce
-from jaxsd.model.rules import Rule, enforce, seen
-from jaxsd.model.values import real_array
+from jaxsd.numerics.tracing import to_numpy_if_concrete
 
 OUT_OF_RANGE = 50.0  # in ranges of the repulsion; e⁻⁵⁰ is still a normal float32
 
@@ -48,7 +49,9 @@ class Repulsion(PairForce):
 
     def rules(self) -> Iterator[Rule]:
         named = {"strength": self.strength, "decay": self.decay}
-        return (_positive_scalar(name, seen(value)) for name, value in named.items() if value is not None)
+        return (
+            _positive_scalar(name, to_numpy_if_concrete(value)) for name, value in named.items() if value is not None
+        )
 
 
 def has_usual_law(repulsion: Repulsion) -> bool:

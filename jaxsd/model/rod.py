@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
+from jaxsd.inputs.rules import Rule, at_least, enforce
+from jaxsd.inputs.values import real_array, whole_number
 from jaxsd.model.grouping import Grouping
-from jaxsd.model.rules import Rule, at_least, enforce, seen
 from jaxsd.model.shape import Shape, checked_radius, grouping_of
-from jaxsd.model.values import real_array, replaced, whole_number
+from jaxsd.numerics.tracing import replaced, to_numpy_if_concrete
 
 _NEVER = 1e3  # by which beads of one rod are kept from counting as in contact
 
@@ -42,7 +43,8 @@ class Rod(Shape):
         radius: ArrayLike = 1.0,
     ):
         counts = [whole_number("beads", count) for count in np.ravel(np.asarray(beads, object)).tolist() or [beads]]
-        self.beads, most = tuple(counts) if np.ndim(beads) else counts[0], max(counts)
+        self.beads = tuple(counts) if np.ndim(beads) else counts[0]
+        most = max(counts)
         self.spacing = real_array("spacing", spacing)
         self.activity = real_array("activity", np.ones(most) if activity is None else activity)
         self.radius = checked_radius(radius)
@@ -98,7 +100,8 @@ class Rod(Shape):
         grouping = self.grouping
         if not grouping.tracer_count:
             return self
-        counts, (spacing, radius) = grouping.solid(grouping.sizes), grouping.solid((self.spacing, self.radius))
+        counts = grouping.solid(grouping.sizes)
+        spacing, radius = grouping.solid((self.spacing, self.radius))
         activity = grouping.solid(self.activity) if self.activity.ndim > 1 else self.activity
         parts = {"spacing": spacing, "activity": activity, "radius": radius}
         return replaced(self, beads=tuple(counts.tolist()), _grouping=Grouping.of(counts), **parts)
@@ -118,7 +121,7 @@ class Rod(Shape):
         return {"beads": self.beads, "spacing": self.spacing, "activity": self.activity, **super().describe()}
 
     def rules(self) -> Iterator[Rule]:
-        spacing = seen(self.spacing)
+        spacing = to_numpy_if_concrete(self.spacing)
         yield Rule(
             ((spacing >= 2) & (spacing < np.inf)).all(),
             lambda: (

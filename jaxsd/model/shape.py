@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsd.errors import InputError
+from jaxsd.inputs.rules import Rule, enforce
+from jaxsd.inputs.values import real_array
 from jaxsd.model.grouping import Grouping
-from jaxsd.model.rules import Rule, enforce, seen
-from jaxsd.model.values import QuickModule, known, real_array, replaced
+from jaxsd.numerics.tracing import QuickModule, concrete_or_none, replaced, to_numpy_if_concrete
 
 WIDEST_RATIO = 8.0  # of radii, that the two-sphere table covers
 _ONE_BEAD = Grouping(1)
@@ -110,7 +111,7 @@ class Shape(QuickModule):
     def measure(self, n: int, dimensions: int) -> float:
         """The area or volume of `n` bodies. Radii that are traced count as 1."""
         self.check_count(n)
-        size = seen(self.size)
+        size = to_numpy_if_concrete(self.size)
         each = self.grouping.sizes * (size**dimensions if isinstance(size, np.ndarray) else 1)
         return n * float(np.mean(each)) * sphere_measure(dimensions)
 
@@ -125,8 +126,9 @@ class Shape(QuickModule):
 
     def rules(self) -> Iterator[Rule]:
         if self.size is not None:
-            size = self.grouping.solid(seen(self.size))
-            low, high = size.min(), size.max()
+            size = self.grouping.solid(to_numpy_if_concrete(self.size))
+            low = size.min()
+            high = size.max()
             yield Rule((low > 0) & (high < np.inf), lambda: f"radius must be finite and above 0, but holds {low:g}.")
             yield Rule(
                 high <= WIDEST_RATIO * (1 + 1e-6) * low,
@@ -176,7 +178,7 @@ def checked_radius(radius: ArrayLike) -> Float[Array, "*#n"] | None:
 
 def grouping_of(beads: Any, radius: Any) -> Grouping:
     """Which bodies are tracers sets the size of the computation, so only radii that are known can say."""
-    sizes = known(radius)
+    sizes = concrete_or_none(radius)
     if sizes is not None and not sizes.any():
         raise InputError("radius must be above 0 for at least one body. A radius of 0 makes point tracers among those.")
     return Grouping.of(np.multiply(beads, 1 if sizes is None else sizes != 0))

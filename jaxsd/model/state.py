@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
-from jaxsd.model.values import QuickModule, known, real_array
+from jaxsd.inputs.values import real_array
+from jaxsd.numerics.tracing import QuickModule, concrete_or_none
 
 
-class Bookmark(NamedTuple):
-    """The items of `State.bookmark`. All are floats, so that `jax.grad` can take a state.
+class Counters(NamedTuple):
+    """The items of `Carry.counters`. All are floats, so that `jax.grad` can take a state.
 
     Attributes:
         many_ticks, few_ticks: How many steps have drawn noise, as 2¹⁶ × many + few.
@@ -29,6 +30,20 @@ class Bookmark(NamedTuple):
     last_push: Any
 
 
+class Carry(NamedTuple):
+    """What lets a run go on exactly from the state that another left. All is zero in a state that a user makes.
+
+    Attributes:
+        residue: What rounding took from each position.
+        previous_velocity: How the other bodies carried and turned each one in the last step.
+        counters: The `Counters` of the clock, the noise and the step.
+    """
+
+    residue: Float[Array, "*member n 3"]
+    previous_velocity: Float[Array, "*member 2 n 3"]
+    counters: Float[Array, "*member item"]
+
+
 class State(QuickModule):
     """Where the spheres are and which way they swim. An ensemble has a leading member axis on every array.
 
@@ -39,19 +54,15 @@ class State(QuickModule):
         strain: How far shear has tilted a periodic box (x offset per unit y); None for an upright one.
         memory: What the model's `Behaviour` remembers: any pytree of arrays. With None, the behaviour starts afresh.
 
-    The final state of a run also carries what lets another go on exactly: the `residue` that rounding took from each
-    position, a `bookmark` of the clock, the noise and the step, and the `trend` of the last step: how it carried and
-    turned each sphere. All are zero in a state that you make.
+    The final state of a run also has a `carry`, which is not for use and lets another run go on exactly.
     """
 
     position: Float[Array, "*member n 3"]
     orientation: Float[Array, "*member n 3"]
     time: Float[Array, "*member"]
     strain: Float[Array, "*member"] | None
-    residue: Float[Array, "*member n 3"] = eqx.field(repr=False)
-    bookmark: Float[Array, "*member item"] = eqx.field(repr=False)
-    trend: Float[Array, "*member 2 n 3"] = eqx.field(repr=False)
     memory: Any
+    carry: Carry = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -68,15 +79,15 @@ class State(QuickModule):
             raise InputError(f"position must have shape (N, 3) with N ≥ 1, in a monolayer too, not {shape}.")
         if self.orientation.shape != shape:
             raise InputError(f"orientation must have the shape of position, {shape}, not {self.orientation.shape}.")
-        directions = known(self.orientation)
+        directions = concrete_or_none(self.orientation)
         if directions is not None and not directions.any(axis=-1).all():
             sphere = np.argwhere(~directions.any(axis=-1))[0, -1]
             raise InputError(f"The orientation of sphere {sphere} is zero. Give a unit vector, to passive spheres too.")
         self.time = _per_member("time", time, shape[:-2])
         self.strain = None if strain is None else _per_member("strain", strain, shape[:-2])
-        self.residue, self.bookmark = _zeros(shape), _zeros((*shape[:-2], len(Bookmark._fields)))
-        self.trend = _zeros((*shape[:-2], 2, *shape[-2:]))
         self.memory = memory
+        members = shape[:-2]
+        self.carry = Carry(_zeros(shape), _zeros((*members, 2, *shape[-2:])), _zeros((*members, len(Counters._fields))))
 
     @property
     def n(self) -> int:

@@ -10,10 +10,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsd.model.options import PER_TIME
-from jaxsd.model.rules import Rule, at_least, enforce
-from jaxsd.model.settings import OPTIONS
-from jaxsd.model.values import known, real_array
+from jaxsd.inputs.rules import Rule, at_least, enforce
+from jaxsd.inputs.values import real_array
+from jaxsd.numerics.tracing import concrete_or_none
+
+_NOT_NEGATIVE = ("lam", "tumble_rate", "rotational_diffusion")
 
 
 class Propulsion(NamedTuple):
@@ -98,15 +99,13 @@ class Swimming(eqx.Module):
 
     def rates(self) -> list[Array]:
         """The rates of turning that the default step must resolve."""
-        return [
-            value for name, value in self.parameters().items() if name in OPTIONS and OPTIONS[name].unit == PER_TIME
-        ]
+        return [rate for rate in (self.tumble_rate, self.rotational_diffusion) if rate is not None]
 
     def may_use(self, *names: str) -> bool:
         """Whether any of these parameters is there and not known to be zero."""
         values = [value for name in names if (value := getattr(self, name)) is not None]
-        return any((numbers := known(value)) is None or numbers.any() for value in values)
+        return any((numbers := concrete_or_none(value)) is None or numbers.any() for value in values)
 
     def rules(self) -> Iterator[Rule]:
         for name, value in self.parameters().items():
-            yield at_least(name, value, OPTIONS[name].minimum if name in OPTIONS else -float("inf"))
+            yield at_least(name, value, 0.0 if name in _NOT_NEGATIVE else -float("inf"))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsd.errors import InputError
-from jaxsd.model.values import positive_number
+from jaxsd.inputs.values import positive_number
 
 # Powers of length, time and force, and the laboratory's unit.
 QUANTITIES = {

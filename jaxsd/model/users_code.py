@@ -4,19 +4,21 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxsd.model.acting import contributions, next_memory
-from jaxsd.model.fingerprint import fingerprint
 from jaxsd.model.flow import velocity_at
 from jaxsd.model.loads import Constant, Gravity, HarmonicTrap
+from jaxsd.model.memory import next_memory
 from jaxsd.model.model import Model
 from jaxsd.model.pair_force import force_across, reach_of
 from jaxsd.model.poiseuille import Poiseuille
 from jaxsd.model.repulsion import Repulsion
 from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.state import State
-from jaxsd.model.static import thawed
 from jaxsd.model.swimmer import Swimmer
-from jaxsd.model.values import key_of, replaced
+from jaxsd.model.terms import contributions
+from jaxsd.numerics.fingerprint import fingerprint
+from jaxsd.numerics.keys import key_of
+from jaxsd.numerics.static import thawed
+from jaxsd.numerics.tracing import replaced
 
 _OURS = (Swimmer, Squirmer, Repulsion, Poiseuille, Constant, Gravity, HarmonicTrap, type(None))
 

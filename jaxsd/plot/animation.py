@@ -16,9 +16,9 @@ from PIL import Image
 from jaxsd.analysis.dataset import RunLike, domain_of, shape_of
 from jaxsd.analysis.samples import one_member
 from jaxsd.errors import InputError
-from jaxsd.io.files import PathLike, atomic, check_output
-from jaxsd.model.arguments import checked
-from jaxsd.model.values import positive_number, whole_number
+from jaxsd.files import PathLike, atomic, check_output
+from jaxsd.inputs.arguments import checked
+from jaxsd.inputs.values import positive_number, whole_number
 from jaxsd.plot.scene import Scene, draw_scene, extent_of
 from jaxsd.plot.style import panels
 
@@ -73,7 +73,8 @@ def _draw(data: xr.Dataset, ax: Axes) -> Iterator[Image.Image]:
     figure = ax.get_figure(root=True)
     assert figure is not None
     canvas = figure.canvas if isinstance(figure.canvas, FigureCanvasAgg) else FigureCanvasAgg(figure)
-    extent, background = extent_of(domain_of(data), data["position"], shape_of(data)), None
+    extent = extent_of(domain_of(data), data["position"], shape_of(data))
+    background = None
     for index, time in enumerate(data["time"].values):
         before = {*ax.collections, *ax.patches}
         draw_scene(ax, Scene.of(data.isel(time=index)), extent)

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from jaxsd.model.arguments import checked
+from jaxsd.inputs.arguments import checked
 from jaxsd.plot.style import GUIDE, SPEED, TIME, axes, band, finish, log_scale
 
 QUANTITIES = {"g": "g", "alignment": "⟨p₁·p₂⟩"}
@@ -15,9 +15,11 @@ QUANTITIES = {"g": "g", "alignment": "⟨p₁·p₂⟩"}
 
 def mean_square_displacement(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
     """Over the shorter half of the lags, with guides of slope 2 (ballistic) and 1 (diffusive)."""
-    ax, last = axes(ax), max(1, result.sizes["lag"] // 2)
+    ax = axes(ax)
+    last = max(1, result.sizes["lag"] // 2)
     shown = result.isel(lag=np.unique(np.geomspace(1, last, 200).round().astype(int)))
-    lag, msd = shown["lag"].values, shown["msd"].values
+    lag = shown["lag"].values
+    msd = shown["msd"].values
     if not ax.lines and msd.min() > 0:
         for end, slope, style, name in ((0, 2, ":", "slope 2"), (-1, 1, "--", "slope 1")):
             part = lag[np.abs(np.log10(lag / lag[end])) <= 1]
@@ -72,7 +74,8 @@ def angular_profile(
     label: str | None = None,
 ) -> Axes:
     """From `angular_correlation`: one shell against θ."""
-    ax, ring = axes(ax), result.isel(r=shell)
+    ax = axes(ax)
+    ring = result.isel(r=shell)
     band(ax, ring, quantity, label or f"{ring['r_low'].item():g} < r ≤ {ring['r_high'].item():g}", marker=".")
     ax.set_xticks(np.linspace(0, np.pi, 5), ["0\nahead", "π/4", "π/2", "3π/4", "π\nbehind"])
     return finish(ax, "θ (rad)", QUANTITIES[quantity])
@@ -102,7 +105,8 @@ def height_profile(
 
 
 def cluster_sizes(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    ax, seen = axes(ax), result.isel(size=result["share"].values > 0)
+    ax = axes(ax)
+    seen = result.isel(size=result["share"].values > 0)
     band(ax, seen, "share", label, marker="o", markersize=4)
     log_scale(ax, seen["share"])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -110,7 +114,8 @@ def cluster_sizes(result: xr.Dataset, ax: Axes | None = None, *, label: str | No
 
 
 def cluster_lifetimes(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    ax, seen = axes(ax), result.isel(lifetime=result["probability"].values > 0)
+    ax = axes(ax)
+    seen = result.isel(lifetime=result["probability"].values > 0)
     band(ax, seen, "probability", label, marker="o", markersize=4)
     log_scale(ax, seen["probability"])
     return finish(ax, f"cluster lifetime ({TIME})", "share of the clusters")
@@ -163,7 +168,8 @@ def number_fluctuations(result: xr.Dataset, ax: Axes | None = None, *, label: st
 
 
 def _beside_uncorrelated(result: xr.Dataset, ax: Axes, name: str, label: str | None) -> Axes:
-    guide, first = result["uncorrelated"], not ax.lines
+    guide = result["uncorrelated"]
+    first = not ax.lines
     band(ax, result, name, label, marker=".", markersize=3)
     ax.plot(guide[guide.dims[0]], guide, "--", color=GUIDE, linewidth=1, label="uncorrelated" if first else None)
     ax.set_xscale("log")

@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 
 from jaxsd.fit.result import Comparison, Curve, Fit
 from jaxsd.fit.statistics.response import EDGES, NeighbourResponse
-from jaxsd.model.tracks import Tracks
 from jaxsd.plot.style import COLOURS, GUIDE, PANEL, finish, log_scale
+from jaxsd.tracks.tracks import Tracks
 
 _SIDES = (("measured", "0.35"), ("simulated", COLOURS[1]))
-_SHOWN_TRACKS, _SHOWN_FRAMES = 40, 60
+_SHOWN_TRACKS = 40
+_SHOWN_FRAMES = 60
 _TURNING_LAG = 5
 
 
@@ -48,14 +49,15 @@ def fit(result: Fit, figure: Figure | None = None) -> Figure:
         f"Swimming speed {result.swim_speed:.3g} µm/s" if result.swims else "No swimming shows",
         verdict if result.identifiable else "λ is not identifiable",
     ]
-    claims += [f"{result.kind}s"] * bool(result.kind) + ["the fit is poor"] * (not result.good_fit)
+    claims += ([f"{result.kind}s"] if result.kind else []) + (["the fit is poor"] if not result.good_fit else [])
     figure.suptitle("; ".join(claims) + f"\n{result.geometry}")
     return figure
 
 
 def _tracks(row: Sequence[Axes], comparison: Comparison) -> None:
     """A few tracks of each, from one origin and to one scale. Long tracks are drawn more often, as they count more."""
-    drawn, random = [], np.random.default_rng(0)
+    drawn = []
+    random = np.random.default_rng(0)
     for tracks in comparison.tracks:
         chosen = np.unique(random.choice(tracks.track, _SHOWN_TRACKS))
         points = (np.flatnonzero(tracks.track == track) for track in chosen)
@@ -95,7 +97,7 @@ def _turns(ax: Axes, comparison: Comparison) -> None:
         for tracks, (name, colour) in zip(comparison.tracks, _SIDES, strict=True):
             if len(angles := _angles(tracks, lag)):
                 share = np.linspace(0, 1, 200)
-                label = f"{name}, steps of {lag} frame{'s' * (lag > 1)}"
+                label = f"{name}, steps of {lag} frame{('s' if lag > 1 else '')}"
                 ax.plot(np.quantile(angles, share), share, style, color=colour, label=label)
     finish(ax, "turning angle (°)", "cumulative share")
 
@@ -114,7 +116,8 @@ def _response(ax: Axes, measured: NeighbourResponse, fitted: np.ndarray) -> None
     """Each band's slope, from changes of speed and of heading. `fitted` is NaN where nothing was simulated."""
     bands = np.arange(len(EDGES))
     for side, (name, marker) in enumerate((("speed", "o"), ("heading", "s"))):
-        at, shown = bands + 0.3 * side - 0.15, np.isfinite(measured.errors[side])
+        at = bands + 0.3 * side - 0.15
+        shown = np.isfinite(measured.errors[side])
         if shown.any():
             bars = at[shown], measured.slopes[side, shown], 1.96 * measured.errors[side, shown]
             ax.errorbar(*bars, fmt=marker, color=_SIDES[0][1], markersize=4, linewidth=1, label=f"measured, by {name}")

@@ -5,15 +5,16 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from jaxsd.model.tracks import Tracks, Velocities
 from jaxsd.plot.style import COLOURS, as_text, axes, finish, panels
+from jaxsd.tracks.tracks import Tracks, Velocities
 
 _MOST_LINKS = 200_000
 
 
 def tracks(data: Tracks, ax: Axes | None = None) -> Axes:
     """Measured tracks from above, each in a colour. Wrong links show as long, straight lines."""
-    ax, links = axes(ax, (4.8, 4.4)), data.links[:_MOST_LINKS]
+    ax = axes(ax, (4.8, 4.4))
+    links = data.links[:_MOST_LINKS]
     colours = np.take(COLOURS, data.track[links[:, 0]] % len(COLOURS)).tolist()
     ax.add_collection(LineCollection(list(data.position[links, :2]), colors=colours, linewidths=0.7, rasterized=True))
     ax.autoscale()

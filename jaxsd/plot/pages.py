@@ -16,18 +16,18 @@ from jaxsd import analysis
 from jaxsd.analysis.dataset import KINDS, bodies_meet, kinds_of, species_of
 from jaxsd.analysis.samples import Samples, one_member
 from jaxsd.analysis.summary import is_mixture, main_curves
+from jaxsd.display import brief
 from jaxsd.errors import InputError, JaxsdWarning
-from jaxsd.job.building import model_of
-from jaxsd.job.table import settings_in
-from jaxsd.model.settings import Settings
-from jaxsd.model.species import SPECIES_OPTIONS
 from jaxsd.model.state import State
-from jaxsd.model.summary import brief
 from jaxsd.plot import curves
 from jaxsd.plot.polar import polar_map
 from jaxsd.plot.scene import Scene, snapshot, streamlines, trajectories
 from jaxsd.plot.style import SPEED, as_text, band, finish, panels
 from jaxsd.plot.swept import against_setting
+from jaxsd.runner.building import model_of
+from jaxsd.runner.table import settings_in
+from jaxsd.settings.run import Settings
+from jaxsd.settings.species import SPECIES_OPTIONS
 
 Drawing = tuple[str, Callable[[Axes], object]]  # a caption, and what draws it
 _COLLECTIVE = 50  # spheres, from which a report shows the large scales
@@ -59,14 +59,17 @@ def overview(data: xr.Dataset, burn_in: float) -> Figure:
 
 def _caption(data: xr.Dataset) -> str:
     """What swims, and every setting that is not at its default."""
-    settings, kinds = Settings.from_table(settings_in(data, "This run")), kinds_of(data.isel(member=0))
+    settings = Settings.from_table(settings_in(data, "This run"))
+    kinds = kinds_of(data.isel(member=0))
     noun = "rod" if "bead" in data.dims else "squirmer" if settings.swimmer == "squirmer" else "sphere"
     names = {"passive": f"passive {noun.replace('squirmer', 'sphere')}s", "neutral": f"neutral {noun}s"}
     names |= {kind: f"{kind}s" if noun == "sphere" else f"{kind} {noun}s" for kind in ("puller", "pusher")}
     counts = [f"{count} {names[kind]}" for kind, count in zip(KINDS, np.bincount(kinds), strict=False) if count]
     counts = [f"{count} {each.name}" for each, count in settings.mixture()] if settings.species else counts
     hidden = ("n", "species", "swimmer", "start_digest", "sizes_digest", *settings.inferred.split())
-    hidden += ("lam", "s0") * (settings.swimmer == "squirmer") + (*SPECIES_OPTIONS,) * bool(settings.species)
+    hidden += (("lam", "s0") if settings.swimmer == "squirmer" else ()) + (
+        (*SPECIES_OPTIONS,) if settings.species else ()
+    )
     shown = {name: value for name, value in settings.identity().items() if name not in hidden}
     return f"{' and '.join(counts)}: " + ", ".join(
         f"{_SYMBOLS.get(name, name)} = {brief(value)}" for name, value in shown.items()
@@ -107,7 +110,8 @@ def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[D
     first = int(np.isfinite(data["velocity"].isel(particle=0, axis=0).values).sum(axis=1).argmax())
     yield "The last frame. Periodic images are pale.", partial(snapshot, data, member=first)
     yield "The paths of three bodies.", partial(trajectories, data, member=first)
-    velocity, clusters = results["velocity_distribution"], results.get("clusters")
+    velocity = results["velocity_distribution"]
+    clusters = results.get("clusters")
     yield "Each component of the velocity.", partial(curves.velocity_distribution, velocity)
     yield "The speed.", partial(curves.speed_distribution, velocity)
     if "mean_square_displacement" in results:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Circle
 
-from jaxsd.model.arguments import checked
+from jaxsd.inputs.arguments import checked
 from jaxsd.plot.curves import QUANTITIES
 from jaxsd.plot.style import axes
 
@@ -31,10 +31,12 @@ def polar_map(
         reach: The largest r to show.
         limits: The ends of the colour scale.
     """
-    ax, stretch = axes(ax, (4.8, 4.0)), stretch or (10 if quantity == "g" else 1)
+    ax = axes(ax, (4.8, 4.0))
+    stretch = stretch or (10 if quantity == "g" else 1)
     shown = result.isel(r=result["r_high"].values <= max(reach or 2 + 3 / stretch, result["r_high"].values[0]) + 1e-9)
     edges = np.r_[shown["r_low"].values, shown["r_high"].values[-1]]
-    radius, values = 2 + stretch * (edges - 2), shown[quantity].values
+    radius = 2 + stretch * (edges - 2)
+    values = shown[quantity].values
     # Each sector is cut finer, so that its edge is an arc, and is mirrored to the lower half.
     values = np.repeat(np.concatenate([values[:, ::-1], values], axis=1), 8, axis=1)
     angle = np.linspace(-np.pi, np.pi, values.shape[1] + 1)
@@ -52,7 +54,8 @@ def polar_map(
     ax.annotate("", (0.85, 0), (-0.7, 0), arrowprops={"arrowstyle": "-|>", "color": "black"})
 
     marks = np.linspace(2, edges[-1], 3)
-    places, names = 2 + stretch * (marks - 2), [f"{mark:.3g}" for mark in marks]
+    places = 2 + stretch * (marks - 2)
+    names = [f"{mark:.3g}" for mark in marks]
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_ticks(np.r_[-places[::-1], places], [*names[::-1], *names], fontsize="small")
     stretched = f", gaps stretched × {stretch:g}" if stretch != 1 else ""

@@ -13,17 +13,17 @@ import xarray as xr
 
 from jaxsd.analysis.samples import Samples, sound_frames
 from jaxsd.analysis.summary import default_burn_in, label_of, summary_of, with_error
+from jaxsd.display import brief
 from jaxsd.errors import InputError
-from jaxsd.io.files import PathLike, atomic, check_distinct, check_output
+from jaxsd.files import PathLike, atomic, check_distinct, check_output
+from jaxsd.inputs.arguments import checked
 from jaxsd.io.run_file import open_run
 from jaxsd.io.spreadsheet import long_table, write_csv
-from jaxsd.model.arguments import checked
-from jaxsd.model.summary import brief
 from jaxsd.plot.animation import movie
 from jaxsd.plot.pages import Drawing, flow_drawing, run_drawings, run_statistics, sweep_drawings
 from jaxsd.plot.style import panels
-from jaxsd.sweep.grid import Grid
-from jaxsd.sweep.results import sweep_statistics
+from jaxsd.runner.grid import SweepGrid
+from jaxsd.runner.results import sweep_statistics
 from jaxsd.version import __version__
 
 _MOVIE_STATES = 10_000_000  # bodies times frames
@@ -105,7 +105,8 @@ def _of_run(path: Path, burn_in: float | None, flow: bool) -> tuple[dict[str, An
 
 
 def _of_sweep(folder: Path, burn_in: float | None) -> tuple[dict[str, Any], list[pd.DataFrame]]:
-    grid, statistics = Grid.of_folder(folder), sweep_statistics(folder, burn_in)
+    grid = SweepGrid.of_folder(folder)
+    statistics = sweep_statistics(folder, burn_in)
     if "statistic" not in statistics.dims:
         raise InputError(f"No point of the sweep in {folder} has a file to report on yet.")
     names = statistics["statistic"].values.tolist()
@@ -122,7 +123,7 @@ def _of_sweep(folder: Path, burn_in: float | None) -> tuple[dict[str, Any], list
         for _, row in table.iterrows()
     ]
     unfinished = int(np.sum(table["status"] != "finished"))
-    notices = [f"{unfinished} of {len(table)} points are unfinished or failed."] * bool(unfinished)
+    notices = [f"{unfinished} of {len(table)} points are unfinished or failed."] if unfinished else []
     if slopes := int((statistics["only_slope"] == 1).any("statistic").sum()):
         notices.append(f"At {slopes} of {len(table)} points the motion is not diffusive, so there is no diffusivity.")
     discarded = "a tenth of each run, and at most 200 time units" if burn_in is None else f"{burn_in:g} time units"

@@ -17,22 +17,23 @@ from matplotlib.patches import Rectangle
 from jaxsd.analysis.dataset import KINDS, RunLike, Spheres, domain_of, kinds_of, positions_of, shape_of, skeleton
 from jaxsd.analysis.samples import one_member
 from jaxsd.errors import InputError
-from jaxsd.hydro.lone import bodies_of
-from jaxsd.hydro.motion import fluid_velocity
-from jaxsd.model.arguments import checked
+from jaxsd.inputs.arguments import checked
+from jaxsd.integrate.motion import fluid_velocity
 from jaxsd.model.domain import Domain
 from jaxsd.model.flow import velocity_at
 from jaxsd.model.model import Model
 from jaxsd.model.shape import Shape
 from jaxsd.model.state import State
 from jaxsd.plot.style import COLOURS, GUIDE, NEUTRAL, PASSIVE, PULLER, PUSHER, SPEED, as_text, axes
+from jaxsd.solvers.lone import bodies_of
 
 Extent = tuple[float, float, float, float]
 _SHADES = LinearSegmentedColormap.from_list("speed", ["white", "0.5"])
 _SPARE_COLOURS = ("#CC79A7", "#F0E442", "#0072B2", "#D55E00", "#009E73", "#8C6D31")
 _DARKEST = 0.45  # the brightness of the furthest body
 _SQUARE = (4.6, 4.4)
-_MOST_IN_DEPTH, _SLAB = 500, 8.0  # more spheres would hide each other, so a slab of them is drawn
+_MOST_IN_DEPTH = 500  # more spheres would hide each other, so a slab of them is drawn
+_SLAB = 8.0
 _MOST_DRAWN = 10_000  # bodies
 _WIDEST_DETAIL = 80.0  # radii across a picture; past it outlines thin, and then arrows go
 
@@ -61,7 +62,8 @@ class Scene(NamedTuple):
         if len(self.position) <= _MOST_DRAWN or not self.domain.has_volume or self.domain.planar:
             return self, ""
         side = self.domain.box[2]  # type: ignore[index]
-        level, thickness = side / 2 if level is None else level, min(_SLAB, side * _MOST_DRAWN / len(self.position))
+        level = side / 2 if level is None else level
+        thickness = min(_SLAB, side * _MOST_DRAWN / len(self.position))
         kept = np.flatnonzero((self.position[:, 2] - level + thickness / 2) % side < thickness)
         species = None if self.species is None else np.asarray(self.species)[kept]
         bodies = (part[kept] for part in (self.position, self.orientation, self.kind))
@@ -72,7 +74,9 @@ class Scene(NamedTuple):
         """The labels, their colours, and each body's place among them. A species has its kind's colour if it can."""
         groups = np.take(KINDS, self.kind) if self.species is None else np.asarray(self.species, str)
         labels = list(dict.fromkeys(groups.tolist()))
-        place, colours, spare = np.array([labels.index(group) for group in groups]), [], itertools.cycle(_SPARE_COLOURS)
+        place = np.array([labels.index(group) for group in groups])
+        colours = []
+        spare = itertools.cycle(_SPARE_COLOURS)
         for index in range(len(labels)):
             usual = (PASSIVE, PULLER, PUSHER, NEUTRAL)[self.kind[place == index][0]]
             colours.append(next(spare) if usual in colours else usual)
@@ -94,12 +98,15 @@ def extent_of(domain: Domain, position: Float[Any, "... 3"], shape: Shape) -> Ex
     if domain.box is None or _from_side(domain):
         seen = np.reshape(np.asarray(position), (-1, 3))[:, _view(domain)[:2]]
     if domain.box is None:
-        low, high = seen.min(axis=0), seen.max(axis=0)
+        low = seen.min(axis=0)
+        high = seen.max(axis=0)
         margin = 3 + half + np.maximum(0.6 * (high - low).max() - (high - low), 0) / 2
     else:
-        low, high = np.zeros(2), np.array(domain.box[:2])
+        low = np.zeros(2)
+        high = np.array(domain.box[:2])
         margin = 0.12 * high
-    left, right = low[0] - margin[0], high[0] + margin[0]
+    left = low[0] - margin[0]
+    right = high[0] + margin[0]
     if _from_side(domain) and domain.ceiling is not None:
         return left, right, -0.04 * (right - left), domain.ceiling + 0.04 * (right - left)
     if _from_side(domain):
@@ -110,19 +117,24 @@ def extent_of(domain: Domain, position: Float[Any, "... 3"], shape: Shape) -> Ex
 def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut: float | None = None) -> None:
     """With a `cut`, the beads' sections in the plane at that depth."""
     scene, slab = scene.thinned(cut)
-    domain, shape, n, view = scene.domain, scene.shape, len(scene.position), _view(scene.domain)
+    domain = scene.domain
+    shape = scene.shape
+    n = len(scene.position)
+    view = _view(scene.domain)
     copies = domain.space(scene.strain).images(np.asarray(scene.position, dtype=float), domain.middle)
     copies = copies[np.isclose(copies[:, 0, 1], copies[0, 0, 1])] if _from_side(domain) else copies
     spheres = Spheres.of(shape, n)
     centres = spheres.centres(copies[: None if images else 1], scene.orientation).reshape(-1, 3)
-    bead, own = np.arange(len(centres)) % len(spheres.body), np.arange(len(centres)) < len(spheres.body)
+    bead = np.arange(len(centres)) % len(spheres.body)
+    own = np.arange(len(centres)) < len(spheres.body)
     radius = np.where(spheres.radius > 0, spheres.radius, (extent[1] - extent[0]) / 250)[bead]
     if cut is not None:
         depth = domain.space().nearest(centres - cut * np.eye(3)[view[2]])[:, view[2]]
         radius = np.sqrt(np.maximum(radius**2 - depth**2, 0))
     position = centres[:, view] * [1, 1, -1 if _from_side(domain) else 1]
     for wall in domain.walls if _from_side(domain) else ():
-        thickness, style = extent[2 + (wall.side < 0)] - wall.level, {"facecolor": "0.8", "edgecolor": GUIDE}
+        thickness = extent[2 + (wall.side < 0)] - wall.level
+        style = {"facecolor": "0.8", "edgecolor": GUIDE}
         ax.add_patch(Rectangle((extent[0], wall.level), extent[1] - extent[0], thickness, zorder=3, **style))  # type: ignore[arg-type]
     if domain.is_layer:
         under = "" if domain.ceiling is None else f" of {domain.ceiling:g}"
@@ -130,10 +142,12 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
     if domain.box is not None:
         height = (domain.ceiling or 2 * extent[3]) if _from_side(domain) else domain.box[1]
         ax.add_patch(Rectangle((0, 0), domain.box[0], height, fill=False, edgecolor=GUIDE, linewidth=0.8))
-    middle, half = np.reshape(extent, (2, 2)).mean(axis=1), np.ptp(np.reshape(extent, (2, 2)), axis=1) / 2
+    middle = np.reshape(extent, (2, 2)).mean(axis=1)
+    half = np.ptp(np.reshape(extent, (2, 2)), axis=1) / 2
     seen = (np.abs(position[:, :2] - middle) < half + radius[:, None]).all(axis=1) & (radius > 0)
     many = np.count_nonzero(spheres.radius) > _MOST_IN_DEPTH
-    in_depth, remark = not domain.planar and cut is None and np.ptp(position[own, 2]) > 0.5, "darker is further"
+    in_depth = not domain.planar and cut is None and np.ptp(position[own, 2]) > 0.5
+    remark = "darker is further"
     if slab:
         remark = slab
     elif many and in_depth:
@@ -142,14 +156,14 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
         remark = f"{_SLAB:g} radii of depth"
     size = min(1, _WIDEST_DETAIL / (extent[1] - extent[0]))
     order = np.flatnonzero(seen)[np.argsort(position[seen, 2], kind="stable")]
-    depth, position, radius, opacity = (
-        position[order, 2],
-        position[order, :2],
-        radius[order],
-        np.where(own[order], 1, 0.3),
-    )
+    depth = position[order, 2]
+    position = position[order, :2]
+    radius = radius[order]
+    opacity = np.where(own[order], 1, 0.3)
 
-    (labels, colours, group), body, place = scene.legend(), spheres.body[bead[order]], spheres.place[bead[order]]
+    labels, colours, group = scene.legend()
+    body = spheres.body[bead[order]]
+    place = spheres.place[bead[order]]
     idle = ~spheres.active[bead[order]] & (scene.kind[body] != 0)
     faces = to_rgba_array(np.where(idle, PASSIVE, np.take(colours, group[body])).tolist(), opacity)
     if in_depth and len(depth):
@@ -192,7 +206,8 @@ def snapshot(run: RunLike, ax: Axes | None = None, *, frame: int = -1, member: i
     data = one_member(run, member)
     if not -data.sizes["time"] <= frame < data.sizes["time"]:
         raise InputError(f"frame must lie between 0 and {data.sizes['time'] - 1}, not {frame}.")
-    ax, scene = axes(ax, _SQUARE), Scene.of(data.isel(time=frame))
+    ax = axes(ax, _SQUARE)
+    scene = Scene.of(data.isel(time=frame))
     draw_scene(ax, scene, extent_of(scene.domain, scene.position, scene.shape), images)
     ax.set_title(f"t = {data['time'].values[frame]:g}", fontsize="medium")
     return ax
@@ -203,7 +218,8 @@ def trajectories(
     run: RunLike, ax: Axes | None = None, *, particles: Sequence[int] = (0, 1, 2), member: int = 0
 ) -> Axes:
     """Paths that are not wrapped into the box. A dot marks each start."""
-    ax, data = axes(ax, _SQUARE), one_member(run, member)
+    ax = axes(ax, _SQUARE)
+    data = one_member(run, member)
     chosen = [particle for particle in np.ravel(particles) if particle < data.sizes["particle"]]
     for index, particle in enumerate(chosen):
         x, y, _ = data["position"].isel(particle=particle).values.T
@@ -234,13 +250,13 @@ def streamlines(
         disturbance: Leave out the imposed flow.
         y: By default that of the first body.
     """
-    domain, view, position = model.domain, _view(model.domain), np.asarray(state.position)
+    domain = model.domain
+    view = _view(model.domain)
+    position = np.asarray(state.position)
     if z if _from_side(domain) else y is not None:
         raise InputError("The flow is drawn in a plane of constant y above a wall, and else of constant z. Give that.")
-    cut, shape = (
-        (float(position[0, 1]) if y is None else y) if _from_side(domain) else z or domain.height or 0.0,
-        jax.device_get(model.shape),
-    )
+    cut = (float(position[0, 1]) if y is None else y) if _from_side(domain) else z or domain.height or 0.0
+    shape = jax.device_get(model.shape)
     whole = extent_of(domain, position, shape)
     if domain.box is not None:
         whole = (0, domain.box[0], *(whole[2:] if _from_side(domain) else (0, domain.box[1])))  # type: ignore[assignment]
@@ -251,16 +267,15 @@ def streamlines(
     if disturbance and model.flow is not None:
         in_fluid = np.clip(points, [-np.inf, -np.inf, 0], [np.inf, np.inf, domain.ceiling or np.inf])
         velocity = velocity - _imposed(model, in_fluid if domain.wall else points, state)
-    speed, ax = np.linalg.norm(velocity, axis=-1), axes(ax, (5.4, 4.4))
+    speed = np.linalg.norm(velocity, axis=-1)
+    ax = axes(ax, (5.4, 4.4))
     mesh = ax.pcolormesh(across, up, speed, cmap=_SHADES, shading="gouraud", vmin=0, vmax=np.quantile(speed, 0.98) or 1)
     ax.figure.colorbar(mesh, ax=ax, label=f"fluid speed ({SPEED})", shrink=0.85)
     style: dict[str, Any] = {"color": COLOURS[0], "linewidth": 0.6, "density": 1.5, "arrowsize": 0.7}
     ax.streamplot(across, up, velocity[..., 0], velocity[..., view[1]], **style)
 
-    bodies, p = (
-        jax.tree.map(lambda part: np.asarray(part)[None], bodies_of(model, state.n)),
-        np.asarray(state.orientation),
-    )
+    bodies = jax.tree.map(lambda part: np.asarray(part)[None], bodies_of(model, state.n))
+    p = np.asarray(state.orientation)
     kind = kinds_of(skeleton(domain, np.zeros(1), flow=None, **bodies))[0]
     space = domain.space(None if state.strain is None else np.asarray(state.strain))
     strain = space.wrap(position, np.zeros(position.shape, int))[0].strain

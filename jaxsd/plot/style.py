@@ -8,13 +8,18 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxsd.io.files import atomic
+from jaxsd.files import atomic
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-PULLER, PUSHER, NEUTRAL, PASSIVE, GUIDE = "#56B4E9", "#E69F00", "#66C5AB", "#BBBBBB", "#555555"
+PULLER = "#56B4E9"
+PUSHER = "#E69F00"
+NEUTRAL = "#66C5AB"
+PASSIVE = "#BBBBBB"
+GUIDE = "#555555"
 PANEL = (4.8, 3.7)  # inches
-TIME, SPEED = "time units", "radii / time"
+TIME = "time units"
+SPEED = "radii / time"
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = PANEL) -> Axes:
@@ -33,7 +38,8 @@ def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = PANEL) -
 
 def band(ax: Axes, result: xr.Dataset, name: str, label: str | None = None, **style: Any) -> None:
     """A variable against its one coordinate, in the next colour, with a band of one standard error."""
-    x, y = result[result[name].dims[0]].values, result[name].values
+    x = result[result[name].dims[0]].values
+    y = result[name].values
     used = sum(line.get_gid() == "data" for line in ax.lines)
     (line,) = ax.plot(x, y, label=label, **{"color": COLOURS[used % len(COLOURS)], "gid": "data", **style})
     if f"{name}_error" in result:

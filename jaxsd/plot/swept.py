@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from jaxsd.analysis.summary import label_of
 from jaxsd.errors import InputError
-from jaxsd.model.arguments import checked
-from jaxsd.model.settings import OPTIONS
+from jaxsd.inputs.arguments import checked
 from jaxsd.plot.style import COLOURS, as_text, axes, finish
+from jaxsd.settings.run import OPTIONS
 
 _MOST_LABELS = 12
 
@@ -21,7 +21,8 @@ def against_setting(statistics: xr.Dataset, statistic: str, setting: str, ax: Ax
     for name, known in ((statistic, statistics["statistic"].values), (setting, statistics["status"].dims)):
         if name not in known:
             raise InputError(f"There is no {name!r} here. Choose from {', '.join(map(str, known))}.")
-    ax, table = axes(ax), statistics.sel(statistic=statistic).sortby(setting)
+    ax = axes(ax)
+    table = statistics.sel(statistic=statistic).sortby(setting)
     others = [name for name in table["value"].dims if name != setting]
     lines = list(itertools.product(*(table[name].values for name in others)))
     x = table[setting].values

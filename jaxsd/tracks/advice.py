@@ -9,14 +9,16 @@ from contextlib import suppress
 import pandas as pd
 
 from jaxsd.errors import InputError
-from jaxsd.model.tracks import Tracks
 from jaxsd.tracks.columns import REPEAT, Column, Naming, candidates, parse_naming
 from jaxsd.tracks.interpret import interpreted
 from jaxsd.tracks.sense import doubts_of
-from jaxsd.tracks.sheet import Grid
+from jaxsd.tracks.sheet import TitledRows
+from jaxsd.tracks.tracks import Tracks
 from jaxsd.tracks.units import Calibration
 
-_MOST_TRIALS, _MOST_ROWS, _MOST_GIVEN = 40, 50_000, 3
+_MOST_TRIALS = 40
+_MOST_ROWS = 50_000
+_MOST_GIVEN = 3
 _MOST_COLUMNS = 500  # past which trials would take too long
 _IN_ORDER = (  # the longest first
     *("track,frame,x,y,z", "track,frame,x,y", "frame,track,x,y", "x,y,frame,track", "time,x,y,z", "time,x,y"),
@@ -24,7 +26,7 @@ _IN_ORDER = (  # the longest first
 )
 
 
-def columns_that_work(grid: Grid, naming: Naming) -> str:
+def columns_that_work(grid: TitledRows, naming: Naming) -> str:
     """Sentences that give the values of --columns with which the file reads as tracks that make sense."""
     if len(grid.columns) > _MOST_COLUMNS:
         return ""
@@ -36,14 +38,15 @@ def columns_that_work(grid: Grid, naming: Naming) -> str:
         with suppress(InputError):
             tracks = interpreted((grid, parse_naming(columns)), Calibration(1, 1, "pixel", None, 1))
             if isinstance(tracks, Tracks) and _is_convincing(tracks, grid):
-                found, axes = tracks.summary(), tracks.position.shape[1]
-                reads = f"{found['tracks']:,} track{'s' * (found['tracks'] != 1)} in {axes} dimensions"
+                found = tracks.summary()
+                axes = tracks.position.shape[1]
+                reads = f"{found['tracks']:,} track{('s' if found['tracks'] != 1 else '')} in {axes} dimensions"
                 sentence = f" --columns {shlex.quote(columns)} reads {reads}, with steps of {found['mean_speed']:.3g}."
                 working.setdefault((found["tracks"], found["steps"]), sentence)
     return "".join(list(working.values())[:_MOST_GIVEN])
 
 
-def units_that_work(content: tuple[Grid, Naming] | str, calibration: Calibration) -> str:
+def units_that_work(content: tuple[TitledRows, Naming] | str, calibration: Calibration) -> str:
     working = []
     for unit in ("m", "mm", "nm"):
         with suppress(InputError):
@@ -53,14 +56,14 @@ def units_that_work(content: tuple[Grid, Naming] | str, calibration: Calibration
     return "".join(working)
 
 
-def _is_convincing(tracks: Tracks, grid: Grid) -> bool:
+def _is_convincing(tracks: Tracks, grid: TitledRows) -> bool:
     """Beside making sense, it uses most rows and has no jumps."""
     complete = len(tracks.steps) >= 0.4 * grid.cells.notna().any(axis=1).sum()
     warned = any(note.startswith("Warning: ") for note in tracks.notes)
     return complete and not warned and doubts_of(tracks).links is None
 
 
-def _choices(grid: Grid, naming: Naming) -> Iterator[str]:
+def _choices(grid: TitledRows, naming: Naming) -> Iterator[str]:
     if not grid.titled:
         yield from (order for order in _IN_ORDER if _fits(order.split(","), grid))
         return
@@ -85,7 +88,7 @@ def _choices(grid: Grid, naming: Naming) -> Iterator[str]:
             yield ",".join(f"{role}={title}" for role, title in roles.items())
 
 
-def _fits(roles: list[str], grid: Grid) -> bool:
+def _fits(roles: list[str], grid: TitledRows) -> bool:
     """It leaves no column of numbers unread, and takes none that counts for a position."""
     numeric = [
         c.place for c in grid.columns if pd.to_numeric(grid.cells[c.place], errors="coerce").notna().mean() > 0.1
@@ -106,6 +109,6 @@ def _counts(cells: pd.Series) -> bool:
     return bool(len(changes)) and changes.value_counts().iloc[0] > 0.75 * len(changes)
 
 
-def _is_whole(grid: Grid, column: Column) -> bool:
+def _is_whole(grid: TitledRows, column: Column) -> bool:
     cells = grid.cells[column.place].dropna()
     return pd.api.types.is_numeric_dtype(cells) and bool((cells % 1 == 0).all())

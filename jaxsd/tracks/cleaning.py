@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxsd.model.tracks import Tracks
+from jaxsd.tracks.tracks import Tracks
 
 _MARKS = (0.0, -1.0)
 _FAR = 5  # typical steps, from a mark to the nearest real point of its track
@@ -35,14 +35,16 @@ def without_jumps(tracks: Tracks) -> Tracks:
     A cell that rests and then swims off takes several long steps in a row, and keeps them.
     """
     is_step = np.diff(tracks.frame[tracks.links], axis=1)[:, 0] == 1
-    (start, end), velocity = tracks.steps.T, tracks.velocity
+    start, end = tracks.steps.T
+    velocity = tracks.velocity
     speed = np.linalg.norm(velocity, axis=1)
     moving = pd.Series(np.where(speed > 0, speed, np.nan))
     if moving.isna().all():
         return tracks
     typical = np.fmax(moving.groupby(tracks.track[start]).transform("median"), moving.median())
     arriving, leaving = np.zeros((2, *tracks.position.shape))
-    arriving[end], leaving[start] = velocity, velocity
+    arriving[end] = velocity
+    leaving[start] = velocity
     ahead = np.maximum(np.vecdot(arriving[start], velocity), np.vecdot(leaving[end], velocity))
     is_wild = speed > _WILD * typical.to_numpy()
     is_jump = is_wild & (speed > _BEYOND_ALL * np.quantile(speed[~is_wild], 0.99)) & (ahead < _CONTINUED * speed**2)

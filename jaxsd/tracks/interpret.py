@@ -4,7 +4,6 @@ import dataclasses
 from contextlib import suppress
 
 from jaxsd.errors import InputError
-from jaxsd.model.tracks import Tracks, Velocities
 from jaxsd.tracks.cleaning import without_jumps
 from jaxsd.tracks.columns import REPEAT, Naming
 from jaxsd.tracks.linking import tracks_of_table
@@ -12,13 +11,14 @@ from jaxsd.tracks.readers.wide import as_long
 from jaxsd.tracks.readers.xml_files import tracks_of_xml
 from jaxsd.tracks.roles import table_of
 from jaxsd.tracks.sense import doubts_of
-from jaxsd.tracks.sheet import Grid
+from jaxsd.tracks.sheet import TitledRows
 from jaxsd.tracks.speeds import velocities_of_table
+from jaxsd.tracks.tracks import Tracks, Velocities
 from jaxsd.tracks.units import Calibration
 
 
 def interpreted(
-    content: tuple[Grid, Naming] | str,
+    content: tuple[TitledRows, Naming] | str,
     calibration: Calibration,
     dimensions: int | None = None,
     count: int | None = None,
@@ -40,9 +40,9 @@ def interpreted(
     return tracks
 
 
-def _along_rows(grid: Grid, naming: Naming, calibration: Calibration) -> Tracks:
+def _along_rows(grid: TitledRows, naming: Naming, calibration: Calibration) -> Tracks:
     note = "It makes sense only along its rows, so each track is read as a row of x and then a row of y."
-    turned = Grid.of(grid.cells.dropna(how="all").T.infer_objects(), *grid.notes, note, titled=False)
+    turned = TitledRows.of(grid.cells.dropna(how="all").T.infer_objects(), *grid.notes, note, titled=False)
     turned.decimal_commas = grid.decimal_commas
     return without_jumps(
         tracks_of_table(table_of(*as_long(turned, naming)), dataclasses.replace(calibration, notes=[]))

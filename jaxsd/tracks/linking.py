@@ -5,21 +5,23 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxsd.errors import InputError
-from jaxsd.model.tracks import Tracks
 from jaxsd.tracks.cleaning import marked_as_lost
 from jaxsd.tracks.identity import column_that_parts, lineages, movie_numbers, parents, track_numbers
 from jaxsd.tracks.table import Table
+from jaxsd.tracks.tracks import Tracks
 from jaxsd.tracks.units import Calibration, UnitsMissing
 
 _TIMING_TOLERANCE = 0.25  # of a frame
 
 
 def tracks_of_table(table: Table, calibration: Calibration) -> Tracks:
-    notes, clock = calibration.notes, "time" if table.columns.keys() & {"frame", "time"} == {"time"} else "frame"
+    notes = calibration.notes
+    clock = "time" if table.columns.keys() & {"frame", "time"} == {"time"} else "frame"
     axes = [axis for axis in "xyz" if axis in table.columns]
     position = np.stack([table.numbers(axis) for axis in axes], axis=1)
     if len(axes) == 3 and np.isnan(position[:, 2]).all():
-        position, axes = position[:, :2], axes[:2]
+        position = position[:, :2]
+        axes = axes[:2]
     track = track_numbers(table)
     if clock in table.columns:
         ticks = table.numbers(clock)
@@ -48,8 +50,10 @@ def tracks_of_table(table: Table, calibration: Calibration) -> Tracks:
         later = earlier + 1
     else:
         earlier = pd.Index(rows).get_indexer(parent[rows])
-        earlier, later = earlier[earlier >= 0], np.flatnonzero(earlier >= 0)
-    track, ticks = track[rows], ticks[rows]
+        later = np.flatnonzero(earlier >= 0)
+        earlier = earlier[later]
+    track = track[rows]
+    ticks = ticks[rows]
     if not len(earlier):
         raise InputError("No track has two points. Check which column is the track, and name it with --columns.")
 
@@ -69,7 +73,8 @@ def in_units(
     interval: float | None,
 ) -> tuple[Float[np.ndarray, "point axis"], float]:
     """In µm, without a z that never changes; and the frame interval. One message asks for all that is missing."""
-    problems, deep = [], position.shape[1] == 3 and np.ptp(position[:, 2]) > 0
+    problems = []
+    deep = position.shape[1] == 3 and np.ptp(position[:, 2]) > 0
     try:
         scale = [*map(calibration.microns, lengths[:2]), *([calibration.depth(lengths[2])] if deep else [])]
     except InputError as error:
@@ -162,7 +167,8 @@ def _frames(
 
 def _slope(frame: np.ndarray, time: np.ndarray) -> float | None:
     """Seconds for each frame, if one clock serves all rows."""
-    frame, time = frame[np.isfinite(time)], time[np.isfinite(time)]
+    frame = frame[np.isfinite(time)]
+    time = time[np.isfinite(time)]
     if len(frame) < 2 or not np.ptp(frame):
         return None
     slope, offset = np.polyfit(frame - frame[0], time, 1)

@@ -14,11 +14,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsd.errors import InputError, JaxsdWarning
-from jaxsd.io.files import PathLike
-from jaxsd.io.text import decode
-from jaxsd.model.arguments import checked
-from jaxsd.model.tracks import Tracks, Velocities
-from jaxsd.model.values import positive_number, whole_number
+from jaxsd.files import PathLike
+from jaxsd.inputs.arguments import checked
+from jaxsd.inputs.values import positive_number, whole_number
+from jaxsd.text import decode
 from jaxsd.tracks.advice import columns_that_work, units_that_work
 from jaxsd.tracks.columns import Columns, Naming, parse_naming
 from jaxsd.tracks.interpret import interpreted
@@ -27,12 +26,14 @@ from jaxsd.tracks.readers.delimited import sheet_of_text
 from jaxsd.tracks.readers.json_files import is_json, variables_of_json
 from jaxsd.tracks.readers.workbook import sheet_of_workbook
 from jaxsd.tracks.sense import doubts_of
-from jaxsd.tracks.sheet import Grid, Rows, grid_of
+from jaxsd.tracks.sheet import Rows, TitledRows, grid_of
+from jaxsd.tracks.tracks import Tracks, Velocities
 from jaxsd.tracks.units import Calibration, UnitsMissing
 
 Source: TypeAlias = PathLike | pd.DataFrame | np.ndarray
 LARGEST_FILE = 500_000_000  # bytes, once unpacked
-_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_XLS = b"\xd0\xcf\x11\xe0"
 
 
 @checked
@@ -74,7 +75,8 @@ def read_tracks(
     if dimensions not in (None, 2, 3):
         raise InputError(f"dimensions must be 2 or 3, not {dimensions!r}.")
     z_step = None if z_step is None else positive_number("z_step", z_step)
-    calibration, naming = Calibration(pixel_size, frame_interval, length_unit, time_unit, z_step), parse_naming(columns)
+    calibration = Calibration(pixel_size, frame_interval, length_unit, time_unit, z_step)
+    naming = parse_naming(columns)
     with reading(source) as reader:
         content = reader.load(naming, sheet)
         tracks = _checked(content, calibration, dimensions, count)
@@ -97,7 +99,7 @@ def read_tracks(
 
 
 def _checked(
-    content: tuple[Grid, Naming] | str, calibration: Calibration, dimensions: int | None, count: int | None
+    content: tuple[TitledRows, Naming] | str, calibration: Calibration, dimensions: int | None, count: int | None
 ) -> Tracks | Velocities:
     """The reading, with a warning among its notes if it makes no sense. A refusal or a doubt says what would work."""
 
@@ -122,13 +124,13 @@ class Reader:
         self.source = source
         self.understood: Rows = ()  # the first rows, for a refusal to show
 
-    def load(self, naming: Naming, sheet: str | None) -> tuple[Grid, Naming] | str:
+    def load(self, naming: Naming, sheet: str | None) -> tuple[TitledRows, Naming] | str:
         """A grid with the naming that is left to apply to it, or the text of an XML file."""
         content = self._load(naming, sheet)
         self.understood = content[0].first_rows() if not isinstance(content, str) else ()
         return content
 
-    def _load(self, naming: Naming, sheet: str | None) -> tuple[Grid, Naming] | str:
+    def _load(self, naming: Naming, sheet: str | None) -> tuple[TitledRows, Naming] | str:
         if isinstance(self.source, pd.DataFrame):
             return arrays.grid_of_dataframe(self.source), naming
         if isinstance(self.source, np.ndarray):
@@ -181,9 +183,11 @@ def reading(source: Source) -> Iterator[Reader]:
     except InputError as error:
         rows = [row for row in reader.understood if any(row)][:4]
         lines = [" | ".join(ascii(cell)[1:-1] if not cell.isprintable() else cell for cell in row) for row in rows]
-        shown = "".join(f"\n    {line[:110]}{'…' * (len(line) > 110)}" for line in lines)
+        shown = "".join(f"\n    {line[:110]}{('…' if len(line) > 110 else '')}" for line in lines)
         name = "The table" if isinstance(source, pd.DataFrame | np.ndarray) else source
-        raise InputError(f"{name}: {error}" + f"\nIts first rows were understood as:{shown}" * bool(rows)) from None
+        raise InputError(
+            f"{name}: {error}" + (f"\nIts first rows were understood as:{shown}" if rows else "")
+        ) from None
 
 
 @contextmanager

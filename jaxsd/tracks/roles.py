@@ -13,19 +13,20 @@ from jaxsd.tracks.columns import (
     split_title,
     without_unit,
 )
-from jaxsd.tracks.sheet import Grid, is_number
+from jaxsd.tracks.sheet import TitledRows, is_number
 from jaxsd.tracks.table import Table
 
 _NAME_POSITIONS = "Name them with --columns 'x=TITLE,y=TITLE', or all columns in order."
 
 
-def table_of(grid: Grid, naming: Naming) -> Table:
+def table_of(grid: TitledRows, naming: Naming) -> Table:
     if not grid.titled and not naming:
         raise InputError(
             f"It has {len(grid.columns)} columns and no header. Name them in order with --columns, from track, frame, "
             "time, x, y, z and speed."
         )
-    found, listed = found_in(grid, naming), _listed(grid)
+    found = found_in(grid, naming)
+    listed = _listed(grid)
     if "track" in found and not found.keys() & {"x", "y"}:
         found |= _central_node(grid)
     _refuse_steps([*found["x"], *found.get("y", ())] if "x" in found else [] if naming else grid.columns)
@@ -49,7 +50,7 @@ def table_of(grid: Grid, naming: Naming) -> Table:
     return Table(grid.cells, columns, grid.notes, grid.decimal_commas, grid.block, movies, grid.columns)
 
 
-def found_in(grid: Grid, naming: Naming) -> dict[str, list[Column]]:
+def found_in(grid: TitledRows, naming: Naming) -> dict[str, list[Column]]:
     """`candidates`, where every column that the user named is there."""
     found = candidates(grid.columns, naming)
     for role in naming:
@@ -58,11 +59,11 @@ def found_in(grid: Grid, naming: Naming) -> dict[str, list[Column]]:
     return found
 
 
-def _listed(grid: Grid) -> str:
+def _listed(grid: TitledRows) -> str:
     return ", ".join(repr(column.title) for column in grid.columns[:30])
 
 
-def _central_node(grid: Grid) -> dict[str, list[Column]]:
+def _central_node(grid: TitledRows) -> dict[str, list[Column]]:
     """SLEAP has the columns NODE.x and NODE.y for each part of a body."""
     by_title = {without_unit(column.title)[0].lower(): column for column in grid.columns}
     nodes = [title[:-2] for title in by_title if title.endswith(".x") and title[:-1] + "y" in by_title]
@@ -82,13 +83,13 @@ def _refuse_steps(columns: list[Column]) -> None:
         )
 
 
-def _imaris_parent(grid: Grid, tracks: list[Column]) -> list[Column]:
+def _imaris_parent(grid: TitledRows, tracks: list[Column]) -> list[Column]:
     """In Imaris ID is the spot, and Parent its track. In btrack ID is the track, and parent its mother."""
     parent = [column for column in grid.columns if split_title(column.title)[0] == "parent"]
     return parent if parent and grid.cells[tracks[0].place].dropna().is_unique else tracks
 
 
-def _doubt_depth(grid: Grid, x: Column) -> None:
+def _doubt_depth(grid: TitledRows, x: Column) -> None:
     titles = {x.title[:at] + "z" + x.title[at + 1 :] for at, letter in enumerate(x.title) if letter in "xX"}
     for column in grid.columns:
         if column.title.lower() in map(str.lower, titles) and grid.cells[column.place].nunique() > 1:
@@ -97,12 +98,12 @@ def _doubt_depth(grid: Grid, x: Column) -> None:
             )
 
 
-def _holds_numbers(grid: Grid, column: Column) -> bool:
+def _holds_numbers(grid: TitledRows, column: Column) -> bool:
     cells = grid.cells[column.place].dropna().head(20)
     return bool(len(cells)) and all(is_number(str(cell)) for cell in cells)
 
 
-def _check_positions(found: dict[str, list[Column]], naming: Naming, others: list[Column], grid: Grid) -> None:
+def _check_positions(found: dict[str, list[Column]], naming: Naming, others: list[Column], grid: TitledRows) -> None:
     missing = [axis for axis in "xy" if axis not in found]
     # Rows are taken as consecutive frames only where no column could say otherwise, or the user has named them all.
     if not found.keys() & {"frame", "time"} and others and not any(isinstance(at, int) for at in naming.values()):
@@ -140,7 +141,7 @@ def _check_speeds(found: dict[str, list[Column]], naming: Naming, others: list[C
         )
 
 
-def _only(grid: Grid, role: str, matches: list[Column]) -> Column:
+def _only(grid: TitledRows, role: str, matches: list[Column]) -> Column:
     """trackpy writes its frames twice."""
     first: pd.Series = grid.cells[matches[0].place]
     if not all(first.equals(grid.cells[other.place]) for other in matches[1:]):

@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsd.model.tracks import Tracks, Velocities
+from jaxsd.tracks.tracks import Tracks, Velocities
 
 _FEWEST_STEPS = 12  # from which their lengths say anything
 _LIKE_CHANCE = 0.3  # a mean step, over that between spots which are paired at random
 _ACROSS_VIEW = 0.25  # a mean step, over the view's diagonal
 _PERSISTENT = 0.3  # the mean cosine between two steps in a row. Spots that are paired at random have about −0.5
-_LEAST_STEP, _LEAST_VIEW, _WIDEST_VIEW = 1e-3, 1.0, 1e6  # µm
-_SLOWEST, _FASTEST = 1e-5, 5e4  # µm/s
+_LEAST_STEP = 1e-3  # µm
+_LEAST_VIEW = 1.0  # µm
+_WIDEST_VIEW = 1e6  # µm
+_SLOWEST = 1e-5  # µm/s
+_FASTEST = 5e4  # µm/s
 _CHECK_UNITS = "Its units are probably others: check --length-unit, --pixel-size and --frame-interval."
 
 
@@ -28,7 +31,8 @@ def doubts_of(data: Tracks | Velocities) -> Doubts:
     units = f"Its mean speed is {speed:.3g} µm/s" if speed and not _SLOWEST < speed < _FASTEST else None
     links = None
     if isinstance(data, Tracks):
-        view, step = float(np.linalg.norm(np.ptp(data.position, axis=0))), speed * data.frame_interval
+        view = float(np.linalg.norm(np.ptp(data.position, axis=0)))
+        step = speed * data.frame_interval
         if 0 < step < _LEAST_STEP or view > _WIDEST_VIEW or (0 < view < _LEAST_VIEW and np.ptp(data.track)):
             units = f"Its steps are {step:.3g} µm long, in a view of {view:.3g} µm"
         links = _of_links(data, step, view)

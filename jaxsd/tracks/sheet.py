@@ -27,7 +27,7 @@ class Sheet(NamedTuple):
 
 
 @dataclass
-class Grid:
+class TitledRows:
     """Rows of data under their titles.
 
     Attributes:
@@ -45,7 +45,7 @@ class Grid:
     notes: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, *notes: str, titled: bool = True) -> "Grid":
+    def of(cls, frame: pd.DataFrame, *notes: str, titled: bool = True) -> "TitledRows":
         titles = [str(title) if titled else f"column {place + 1}" for place, title in enumerate(frame.columns)]
         cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1))
         return cls(columns_of(titles), cells, titled=titled, notes=list(notes))
@@ -95,7 +95,7 @@ def locate(head: Rows, naming: Naming) -> tuple[int | None, int | None]:
     return max(above, key=lambda index: (scores[index], not _is_units(head[index]), index), default=None), first
 
 
-def grid_of(sheet: Sheet, naming: Naming) -> Grid:
+def grid_of(sheet: Sheet, naming: Naming) -> TitledRows:
     at, first = locate(sheet.head, naming)
     if first is None:
         raise InputError("It has no rows of numbers.")
@@ -112,15 +112,19 @@ def grid_of(sheet: Sheet, naming: Naming) -> Grid:
             if _is_unit(cell) and role_of(column.title) != "frame":
                 columns[column.place] = column._replace(unit=cell.strip("()[] \t"))
     cells = cells.reindex(columns=range(len(columns))).set_axis(first + 1 + np.arange(len(cells)))
-    interrupts, notes = _interruptions(cells, titles), []
+    interrupts = _interruptions(cells, titles)
+    notes = []
     if (end := _second_table(cells, interrupts)) is not None:
         notes.append(f"Warning: Another table, with other titles, begins in row {cells.index[end]}. It was left out.")
-        cells, interrupts = cells.iloc[:end].infer_objects(), interrupts[:end]
+        cells = cells.iloc[:end].infer_objects()
+        interrupts = interrupts[:end]
     block = np.cumsum(interrupts & ~np.r_[True, interrupts[:-1]])[~interrupts]
     # A blank line after every row parts nothing.
     parted = len(block) and 0 < block[-1] < len(block) / 2
     cells = cells[~interrupts].infer_objects() if interrupts.any() else cells
-    return Grid(columns, cells, block if parted else None, at is not None, sheet.head[:first], decimal_commas, notes)
+    return TitledRows(
+        columns, cells, block if parted else None, at is not None, sheet.head[:first], decimal_commas, notes
+    )
 
 
 def _is_unit(cell: str) -> bool:
@@ -148,7 +152,8 @@ def _in_line(titles: list[str], cells: pd.DataFrame, width: int) -> list[str]:
 
 def _interruptions(cells: pd.DataFrame, titles: Sequence[str]) -> np.ndarray:
     """Rows that are blank, that repeat the titles, or that only label what follows, such as "track # 2"."""
-    interrupts, titled = cells.isna().all(axis=1).to_numpy().copy(), np.zeros(len(cells), int)
+    interrupts = cells.isna().all(axis=1).to_numpy().copy()
+    titled = np.zeros(len(cells), int)
     is_short = cells.notna().sum(axis=1) <= 2
     for place, dtype in cells.dtypes.items():
         if not pd.api.types.is_numeric_dtype(dtype):

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsd.errors import InputError
-from jaxsd.model.tracks import Velocities
 from jaxsd.tracks.table import Table
+from jaxsd.tracks.tracks import Velocities
 from jaxsd.tracks.units import FRAME, Calibration, UnitsMissing, canonical
 
 _VALUES_PER_BIN = 16
@@ -23,7 +23,8 @@ def velocities_of_table(
     good = np.isfinite(values).all(axis=1) & np.isfinite(heights)
     if lost := np.sum(~good & table.cells.notna().any(axis=1).to_numpy()):
         notes.append(f"Left out {lost} rows with a missing value.")
-    values, heights = values[good], heights[good]
+    values = values[good]
+    heights = heights[good]
     if len(values) < 3:
         raise InputError(f"It has {len(values)} usable rows, which is no distribution.")
 
@@ -39,7 +40,8 @@ def velocities_of_table(
     what = "one component of the velocity" if dimensions == 1 else f"speeds in {dimensions} dimensions"
     notes.append(f"It is a {'list' if height is None else 'histogram'} of {what}.")
     if height is None:
-        speed, weight = np.linalg.norm(values, axis=1), heights / len(heights)
+        speed = np.linalg.norm(values, axis=1)
+        weight = heights / len(heights)
         return Velocities(speed, weight, dimensions, "list", len(speed), calibration.frame_interval, tuple(notes))
 
     if len(roles) > 1:
@@ -67,7 +69,8 @@ def _spread(
 ) -> tuple[Float[np.ndarray, " value"], Float[np.ndarray, " value"]]:
     """Values that fill each bin evenly. Bins meet halfway between their centres."""
     order = np.argsort(centres)
-    centres, heights = centres[order], heights[order]
+    centres = centres[order]
+    heights = heights[order]
     # A digitised point may fall just below the axis.
     if (np.diff(centres) == 0).any() or heights.max() <= 0 or heights.min() < -0.05 * heights.max():
         raise InputError("A histogram needs each bin once, and heights that are not negative.")

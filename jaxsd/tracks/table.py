@@ -60,7 +60,8 @@ def _with_decimal_point(text: pd.Series, title: str, decimal_commas: bool) -> pd
         .str.replace(r"^'|[\s\u00a0\u202f’']", "", regex=True)
         .str.replace("[−–]", "-", regex=True)
     )
-    commas, points = text.str.contains(",", regex=False), text.str.contains(".", regex=False)
+    commas = text.str.contains(",", regex=False)
+    points = text.str.contains(".", regex=False)
     if (decimal_commas or commas.any()) and points.any() and text[points].str.fullmatch(THOUSANDS_POINTS).all():
         return text.str.replace(".", "").str.replace(",", ".")
     if not commas.any():

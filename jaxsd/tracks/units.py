@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 from jaxsd.errors import InputError
 
-PIXEL, FRAME = "pixel", "frame"
+PIXEL = "pixel"
+FRAME = "frame"
 _MICRONS = {"nm": 1e-3, "um": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 _SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _SPELLINGS = {
@@ -84,7 +85,8 @@ class Calibration:
         if self.z_step is not None:
             self.note(f"One unit along z is {self.z_step:g} µm, as --z-step says.")
             return self.z_step
-        microns, unit = self.microns(stated), canonical(self.length_unit or stated or "")
+        microns = self.microns(stated)
+        unit = canonical(self.length_unit or stated or "")
         if unit not in _MICRONS and (microns != 1 or stated):
             self.note(
                 f"Warning: One unit along z is taken to be one pixel, {microns:g} µm. If z counts slices, "

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from PIL import Image
 
-from jaxsd.model.settings import OPTIONS
+from jaxsd.settings.run import OPTIONS
 from tests.support import python
 
 

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import jaxsd as sd
-from jaxsd.model.values import replaced
+from jaxsd.numerics.tracing import replaced
 from tests.support import public_tracks
 
 

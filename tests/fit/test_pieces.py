@@ -7,13 +7,13 @@ import pytest
 
 import jaxsd as sd
 from jaxsd.fit import lone
-from jaxsd.fit.camera import Camera, Lens
+from jaxsd.fit.camera import Acquisition, Camera
 from jaxsd.fit.geometry import Geometry
 from jaxsd.fit.intervals import _disagreement
 from jaxsd.fit.journal import journal_in
-from jaxsd.fit.life import Life, Traits, relative_speeds
+from jaxsd.fit.life import CellParameters, CellScores, relative_speeds
 from jaxsd.fit.pair_table import pair_table
-from jaxsd.fit.problem import Problem, likely_cells
+from jaxsd.fit.problem import FitProblem, likely_cells
 from jaxsd.fit.request import Request
 from jaxsd.fit.statistics.course import course_of_tracks, measure
 from jaxsd.fit.terms import Cells
@@ -21,19 +21,19 @@ from tests.fit.movies import blurred, shuffled, straight_tracks
 from tests.support import public_tracks
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
-STEADY, EXACT = Life(0.0, np.zeros(8)), Camera()
+STEADY, EXACT = CellParameters(0.0, np.zeros(8)), Camera()
 
 
 def paths_of(dimensions, frames):
     random = np.random.default_rng(0)
     return jax.tree.map(
-        np.float64, lone.Paths.draw(random, Traits.deal(random, 20_000), frames, dimensions, dimensions)
+        np.float64, lone.Paths.draw(random, CellScores.deal(random, 20_000), frames, dimensions, dimensions)
     )
 
 
 @jax.jit
 def filmed(life, paths, camera=EXACT, interval=0.25):
-    return lone.filmed(life, camera, paths, Lens(interval))[0]
+    return lone.filmed(life, camera, paths, Acquisition(interval))[0]
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])
@@ -54,10 +54,10 @@ def test_a_cell_forgets_its_course_at_the_right_rate_and_tumbles_have_a_gradient
 
 
 def test_the_mean_speed_stays_whatever_the_spread_flutter_and_still_share():
-    life = Life(np.log(3), np.full(8, 0.2), still=0.2, flutter=0.5, flutter_skew=0.5)
+    life = CellParameters(np.log(3), np.full(8, 0.2), still=0.2, flutter=0.5, flutter_skew=0.5)
     path = filmed(life, paths_of(2, 9))
     assert np.linalg.norm(path[-1] - path[0], axis=-1).mean() == pytest.approx(6, rel=0.01)
-    speeds = relative_speeds(STEADY._replace(speed_spread=0.4), Traits.deal(np.random.default_rng(0), 4096))
+    speeds = relative_speeds(STEADY._replace(speed_spread=0.4), CellScores.deal(np.random.default_rng(0), 4096))
     assert speeds.std() == pytest.approx(np.sqrt(np.expm1(0.16)), rel=0.01)
 
 
@@ -109,7 +109,7 @@ def test_a_journal_gives_back_finished_stages(tmp_path):
 @pytest.mark.slow
 def test_the_response_has_the_right_sign_and_an_honest_error():
     def measured(tracks):
-        return Problem(Request(tracks, 1.0), Cells.LIVELY).data_sets[0]
+        return FitProblem(Request(tracks, 1.0), Cells.LIVELY).data_sets[0]
 
     pullers = sd.read_tracks(public_tracks("lively_pullers.csv"), pixel_size=0.2, frame_interval=0.05)
     pushers = sd.read_tracks(public_tracks("lively_pushers.csv"), pixel_size=1, frame_interval=0.025)

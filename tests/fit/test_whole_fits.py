@@ -9,7 +9,7 @@ from PIL import Image
 from scipy.stats import ks_2samp
 
 import jaxsd as sd
-from jaxsd.fit.optimise import Search
+from jaxsd.fit.optimise import Optimiser
 from tests.fit.movies import blurred, shuffled, straight_tracks
 from tests.support import DATA, public_tracks
 
@@ -45,9 +45,9 @@ def pushers():
 def test_lively_pushers_are_found_against_the_users_word_and_after_an_interruption(pushers, tmp_path, monkeypatch):
     options = {"radius": 1, "kind": "puller", "effort": 0.3, "checkpoint_folder": tmp_path}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Search, "_steady_slopes", interrupt)
+        patch.setattr(Optimiser, "_steady_slopes", interrupt)
         sd.fit_swimmer(pushers, **options)
-    monkeypatch.setattr(Search, "_descent", lambda *_: pytest.fail("the descent ran again"))
+    monkeypatch.setattr(Optimiser, "_descent", lambda *_: pytest.fail("the descent ran again"))
     fit = sd.fit_swimmer(pushers, **options)
     assert fit.kind == "pusher" and fit.identifiable and "the data contradicts" in fit.warnings[0]
     assert fit.lam == pytest.approx(0.5, rel=0.1) and fit.s0 == pytest.approx(0.754, rel=0.12)
@@ -161,9 +161,9 @@ def test_the_command_finds_lam_in_noisy_tracks_and_resumes(jaxsd, tmp_path, monk
     shutil.copy(public_tracks("synthetic_pushers_noisy.csv"), "cells.csv")
     command = "fit cells.csv --pixel-size 1 --frame-interval 0.02 --radius 1 --area-fraction 0.1 --pusher --s0 1 "
     with monkeypatch.context() as patch:
-        patch.setattr(Search, "_descent", interrupt)
+        patch.setattr(Optimiser, "_descent", interrupt)
         assert jaxsd(command + "--effort 0.5")[0] == 130
-    monkeypatch.setattr(Search, "_pilot", lambda *_: pytest.fail("the pilot ran again"))
+    monkeypatch.setattr(Optimiser, "_pilot", lambda *_: pytest.fail("the pilot ran again"))
     status, out, _ = jaxsd(command + "--effort 0.5 --json")
     found = json.loads(out)
     assert status == 0 and found["lam"] == pytest.approx(0.7, rel=0.03) and found["identifiable"]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 from jax.experimental import topologies
 
-from jaxsd.model.compiling import GPU_OPTIONS
+from jaxsd.numerics.compiling import GPU_OPTIONS
 
 # NVIDIA's figures for the H100 SXM, as XLA's GpuTargetConfigProto takes them.
 _DEVICE = {

@@ -11,8 +11,8 @@ import jaxsd as sd
 from jaxsd.cli.main import main
 from jaxsd.io.checkpoint import Checkpoints
 from jaxsd.io.stored_cursor import arrays_of
-from jaxsd.job.job import Job
-from jaxsd.job.ledger import Ledger, stored_settings
+from jaxsd.runner.job import Job
+from jaxsd.runner.store import RunStore, stored_settings
 from tests.support import DATA
 
 THIRD = ["paper", "dense", "matrix_free", "layer", "memory", "float32", "dilute"]
@@ -84,15 +84,15 @@ def third_format(tmp_path, monkeypatch):
     return shutil.copytree(DATA / "format_3", tmp_path / "stored")
 
 
-def ledger_of(path):
-    return Ledger(Job(stored_settings(path)), path)
+def store_of(path):
+    return RunStore(Job(stored_settings(path)), path)
 
 
 @pytest.mark.parametrize("name", [*THIRD, "auto"])
 def test_every_array_of_a_format_3_checkpoint_reaches_its_cursor(third_format, name):
     checkpoints = Checkpoints(third_format / f"{name}_interrupted.nc.checkpoint")
     stored = checkpoints.read(checkpoints.pieces()[-1])
-    found = arrays_of(ledger_of(third_format / f"{name}_interrupted.nc").open()[stored["member"][0]].cursor)
+    found = arrays_of(store_of(third_format / f"{name}_interrupted.nc").open()[stored["member"][0]].cursor)
     for part in stored.keys() - {"member", "first", "count"}:
         if not part.startswith("frame_"):
             np.testing.assert_array_equal(found[part], stored[part][0], err_msg=part)

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxsd as sd
-from jaxsd.io.files import atomic
+from jaxsd.files import atomic
 from tests.support import dataset_of, directions
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsd as sd
-from jaxsd.hydro.pair_list import Search, list_pairs
+from jaxsd.kernels.pair_list import Search, list_pairs
 from jaxsd.model import placement
 from jaxsd.model.cells import CellGrid, close_pairs
 from jaxsd.model.shape import Sphere

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxsd as sd
-from jaxsd.io.text import decode
+from jaxsd.text import decode
 from tests.support import DATA
 
 UNITS = {"pixel_size": 1, "frame_interval": 1}

@@ -13,8 +13,8 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxsd.fit.camera import STAY_SCORES, by_stay, grid_of
-from jaxsd.model.arrays import namespace
-from jaxsd.model.tracks import Tracks, Velocities
+from jaxsd.numerics.products import namespace
+from jaxsd.tracks.tracks import Tracks, Velocities
 
 SPAN = 20  # frames in the longest window
 _QUANTILES = np.r_[0.005, 0.025, np.linspace(0.06, 0.94, 15), 0.975, 0.995]
@@ -25,7 +25,7 @@ _FEWEST_CLUSTERS = 20
 ASSUMED_COUNT = 500
 
 
-class Probe(NamedTuple):
+class Statistic(NamedTuple):
     """`frames` are those of a window's points, and `weight` is that of each feature in the fit."""
 
     quantity: str
@@ -38,15 +38,15 @@ class Probe(NamedTuple):
 
 
 PROBES = (
-    Probe("pace", (0, 1), 3.0),
-    *(Probe("step", (0, lag), weight) for lag, weight in ((1, _MAIN), (2, 0.4), (5, _MAIN), (20, _MAIN))),
-    *(Probe("turn", (0, lag, 2 * lag), weight) for lag, weight in ((1, _MAIN), (2, 0.4), (5, _MAIN), (10, 0.3))),
-    *(Probe("change", (0, lag, 2 * lag), 0.3) for lag in (1, 3, 10)),
-    *(Probe("slow turn", (0, lag, 2 * lag), 0.5) for lag in (1, 5)),
-    *(Probe("swing", (0, 1, 2, later, later + 1, later + 2), 0.5) for later in range(1, 7)),
-    Probe("swing", (0, 5, 10, 10, 15, 20), 0.5),
-    Probe("left", (0, 5, 10), 0.5),
-    *(Probe(axis, (0, 5), 0.7) for axis in "xy"),
+    Statistic("pace", (0, 1), 3.0),
+    *(Statistic("step", (0, lag), weight) for lag, weight in ((1, _MAIN), (2, 0.4), (5, _MAIN), (20, _MAIN))),
+    *(Statistic("turn", (0, lag, 2 * lag), weight) for lag, weight in ((1, _MAIN), (2, 0.4), (5, _MAIN), (10, 0.3))),
+    *(Statistic("change", (0, lag, 2 * lag), 0.3) for lag in (1, 3, 10)),
+    *(Statistic("slow turn", (0, lag, 2 * lag), 0.5) for lag in (1, 5)),
+    *(Statistic("swing", (0, 1, 2, later, later + 1, later + 2), 0.5) for later in range(1, 7)),
+    Statistic("swing", (0, 5, 10, 10, 15, 20), 0.5),
+    Statistic("left", (0, 5, 10), 0.5),
+    *(Statistic(axis, (0, 5), 0.7) for axis in "xy"),
 )
 
 
@@ -60,7 +60,7 @@ class Scales(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course:
+class TrackStatistics:
     """One data set's features, of which speeds have the first two probes alone.
 
     `errors` has what each cluster of windows adds to the error of `mean`.
@@ -98,7 +98,7 @@ class Course:
         widths = np.sqrt(np.minimum((high - low) / high.mean(axis=1, keepdims=True), 1))
         return self._by_feature(lambda index, probe: widths[index] if probe.quantity in ("turn", "change") else 1.0)
 
-    def _by_feature(self, of_probe: Callable[[int, Probe], Any]) -> np.ndarray:
+    def _by_feature(self, of_probe: Callable[[int, Statistic], Any]) -> np.ndarray:
         probes = enumerate(PROBES[: len(self.scales.typical)])
         bins = len(_QUANTILES) - 1
         return np.concatenate(
@@ -149,7 +149,8 @@ def share_below(value: Any, low: Any, high: Any) -> Any:
 def _set_bins(scales: Scales, index: int, edges: Float[np.ndarray, " edge"], narrowest: float) -> None:
     """A bin narrower than the rounding would hold single values, whose share has no derivative."""
     margin = np.maximum(narrowest - np.diff(edges), 0) / 2
-    scales.low[index], scales.high[index] = edges[:-1] - margin, edges[1:] + margin
+    scales.low[index] = edges[:-1] - margin
+    scales.high[index] = edges[1:] + margin
 
 
 def _unset_scales(step: float, windows: Float[np.ndarray, "probe score"]) -> Scales:
@@ -175,7 +176,8 @@ def simulated_features(
         stride = 1 if newest else max(room // (_WINDOWS_IN_PATH - 1), min(probe.frames[1], 5))
         first = room + 1 - newest if newest else room % stride
         starts = [np.s_[first + frame : room + frame + 1 : stride] for frame in probe.frames]
-        points, climb = [seen[at] for at in starts], jnp.abs(height[starts[-1]] - height[starts[0]])
+        points = [seen[at] for at in starts]
+        climb = jnp.abs(height[starts[-1]] - height[starts[0]])
         value, valid = measure(probe.quantity, points, probe.frames[1] * scales.typical[0])
         weight = valid * (
             jnp.interp(stay, STAY_SCORES.astype(stay.dtype), scales.windows[index]) * jnp.maximum(1 - climb, 0) + 1e-9
@@ -184,11 +186,13 @@ def simulated_features(
     return jnp.concatenate(parts)
 
 
-def course_of_speeds(data: Velocities, radius: float) -> Course:
+def course_of_speeds(data: Velocities, radius: float) -> TrackStatistics:
     """The rows of a list are taken to share a track with their neighbours. A histogram's counts are independent."""
     # An instantaneous speed is one over a tenth of a radius.
     interval = data.frame_interval or 0.1 * radius / float(data.speed @ data.weight)
-    step, count, rows = data.speed * interval / radius, data.count or ASSUMED_COUNT, len(data.speed)
+    step = data.speed * interval / radius
+    count = data.count or ASSUMED_COUNT
+    rows = len(data.speed)
     scales = _unset_scales(float(step @ data.weight), np.ones((2, len(STAY_SCORES))))
     edges = np.quantile(step, _QUANTILES, weights=data.weight, method="inverted_cdf")
     _set_bins(scales, 1, edges, 0.01 * scales.typical[0])
@@ -199,22 +203,27 @@ def course_of_speeds(data: Velocities, radius: float) -> Course:
     else:
         errors = (shares - mean) * np.sqrt(data.weight / count)[:, None]
     weight = np.r_[PROBES[0].weight, np.full(len(mean) - 1, _MAIN)]
-    return Course(interval, 0.0, data.dimensions, count, scales, mean, weight, errors, min(len(errors), count))
+    return TrackStatistics(interval, 0.0, data.dimensions, count, scales, mean, weight, errors, min(len(errors), count))
 
 
-def course_of_tracks(tracks: Tracks, radius: float) -> Course:
-    position, track = tracks.position / radius, np.unique(tracks.track, return_inverse=True)[1]
+def course_of_tracks(tracks: Tracks, radius: float) -> TrackStatistics:
+    position = tracks.position / radius
+    track = np.unique(tracks.track, return_inverse=True)[1]
     step = float(np.linalg.norm(tracks.velocity, axis=1).mean()) * tracks.frame_interval / radius
-    grid, chains = grid_of(position, step), {span: tracks.chains(span) for span in {p.frames[-1] for p in PROBES}}
+    grid = grid_of(position, step)
+    chains = {span: tracks.chains(span) for span in {p.frames[-1] for p in PROBES}}
     counts = np.array([np.bincount(track[chains[p.frames[-1]][:, 0]], minlength=track.max() + 1) for p in PROBES])
     scales = _unset_scales(step, by_stay(counts[0], counts / np.maximum(counts[0], 1)))
     groupings = _clusters(tracks, track)
 
-    means, weights, errors = [], [], []
+    means = []
+    weights = []
+    errors = []
     for index, probe in enumerate(PROBES):
         chain = chains[probe.frames[-1]]
         value, valid = measure(probe.quantity, [position[chain[:, at]] for at in probe.frames], probe.frames[1] * step)
-        value, first = value[valid], chain[valid, 0]
+        value = value[valid]
+        first = chain[valid, 0]
         enough = len(value) >= _FEWEST_WINDOWS
         if enough and probe.is_distribution:
             rounding = grid / (1 if probe.quantity == "step" else 4 * step * probe.frames[1])
@@ -227,9 +236,14 @@ def course_of_tracks(tracks: Tracks, radius: float) -> Course:
         deviation = (shares - means[-1]) / max(len(shares), 1)
         sums = [[np.bincount(label[first], part, label.max() + 1) for part in deviation.T] for label in groupings]
         errors.append(np.concatenate(sums, axis=1))
-    mean, weight, clusters = np.concatenate(means), np.concatenate(weights), int(groupings[0].max() + 1)
-    steps, axes = len(chains[1]), position.shape[1]
-    return Course(tracks.frame_interval, grid, axes, steps, scales, mean, weight, np.vstack(errors).T, clusters)
+    mean = np.concatenate(means)
+    weight = np.concatenate(weights)
+    clusters = int(groupings[0].max() + 1)
+    steps = len(chains[1])
+    axes = position.shape[1]
+    return TrackStatistics(
+        tracks.frame_interval, grid, axes, steps, scales, mean, weight, np.vstack(errors).T, clusters
+    )
 
 
 def _clusters(tracks: Tracks, track: np.ndarray) -> list[np.ndarray]:

@@ -18,15 +18,18 @@ from scipy.spatial import KDTree
 
 from jaxsd.fit.geometry import Geometry
 from jaxsd.fit.pair_table import PairTable
-from jaxsd.model.arrays import einsum, namespace
-from jaxsd.model.tracks import Tracks
+from jaxsd.numerics.products import einsum, namespace
+from jaxsd.tracks.tracks import Tracks
 
 TYPICAL_FACTOR = 0.55
 EDGES = (2.2, 3.0, 4.2)  # where each band begins, in radii between two centres
-BANDS, REGRESSORS = len(EDGES), len(EDGES) + 3
+BANDS = len(EDGES)
+REGRESSORS = len(EDGES) + 3
 _STRIDE = 1.0  # radii that a cell swims between two points of a window
-_MOST_WINDOWS, _WINDOWS_AT_ONCE = 100_000, 2000
-_MOST_NEIGHBOURS, _MOST_BLOCKS = 24, 100
+_MOST_WINDOWS = 100_000
+_WINDOWS_AT_ONCE = 2000
+_MOST_NEIGHBOURS = 24
+_MOST_BLOCKS = 100
 _MEMORY = 4  # strides, after which an encounter is over
 
 
@@ -50,7 +53,8 @@ class Regression(NamedTuple):
 
     def equations(self, design: Design) -> tuple[Float[Any, "2 regressor regressor"], Float[Any, "window 2 regressor"]]:
         """The information, and each window's score, for one step of reweighted least squares."""
-        xp, residual = namespace(design.change), self.residual(design)
+        xp = namespace(design.change)
+        residual = self.residual(design)
         predicted = design.regressors[..., :BANDS].sum(axis=-1)
         weight = design.weight[:, None] / xp.sqrt(1 + (predicted / self.leverage) ** 2)
         weighted = design.regressors * (weight / (1 + (residual / self.outliers) ** 2))[..., None]
@@ -133,7 +137,8 @@ def design_of(
     reach: float,
 ) -> Design:
     """Arrays within have the axes window, neighbour, step, own bead, other's bead and direction."""
-    xp, offsets = namespace(path), geometry.spacing * (np.arange(geometry.beads) - (geometry.beads - 1) / 2)
+    xp = namespace(path)
+    offsets = geometry.spacing * (np.arange(geometry.beads) - (geometry.beads - 1) / 2)
 
     def dot(first: Any, second: Any) -> Any:
         return (first * second).sum(axis=-1)
@@ -145,30 +150,36 @@ def design_of(
         share = xp.clip(value / width + 0.5, 0, 1)
         return share**2 * (3 - 2 * share)
 
-    own, other = xp.diff(path, axis=1), xp.diff(others, axis=2)[:, :, :, None, None]
+    own = xp.diff(path, axis=1)
+    other = xp.diff(others, axis=2)[:, :, :, None, None]
     mean = own.mean(axis=1)
     ahead = mean / size(mean)[:, None]
     left = xp.stack([-ahead[:, 1], ahead[:, 0], 0 * ahead[:, 0]][: path.shape[-1]], axis=-1)
     change = xp.stack([dot(own[:, 1] - own[:, 0], axis) for axis in (ahead, left)], axis=-1)
     mean, ahead, left = (each[:, None, None, None, None] for each in (mean, ahead, left))
 
-    apart, speed = path[:, None] - others, size(other)
-    present, heading = present * rising(reach - 0.25 - size(apart[:, :, 1]), 0.5), other / speed[..., None]
+    apart = path[:, None] - others
+    speed = size(other)
+    present = present * rising(reach - 0.25 - size(apart[:, :, 1]), 0.5)
+    heading = other / speed[..., None]
     separation = (apart[:, :, 1:] + apart[:, :, :-1])[:, :, :, None, None] / 2
     separation = separation + offsets[:, None, None] * ahead - offsets[:, None] * heading
     distance = size(separation)
-    direction, present = separation / distance[..., None], present[:, :, None, None, None]
+    direction = separation / distance[..., None]
+    present = present[:, :, None, None, None]
     weight = 1 - (present * (1 - rising(distance - EDGES[0], 0.2))).max(axis=(1, 2, 3, 4))
 
     distance = xp.maximum(distance, 2)
-    f, cosine = table.at(distance), dot(heading, direction)
+    f = table.at(distance)
+    cosine = dot(heading, direction)
     (n_ahead, n_left), (p_ahead, p_left) = ((dot(each, ahead), dot(each, left)) for each in (direction, heading))
     later = np.array([-1.0, 1.0])[:, None, None]
     arms = (offsets / max(np.mean(offsets**2), 1e-9))[:, None]
 
     def effect(radial: Any, lengthwise: Any, twist: Any) -> Any:
         """Of a flow radial × n + lengthwise × p. A rod turns with the flow at its beads, and a sphere with `twist`."""
-        along, across = radial * n_ahead + lengthwise * p_ahead, radial * n_left + lengthwise * p_left
+        along = radial * n_ahead + lengthwise * p_ahead
+        across = radial * n_left + lengthwise * p_left
         turn = arms * across if geometry.length else twist * (n_ahead * p_left - n_left * p_ahead)
         return present[..., None] * xp.stack([later * along, later * across + size(mean) * turn / 2], axis=-1)
 
@@ -185,10 +196,13 @@ def design_in_box(
     seen: Float[Any, "frame cell axis"], stride: int, side: float, in_focus: Float[Any, "frame cell"], *setting: Any
 ) -> Design:
     """Of every window of a movie of a periodic box. `setting` has the last arguments of `design_of`."""
-    xp, frames, (cells, axes) = namespace(seen), len(seen) - 2 * stride, seen.shape[1:]
+    xp = namespace(seen)
+    frames = len(seen) - 2 * stride
+    cells, axes = seen.shape[1:]
     path = xp.stack([seen[point * stride :][:frames] for point in range(3)], axis=2)
     rest = (np.arange(cells)[:, None] + np.arange(1, cells)) % cells
-    others, in_focus = path[:, rest], in_focus[stride:][:frames]
+    others = path[:, rest]
+    in_focus = in_focus[stride:][:frames]
     others = others + side * xp.round((path[:, :, None, 1:2] - others[:, :, :, 1:2]) / side)
     present = (in_focus[:, :, None] * in_focus[:, rest]).reshape(frames * cells, -1)
     return design_of(path.reshape(-1, 3, axes), others.reshape(frames * cells, -1, 3, axes), present, *setting)
@@ -202,7 +216,8 @@ def solved(information: Any, score: Any) -> Any:
 
 def stride_of(tracks: Tracks, radius: float) -> int:
     """The frames between a window's points."""
-    stride, steps = 1, len(tracks.steps)
+    stride = 1
+    steps = len(tracks.steps)
     for longer in (2, 3, 4, 6, 8, 12, 16, 24, 32):
         ends = tracks.position[tracks.chains(2 * longer)[:, [0, longer]]]
         if len(ends) < 0.4 * steps or np.linalg.norm(np.diff(ends, axis=1), axis=-1).mean() > 1.25 * _STRIDE * radius:
@@ -224,7 +239,8 @@ class Encounters(NamedTuple):
         chains = tracks.chains(2 * stride)[:, ::stride]
         moment = np.unique(tracks.frame[chains[:, 1]], return_inverse=True)[1]
         kept = moment % -(-len(chains) // _MOST_WINDOWS or 1) == 0
-        path, moment = tracks.position[chains[kept]] / radius, moment[kept]
+        path = tracks.position[chains[kept]] / radius
+        moment = moment[kept]
         places = np.c_[path[:, 1], 2.0 * reach * moment]
         distance, others = KDTree(places).query(places, range(2, _MOST_NEIGHBOURS + 2), distance_upper_bound=reach)
         # Stretches of time are nearly independent. A short movie is cut in space as well.
@@ -238,7 +254,8 @@ class Encounters(NamedTuple):
         return float(np.sum(self.distance < within) / max(len(self.path), 1))
 
     def response(self, geometry: Geometry, table: PairTable, reach: float) -> NeighbourResponse:
-        near, present = np.flatnonzero(np.isfinite(self.distance[:, 0])), np.isfinite(self.distance)
+        near = np.flatnonzero(np.isfinite(self.distance[:, 0]))
+        present = np.isfinite(self.distance)
         if len(near) < 20:
             return NO_RESPONSE
         parts = []
@@ -265,7 +282,8 @@ def _regressed(design: Design, block: Int[np.ndarray, " window"]) -> NeighbourRe
     if len(block) < 20 or not np.median(abs(design.change), axis=0).all():
         return NO_RESPONSE
     regression = regress(design)
-    (information, scores), residual = regression.equations(design), regression.residual(design)
+    information, scores = regression.equations(design)
+    residual = regression.residual(design)
     # With residuals of 1, a score is what a window's residual is multiplied by.
     gains = solved(information, scores / np.where(residual, residual, 1)[..., None])[..., :BANDS]
     square = (residual / regression.outliers) ** 2
@@ -278,8 +296,10 @@ def _regressed(design: Design, block: Int[np.ndarray, " window"]) -> NeighbourRe
     def freedom_of(shares: np.ndarray) -> np.ndarray:
         return shares.sum(axis=0) ** 2 / (np.sum(shares**2, axis=0) + 1e-300) - 1
 
-    freedom, gains = freedom_of(by_block(counts)), gains / stiffness[:, None]
-    scatter, usable = by_block(gains * residual[..., None]), freedom > 2
+    freedom = freedom_of(by_block(counts))
+    gains = gains / stiffness[:, None]
+    scatter = by_block(gains * residual[..., None])
+    usable = freedom > 2
     # A few encounters may agree by chance, so their scatter is taken to be at least that of all windows.
     least = np.sum(gains**2, axis=0) * np.median(residual**2, axis=0)[:, None]
     errors = np.sqrt(np.maximum(np.sum(scatter**2, axis=0), least.ravel()) * (1 + 1 / np.maximum(freedom, 2)))

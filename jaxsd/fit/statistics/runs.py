@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsd.dynamics.run import Run
 from jaxsd.errors import InputError
 from jaxsd.fit.geometry import Geometry
 from jaxsd.fit.pair_table import pair_table
 from jaxsd.fit.statistics.course import measure, share_below
 from jaxsd.fit.statistics.response import BANDS, Design, design_in_box, regress
+from jaxsd.inputs.values import whole_number
+from jaxsd.integrate.run import Run
 from jaxsd.model.domain import Domain
-from jaxsd.model.values import known, length, whole_number
+from jaxsd.numerics.tracing import concrete_or_none
+from jaxsd.numerics.vectors import length
 
 Shares = Float[Array, " level"]
 _FAR = 1e6  # the side of a box that has no images
@@ -58,10 +60,8 @@ def neighbour_response(run: Run, domain: Domain, *, lag: int = 1, skip: int = 0)
         )
     ceiling, height = (None if each is None else float(each) for each in (domain.ceiling, domain.height))
     geometry = Geometry(domain.planar, ceiling, height)
-    side, paths = (
-        domain.box[0] if domain.box else _FAR,
-        _frames(run, "position", skip, 2 * whole_number("lag", lag) + 1),
-    )
+    side = domain.box[0] if domain.box else _FAR
+    paths = _frames(run, "position", skip, 2 * whole_number("lag", lag) + 1)
     with jax.ensure_compile_time_eval():
         setting = geometry, pair_table(geometry), min(geometry.reach(0), side / 2)
     designs = jax.vmap(
@@ -87,7 +87,8 @@ def _of_windows(quantity: str, run: Run, points: int, lag: int, skip: int) -> Ar
 
 
 def _below(values: Array, levels: ArrayLike) -> Shares:
-    shown, levels = known(levels), jnp.asarray(levels, values.dtype)
+    shown = concrete_or_none(levels)
+    levels = jnp.asarray(levels, values.dtype)
     if levels.ndim != 1 or len(levels) < 2 or (shown is not None and not np.all(np.diff(shown) > 0)):
         raise InputError("levels must be two or more numbers that rise.")
     half = jnp.asarray(jnp.gradient(levels)) / 2

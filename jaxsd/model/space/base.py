@@ -12,8 +12,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsd.model.rules import Rule
-from jaxsd.model.values import QuickModule
+from jaxsd.inputs.rules import Rule
+from jaxsd.numerics.tracing import QuickModule
 
 Vectors = Float[Array | np.ndarray, "... 3"]
 Cells = Int[Array | np.ndarray, "n 3"]

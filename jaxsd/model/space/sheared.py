@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxsd.model.rules import Rule
+from jaxsd.inputs.rules import Rule
 from jaxsd.model.space.base import Cells, Vectors
 from jaxsd.model.space.periodic import Periodic
 

@@ -10,16 +10,16 @@ import pandas as pd
 
 from jaxsd.errors import InputError
 from jaxsd.tracks.columns import Naming, role_of
-from jaxsd.tracks.sheet import Grid
+from jaxsd.tracks.sheet import TitledRows
 
 _NUMERIC = re.compile(rb"double|single|u?int\d+")
 _POSITIONS = r"pos(itions?)?|xyz?|axes|coord(inate)?s?|centroids?|cent(er|re)s?|locations?|points|r"
 
 
-def grid_of_dataframe(frame: pd.DataFrame) -> Grid:
+def grid_of_dataframe(frame: pd.DataFrame) -> TitledRows:
     # trackpy keeps the frame in the index, and often as a column too.
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return Grid.of(frame.reset_index(levels) if levels else frame)
+    return TitledRows.of(frame.reset_index(levels) if levels else frame)
 
 
 def variables_of_numpy(raw: bytes) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def variables_of_matlab(raw: bytes) -> dict[str, Any]:
     return {name: value for name, value in loadmat(io.BytesIO(raw), simplify_cells=True).items() if name[:2] != "__"}
 
 
-def grid_of_variables(variables: Mapping[str, Any], naming: Naming, wanted: str | None) -> tuple[Grid, Naming]:
+def grid_of_variables(variables: Mapping[str, Any], naming: Naming, wanted: str | None) -> tuple[TitledRows, Naming]:
     """Vectors with names such as x and y form a table. Otherwise one variable must hold all."""
     if wanted is None and (grid := _of_vectors(_with_axes(variables), naming)):
         return grid, naming
@@ -72,10 +72,10 @@ def grid_of_variables(variables: Mapping[str, Any], naming: Naming, wanted: str 
     if isinstance(value, list) or value.dtype == object:
         return _of_tracks(list(np.ravel(value) if isinstance(value, np.ndarray) else value), naming), naming
     if value.dtype.names:
-        return Grid.of(pd.DataFrame(value.ravel())), naming
+        return TitledRows.of(pd.DataFrame(value.ravel())), naming
     if value.dtype.kind not in "fiu" or value.ndim > 3:
         raise InputError(f"{names[0]!r} is no table of numbers, but {value.dtype} of shape {value.shape}.")
-    return (Grid.of(pd.DataFrame(value), titled=False), naming) if value.ndim < 3 else _of_cube(value, naming)
+    return (TitledRows.of(pd.DataFrame(value), titled=False), naming) if value.ndim < 3 else _of_cube(value, naming)
 
 
 def _size(value: Any) -> int:
@@ -84,7 +84,7 @@ def _size(value: Any) -> int:
     )
 
 
-def _of_vectors(variables: Mapping[str, Any], naming: Naming) -> Grid | None:
+def _of_vectors(variables: Mapping[str, Any], naming: Naming) -> TitledRows | None:
     vectors = {
         name: np.ravel(value)
         for name, value in variables.items()
@@ -93,7 +93,9 @@ def _of_vectors(variables: Mapping[str, Any], naming: Naming) -> Grid | None:
     named = [name for name in vectors if role_of(name) in ("x", "vx", "speed") or name in naming.values()]
     if not named:
         return None
-    return Grid.of(pd.DataFrame({name: own for name, own in vectors.items() if len(own) == len(vectors[named[0]])}))
+    return TitledRows.of(
+        pd.DataFrame({name: own for name, own in vectors.items() if len(own) == len(vectors[named[0]])})
+    )
 
 
 def _with_axes(fields: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -118,7 +120,7 @@ def _with_axes(fields: Mapping[str, Any]) -> Mapping[str, Any]:
     return vectors
 
 
-def _of_track(track: Any, naming: Naming) -> Grid | None:
+def _of_track(track: Any, naming: Naming) -> TitledRows | None:
     if isinstance(track, Mapping):
         if grid := _of_vectors(_with_axes(track), naming):
             return grid
@@ -126,10 +128,10 @@ def _of_track(track: Any, naming: Naming) -> Grid | None:
         if len(matrices) != 1:
             return None
         track = matrices[0]
-    return Grid.of(pd.DataFrame(np.atleast_2d(track)), titled=False)
+    return TitledRows.of(pd.DataFrame(np.atleast_2d(track)), titled=False)
 
 
-def _of_tracks(tracks: list[Any], naming: Naming) -> Grid:
+def _of_tracks(tracks: list[Any], naming: Naming) -> TitledRows:
     """A cell array of matrices, or an array of structures, has one track in each place."""
     grids = [_of_track(track, naming) for track in tracks]
     if not (found := [grid for grid in grids if grid is not None and grid.cells.size]):
@@ -140,14 +142,14 @@ def _of_tracks(tracks: list[Any], naming: Naming) -> Grid:
         )
     if any([c.title for c in grid.columns] != [c.title for c in found[0].columns] for grid in found if grid.titled):
         shared = [c.title for c in found[0].columns if all(c.title in (d.title for d in g.columns) for g in found)]
-        found = [Grid.of(g.cells.set_axis([c.title for c in g.columns], axis=1)[shared]) for g in found]
+        found = [TitledRows.of(g.cells.set_axis([c.title for c in g.columns], axis=1)[shared]) for g in found]
     whole = found[0]
     whole.block = np.repeat(np.arange(len(found)), [len(grid.cells) for grid in found])
     whole.cells = pd.concat([grid.cells for grid in found], ignore_index=True)
     return whole
 
 
-def _of_cube(positions: np.ndarray, naming: Naming) -> tuple[Grid, Naming]:
+def _of_cube(positions: np.ndarray, naming: Naming) -> tuple[TitledRows, Naming]:
     order = sorted(naming, key=lambda role: str(naming[role]))
     if set(order[:2]) != {"track", "frame"} or len(order) != 2 + positions.shape[2]:
         raise InputError(
@@ -155,4 +157,4 @@ def _of_cube(positions: np.ndarray, naming: Naming) -> tuple[Grid, Naming]:
             "the last, with --columns track,frame,x,y or frame,track,x,y."
         )
     counters = np.indices(positions.shape[:2]).reshape(2, -1).T
-    return Grid.of(pd.DataFrame(np.c_[counters, positions.reshape(len(counters), -1)], columns=order)), {}
+    return TitledRows.of(pd.DataFrame(np.c_[counters, positions.reshape(len(counters), -1)], columns=order)), {}

@@ -48,7 +48,8 @@ def _table(group: h5py.Group) -> pd.DataFrame:
         raise InputError(f"It is an HDF5 file of pandas that holds no table with one row of titles. {_EXPORT}")
     columns: dict[str, Any] = {}
     for block in range(int(group.attrs["nblocks"])):
-        titles, values = map(_text, group[f"block{block}_items"]), group[f"block{block}_values"]
+        titles = map(_text, group[f"block{block}_items"])
+        values = group[f"block{block}_values"]
         if values.dtype.kind in "fiub":
             columns |= dict(zip(titles, values[()].T, strict=True))
         elif needed := [title for title in titles if role_of(title)]:

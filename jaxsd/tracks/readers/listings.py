@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from jaxsd.errors import InputError
-from jaxsd.tracks.sheet import Grid, is_number
+from jaxsd.tracks.sheet import TitledRows, is_number
 
 
 def is_mtrackj(text: str) -> bool:
@@ -20,9 +20,10 @@ def is_mosaic(text: str) -> bool:
     return re.search(r"^%% Trajectory \d", text, re.MULTILINE) is not None
 
 
-def grid_of_mtrackj(text: str) -> Grid:
+def grid_of_mtrackj(text: str) -> TitledRows:
     """A point is "Point id x y z t c". Each cluster numbers its tracks afresh, so they are counted here."""
-    rows, track = [], 0
+    rows = []
+    track = 0
     for words in map(str.split, text.split("\n")):
         track += words[:1] == ["Track"]
         if words[:1] == ["Point"]:
@@ -30,9 +31,10 @@ def grid_of_mtrackj(text: str) -> Grid:
     return _grid(rows, ["track", "x (px)", "y (px)", "z (slices)", "frame"], "It is MTrackJ's data file.")
 
 
-def grid_of_mtrack2(text: str) -> Grid:
+def grid_of_mtrack2(text: str) -> TitledRows:
     """Under "Tracks m to n" each line is a frame, and x, y and a flag for each. A table of their lengths may follow."""
-    rows, first = [], None
+    rows = []
+    first = None
     for line in text.split("\n"):
         cells = [cell.strip() for cell in line.split("\t")]
         if heading := re.match(r"Tracks (\d+) to", line):
@@ -44,10 +46,11 @@ def grid_of_mtrack2(text: str) -> Grid:
     return _grid(rows, ["track", "frame", "x (px)", "y (px)"], "It is MTrack2's table.")
 
 
-def grid_of_mosaic(text: str) -> Grid:
+def grid_of_mosaic(text: str) -> TitledRows:
     """Under "%% Trajectory n" each line is a frame, x, y and moments, with z before those if the legend says so."""
-    titles = ["track", "frame", "x (px)", "y (px)"] + ["z (px)"] * bool(re.search(r"column: z.coordinate", text))
-    rows, track = [], 0
+    titles = ["track", "frame", "x (px)", "y (px)"] + (["z (px)"] if re.search(r"column: z.coordinate", text) else [])
+    rows = []
+    track = 0
     for line in text.split("\n"):
         track += bool(re.match(r"%% Trajectory \d", line))
         if track and (words := line.split()) and is_number(words[0]):
@@ -55,8 +58,8 @@ def grid_of_mosaic(text: str) -> Grid:
     return _grid(rows, titles, "It is MOSAIC's report.")
 
 
-def _grid(rows: list[list], titles: list[str], note: str) -> Grid:
+def _grid(rows: list[list], titles: list[str], note: str) -> TitledRows:
     if not rows:
         raise InputError(f"{note} It has no points.")
     filled = [[*row, *len(titles) * [None]][: len(titles)] for row in rows]
-    return Grid.of(pd.DataFrame(filled, columns=titles), note)
+    return TitledRows.of(pd.DataFrame(filled, columns=titles), note)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsd.errors import InputError
 from jaxsd.tracks.columns import REPEAT, Column, Naming, are_body_parts, central_part, columns_of, role_of, without_unit
 from jaxsd.tracks.roles import found_in
-from jaxsd.tracks.sheet import Grid
+from jaxsd.tracks.sheet import TitledRows
 from jaxsd.tracks.table import Table
 from jaxsd.tracks.units import plain
 
@@ -24,7 +24,7 @@ class _Part(NamedTuple):
     label: str
 
 
-def as_long(grid: Grid, naming: Naming) -> tuple[Grid, Naming]:
+def as_long(grid: TitledRows, naming: Naming) -> tuple[TitledRows, Naming]:
     """A wide grid with a row for each spot, and the naming that is left to apply. Any other grid is left alone."""
     found = found_in(grid, naming)
     if REPEAT in naming:
@@ -41,7 +41,8 @@ def as_long(grid: Grid, naming: Naming) -> tuple[Grid, Naming]:
             return grid, naming
     clocks = {role: found[role][0] for role in ("frame", "time") if found.get(role)}
     if frames := _deeplabcuts_frames(grid):
-        cells, clocks = _one_for_each_animal(grid, cells), {"frame": frames}
+        cells = _one_for_each_animal(grid, cells)
+        clocks = {"frame": frames}
     elif not clocks:
         _check_no_clock(grid, cells)
 
@@ -58,7 +59,8 @@ def as_long(grid: Grid, naming: Naming) -> tuple[Grid, Naming]:
     if "likelihood" in spots and (unsure := spots["likelihood"] < _LIKELY).any():
         grid.notes.append(f"Left out {unsure.sum()} spots with a likelihood below {_LIKELY}.")
         spots = spots[~unsure]
-    result, sources = Grid.of(spots, *grid.notes), clocks | cells[0]
+    result = TitledRows.of(spots, *grid.notes)
+    sources = clocks | cells[0]
     result.columns = [c._replace(unit=sources[c.title].unit) if c.title in sources else c for c in result.columns]
     return result, {}
 
@@ -75,7 +77,7 @@ def _part(column: Column) -> _Part | None:
     return found and _Part(column, found["axis"], re.sub(r"\W+", "", found["before"] + found["after"]))
 
 
-def _by_title(grid: Grid) -> list[Cell]:
+def _by_title(grid: TitledRows) -> list[Cell]:
     """Labels must be numbered, or absent, for their pairs to count as cells: head_x and tail_x are one cell's."""
     parts = [part for part in map(_part, grid.columns) if part]
     cells: dict[tuple[str, int], Cell] = {}
@@ -89,7 +91,7 @@ def _by_title(grid: Grid) -> list[Cell]:
     return [cell for (label, _), cell in pairs.items() if label == ""]
 
 
-def _repeated(grid: Grid, naming: Naming) -> list[Cell]:
+def _repeated(grid: TitledRows, naming: Naming) -> list[Cell]:
     places = {role: at for role, at in naming.items() if role in ("x", "y", "z") and isinstance(at, int)}
     if not {"x", "y"} <= places.keys():
         raise InputError("Before the ... of --columns, name the first cell's columns in order, as in frame,x,y,...")
@@ -100,18 +102,18 @@ def _repeated(grid: Grid, naming: Naming) -> list[Cell]:
     return [{axis: grid.columns[at + shift] for axis, at in places.items()} for shift in shifts]
 
 
-def _check_no_clock(grid: Grid, cells: list[Cell]) -> None:
+def _check_no_clock(grid: TitledRows, cells: list[Cell]) -> None:
     first = min(column.place for cell in cells for column in cell.values())
     if unknown := [column.title for column in grid.columns[:first] if column.title and column.title != "row name"]:
         raise InputError(f"It has no column for frame, unless that is {unknown[0]!r}. Use --columns 'frame=TITLE'.")
     grid.notes.append("No column gives the frame, so each row is taken to be the next one.")
 
 
-def _deeplabcuts_frames(grid: Grid) -> Column | None:
+def _deeplabcuts_frames(grid: TitledRows) -> Column | None:
     return next((column for column in grid.columns[:2] if column.title == "coords"), None)
 
 
-def _one_for_each_animal(grid: Grid, cells: list[Cell]) -> list[Cell]:
+def _one_for_each_animal(grid: TitledRows, cells: list[Cell]) -> list[Cell]:
     rows = {row[0]: columns_of(row) for row in grid.above if row}
 
     def named(row: str, cell: Cell) -> str:

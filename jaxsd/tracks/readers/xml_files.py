@@ -7,8 +7,8 @@ import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 
 from jaxsd.errors import InputError
-from jaxsd.model.tracks import Tracks
 from jaxsd.tracks.linking import assemble, in_units
+from jaxsd.tracks.tracks import Tracks
 from jaxsd.tracks.units import Calibration
 
 
@@ -87,7 +87,8 @@ def _finish(
     """`values` has the track, frame, x, y and z of each point."""
     if not edges:
         raise InputError("It has no tracks. Run the tracker, and save again.")
-    table, links = np.array(values), np.array(edges)
+    table = np.array(values)
+    links = np.array(edges)
     if not (np.abs(table) < 1e15).all():
         raise InputError("A spot's position or frame is not finite.")
     track, frame = table[:, :2].astype(np.int64).T

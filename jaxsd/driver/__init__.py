@@ -1,1 +1,0 @@
-"""Getting runs done: legs, cores and devices, memory and progress. The first layer that is not pure."""

@@ -1,1 +1,0 @@
-"""Time: contact, noise, one step and a run."""

@@ -1,1 +1,0 @@
-"""The motion of one configuration: far field, Ewald sum, near field and the solve."""

@@ -1,6 +1,0 @@
-"""The matrix-free solver, whose step costs about n log n.
-
-`problem` states the equations. `channels` splits each close pair's lubrication into small blocks, which precondition
-the solve. `network` stands in for the whole fluid while contact forces are sought, and `self_mobility`
-estimates the diagonal blocks that the paper's swimmer needs.
-"""

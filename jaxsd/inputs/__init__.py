@@ -1,0 +1,1 @@
+"""Turning what users pass into arrays and numbers, and refusing what is not usable."""

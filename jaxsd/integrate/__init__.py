@@ -1,0 +1,1 @@
+"""One configuration, one time step and a whole run, as pure functions."""

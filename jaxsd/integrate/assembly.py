@@ -1,0 +1,71 @@
+"""From a configuration to the `Problem` that a solver takes."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.integrate.configuration import Configuration
+from jaxsd.kernels.beads import RigidBeads
+from jaxsd.kernels.pairs import Pairs
+from jaxsd.numerics.tracing import replaced
+from jaxsd.numerics.vectors import Vectors, length
+from jaxsd.solvers.base import Problem, Rigid, Step
+from jaxsd.solvers.drive import Drive, drive_of
+from jaxsd.solvers.operator import with_contact
+
+_THERMAL_PUSH = 0.2  # of kT/a. The repulsion then keeps Brownian spheres out of only a seventh of its range
+
+
+def assemble(configuration: Configuration, pairs: Pairs, orientation: Vectors, step: Step | None = None) -> Problem:
+    """The problem of the configuration's bodies, for these pairs and this orientation."""
+    system = configuration.system
+    action = configuration.action
+    model = system.model
+    modes = system.modes
+    beads = RigidBeads.of(modes, model.shape, orientation)
+    propulsion = model.swimmer.propulsion(orientation)
+    drive = drive_of(model, beads, propulsion, configuration.activity)
+
+    load = modes.pack_rigid(action.force, action.torque)
+    for forces in configuration.pair_forces:
+        load = with_contact(forces.pairs, configuration.beads, load, forces.force)
+
+    drift: Rigid | float = 0.0
+    for spin in (propulsion.spin, action.turning):
+        if spin is not None:
+            drift += modes.pack_rigid(jnp.zeros_like(spin), spin)
+    if action.sliding is not None:
+        drift += modes.pack_rigid(action.sliding, jnp.zeros_like(action.sliding))
+    if (flow := configuration.local_flow) is not None:
+        drift += flow.motion
+        drive = drive._replace(strain_rate=flow.strain_rate, uneven_flow=flow.uneven, crossing_flow=flow.crossing)
+
+    repulsion = model.repulsion
+    if repulsion is not None and repulsion.strength is None:
+        repulsion = replaced(repulsion, strength=_repulsion_strength(configuration, drive))
+    return Problem(
+        configuration.space, pairs, beads, orientation, drive, load, configuration.activity, drift, repulsion, step
+    )
+
+
+def _repulsion_strength(configuration: Configuration, drive: Drive) -> Float[Array, ""]:
+    """F₀, as half of the hardest that a body may press on another."""
+    model = configuration.system.model
+    action = configuration.action
+    swimmer = model.swimmer
+    shape = model.shape
+    size = model.shape.bead_radius
+    thrust = (abs(swimmer.speed) + abs(swimmer.s0)) * abs(swimmer.scaling(shape.size, configuration.activity).force)
+    push = thrust * shape.total_weight + length(action.force) + length(action.torque) / size
+    if model.flow is not None:
+        # A strain rate E presses a touching pair together with a force of about 4|E|.
+        push += 4 * length(drive.strain_rate.T) * (shape.grouping.sizes * size) ** 2
+    if model.thermal_energy is not None:
+        push += _THERMAL_PUSH * model.thermal_energy / size
+    for forces in configuration.pair_forces:
+        attraction = jnp.maximum(-forces.force, 0)[None]
+        push += configuration.beads.summed(forces.pairs.gather(attraction, attraction))[0]
+
+    # A weighted mean stands in for the maximum, which has no derivative where spheres are alike.
+    strongest = push.max()
+    weight = jnp.where(strongest > 0, push / jnp.where(strongest > 0, strongest, 1), 1) ** 8
+    return jnp.sum(weight * push) / jnp.sum(weight) / 2

@@ -1,0 +1,92 @@
+"""A rod's tumble or random turn is a jump. Of a jump that is blocked, the rod takes the part that is free.
+
+In three dimensions that is the turn about the normal of what blocks it, so a rod on the wall still turns along the
+wall. A tumble that is blocked even so goes as far as it can.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsd.model.shape import Shape
+from jaxsd.model.space.base import Space
+from jaxsd.numerics.batches import map_in_batches
+from jaxsd.numerics.products import cross
+from jaxsd.numerics.vectors import Vectors, length, rotate
+
+_CLEAR = 0.01  # a gap to which a jump may bring two beads
+_PAIRS_AT_ONCE = 2**16
+
+
+class _Obstacle(NamedTuple):
+    """The share of each turn that is `free`, and the `normal` of what ends it."""
+
+    free: Float[Array, " n"]
+    normal: Vectors
+
+
+def free_turn(
+    space: Space, shape: Shape, position: Vectors, before: Vectors, after: Vectors, dimensions: int, tumbles: bool
+) -> Vectors:
+    """`after`, but for the rods that would meet another, turned or not, or the wall."""
+    # No tip moves by more than a bead's width between two stages.
+    stages = 1 << (2 * shape.count - 1).bit_length() if tumbles else 1
+    across = cross(before, after)
+    turn = _about(across / (length(across)[:, None] + 1e-30), before, after)
+    obstacle = _obstacle(space, shape, position, before, turn, stages)
+    settled = (obstacle.free == 1) | (shape.grouping.sizes == 1)
+    now = jnp.where(settled[:, None], after, before)
+    for slides in ([True] if dimensions == 3 else []) + ([False] if tumbles else []):
+        turn = _about(obstacle.normal, before, after) if slides else obstacle.free[:, None] * turn
+        turn *= ~settled[:, None]
+        obstacle = _obstacle(space, shape, position, now, turn, stages)
+        now = jnp.where((~settled & (obstacle.free == 1))[:, None], rotate(now, turn), now)
+        settled |= obstacle.free == 1
+    return now
+
+
+def _about(axis: Vectors, before: Vectors, after: Vectors) -> Vectors:
+    """The rotation about each unit `axis` that brings `before` nearest to `after`."""
+    sine = jnp.vecdot(axis, cross(before, after))
+    cosine = jnp.vecdot(before, after) - jnp.vecdot(axis, before) * jnp.vecdot(axis, after)
+    return axis * jnp.arctan2(sine, cosine + 1e-12)[:, None]
+
+
+def _obstacle(space: Space, shape: Shape, position: Vectors, start: Vectors, turn: Vectors, stages: int) -> _Obstacle:
+    n = len(position)
+    count = shape.count
+    position, start, turn, shape = jax.lax.stop_gradient((position, start, turn, shape))
+    shares = np.linspace(0, 1, stages + 1, dtype=turn.dtype)
+    arms = shape.arms(rotate(start, shares[:, None, None] * turn))
+    every = jnp.asarray(shape.grouping.places(n))
+    rounding = 16 * count * jnp.finfo(turn.dtype).eps
+
+    def of(rod: Array) -> _Obstacle:
+        own = arms[:, rod]
+        beads = every[rod]
+        apart = space.nearest(position[rod] - position)
+        touching = shape.touching(beads[:, None, None], every)
+        gaps = []
+        normals = []
+        for others in (arms[:1], arms):
+            separation = space.nearest(apart[:, None] + own[:, :, None, None] - others[:, None])
+            gaps.append((jnp.linalg.norm(separation, axis=-1) - touching).reshape(stages + 1, -1))
+            normals.append(separation[0].reshape(-1, 3))
+        for wall in space.walls_in_reach:
+            gaps.append(wall.distance(position[rod] + own) - shape.touching(beads, beads) / 2)
+            normals.append(jnp.tile(wall.normal.astype(turn.dtype), (count, 1)))
+        gap = jnp.concatenate(gaps, axis=1)
+        # A bead is no obstacle to itself, nor to the others of its rod.
+        intrusion = jnp.where(
+            gap[0] > -0.5 * jnp.min(shape.touching(beads, beads)), jnp.minimum(gap[0], _CLEAR) - gap, 0
+        )
+        blocked = intrusion.max(axis=1) > rounding
+        first = jnp.argmax(blocked)
+        normal = jnp.concatenate(normals)[jnp.argmax(intrusion[first])]
+        free = jnp.where(blocked.any(), (first - 1).astype(turn.dtype) / stages, 1)
+        return _Obstacle(free, normal / (jnp.linalg.norm(normal) + 1e-30))
+
+    return map_in_batches(of, jnp.arange(n), _PAIRS_AT_ONCE / ((stages + 1) * n * count**2))

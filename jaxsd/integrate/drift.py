@@ -1,0 +1,88 @@
+"""How bodies would move if none felt another, and what a behaviour sees of a state within a step."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.integrate.configuration import Configuration
+from jaxsd.model.flow import carrying, rotation_of
+from jaxsd.model.memory import draws_noise, next_memory
+from jaxsd.model.state import State
+from jaxsd.model.terms import acts_on_bodies
+from jaxsd.numerics.products import matmul
+from jaxsd.numerics.tracing import replaced
+from jaxsd.numerics.vectors import Vectors
+
+
+class Drift(NamedTuple):
+    """A velocity and a rate of turning for each body."""
+
+    velocity: Vectors
+    turning: Vectors
+
+
+def by_action(configuration: Configuration, weight: Any = 1) -> Drift:
+    """The drift under the loads and the behaviour, of the bodies that are no tracers.
+
+    `weight` multiplies the behaviour's own sliding and turning.
+    """
+    modes = configuration.system.modes
+    action = configuration.action
+    if not acts_on_bodies(configuration.system.model):
+        rest = jnp.zeros_like(configuration.orientation)
+        return Drift(rest, rest)
+    velocity, turning = modes.unpack_rigid(
+        configuration.beads.free_draining_velocity(modes.pack_rigid(action.force, action.torque))
+    )
+    return Drift(
+        velocity if action.sliding is None else velocity + weight * action.sliding,
+        turning if action.turning is None else turning + weight * action.turning,
+    )
+
+
+def by_flow(configuration: Configuration) -> tuple[Drift, Float[Array, "#n 3 3"]] | None:
+    """The drift with the imposed flow, of every body, and that flow's gradient. None without a flow."""
+    model = configuration.system.model
+    if (flow := model.flow_field) is not None:
+        velocity, gradient = jax.vmap(partial(carrying, flow), (0, None))(
+            configuration.points, configuration.state.time
+        )
+    elif model.flow_gradient is not None:
+        velocity = matmul(configuration.points, model.flow_gradient.T)
+        gradient = model.flow_gradient[None]
+    else:
+        return None
+    turning = jnp.broadcast_to(jax.vmap(rotation_of)(gradient), velocity.shape)
+    modes = configuration.system.modes
+    return Drift(*modes.unpack_rigid(modes.pack_rigid(velocity, turning))), gradient
+
+
+def is_continuous(configuration: Configuration) -> Any:
+    """Whether the behaviour can be asked within a step: it draws no noise, and its memory changes only as time passes.
+
+    Any other, such as one that counts steps or remembers the last position, is asked at each step's start.
+    """
+    model = configuration.system.model
+    state = configuration.state
+    if model.behaviour is None or state.memory is None:
+        return True
+    if not all(map(eqx.is_inexact_array, jax.tree.leaves(state.memory))) or draws_noise(model, state):
+        return False
+    unmoved = next_memory(model, state, jnp.zeros_like(state.time), jax.random.key(0))
+    same = jax.tree.map(partial(jnp.allclose, rtol=1e-6, atol=1e-9), unmoved, state.memory)
+    return jnp.array(jax.tree.leaves(same), bool).all()
+
+
+def sensed(start: Configuration, later: State, continuous: Any, elapsed: Float[Array, ""] | None = None) -> State:
+    """What the behaviour sees of a `later` state. With the time that has `elapsed`, its memory has moved on too."""
+    if continuous is False:
+        return start.state
+    if elapsed is not None and later.memory is not None and start.system.model.behaviour is not None:
+        # The value that is not used must be finite too, or it would spoil a gradient.
+        memory = next_memory(start.system.model, start.state, jnp.where(continuous, elapsed, 1), jax.random.key(0))
+        later = replaced(later, memory=memory)
+    return later if continuous is True else jax.tree.map(partial(jnp.where, continuous), later, start.state)

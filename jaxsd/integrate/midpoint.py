@@ -1,0 +1,205 @@
+"""The middle of a step, which is where the step solves the hydrodynamics and takes its loads and its flow.
+
+Solved at the start, a pair that parts would feel its lubrication for a whole step too long, and a body would spiral out
+of a closed orbit. The middle is predicted from how each body would move alone, and from what the others did to it in
+the step before. The step then needs no second solve, and is of second order in all that is smooth.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.integrate.configuration import Configuration, PairForces
+from jaxsd.integrate.drift import by_action, by_flow, is_continuous, sensed
+from jaxsd.integrate.solved import Motion
+from jaxsd.kernels.pairs import Pairs
+from jaxsd.model.model import Model
+from jaxsd.model.pair_force import force_across, reach_of
+from jaxsd.model.terms import contributions, has_varying_terms
+from jaxsd.numerics.products import matmul
+from jaxsd.numerics.tracing import replaced
+from jaxsd.numerics.vectors import Vectors, rotate
+from jaxsd.solvers.base import OnPairs
+
+# Of those tried, these shares brought the default step closest to one that is twenty times finer. They rise to 1 as a
+# swimmer's stride falls from `_FULL_STRIDE` radii to none.
+_SWIMMING = 0.95
+_CARRYING = 0.75
+_FULL_STRIDE = 0.1
+_YIELDING = 0.25  # of a predicted overlap, for each of its spheres
+_LONGEST_STRIDE = 0.3  # radii; further than that, a straight course predicts little
+_GREATEST_STRAIN = 0.1  # likewise
+_TOUCHING = 0.01  # a gap that the repulsion holds, and that is brought no closer
+_MOST_CLOSING = 0.8  # of the rest of a gap, since a pair that meets within the step was apart for some of it
+
+
+class Midpoint(NamedTuple):
+    """What a step is solved for.
+
+    Attributes:
+        orientation: Of the bodies that are no tracers.
+        turning: The predicted rate of turning of every body.
+        continuous: Whether the behaviour was asked here, and not at the start.
+        pair_stiffness: For each pair law, the step over the time in which each gap relaxes.
+    """
+
+    configuration: Configuration
+    pairs: Pairs
+    orientation: Vectors
+    turning: Vectors
+    continuous: Any
+    pair_stiffness: tuple[OnPairs, ...]
+
+    def interaction_velocity(self, motion: Motion) -> Float[Array, "2 n 3"]:
+        """The part of the step's velocity and rotation that the bodies would not have had alone."""
+        configuration = self.configuration
+        model = configuration.system.model
+        grouping = configuration.system.grouping
+        velocity, turning = by_action(configuration)
+        velocity += configuration.speed[..., None] * configuration.orientation
+        turning += _swimmers_spin(model, self.orientation)
+        alone = jnp.stack([grouping.joined(velocity), grouping.joined(turning)])
+        if model.flow_gradient is not None:  # a motion has a linear flow's velocity at the start of its step
+            configuration = configuration._replace(halfway=0.0)
+        if carried := by_flow(configuration):
+            alone += jnp.stack(carried[0])
+        return jnp.stack([motion.velocity, motion.angular_velocity]) - alone
+
+
+def predict_midpoint(
+    start: Configuration, previous_velocity: Float[Array, "2 n 3"], dt: Float[Array, ""], moves_pairs: bool = True
+) -> Midpoint:
+    """The configuration half a step after the `start`.
+
+    Args:
+        previous_velocity: The `interaction_velocity` of the step before.
+        moves_pairs: Whether the hydrodynamics are those of the middle too, and not of the start.
+    """
+    model = start.system.model
+    grouping = start.system.grouping
+    continuous = is_continuous(start)
+    pushed, turned = by_action(start, continuous)
+    swimming = start.speed[..., None] * start.orientation
+    carried = previous_velocity[0] + grouping.joined(pushed)
+    velocity = carried + grouping.joined(swimming)
+    turning = previous_velocity[1] + grouping.joined(turned + _swimmers_spin(model, start.orientation))
+    if flow := by_flow(start):
+        velocity += flow[0].velocity
+        turning += flow[0].turning
+
+    halfway = _clear_of_walls(start, dt / 2 * velocity)
+    state = replaced(
+        start.state,
+        position=start.state.position + halfway,
+        orientation=rotate(start.state.orientation, dt / 2 * turning),
+        time=start.state.time + dt / 2,
+    )
+    middle = start._replace(state=state, halfway=halfway)
+    # A behaviour that is not continuous keeps the action that it chose at the start.
+    if has_varying_terms(replaced(model, behaviour=None) if continuous is False else model):
+        middle = middle.acted_on(contributions(model, state, sensed(start, state, continuous, dt / 2)))
+
+    orientation = grouping.solid(state.orientation)
+    pair_stiffness = tuple(_pair_stiffness(start, forces, dt) for forces in start.pair_forces)
+    if not moves_pairs:
+        if model.shape.count > 1:
+            orientation = start.orientation
+        return Midpoint(middle.immersed(orientation), start.pairs, orientation, turning, continuous, pair_stiffness)
+
+    strain = _strain(start, dt)
+    shift = _shift(start, dt, swimming, grouping.solid(carried), orientation)
+    if flow and model.flow_field is not None:
+        shift += start.beads.grouping.repeated(dt * grouping.solid(flow[0].velocity)).T
+    if strain is not None and start.beads.count > 1:  # it would stretch a rod
+        shift -= matmul(strain, start.beads.bead_arms.T)
+    if strain is not None and start.space.strain is not None:
+        middle = middle._replace(space=start.space.tilted(start.space.strain + start.space.tilting(strain) / 2))
+    pairs = _pairs_midway(start, shift, strain)
+    middle = middle.with_pair_forces(
+        (forces.law, _nearer_if_stiff(forces.pairs, pairs.all_found, stiffness))
+        for forces, stiffness in zip(start.pair_forces, pair_stiffness, strict=True)
+    )
+    return Midpoint(middle.immersed(orientation), pairs, orientation, turning, continuous, pair_stiffness)
+
+
+def _swimmers_spin(model: Model, orientation: Vectors) -> Vectors | float:
+    spin = model.swimmer.propulsion(orientation).spin
+    return 0.0 if spin is None else spin
+
+
+def _nearer_if_stiff(start: Pairs, middle: Pairs, stiffness: OnPairs) -> Pairs:
+    """A predicted gap would make a steep force unstable sooner, so such a force is taken nearer to the start."""
+    weight = jnp.maximum(1 - 4 * stiffness**2, 0)
+    return _at_distance(middle, start.distance + weight * (middle.distance - start.distance))
+
+
+def _clear_of_walls(start: Configuration, shift: Vectors) -> Vectors:
+    """A user's code may have no value inside a wall."""
+    radius = start.system.grouping.joined(
+        start.system.model.shape.bead_radius + jnp.zeros(len(start.orientation), shift.dtype)
+    )
+    for wall in start.space.walls_in_reach:
+        gap = jnp.maximum(wall.distance(start.state.position) - radius, 0)
+        beyond = jnp.maximum(-wall.side * shift[:, 2] - _MOST_CLOSING * gap, 0)
+        shift = shift.at[:, 2].add(wall.side * beyond)
+    return shift
+
+
+def _strain(start: Configuration, dt: Float[Array, ""]) -> Float[Array, "3 3"] | None:
+    """The strain of a linear flow, over the whole step."""
+    if (gradient := start.system.model.flow_gradient) is None:
+        return None
+    return dt * gradient * _GREATEST_STRAIN / jnp.maximum(dt * jnp.abs(gradient).max(), _GREATEST_STRAIN)
+
+
+def _shift(
+    start: Configuration, dt: Float[Array, ""], swimming: Vectors, carried: Vectors, orientation: Vectors
+) -> Float[Array, "3 bead"]:
+    """How far each bead moves in the whole step, without the imposed flow."""
+    shape = start.system.model.shape
+    fullness = jnp.minimum(dt * abs(start.speed) / (_FULL_STRIDE * shape.bead_radius), 1)[..., None]
+    shift = dt * ((1 - (1 - _SWIMMING) * fullness) * swimming + (1 - (1 - _CARRYING) * fullness) * carried)
+    shift = shape.centres(shift, 2 * (orientation - start.orientation)).T
+    radii = shape.radii(len(orientation))
+    longest = _LONGEST_STRIDE * (1 if radii is None else radii)
+    return shift * longest / jnp.sqrt(jnp.maximum(jnp.sum(shift**2, axis=0), longest**2))
+
+
+def _pairs_midway(start: Configuration, shift: Float[Array, "3 bead"], strain: Float[Array, "3 3"] | None) -> Pairs:
+    """The pairs halfway along the `shift` and the `strain`, but never in contact."""
+    pairs = start.pairs
+    shape = start.system.model.shape
+
+    def after(share: float, shift: Array) -> Pairs:
+        return (pairs if strain is None else pairs.deformed(share * strain)).moved(share * shift)
+
+    approach = pairs.difference(shift)
+    if strain is not None:
+        approach += pairs.deformed(strain).separation - pairs.separation
+    overlap = jnp.maximum(-pairs.gap - jnp.sum(pairs.direction * approach, axis=0), 0)
+    shift += pairs.total(_YIELDING * overlap * pairs.direction)
+
+    change = (after(1, shift).distance - pairs.distance) / 2
+    closing = jnp.minimum(change, 0)
+    room = _MOST_CLOSING * jnp.maximum(pairs.gap - _TOUCHING, 0)
+    distance = pairs.distance + jnp.maximum(change, 0) + closing * room / jnp.sqrt(room**2 + closing**2 + 1e-12)
+    if shape.count > 1:
+        distance = jnp.where(shape.joined(*pairs.ends), pairs.distance, distance)
+    return _at_distance(after(0.5, shift), distance)
+
+
+def _at_distance(pairs: Pairs, distance: Float[Array, " pair"]) -> Pairs:
+    return replace(pairs, separation=distance * pairs.direction, distance=distance)
+
+
+def _pair_stiffness(start: Configuration, forces: PairForces, dt: Float[Array, ""]) -> OnPairs:
+    law, pairs, gap, acts, force = forces
+    narrower = jnp.maximum(gap - 1e-3 * reach_of(law), gap / 2)
+    slope = jnp.where(acts, (force_across(law, narrower) - force) / (gap - narrower), 0)
+    mobility = start.beads.compliance(pairs)
+    if start.system.model.near_field:
+        # Lubrication slows a close pair: two unit spheres part at four times their gap for each unit of force.
+        mobility = 1 / (1 / mobility + start.beads.mean_radius(pairs) ** 2 / (4 * gap))
+    return dt * slope * mobility

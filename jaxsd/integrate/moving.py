@@ -1,0 +1,82 @@
+"""The first half of a step: every body moves as the last solve found, and then turns at random."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.integrate.blocking import free_turn
+from jaxsd.integrate.cursor import Coordinates, Cursor, KahanSum, NextStep
+from jaxsd.integrate.frames import state_of
+from jaxsd.integrate.turning import rotational_noise
+from jaxsd.model.memory import next_memory, portable
+from jaxsd.numerics.products import matmul
+from jaxsd.numerics.vectors import rotate
+from jaxsd.solvers.system import System
+
+
+def move(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
+    """The cursor at the end of its step, which has not yet been solved for. A run's first step has no length."""
+    ahead = cursor.next_step
+    has_begun = cursor.clock.steps >= 0
+    duration = cursor.clock.ahead(dt)
+    coordinates = _advected(system, cursor.coordinates, ahead, ahead.step_fraction * duration)
+    coordinates = _turned_at_random(system, cursor, coordinates, has_begun * duration)
+    memory = jax.tree.map(partial(jnp.where, has_begun), _next_memory(system, cursor, dt), cursor.memory)
+    previous_velocity = jnp.where(has_begun, ahead.interaction_velocity, ahead.previous_velocity)
+    return cursor._replace(
+        coordinates=coordinates,
+        memory=memory,
+        clock=cursor.clock.later(),
+        next_step=ahead._replace(previous_velocity=previous_velocity),
+    )
+
+
+def _advected(system: System, coordinates: Coordinates, ahead: NextStep, dt: Float[Array, ""]) -> Coordinates:
+    wrapped, cells, orientation, strain, displacement = coordinates
+    gradient = system.model.flow_gradient
+    if displacement is not None:
+        flow_velocity = ahead.outputs.get("flow_velocity", 0)
+        if gradient is not None:
+            flow_velocity += matmul(system.space.in_flow(wrapped.total, cells), gradient.T)
+        displacement = displacement.plus(dt * (ahead.velocity - flow_velocity))
+    if strain is not None and gradient is not None:
+        strain = strain.plus(dt * system.space.tilting(gradient))
+    wrapped = wrapped.plus(dt * (ahead.velocity + ahead.outputs.get("flow_change", 0)))
+
+    space, inside, cells = system.space.tilted(strain and strain.total).wrap(wrapped.total, cells)
+    if strain is not None:
+        strain = KahanSum(space.strain, strain.residue)  # type: ignore[arg-type]
+    orientation = rotate(orientation, dt * ahead.angular_velocity)
+    return Coordinates(KahanSum(inside, wrapped.residue), cells, orientation, strain, displacement)
+
+
+def _turned_at_random(system: System, cursor: Cursor, coordinates: Coordinates, dt: Float[Array, ""]) -> Coordinates:
+    """The coordinates after the tumbles and the rotational diffusion of the step that starts at the cursor."""
+    model = system.model
+    grouping = system.grouping
+    dimensions = system.modes.dimensions
+    tumble_rate = cursor.next_step.outputs.get("tumble_rate", model.swimmer.tumble_rate)
+    diffusion = cursor.next_step.outputs.get("rotational_diffusion", model.swimmer.rotational_diffusion)
+    if cursor.noise.key is None or (tumble_rate is None and diffusion is None):
+        return coordinates
+    before = grouping.solid(coordinates.orientation)
+    after = rotational_noise(cursor.noise.of_step(cursor.clock), before, dt, dimensions, tumble_rate, diffusion)
+    if model.shape.count > 1 and system.solver.keeps_apart:
+        space = system.space.tilted(coordinates.tilt)
+        position = grouping.solid(space.in_flow(coordinates.wrapped.total, coordinates.cells))
+        after = free_turn(space, model.shape, position, before, after, dimensions, tumbles=tumble_rate is not None)
+    if grouping.tracer_count:
+        after = grouping.joined(after, grouping.tracers(coordinates.orientation))
+    return coordinates._replace(orientation=after)
+
+
+def _next_memory(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Any:
+    """The behaviour's memory at the end of the step that starts at the cursor."""
+    if system.model.behaviour is None:
+        return cursor.memory
+    key = jax.random.key(0) if cursor.noise.key is None else cursor.noise.of_step(cursor.clock)
+    state = state_of(system, cursor, dt)
+    return portable(next_memory(system.model, state, cursor.clock.ahead(dt), jax.random.split(key, 4)[3]))

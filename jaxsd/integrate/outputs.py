@@ -1,0 +1,61 @@
+"""What a step may keep beside the motion. A cursor has those that its run has a use for, and no others are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.integrate.solved import Solved
+from jaxsd.integrate.stress import stress_of
+from jaxsd.model.flow import velocity_at
+from jaxsd.model.state import State
+from jaxsd.model.terms import chosen_rates
+from jaxsd.numerics.vectors import Vectors
+from jaxsd.solvers.system import System
+
+
+def _stress(solved: Solved) -> Float[Array, "3 3 3"]:
+    stress = stress_of(solved)
+    return jnp.stack([stress.active, stress.induced, stress.contact])
+
+
+def _flow_velocity(solved: Solved) -> Vectors:
+    """What a flow u(x, t) alone would do to each body, with the tracers."""
+    system = solved.system
+    configuration = solved.configuration
+    flow = system.model.flow_field
+    assert flow is not None and configuration.local_flow is not None
+    velocity, _ = system.modes.unpack_rigid(configuration.local_flow.motion)
+    if not system.grouping.tracer_count:
+        return velocity
+    points = system.grouping.tracers(configuration.points)
+    of_tracers = jax.vmap(lambda point: velocity_at(flow, point, configuration.state.time))(points)
+    return system.grouping.joined(velocity, of_tracers)
+
+
+def first_outputs(system: System, state: State, stress: bool, stresslet: bool) -> dict[str, Array]:
+    """Zeros in place of the outputs that are asked for, and of those that the next move needs."""
+    model = system.model
+    n = state.n
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(chosen_rates(model, state), (n - system.grouping.tracer_count,))
+    if stress:
+        shapes["stress"] = 3, 3, 3
+    if stresslet:
+        shapes["stresslet"] = n, 3, 3
+    if model.flow_field is not None:
+        shapes["flow_velocity"] = n, 3
+    if model.flow_gradient is not None:
+        shapes["flow_change"] = n, 3
+    return {name: jnp.zeros(shape, state.position.dtype) for name, shape in shapes.items()}
+
+
+OUTPUTS: dict[str, Callable[[Solved], Any]] = {
+    "stress": _stress,
+    "stresslet": lambda solved: solved.motion.stresslet,
+    "flow_velocity": _flow_velocity,
+    "flow_change": lambda solved: solved.configuration.flow_change(),
+    "tumble_rate": lambda solved: solved.configuration.action.tumble_rate,
+    "rotational_diffusion": lambda solved: solved.configuration.action.rotational_diffusion,
+}

@@ -1,0 +1,90 @@
+"""What exact hydrodynamics adds to the far field: Σ w(r) (R₂ − M_ff,2⁻¹) over close pairs.
+
+For held squirmers it adds the loads Σ w(r) (h₂ + M_ff,2⁻¹ d₂).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsd.kernels.axisymmetric import Products, blocks
+from jaxsd.kernels.beads import Moments, RigidBeads
+from jaxsd.kernels.near import tables
+from jaxsd.kernels.near.equal import excess_scalars
+from jaxsd.kernels.orders import BOTH_WAYS, SLIP, both_ways, couple
+from jaxsd.kernels.pairs import AllPairs, Pairs, take
+from jaxsd.model.checks import NEAR_FIELD_RANGE
+
+_TAPER_START = 3.5
+# Beads of one rod may touch. Their lubrication cancels within the rod, and is taken at no narrower a gap than this.
+_JOINED_GAP = 0.01
+
+
+class Excess(NamedTuple):
+    """At each end of each pair, the scalars of its own block and of its partner's. For equal spheres they are one."""
+
+    first: Float[Array, "22 pair"]
+    second: Float[Array, "22 pair"] | None
+
+    @classmethod
+    def of(cls, pairs: Pairs, beads: RigidBeads, slip: bool = False) -> "Excess":
+        distance = pairs.distance / beads.mean_radius(pairs)
+        gap = distance - 2
+        if beads.count > 1:
+            gap = jnp.where(beads.joined(pairs), jnp.maximum(gap, _JOINED_GAP), gap)
+        if beads.radius is None:
+            return cls(
+                taper(distance) * (tables.of_pairs(gap, None, None, slip) if slip else excess_scalars(gap)), None
+            )
+        first, second = (take(beads.radius, end) for end in pairs.ends)
+        both = tables.of_pairs(jnp.tile(gap, 2), jnp.append(first, second), jnp.append(second, first), slip)
+        return cls(taper(distance) * both[:, : len(gap)], taper(distance) * both[:, len(gap) :])
+
+    def product(self, pairs: Pairs, beads: RigidBeads, values: Moments, slip: bool = False) -> Moments:
+        return pairs.gather(*self.at_ends(pairs, beads, values, slip))
+
+    def at_ends(self, pairs: Pairs, beads: RigidBeads, values: Moments, slip: bool) -> tuple[Array, Array]:
+        modes = beads.modes
+        ends = [list(take(values, end)) for end in pairs.ends]
+        scalars = [list(self.first), list(self.first if self.second is None else self.second)]
+
+        def at(end: int, direction: Array) -> Array:
+            own = scalars[end][:11]
+            partner = scalars[end][11:]
+            layout = SLIP if slip else None
+            from_itself = couple(modes, direction, own, ends[end], True, layout)
+            if self.second is not None and not slip:
+                partner = both_ways(partner, scalars[1 - end][11:])
+                layout = BOTH_WAYS
+            return from_itself + couple(modes, direction, partner, ends[1 - end], False, layout)
+
+        return at(0, pairs.direction), at(1, -pairs.direction)
+
+
+def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
+    """w(r), which falls from 1 to 0 with two continuous derivatives."""
+    t = jnp.clip((NEAR_FIELD_RANGE - distance) / (NEAR_FIELD_RANGE - _TAPER_START), 0, 1)
+    return t**3 * (10 - 15 * t + 6 * t**2)
+
+
+def near_resistance(beads: RigidBeads, pairs: AllPairs, products: Products) -> Float[Array, "m m"]:
+    """Of the pairs of spheres, with the `products` of their directions."""
+    modes = beads.modes
+    first, second = (None if end is None else list(end) for end in Excess.of(pairs, beads))
+    assert first is not None
+    own = blocks(modes, products, first[:11], own=True)
+    between = blocks(modes, products, first[11:])
+    back = None
+    if second is None:
+        own = pairs.total(own, modes.parity)
+    else:
+        own = pairs.total(own, modes.parity, blocks(modes, products, second[:11], own=True))
+        back = between
+        between = blocks(modes, products, second[11:])
+    return pairs.matrix(between, own, modes.entry_index, modes.parity, back)
+
+
+def held_loads(beads: RigidBeads, pairs: Pairs, slip: Moments) -> Moments:
+    """From the pairs of spheres. `slip` is the velocity and strain rate that each squirmer's slip is worth."""
+    return Excess.of(pairs, beads, slip=True).product(pairs, beads, slip, slip=True)

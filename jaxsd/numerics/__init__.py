@@ -1,0 +1,1 @@
+"""Products, factorisations, iterations and the handling of traced values. Nothing here knows the physics."""

@@ -1,0 +1,129 @@
+"""From settings to a model."""
+
+import importlib
+import math
+import sys
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsd.errors import InputError
+from jaxsd.model.domain import Domain
+from jaxsd.model.loads import HarmonicTrap
+from jaxsd.model.model import Model
+from jaxsd.model.poiseuille import Poiseuille
+from jaxsd.model.repulsion import Repulsion
+from jaxsd.model.rod import Rod
+from jaxsd.model.shape import Shape, Sphere
+from jaxsd.model.squirmer import Squirmer
+from jaxsd.model.swimmer import Swimmer
+from jaxsd.model.swimming import Swimming
+from jaxsd.settings.run import OPTIONS, Settings
+
+
+def model_of(settings: Settings, radii: np.ndarray | None = None) -> Model:
+    """`radii` are those of a start, which then take the place of the settings' own."""
+    shape = _shape(settings, radii)
+    domain = _domain(settings, shape)
+    reach = settings.repulsion_range
+    loads = [] if settings.load is None else [imported(settings, "load")]
+    loads += [HarmonicTrap(settings.trap_stiffness, domain.middle)] if settings.trap_stiffness else []
+    shear = settings.shear_rate * np.outer([1, 0, 0], np.eye(3)[2 if domain.walls else 1])
+    channel = Poiseuille(settings.poiseuille) if settings.poiseuille else None
+    names = [species.name for species, count in settings.mixture() for _ in range(count)]
+    return Model(
+        domain,
+        _swimmer(settings, shape),
+        shape=shape,
+        thermal_energy=settings.thermal_energy,
+        near_field=settings.near_field,
+        own_images=settings.own_images,
+        repulsion=Repulsion(settings.repulsion_strength, 1 / reach) if reach and settings.solver != "dilute" else None,
+        flow=shear if settings.shear_rate else channel or imported(settings, "flow"),
+        gravity=settings.gravity,
+        loads=loads,
+        solver=settings.solver,
+        tolerance=settings.tolerance,
+        behaviour=imported(settings, "behaviour"),
+        pair_force=imported(settings, "pair_force"),
+        species=names if settings.species or settings.passive_fraction else None,
+    )
+
+
+def imported(settings: Settings, option: str) -> Any:
+    """What an option names as MODULE:NAME, or None. A class is called with no arguments."""
+    if (address := getattr(settings, option)) is None:
+        return None
+    module, _, name = address.partition(":")
+    if "" not in sys.path:
+        sys.path.append("")
+    try:
+        found = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(f"{option} = {address!r} cannot be imported: {error}. Give it as MODULE:NAME.") from None
+    try:
+        return found() if isinstance(found, type) else found
+    except TypeError as error:
+        raise InputError(
+            f"{option} = {address!r} is a class that needs arguments ({error}). Name an instance of it."
+        ) from None
+
+
+def _for_each_body(settings: Settings, name: str) -> Any:
+    """A species' setting, or one value where all species share it."""
+    values, counts = zip(*((getattr(species, name), count) for species, count in settings.mixture()), strict=True)
+    return values[0] if len(set(values)) == 1 else np.repeat(values, counts)
+
+
+def _shape(settings: Settings, radii: np.ndarray | None) -> Shape:
+    mixture = settings.mixture()
+    radius = _for_each_body(settings, "radius")
+    if settings.is_on("radius_spread") or np.any(radius != 1):
+        radius = radius * np.concatenate([_sizes(count, species.radius_spread or 0) for species, count in mixture])
+    radius = radius if radii is None else radii
+    beads = _for_each_body(settings, "beads")
+    activities = [species.activity or (species.beads or 1) * (1.0,) for species, _ in mixture]
+    if np.all(beads == 1) and not settings.is_on("activity"):
+        return Sphere(radius)
+    for (species, _), activity in zip(mixture, activities, strict=True):
+        if len(activity) != species.beads:
+            whose = f" of the species {species.name!r}" if settings.species else ""
+            raise InputError(
+                f"activity{whose} must have one number for each of {species.beads} beads, not {len(activity)}."
+            )
+    padded = [np.pad(activity, (0, np.max(beads) - len(activity))) for activity in activities]
+    of_beads = padded[0] if len(set(activities)) == 1 else np.repeat(padded, [count for _, count in mixture], axis=0)
+    return Rod(beads, _for_each_body(settings, "spacing"), of_beads, radius)
+
+
+def _sizes(count: int, variation: float) -> Float[np.ndarray, " count"]:
+    """Quantiles of the log-normal law. Random draws would give every member another concentration."""
+    if count < 2 or not variation:
+        return np.ones(count)
+    scores = np.array([NormalDist().inv_cdf((rank + 0.5) / count) for rank in range(count)])
+    sizes = np.exp(math.sqrt(math.log1p(variation**2)) * scores / scores.std())
+    return sizes / sizes.mean()
+
+
+def _domain(settings: Settings, shape: Shape) -> Domain:
+    box = settings.box
+    planar = settings.planar or settings.is_layer
+    if settings.volume_fraction is not None:
+        box = Domain.bulk(settings.n, settings.volume_fraction, shape=shape, ceiling=settings.ceiling).box
+    elif settings.area_fraction is not None:
+        box = Domain.monolayer(settings.n, settings.area_fraction, settings.depth, shape=shape).box
+        planar = planar or not settings.wall
+    return Domain(box, planar, settings.wall, settings.ceiling, settings.height)
+
+
+def _swimmer(settings: Settings, shape: Shape) -> Swimming:
+    squirms = settings.swimmer == "squirmer"
+    parameters = {}
+    volume = shape.grouping.sizes * np.asarray(shape.bead_radius) ** 3
+    for name, option in OPTIONS.items():
+        if option.of is not None and name not in (("lam", "s0") if squirms else ("b1", "b2")):
+            value = _for_each_body(settings, name)
+            parameters[name] = value * volume if name in ("weight", "bottom_heaviness") and np.any(value) else value
+    return Squirmer(**parameters) if squirms else Swimmer(**parameters)
