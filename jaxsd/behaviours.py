@@ -102,7 +102,7 @@ class Phototaxis(Behaviour):
 
 
 class LivelyMemory(NamedTuple):
-    """Of each cell.
+    """What `Lively` remembers of each cell.
 
     Attributes:
         flutter: In standard deviations.

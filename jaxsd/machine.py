@@ -16,7 +16,7 @@ OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 def cores() -> int:
-    """Within this process's affinity and CPU quota."""
+    """The number of cores within this process's affinity and CPU quota."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quotas = [*_in_cgroups("", "cpu.max"), *_in_cgroups("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
     return min([allowed, *(math.ceil(quota / period) for quota, period in quotas if quota > 0)])

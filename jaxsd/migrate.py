@@ -51,7 +51,7 @@ def is_earlier_fit(stage: Mapping[str, np.ndarray]) -> bool:
 
 
 def speed_of_earlier_fit(stages: Sequence[Mapping[str, np.ndarray]]) -> float:
-    """That method stored the logarithm of the speed first."""
+    """The cells' speed. That method stored the logarithm of the speed first."""
     return float(np.exp(np.ravel(stages[0]["000000"])[0]))
 
 

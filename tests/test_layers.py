@@ -6,7 +6,7 @@ import graphlib
 from tests.support import ROOT
 
 LAYERS = """
-    version errors display text machine files numerics inputs settings model tracks kernels solvers integrate behaviours
+    version errors display text machine numerics inputs files settings model tracks kernels solvers integrate behaviours
     migrate analysis io runner fit plot bench cli
 """.split()  # noqa: SIM905
 FILES = {

@@ -66,7 +66,7 @@ def _labels(samples: Samples, sample: Sample, reach: float) -> Int[np.ndarray, "
 
 
 def _lifetimes(label: Int[np.ndarray, "frame n"]) -> Int[np.ndarray, " cluster"]:
-    """In frames. A cluster is known by the sum of its spheres' random tags."""
+    """How long clusters last, in frames. A cluster is known by the sum of its spheres' random tags."""
     frames, n = label.shape
     tag = np.zeros(label.max() + 1, np.uint64)
     frame = np.zeros(label.max() + 1, int)

@@ -113,7 +113,7 @@ def to_dataset(run: RunLike) -> xr.Dataset:
 
 
 def _keep_parameter(dataset: xr.Dataset, name: str, values: np.ndarray) -> None:
-    """As an attribute where all members and bodies share it, and else as a variable."""
+    """Store a parameter as an attribute where all members and bodies share it, and else as a variable."""
     vector = values.shape[-1:] * (name in VECTORS)
     rows = values.reshape(len(values), -1, *vector)
     if (rows == rows[0, 0]).all():
@@ -186,7 +186,7 @@ def skeleton(
 
 
 def shape_of(member: xr.Dataset) -> Shape:
-    """Of one member, in NumPy's arrays."""
+    """The shape of one member, in NumPy's arrays."""
     radius = member["particle_radius"].values if "particle_radius" in member else None
     if "bead_activity" not in member:
         return replaced(Sphere(), radius=radius, _grouping=grouping_of(1, radius))
@@ -219,7 +219,7 @@ class Spheres(NamedTuple):
 
 
 def positions_of(dataset: xr.Dataset) -> Float[np.ndarray, "... n 3"]:
-    """In float64, with the digits that a float32 run keeps apart."""
+    """The positions in float64, with the digits that a float32 run keeps apart."""
     position = np.asarray(dataset["position"].values, float)
     if "wrapped" not in dataset:
         return position
@@ -228,7 +228,7 @@ def positions_of(dataset: xr.Dataset) -> Float[np.ndarray, "... n 3"]:
 
 
 def species_of(dataset: xr.Dataset) -> list[str]:
-    """Their names, in the order of their bodies."""
+    """The species' names, in the order of their bodies."""
     return list(map(str, dict.fromkeys(dataset["species"].values))) if "species" in dataset else []
 
 
@@ -237,7 +237,10 @@ def has_heat(dataset: xr.Dataset) -> bool:
 
 
 def bodies_meet(dataset: xr.Dataset) -> bool:
-    """At the dilute level they pass through each other, so their gaps and clusters mean nothing."""
+    """Whether the bodies are solid.
+
+    At the dilute level they pass through each other, so their gaps and clusters mean nothing.
+    """
     return dataset.attrs.get("solver") != "dilute"
 
 

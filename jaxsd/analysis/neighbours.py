@@ -26,7 +26,10 @@ class Neighbours(NamedTuple):
 
 
 def in_mean_radii(sample: Sample, domain: Domain, reach: float, beads: bool = False) -> Iterator[Neighbours]:
-    """With each distance over the mean of its two radii. With `beads`, two rods are as close as two of their beads."""
+    """Close pairs, with each distance over the mean of its two radii.
+
+    With `beads`, two rods are as close as two of their beads.
+    """
     shape = sample.shape
     centres = sample.position
     owner = np.arange(len(sample.radius))

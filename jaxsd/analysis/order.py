@@ -37,7 +37,7 @@ def order(run: RunLike, burn_in: float = 0.0, *, species: str = "all") -> xr.Dat
 
 
 def _by_chance(n: int, dimensions: int) -> Float[np.ndarray, "2"]:
-    """To about 1%. Past some hundred bodies both fall as 1/√N."""
+    """The orders of random directions, to about 1%. Past some hundred bodies both fall as 1/√N."""
     drawn = min(n, 200)
     p = np.random.default_rng(0).normal(size=(2000, drawn, dimensions))
     return _order(p / np.linalg.norm(p, axis=-1, keepdims=True)).mean(axis=1) * np.sqrt(drawn / n)

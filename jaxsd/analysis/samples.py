@@ -46,7 +46,7 @@ class Sample:
     species: str
 
     def by_frames(self) -> Iterator["Sample"]:
-        """In pieces of a few frames each, whose memory does not grow with the run's length."""
+        """The samples in pieces of a few frames each, whose memory does not grow with the run's length."""
         frames = max(_STATES_AT_ONCE // self.data.sizes["particle"], 1)
         for first in range(0, self.data.sizes["time"], frames):
             yield dataclasses.replace(self, data=self.data.isel(time=slice(first, first + frames)))
@@ -98,7 +98,7 @@ class Sample:
 
     @cached_property
     def free_speed(self) -> Float[np.ndarray, " n"]:
-        """Along p when alone, or NaN where the dataset does not say."""
+        """Each body's speed along p when alone, or NaN where the dataset does not say."""
         if "particle_s0" not in self.data:
             return np.full(self.data.sizes["particle"], np.nan)
         return lone_speeds(self.data)
@@ -160,13 +160,16 @@ class Samples:
         return float(steps.mean())
 
     def sides(self, statistic: str) -> Float[np.ndarray, " axis"]:
-        """Of the cell, for a statistic that needs a mean density."""
+        """The sides of the cell, for a statistic that needs a mean density."""
         if self.domain.box is None:
             raise InputError(f"Open space has no mean density, and so no {statistic}. Use a periodic box.")
         return np.array(self.domain.box[: self.dimensions])
 
     def warn_of_rounding(self) -> None:
-        """For a statistic of narrow gaps. Files before format 3 kept only float32's digits of a position."""
+        """Warn where rounding spoils a statistic of narrow gaps.
+
+        Files before format 3 kept only float32's digits of a position.
+        """
         last = self.data.isel(time=[0, -1])
         rounded = last["position"].dtype == np.float32 and ("wrapped" not in last or last["wrapped"].isnull().any())
         if rounded and (error := float(np.spacing(abs(last["position"].values).max()))) > _FINEST_GAP:
@@ -202,7 +205,7 @@ class Samples:
 
 
 def sound_frames(data: xr.Dataset) -> xr.Dataset:
-    """Without members that failed before the rest, and without the frames after all have."""
+    """The dataset without members that failed before the rest, and without the frames after all have."""
     finite = np.isfinite(data["velocity"].isel(particle=slice(1), axis=0).values).any(axis=-1)
     if finite.all() and finite.size:
         return data

@@ -55,7 +55,7 @@ def dilute_rods(n: int) -> tuple[sd.Model, sd.State]:
 
 
 def steps_under_jit(model: sd.Model, state: sd.State, steps: int, dt: float = STEP, settle: int = 0) -> Task:
-    """After `settle` steps or more. A run solves once more than it has steps."""
+    """The time of a step after `settle` steps or more. A run solves once more than it has steps."""
     run = jax.jit(lambda state: sd.simulate(model, state, steps * dt, steps * dt, dt, key=0))
     for _ in range(-(-settle // steps)):
         state = run(state).check().final
@@ -63,7 +63,7 @@ def steps_under_jit(model: sd.Model, state: sd.State, steps: int, dt: float = ST
 
 
 def ensemble(members: int, duration: float) -> Task:
-    """Of the paper's case, in time units of one member."""
+    """The throughput of the paper's case, in time units of one member."""
     model, state = suspension(20)
     return Task(partial(sd.simulate_ensemble, model, members * [state], duration), members * duration)
 

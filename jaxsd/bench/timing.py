@@ -47,7 +47,7 @@ class Task(NamedTuple):
 
 
 def yardstick() -> float:
-    """In seconds."""
+    """The yardstick's time, in seconds."""
     with one_blas_thread():
         return seconds_of(lambda: lapack.dpotri(lapack.dpotrf(_MATRIX)[0]), 40)
 
@@ -60,7 +60,7 @@ def seconds_of(work: Callable[[], Any], repeats: int = 1) -> float:
 
 
 def measure(what: str, rounds: int, task: Task, other: Task | None = None) -> Row:
-    """With its ratio to an `other` task as the remark."""
+    """A task's time, with its ratio to an `other` task as the remark."""
     timers = [_timer(task), yardstick, *([_timer(other)] if other else [])]
     own, *others = np.transpose([[timer() for timer in timers] for _ in range(rounds)])
     ratios = np.median(own / others, axis=1)
@@ -75,7 +75,7 @@ def _timer(task: Task) -> Callable[[], float]:
 
 
 def peak_memory() -> str:
-    """Of this process so far."""
+    """The peak memory of this process so far."""
     with suppress(OSError, IndexError):
         return readable_bytes(1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]))
     return "memory unknown"

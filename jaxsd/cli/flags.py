@@ -12,7 +12,7 @@ Flag = Annotated[bool, Parameter(negative="", show_default=False)]
 
 
 def _flag(option: Option) -> tuple[str, Any, None]:
-    """Its default is None, so that a flag which was not given overrules nothing."""
+    """The flag of an option. Its default is None, so that a flag which was not given overrules nothing."""
     unit = f" [{option.unit}]" if option.unit else ""
     default = "" if option.default is None else f" [default: {option.default}]"
     plain: dict[str, Any] = {"show_default": False, "negative_iterable": "", "negative_none": ""}

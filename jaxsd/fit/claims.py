@@ -81,7 +81,7 @@ def build_result(problem: FitProblem, found: OptimiserResult) -> Fit:
 
 
 def _as_squirmers(fit: Fit, measured: tuple[float, float] | None) -> Fit:
-    """With B₁ and β, from λ unless β and its margin were `measured`, which they can be even where β is 0."""
+    """The fit with B₁ and β, from λ unless β and its margin were `measured`, which they can be even where β is 0."""
     subject = fit.subjects[0]
     b1 = 1.5 / lone_speed(subject.geometry) * np.array([fit.swim_speed, *fit.swim_speed_interval])
     found: dict[str, Any] = {"b1": float(b1[0]), "b1_interval": as_pair(b1[1:])}
@@ -190,7 +190,7 @@ def _of_own_model(problem: FitProblem, estimate: Estimate, errors: Uncertainty) 
 def _in_laboratory(
     life: CellParameters, cameras: Sequence[Camera], radius: float, planar: bool, interval: float
 ) -> dict[str, tuple[str, float, str]]:
-    """By name: the parameter without which a term is off, its value and its unit."""
+    """The cell's terms by name: the parameter without which a term is off, its value and its unit."""
     speeds = np.asarray(relative_speeds(life, _CELLS))
     slow, median, fast = radius * math.exp(life.log_speed) * np.quantile(speeds, [0.1, 0.5, 0.9])
     swing = np.exp(life.flutter * _CELLS.speed * (1 - life.flutter_skew * _CELLS.speed / np.hypot(1, _CELLS.speed)))

@@ -98,7 +98,7 @@ class Suspension(NamedTuple):
         return self.frames + max(SPAN, 2 * self.stride)
 
     def model(self, life: CellParameters, driven: Float[Array, " driven"], traits: CellScores) -> tuple[Model, Any]:
-        """With the length of a second in it. `driven` is κ, or the parameters of the user's model."""
+        """The cells' model, with the length of a second in it. `driven` is κ, or the parameters of the user's model."""
         if self.own is not None:
             return self.own.model(driven, self.domain), 1.0
         second = jnp.exp(life.log_speed)
@@ -122,7 +122,10 @@ class DataSetNumbers(NamedTuple):
 
 
 class Ensemble(NamedTuple):
-    """`path` has the last `Scene.kept` frames, and `pushes` is as in `Paths`."""
+    """The simulated cells between two stretches.
+
+    `path` has the last `Suspension.kept` frames, and `pushes` is as in `Paths`.
+    """
 
     cursors: Cursor
     traits: CellScores
@@ -205,7 +208,7 @@ def filmed(
 
 @cache
 def compiled(function: Any, brief: bool = False) -> Any:
-    """For a function of a scene. Two threads that need a new program wait for one compilation."""
+    """Compile a function of a scene. Two threads that need a new program wait for one compilation."""
     jitted = quick_jit(function, brief, static_argnums=0)
     lock = Lock()
     ready = set()
@@ -220,7 +223,10 @@ def compiled(function: Any, brief: bool = False) -> Any:
 
 
 def each_member(function: Any, *members: Any) -> Any:
-    """On a CPU, members that go one after another do not wait for each other's contacts."""
+    """Map a function over members.
+
+    On a CPU, members that go one after another do not wait for each other's contacts.
+    """
     if jax.default_backend() == "cpu":
         return jax.lax.map(lambda member: function(*member), members)
     return jax.vmap(function)(*members)

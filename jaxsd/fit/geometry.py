@@ -22,7 +22,7 @@ _REACH = 7.0
 
 
 class Geometry(NamedTuple):
-    """`length` is a rod's, from end to end, and None for a sphere."""
+    """Where the cells swim, and their shape. `length` is a rod's, from end to end, and None for a sphere."""
 
     planar: bool
     ceiling: float | None = None
@@ -40,7 +40,7 @@ class Geometry(NamedTuple):
         length: float | None,
         swimmer: str,
     ) -> "Geometry":
-        """From the user's lengths in µm."""
+        """The geometry from the user's lengths in µm."""
         given = {"chamber": chamber, "height": height, "length": length}
         chamber, height, length = (
             None if size is None else positive_number(name, size) for name, size in given.items()
@@ -109,7 +109,7 @@ class Geometry(NamedTuple):
         return min(_REACH + self.spacing * (self.beads - 1), side / 2)
 
     def domain(self, fraction: float, n: int) -> Domain:
-        """At a fraction of 0 it has no box."""
+        """The domain of a suspension. At a fraction of 0 it has no box."""
         if not fraction:
             return Domain(None, self.planar, ceiling=self.ceiling, height=self.height)
         if self.planar:
@@ -117,7 +117,10 @@ class Geometry(NamedTuple):
         return Domain.bulk(n, fraction, shape=self.shape)
 
     def model(self, domain: Domain, drive: Any, strength: Any, rates: Any = (), **parts: Any) -> Model:
-        """`drive` is λ|S₀|, a sphere's speed in open fluid, and `strength` is κ = sign(S₀)/λ."""
+        """The model of cells in this geometry.
+
+        `drive` is λ|S₀|, a sphere's speed in open fluid, and `strength` is κ = sign(S₀)/λ.
+        """
         if self.squirms:
             swimmer: Any = Squirmer(1.5 * drive, 1.5 * drive * strength, **dict(rates))
         else:

@@ -115,7 +115,7 @@ def _disagreement(
 
 
 def _scatter_of_mean(series: Float[np.ndarray, "step ..."]) -> Float[np.ndarray, "batch ..."]:
-    """Its squares add up to the variance of the mean."""
+    """Deviations from the mean. Its squares add up to the variance of the mean."""
     means = np.array([batch.mean(axis=0) for batch in np.array_split(series, min(_BATCHES, len(series)))])
     return (means - means.mean(axis=0)) / np.sqrt(max(len(means) * (len(means) - 1), 1))
 

@@ -16,7 +16,7 @@ from jaxsd.io.checkpoint import Checkpoints
 
 
 class Journal:
-    """With no checkpoints, nothing is kept."""
+    """The stages of a fit that are done. With no checkpoints, nothing is kept."""
 
     def __init__(self, checkpoints: Checkpoints | None = None):
         self._checkpoints = checkpoints
@@ -36,7 +36,7 @@ class Journal:
 
 @contextmanager
 def journal_in(folder: PathLike | None, inputs: Any) -> Iterator[Journal]:
-    """It is named for all that went into the fit, and goes when the fit ends well."""
+    """A fit's journal. It is named for all that went into the fit, and goes when the fit ends well."""
     if folder is None:
         yield Journal()
         return

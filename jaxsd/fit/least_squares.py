@@ -75,7 +75,7 @@ class LeastSquares:
 
     @cached_property
     def covariance(self) -> Float[np.ndarray, "feature feature"]:
-        """Of the weighted features."""
+        """The covariance of the weighted features."""
         errors = self.errors @ self.weight.T
         return errors.T @ errors + (0.75 * FLOOR) ** 2 * self.weight @ self.weight.T
 
@@ -151,7 +151,9 @@ class LeastSquares:
     def _supported(
         self, vector: Vector, free: Bool[np.ndarray, " parameter"], slopes: Slopes
     ) -> Bool[np.ndarray, " parameter"]:
-        """By the linearised model, in which the other terms make up for what is switched off."""
+        """The terms that the data supports, by the linearised model, in which the other terms make up for what is
+        switched off.
+        """
         terms = {term: own for term in TERMS if (own := self.parameters.of_term(term) & free).any()}
         if not terms:
             return free
@@ -187,7 +189,7 @@ class LeastSquares:
         )
 
     def slopes(self, vector: Vector, free: Bool[np.ndarray, " parameter"]) -> Slopes:
-        """Of the features, for a change of one scale, and 0 where a parameter is not free.
+        """The slopes of the features, for a change of one scale, and 0 where a parameter is not free.
 
         The differences are wide. Narrow ones hold the chance of a few tumbles, which would pass for information.
         """

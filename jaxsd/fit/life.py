@@ -16,7 +16,7 @@ _WAKING = 0.02  # the share of all cells that is neither still nor at full speed
 
 
 class CellParameters(NamedTuple):
-    """In radii and seconds. Fields that are not listed are those of `Lively`.
+    """What a cell does by itself, in radii and seconds. Fields that are not listed are those of `Lively`.
 
     Diffusivities enter by their square roots, in which a path is smooth. A spread is a standard deviation among cells.
 
@@ -111,5 +111,5 @@ def lively(life: CellParameters, traits: CellScores, second: Any = 1.0) -> Livel
 
 
 def _log_normal(width: Any, score: Any) -> Any:
-    """With a mean of 1."""
+    """Log-normal values with a mean of 1."""
     return namespace(width, score).exp(width * score - width**2 / 2)

@@ -83,7 +83,10 @@ class Linearisation(NamedTuple):
         return self.weak * jnp.sinh(jnp.arcsinh(self.driven / self.weak) + _UNIT * change)
 
     def within_limits(self, change: Any) -> Any:
-        """Past them the features go on in a straight line, so a descent can always come back."""
+        """Parameters have limits.
+
+        Past them the features go on in a straight line, so a descent can always come back.
+        """
         if self.weak is None:
             return change
         ends = jnp.arcsinh(np.array([[-STRONGEST], [STRONGEST]]) / self.weak) - jnp.arcsinh(self.driven / self.weak)
@@ -91,7 +94,7 @@ class Linearisation(NamedTuple):
 
 
 def joined(anchor: Linearisation, sightings: list[Any]) -> Float[Array, "member feature"]:
-    """Of all data sets. One without a suspension has None."""
+    """The features of all data sets. One without a suspension has None."""
     courses = [
         np.ones((MEMBERS, 1)) * own if seen is None else jnp.where(by_chance, own, seen.course)
         for seen, own, by_chance in zip(sightings, anchor.alone, anchor.by_chance, strict=True)

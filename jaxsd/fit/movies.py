@@ -90,7 +90,7 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
 
 
 def _steps(frames: Int[np.ndarray, " frame"]) -> int:
-    """Without links across missing frames, which the fit does not count either."""
+    """The tracks' steps, without links across missing frames, which the fit does not count either."""
     return int(np.sum(np.diff(frames) == 1))
 
 

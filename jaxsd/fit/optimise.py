@@ -57,7 +57,10 @@ _LIKE_A_STAGE = Stage(Estimate(*6 * [0]), *4 * [0])  # type: ignore[arg-type]
 
 
 class OptimiserResult(NamedTuple):
-    """`steady` has how the features of steady runs change with each driven parameter, at every step."""
+    """What the optimiser found.
+
+    `steady` has how the features of steady runs change with each driven parameter, at every step.
+    """
 
     last: Stage
     steady: Float[np.ndarray, "step feature driven"]
@@ -66,7 +69,7 @@ class OptimiserResult(NamedTuple):
 
 @dataclass
 class Optimiser:
-    """`advance` is told of every share of a stage that is done."""
+    """The stages of a fit, in their order. `advance` is told of every share of a stage that is done."""
 
     problem: FitProblem
     journal: Journal
@@ -108,7 +111,10 @@ class Optimiser:
         return OptimiserResult(stage, steady, np.concatenate([*history, stage.history]))
 
     def _stage(self, share: int, compute: Callable[[], Any], like: Any = _LIKE_A_STAGE, advances: bool = False) -> Any:
-        """`like` has the structure of its result. One that `advances` moves the progress bar by itself."""
+        """Compute one stage, or read it back.
+
+        `like` has the structure of its result. One that `advances` moves the progress bar by itself.
+        """
         self.stages += 1
         result, was_computed = self.journal.remember(compute, like)
         self.advance(0 if was_computed and advances else share)
@@ -175,7 +181,10 @@ class Optimiser:
         return Stage(later, series, slopes / unit, history, np.abs(change).max())
 
     def _steady_slopes(self, estimate: Estimate) -> Float[np.ndarray, "step feature driven"]:
-        """From a run on each side. The descent's own derivatives are too small, since they see a few radii alone."""
+        """The steady features' slopes, from a run on each side.
+
+        The descent's own derivatives are too small, since they see a few radii alone.
+        """
         anchor = Linearisation.at(self.problem, estimate)
         count = len(estimate.driven)
         slopes = []

@@ -60,7 +60,7 @@ def pair_table(geometry: Geometry) -> PairTable:
 
 @cache
 def lone_speed(geometry: Geometry) -> float:
-    """That of a cell with λ|S₀| = 1. Walls slow it, and a rod's beads shelter one another."""
+    """The speed of a cell with λ|S₀| = 1. Walls slow it, and a rod's beads shelter one another."""
     if not geometry.has_walls and not geometry.length:
         return 1.0
 

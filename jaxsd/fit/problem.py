@@ -30,7 +30,10 @@ _SPARSEST = 1e-3  # that is simulated
 
 
 class Estimate(NamedTuple):
-    """`driven` is κ, or the parameters of the user's model. The last three are the `LeastSquares`'s at `vector`."""
+    """A fit's parameters at one stage.
+
+    `driven` is κ, or the parameters of the user's model. The last three are the `LeastSquares`'s at `vector`.
+    """
 
     driven: Float[np.ndarray, " driven"]
     vector: Vector
@@ -41,7 +44,10 @@ class Estimate(NamedTuple):
 
 
 def likely_cells(request: Request) -> Cells:
-    """Without neighbours in view, only cells that have no life of their own show λ, by how they change course."""
+    """The kind of cell to fit first.
+
+    Without neighbours in view, only cells that have no life of their own show λ, by how they change course.
+    """
     sets = request.data_sets
     if any(isinstance(each.data, Velocities) for each in sets):
         return Cells.PLAIN
@@ -95,7 +101,7 @@ class FitProblem:
 
     @cached_property
     def scenes(self) -> tuple[Suspension | None, ...]:
-        """None for a data set whose cells are as good as alone."""
+        """Each data set's suspension, or None for a data set whose cells are as good as alone."""
 
         def scene(each: DataSet, given: float | None) -> Suspension | None:
             responds = bool(np.isfinite(each.response.error)) and self.cells is not Cells.PASSIVE
@@ -139,7 +145,10 @@ class FitProblem:
 
     @cached_property
     def learner(self) -> LeastSquares:
-        """In a crowd, a cell's own doing is a small part of its course, and takes more paths to see."""
+        """The fit of the cell's own parameters.
+
+        In a crowd, a cell's own doing is a small part of its course, and takes more paths to see.
+        """
         return self._learner(4 * PATHS, True) if self.simulates else self._learner(PATHS, False)
 
     def _learner(self, count: int, decorrelated: bool) -> LeastSquares:
@@ -175,7 +184,7 @@ class FitProblem:
         return np.random.default_rng([self.request.seed, *purpose])
 
     def first_estimate(self) -> Estimate:
-        """From cells that are alone."""
+        """An estimate from cells that are alone."""
         learner = self._learner(PATHS, False)
         free = self.parameters.movable
         vector = learner.first_guess()

@@ -43,7 +43,7 @@ class Cells(Enum):
 
 
 class Range(NamedTuple):
-    """`scale` is a change that shows."""
+    """A parameter's start and its bounds. `scale` is a change that shows."""
 
     start: float
     low: float

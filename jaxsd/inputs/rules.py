@@ -15,7 +15,7 @@ from jaxsd.numerics.tracing import concrete_or_none, is_traced, to_numpy_if_conc
 
 
 class Rule(NamedTuple):
-    """`complaint` is called only with known values."""
+    """A condition on inputs, and its message. `complaint` is called only with known values."""
 
     holds: Any
     complaint: Callable[[], str]
@@ -33,7 +33,7 @@ def enforce(rules: Iterable[Rule]) -> Bool[Array, ""] | None:
 
 
 def at_least(name: str, value: Any, minimum: float = -float("inf")) -> Rule:
-    """And finite."""
+    """The rule that a value is at least `minimum`, and finite."""
     value = to_numpy_if_concrete(value)
     return Rule(
         ((value >= minimum) & (abs(value) < float("inf"))).all(),

@@ -38,7 +38,7 @@ def real_array(name: str, value: Any, *, minimum: float | None = None) -> Float[
 
 
 def as_key(key: Any) -> PRNGKeyArray:
-    """From a seed, a key of either of JAX's kinds, or several of these."""
+    """A key from a seed, a key of either of JAX's kinds, or several of these."""
     try:
         if isinstance(key, list | tuple):
             return jnp.stack([as_key(each) for each in key])

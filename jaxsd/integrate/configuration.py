@@ -154,7 +154,7 @@ def configure(system: System, space: Space, state: State, wrapped: Vectors, cell
 
 
 def configuration_of(system: System, state: State) -> Configuration:
-    """That of a state outside a run, under everything."""
+    """The configuration of a state outside a run, under everything."""
     space, wrapped, cells = placed(system, state)
     configuration = configure(system, space, state, wrapped, cells)
     return configuration.immersed(configuration.orientation)

@@ -65,7 +65,10 @@ class Division(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """`dt` is always the length of a whole step. Only a default step under a user's code has a `division`."""
+    """How far a run has come.
+
+    `dt` is always the length of a whole step. Only a default step under a user's code has a `division`.
+    """
 
     start_time: Float[Array, ""]
     steps: Int[Array, ""]  # −1 until the first solve

@@ -18,7 +18,6 @@ from jaxsd.model.state import Counters, State
 from jaxsd.model.terms import acts_on_bodies, at_start, total_action
 from jaxsd.numerics.static import thawed
 from jaxsd.numerics.tracing import concrete_or_none, in_precision, is_traced
-from jaxsd.settings.options import default_sample_every
 
 _CROWDED = 0.15  # of area or volume
 _SOFT = 500.0  # τ of a repulsion whose gaps a long step would widen
@@ -52,7 +51,8 @@ class Pace(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """`intervals` stretches of length `sample_every`, each of `steps` steps: an array where the speed is traced.
+    """A run's `intervals` stretches of length `sample_every`, each of `steps` steps: an array where the speed is
+    traced.
 
     Where `shown` is given, so many intervals are made at the end, from the steps on either side of each frame.
     """
@@ -84,7 +84,7 @@ class Schedule(NamedTuple):
 
 
 def plan_schedule(pace: Pace, duration: float, sample_every: float | None, dt: float | None) -> Schedule:
-    """`pace` counts only without a `dt`."""
+    """The frames and the steps of a run. `pace` counts only without a `dt`."""
     intervals, every = sample_times(duration, sample_every)
     steps = steps_in(every, pace, dt)
     if isinstance(steps, int) and steps * intervals > _MOST_STEPS:
@@ -122,7 +122,7 @@ def sample_times(duration: float, sample_every: float | None) -> tuple[int, floa
     """The number of intervals between frames, and their length."""
     duration = positive_number("duration", duration)
     if sample_every is None:
-        return math.ceil(duration), default_sample_every(duration)
+        return math.ceil(duration), duration / math.ceil(duration)
     sample_every = positive_number("sample_every", sample_every)
     intervals = round(duration / sample_every)
     if not math.isclose(intervals * sample_every, duration, rel_tol=1e-6):
@@ -184,7 +184,9 @@ def first_push(model: Model, state: State) -> Any:
 
 
 def pace_of(model: Model, state: State, push: Any, duration: float, stride: Stride = USUAL) -> Pace:
-    """From the greatest speed to expect, the concentration, the rates of turning, and the heat."""
+    """The default step's pace, from the greatest speed to expect, the concentration, the rates of turning, and the
+    heat.
+    """
     bodies = model.solid()
     loads = model.all_loads()
     flow = model.flow_field

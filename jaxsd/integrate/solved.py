@@ -46,7 +46,10 @@ class Solved(NamedTuple):
         return first_of([*self.configuration.faults, unsolved, not_finite])
 
     def or_nan(self, result: Result) -> tuple[Result, Int[Array, ""]]:
-        """Under a transformation nothing can be raised, so what a plain call refuses gives NaN."""
+        """The result and its status.
+
+        Under a transformation nothing can be raised, so what a plain call refuses gives NaN.
+        """
         status = self.status(jax.tree.leaves(result)[0])
         return jax.tree.map(lambda part: jnp.where(status == Status.OK, part, jnp.nan), result), status
 

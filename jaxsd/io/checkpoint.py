@@ -22,7 +22,7 @@ Arrays = dict[str, np.ndarray]
 
 
 class Checkpoints:
-    """`record.json` says what the pieces belong to."""
+    """The pieces in one folder. `record.json` says what the pieces belong to."""
 
     def __init__(self, folder: Path):
         self.folder = folder.absolute()
@@ -33,7 +33,7 @@ class Checkpoints:
         return sorted(piece for piece in self.folder.glob("*") if piece.name.isdigit())
 
     def record(self) -> dict[str, Any] | None:
-        """None if nothing has been saved."""
+        """What the pieces belong to, or None if nothing has been saved."""
         return read_record(self._record) if self.pieces() else None
 
     def append(self, record: Mapping[str, Any], arrays: Arrays) -> None:

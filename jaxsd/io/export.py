@@ -24,7 +24,7 @@ _FRAMES_AT_ONCE = 256
 
 
 class _Snapshot(NamedTuple):
-    """Of the beads. `cell` has the box's three edges as rows, or is None in open space."""
+    """One frame of the beads. `cell` has the box's three edges as rows, or is None in open space."""
 
     time: float
     cell: Float[np.ndarray, "3 3"] | None

@@ -45,7 +45,7 @@ Products = Float[Array, "2 entry pair"]  # of the projections of order 0, and of
 
 
 def order_products(modes: Modes, direction: Float[Array | np.ndarray, "axis pair"]) -> Products:
-    """For unit vectors. Leave out z where it is zero."""
+    """The products of the modes' projections on unit vectors. Leave out z where it is zero."""
     terms = _monomials(direction)
     coefficients = _coefficients(modes, len(direction)).astype(terms.dtype)
     if namespace(terms) is not np:  # XLA would split a constant's product into small ones
@@ -74,14 +74,17 @@ def blocks(
 
 @cache
 def _scalar_index(modes: Modes) -> Int[np.ndarray, "2 entry"]:
-    """For the orders 0 and 1. It is −1 where kinds do not couple in that order."""
+    """The scalar that couples two kinds of mode, for the orders 0 and 1.
+
+    It is −1 where kinds do not couple in that order.
+    """
     numbers = {each: number for number, each in enumerate(SCALARS.values())}
     kinds = list(zip(*(modes.kind[index] for index in modes.entries), strict=True))
     return np.array([[numbers.get((order, column, row), -1) for row, column in kinds] for order in (0, 1)], np.int32)
 
 
 def _monomials(direction: Float[Array | np.ndarray, "axis pair"]) -> Float[Array, "monomial pair"]:
-    """Those of degree 3 and 4. For a unit vector the lower ones are sums of these."""
+    """The monomials of degree 3 and 4. For a unit vector the lower ones are sums of these."""
     factors = (each for degree in (3, 4) for each in combinations_with_replacement(list(direction), degree))
     return namespace(direction).stack([reduce(mul, each) for each in factors])
 

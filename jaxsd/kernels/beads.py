@@ -49,7 +49,7 @@ class RigidBeads:
 
     @property
     def count(self) -> int:
-        """In the longest body."""
+        """The number of beads in the longest body."""
         return 1 if self.arm is None else self.arm.shape[1]
 
     @property
@@ -72,7 +72,7 @@ class RigidBeads:
         return self._sized(SLIP_SOURCE, SIZE_POWER + 2, slip.dtype) * slip
 
     def extra_faxen(self) -> Moments:
-        """Beyond a unit sphere's."""
+        """Each mode's Faxén term, beyond a unit sphere's."""
         assert self.radius is not None
         return np.array(FAXEN, self.radius.dtype)[self.modes.kind, None] * (self.radius**2 - 1)
 
@@ -159,7 +159,7 @@ class RigidBeads:
         return np.asarray(self.grouping.sizes, dtype)
 
     def _turning_drags(self) -> tuple[Float[Array, " #n"], Float[Array, " n"]]:
-        """From the beads' own rotation, and from their swing."""
+        """A body's resistance to turning: from the beads' own rotation, and from their swing."""
         assert self.arm is not None
         radius = jnp.ones(1, self.arm.dtype) if self.radius is None else self._of_first_beads(self.radius[None])[0]
         return self._sizes(radius.dtype) * radius**3 / float(LONE_MOBILITY[TORQUE]), radius * jnp.sum(

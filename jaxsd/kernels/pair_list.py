@@ -62,7 +62,7 @@ class PairList(Pairs):
 
     @property
     def all_found(self) -> "PairList":
-        """Their distance at contact is left at that of unit spheres."""
+        """The wider list. Their distance at contact is left at that of unit spheres."""
         first, second, separation = self.within_cutoff
         return PairList.of(self.n, separation, 2.0, first, second, self.position, self.wider, self.places)
 

@@ -51,7 +51,7 @@ class Pairs(ABC):
 
     @property
     def spheres(self) -> "Pairs":
-        """Without the pairs that a sphere makes with a wall."""
+        """These pairs, without the pairs that a sphere makes with a wall."""
         return self
 
     @property
@@ -93,7 +93,7 @@ class Pairs(ABC):
         return replace(self, **_geometry(self.separation + self.difference(shift)))
 
     def deformed(self, strain: Float[Array, "3 3"]) -> Self:
-        """After every point x has moved by `strain` x, and the images of a periodic box with it."""
+        """The pairs after every point x has moved by `strain` x, and the images of a periodic box with it."""
         return replace(self, **_geometry(self.separation + matmul(strain, self.separation)))
 
 
@@ -103,7 +103,7 @@ def _geometry(separation: Float[Array, "3 pair"]) -> dict[str, Any]:
 
 
 class AllPairs(Pairs):
-    """Those with i < j."""
+    """Every pair with i < j."""
 
     @property
     def ends(self) -> tuple[Any, Any]:

@@ -24,14 +24,17 @@ _FEW = 64  # spheres, for which every pair is quicker than a tree
 
 @dataclass(frozen=True)
 class CellGrid:
-    """`counts` cells along each of `sides`. The grid repeats, so in open space far spheres may share a cell."""
+    """A grid of `counts` cells along each of `sides`.
+
+    The grid repeats, so in open space far spheres may share a cell.
+    """
 
     sides: tuple[float, ...]
     counts: tuple[int, ...]
 
     @classmethod
     def of(cls, space: Space, n: int, dimensions: int, reach: float) -> "CellGrid":
-        """For a space whose arrays are NumPy's, at any tilt that it may take."""
+        """The grid for a space whose arrays are NumPy's, at any tilt that it may take."""
         sides = np.full(dimensions, reach * n ** (1 / dimensions)) if space.box is None else space.box[:dimensions]
         width = max(reach, (math.prod(sides) / n) ** (1 / dimensions) / 2)
         counts = np.floor(sides / width / space.stretch()[:dimensions]).astype(int)
@@ -74,7 +77,7 @@ class CellGrid:
 
 @cache
 def ends(n: int) -> tuple[Int[np.ndarray, " pair"], Int[np.ndarray, " pair"]]:
-    """Of every pair i < j."""
+    """The numbers i and j of every pair i < j."""
     first, second = np.triu_indices(n, 1)
     return first.astype(np.int32), second.astype(np.int32)
 

@@ -47,7 +47,7 @@ def check_shapes(model: Model, state: State) -> None:
 
 
 class KnownBeads(NamedTuple):
-    """In NumPy's arrays."""
+    """A state's beads, in NumPy's arrays."""
 
     space: Space
     shape: Shape
@@ -55,7 +55,7 @@ class KnownBeads(NamedTuple):
 
 
 def known_beads(model: Model, state: State) -> KnownBeads | None:
-    """None where a transformation hides them."""
+    """The state's beads, or None where a transformation hides them."""
     position = concrete_or_none(state.position)
     orientation = concrete_or_none(state.orientation)
     strain = concrete_or_none(state.strain)
@@ -185,7 +185,7 @@ def reach_rules(model: Model, n: int) -> Iterator[Rule]:
 
 
 def check_rods_cannot_cross(model: Model, n: int) -> None:
-    """Between beads that lie too far apart, another rod could slip through."""
+    """Refuse rods with wide gaps. Between beads that lie too far apart, another rod could slip through."""
     solid = model.shape.count > 1 and n > 1 and model.solver != "dilute"
     if solid and (offsets := concrete_or_none(model.shape.offsets)) is not None:
         spacing = np.max(offsets[..., 1] - offsets[..., 0])

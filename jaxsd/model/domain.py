@@ -121,7 +121,7 @@ class Domain(QuickModule):
 
     @property
     def height(self) -> Any:
-        """Of a layer that is held above a wall; else None."""
+        """The height of a layer that is held above a wall; else None."""
         ceiling, height = self._traced or self._plain
         return ceiling / 2 if height is None and ceiling is not None and self.planar else height
 
@@ -137,7 +137,7 @@ class Domain(QuickModule):
         return self.planar and (height is None or (not self._traced and ceiling == 2 * height))
 
     def known(self) -> "Domain | None":
-        """With plain numbers for its ceiling and its height, or None where a transformation hides them."""
+        """The domain with plain numbers for its ceiling and its height, or None where a transformation hides them."""
         if self._traced is None:
             return self
         if any(level is not None and concrete_or_none(level) is None for level in self._traced):
@@ -145,7 +145,7 @@ class Domain(QuickModule):
         return Domain(self.box, self.planar, self.wall, *map(concrete_or_none, self._traced))
 
     def room_rules(self, radius: Any) -> Iterator[Rule]:
-        """That a bead of this radius fits, and touches no wall."""
+        """The rules that a bead of this radius fits, and touches no wall."""
         ceiling, height = (
             None if level is None else to_numpy_if_concrete(level) for level in (self.ceiling, self.height)
         )
@@ -174,7 +174,7 @@ class Domain(QuickModule):
 
     @property
     def middle(self) -> Float[np.ndarray, "3"]:
-        """Of the box, in a monolayer's plane; or the origin."""
+        """The middle of the box, in a monolayer's plane; or the origin."""
         middle = np.array(self.box or (0, 0, 0)) / 2 * (np.arange(3) < self.dimensions)
         level = self.height if self.ceiling is None or self.planar else self.ceiling / 2
         return middle if level is None else middle * [1, 1, 0] + level * np.array([0, 0, 1])
@@ -185,7 +185,7 @@ class Domain(QuickModule):
 
     @property
     def periodic_axes(self) -> list[int]:
-        """Those along which the space repeats."""
+        """The axes along which the space repeats."""
         return [] if self.box is None else [0, 1] if self.wall else [0, 1, 2]
 
     @property

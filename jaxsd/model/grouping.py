@@ -52,13 +52,13 @@ class Grouping:
         return (np.cumsum(sizes)[:, None] - sizes + np.minimum(np.arange(self.count), sizes - 1)).astype(np.int32)
 
     def repeated(self, values: Any, axis: int = 0) -> Any:
-        """From an axis of bodies to one of beads."""
+        """Each body's value for each of its beads."""
         if self.counts is None:
             return values if self.count == 1 else values.repeat(self.count, axis=axis)
         return namespace(values).take(values, np.nonzero(self.present)[0], axis=axis)
 
     def by_body(self, values: Any, axis: int = 0) -> Any:
-        """From an axis of beads to the two axes (n, count), with zeros in the places that are left."""
+        """The values taken from an axis of beads to the two axes (n, count), with zeros in the places that are left."""
         if self.counts is None:
             return values.reshape(*values.shape[:axis], -1, self.count, *values.shape[axis + 1 :])
         present = self.present.reshape(*self.present.shape, *(values.ndim - axis - 1) * [1])

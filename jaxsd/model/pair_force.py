@@ -68,7 +68,7 @@ def force_across(law: PairForce, gap: Float[Array, " pair"]) -> Float[Array, " p
 
 
 def sampled_forces(law: PairForce) -> Any:
-    """Across its reach. They stay known inside a caller's `jit` if they can."""
+    """A law's forces across its reach. They stay known inside a caller's `jit` if they can."""
     with jax.ensure_compile_time_eval():
         return to_numpy_if_concrete(force_across(law, jnp.asarray(reach_of(law) * SAMPLED_GAPS, float)))
 

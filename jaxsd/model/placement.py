@@ -203,7 +203,7 @@ def _place(key: PRNGKeyArray, space: Periodic, shape: Shape, n: int, dimensions:
 
 
 def _survey(space: Periodic, shape: Shape, grid: CellGrid | None, position: Array, orientation: Array) -> _Survey:
-    """Of the beads."""
+    """A survey of the beads."""
     centres = shape.centres(position, orientation)
     every = np.arange(len(centres), dtype=np.int32)
 

@@ -20,7 +20,7 @@ _ONE_BEAD = Grouping(1)
 
 
 class Shape(QuickModule):
-    """By default a unit sphere. The methods take NumPy and JAX arrays alike."""
+    """A rigid body of beads, and by default a unit sphere. The methods take NumPy and JAX arrays alike."""
 
     __getattribute__ = object.__getattribute__  # as for a space
 
@@ -40,7 +40,7 @@ class Shape(QuickModule):
 
     @property
     def offsets(self) -> Float[Array | np.ndarray, "*#n count"]:
-        """Of the beads along p, in their own radii."""
+        """The places of the beads along p, in their own radii."""
         return np.zeros(1)
 
     @property
@@ -69,15 +69,15 @@ class Shape(QuickModule):
 
     @property
     def half_length(self) -> Any:
-        """From each body's centre to its tip."""
+        """The distance from each body's centre to its tip."""
         return (1 + self.offsets[..., -1]) * self.bead_radius
 
     def solid(self) -> Self:
-        """Without its point tracers."""
+        """The shape without its point tracers."""
         return self
 
     def of_bodies(self, kept: Int[np.ndarray, " kept"], n: int) -> Self:
-        """For these of its `n` bodies, to draw them."""
+        """The shape for these of its `n` bodies, to draw them."""
         shape = jax.tree.map(lambda part: part[kept] if np.shape(part)[:1] == (n,) else part, self)
         if self.grouping.counts is None:
             return shape
@@ -94,16 +94,16 @@ class Shape(QuickModule):
         return (self.grouping.owner(first) == self.grouping.owner(second)) & (first != second)
 
     def radii(self, n: int) -> Any:
-        """Of every bead, or None for 1."""
+        """The radius of every bead, or None for 1."""
         return None if self.size is None else self.grouping.repeated(self.size.reshape(-1).repeat(n // self.size.size))
 
     def arms(self, orientation: Any) -> Any:
-        """From each body's centre to its beads, with the shape (..., n, count, 3)."""
+        """The vectors from each body's centre to its beads, with the shape (..., n, count, 3)."""
         along = orientation if self.size is None else orientation * self.size.reshape(-1, 1)
         return along[..., None, :] * self.offsets.astype(along.dtype)[..., None]
 
     def centres(self, position: Any, orientation: Any) -> Any:
-        """Of every bead, for unit vectors p."""
+        """The centre of every bead, for unit vectors p."""
         if self.count == 1:
             return self.grouping.repeated(position, position.ndim - 2)
         return self.grouping.by_bead(position[..., None, :] + self.arms(orientation), position.ndim - 2)

@@ -32,12 +32,12 @@ class Squirmer(Swimming):
 
     @property  # type: ignore[misc]
     def s0(self) -> Float[Array, "*#n"]:  # type: ignore[override]
-        """At unit radius."""
+        """The stresslet at unit radius."""
         return 2 / 3 * self.b2
 
     @property  # type: ignore[misc]
     def lam(self) -> Float[Array, "*#n"]:  # type: ignore[override]
-        """That of the paper's swimmer with this speed and stresslet: infinite without B₂, but 0 without B₁."""
+        """The λ of the paper's swimmer with this speed and stresslet: infinite without B₂, but 0 without B₁."""
         return jnp.where(self.b2 == 0, jnp.where(self.b1 == 0, 0, jnp.inf), self.b1 / (abs(self.b2) + (self.b2 == 0)))
 
     def propulsion(self, orientation: Float[Array, "n 3"]) -> Propulsion:

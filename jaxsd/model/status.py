@@ -27,7 +27,7 @@ class Status(IntEnum):
     TOO_MANY_STEPS = 10
 
     def cause(self, names: Mapping[str, Any] | None = None) -> str:
-        """`names` are those of `Model.users_parts`."""
+        """What went wrong, in words. `names` are those of `Model.users_parts`."""
         return _CAUSES[self].format(name=(names or {}).get(self.name.lower(), "")).replace("  ", " ")
 
 

@@ -74,7 +74,7 @@ class Swimming(eqx.Module):
 
     @abstractmethod
     def propulsion(self, orientation: Float[Array, "n 3"]) -> Propulsion:
-        """For unit vectors p."""
+        """The drive of swimmers along unit vectors p."""
 
     @property
     def speed(self) -> Float[Array, "*#n"]:

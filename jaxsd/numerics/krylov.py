@@ -23,7 +23,7 @@ class _Iterate(NamedTuple):
 
 
 def solve(product: Callable[[Vector], Vector], vector: Vector, tolerance: float) -> tuple[Vector, Bool[Array, ""]]:
-    """For a positive definite `product`. The solution is NaN where the flag says that the iterations ran out."""
+    """Solve with a positive definite `product`. The solution is NaN where the flag says that the iterations ran out."""
     precision = jnp.finfo(vector.dtype)
     share = max(tolerance, 4 * float(precision.eps))
 

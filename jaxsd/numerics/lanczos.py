@@ -17,7 +17,7 @@ _NODES = np.exp(_SPACING * np.arange(-30, 31))
 
 
 def inverse_root_times(product: Callable[[Vector], Vector], vector: Vector, steps: int) -> Vector:
-    """For a positive definite `product`, whose eigenvalues lie within a few decades of 1."""
+    """M^(−1/2) times the vector, for a positive definite `product`, whose eigenvalues lie within a few decades of 1."""
     size = jnp.linalg.norm(vector)
     dtype = vector.dtype
 
@@ -40,7 +40,7 @@ def inverse_root_times(product: Callable[[Vector], Vector], vector: Vector, step
 def _first_columns(
     diagonal: Float[Array, " step"], coupling: Float[Array, " step"], shifts: Float[np.ndarray, " node"]
 ) -> Float[Array, "step node"]:
-    """Of (T + shift)⁻¹, for the tridiagonal T, by elimination from its last row."""
+    """The first columns of (T + shift)⁻¹, for the tridiagonal T, by elimination from its last row."""
 
     def eliminate(below: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         pivot = row[0] + shifts - row[1] ** 2 / below

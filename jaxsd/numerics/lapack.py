@@ -50,7 +50,10 @@ def _inverse_of_factor(matrix: Square) -> Square:
 
 
 def _eliminated(matrix: Square, columns: Float[Array, "m column"]) -> Float[Array, "m column"]:
-    """With the columns beside the matrix, LAPACK pivots them too. XLA's own loop over the pivots is slow."""
+    """A solve by elimination.
+
+    With the columns beside the matrix, LAPACK pivots them too. XLA's own loop over the pivots is slow.
+    """
     size = len(matrix)
     upper = jax.lax.linalg.lu(jnp.concatenate([matrix, columns], axis=1))[0]
     return jax.lax.linalg.triangular_solve(upper[:, :size], upper[:, size:], left_side=True, lower=False)
@@ -62,7 +65,9 @@ _by_pivoting = _never_batched_on_cpu(jnp.linalg.solve)
 
 
 def _primitive(function: Callable[[Square], Square], change: Callable[[Square, Square, Square], Square]) -> Callable:
-    """`change` is its derivative, from the matrix's change, the result and the matrix.
+    """A JAX primitive of one matrix.
+
+    `change` is its derivative, from the matrix's change, the result and the matrix.
 
     A loop forgets a `custom_jvp` once it has used it, and a `custom_vmap` then has no second derivative.
     """

@@ -92,7 +92,9 @@ def _inverse_by_halves(matrix: Float[Array, "m m"], levels: int) -> Float[Array,
 
 @jax.custom_jvp
 def inverse(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    """By Schur complements: under half the work of going through `inverse_root`, but for mild conditioning only."""
+    """The inverse by Schur complements: under half the work of going through `inverse_root`, but for mild conditioning
+    only.
+    """
     cpu, other = (partial(_inverse_by_halves, levels=levels) for levels in (2, 0))
     return jax.lax.platform_dependent(matrix, cpu=cpu, default=other)
 

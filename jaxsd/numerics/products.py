@@ -29,7 +29,10 @@ def matmul(left: Any, right: Any) -> Any:
 
 
 def cross(left: Float[Array, "... 3"], right: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
-    """For few vectors, as one sum. XLA would copy all that leads up to `jnp.cross` for each component."""
+    """The cross product: for few vectors, as one sum.
+
+    XLA would copy all that leads up to `jnp.cross` for each component.
+    """
     if left.size > _FEW_NUMBERS:
         return jnp.cross(*jax.lax.optimization_barrier((left, right)))
     return jnp.sum(LEVI_CIVITA.astype(left.dtype) * left[..., None, :, None] * right[..., None, None, :], axis=(-2, -1))
@@ -44,7 +47,10 @@ def erfc(x: Any) -> Any:
 
 
 def dot(left: Iterable[Any], right: Iterable[Any]) -> Any:
-    """Over a short first axis, term by term: XLA's reduction is many times slower there. A plain 0 is left out."""
+    """The sum of products over a short first axis, term by term: XLA's reduction is many times slower there.
+
+    A plain 0 is left out.
+    """
     terms = [a * b for a, b in zip(left, right, strict=True) if not (_is_zero(a) or _is_zero(b))]
     return sum(terms[1:], terms[0]) if terms else 0.0
 

@@ -15,7 +15,7 @@ def times(matrix: Float[Array, "row column ..."], vector: Float[Array, "column .
 
 
 def inverse(matrix: Square) -> Square:
-    """Of positive definite matrices, by Schur complements."""
+    """The inverses of positive definite matrices, by Schur complements."""
     if len(matrix) == 1:
         return 1 / matrix
     half = len(matrix) // 2

@@ -66,6 +66,6 @@ def thawed(tree: Tree) -> Tree:
 
 
 def name_of(part: Any) -> str:
-    """Of a user's function or module, for messages."""
+    """The name of a user's function or module, for messages."""
     part = part.value if isinstance(part, Static) else part
     return getattr(part, "__name__", type(part).__name__)

@@ -36,7 +36,7 @@ def to_numpy_if_concrete(value: Any) -> Any:
 
 
 def in_precision(tree: Module) -> Module:
-    """With its floats in the precision that JAX is in."""
+    """The tree with its floats in the precision that JAX is in."""
     dtype = jnp.result_type(float)
 
     def differs(leaf: Array) -> bool:

@@ -31,7 +31,7 @@ class Movie:
     fps: float
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """As .gif or .mp4. A file that exists is replaced only with `overwrite`."""
+        """Write the movie as .gif or .mp4. A file that exists is replaced only with `overwrite`."""
         path = Path(path)
         if path.suffix.lower() not in (".gif", ".mp4"):
             raise InputError(f"The movie {path} must end in .gif or .mp4.")

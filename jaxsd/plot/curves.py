@@ -14,7 +14,9 @@ QUANTITIES = {"g": "g", "alignment": "⟨p₁·p₂⟩"}
 
 
 def mean_square_displacement(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """Over the shorter half of the lags, with guides of slope 2 (ballistic) and 1 (diffusive)."""
+    """Draw the mean square displacement over the shorter half of the lags, with guides of slope 2 (ballistic) and 1
+    (diffusive).
+    """
     ax = axes(ax)
     last = max(1, result.sizes["lag"] // 2)
     shown = result.isel(lag=np.unique(np.geomspace(1, last, 200).round().astype(int)))
@@ -34,7 +36,10 @@ def mean_square_displacement(result: xr.Dataset, ax: Axes | None = None, *, labe
 def velocity_distribution(
     result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None, compare: bool = True
 ) -> Axes:
-    """With `compare`, each component beside swimmers that do not interact and the normal law; else their mean."""
+    """Draw the distribution of velocities.
+
+    With `compare`, each component beside swimmers that do not interact and the normal law; else their mean.
+    """
     ax = axes(ax)
     if compare:
         for axis in result["axis"].values:
@@ -49,7 +54,7 @@ def velocity_distribution(
 
 
 def speed_distribution(result: xr.Dataset, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """From `velocity_distribution`, beside the speeds that normal components would give."""
+    """Draw the speeds from `velocity_distribution`, beside the speeds that normal components would give."""
     ax = axes(ax)
     band(ax, result, "speed_pdf", label or "simulated")
     ax.plot(result["speed"], result["maxwell"], "--", color=GUIDE, linewidth=1, label="Maxwell law")
@@ -73,7 +78,7 @@ def angular_profile(
     shell: int = 0,
     label: str | None = None,
 ) -> Axes:
-    """From `angular_correlation`: one shell against θ."""
+    """Draw, from `angular_correlation`: one shell against θ."""
     ax = axes(ax)
     ring = result.isel(r=shell)
     band(ax, ring, quantity, label or f"{ring['r_low'].item():g} < r ≤ {ring['r_high'].item():g}", marker=".")

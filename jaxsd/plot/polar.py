@@ -24,7 +24,7 @@ def polar_map(
     reach: float | None = None,
     limits: tuple[float, float] | None = None,
 ) -> Axes:
-    """From `angular_correlation`, with sphere 1 swimming to the right. Empty bins are left white.
+    """Draw a map from `angular_correlation`, with sphere 1 swimming to the right. Empty bins are left white.
 
     Args:
         stretch: The magnification of distances past contact. As in the paper, 10 for g and 1 for the alignment.

@@ -39,7 +39,7 @@ _WIDEST_DETAIL = 80.0  # radii across a picture; past it outlines thin, and then
 
 
 class Scene(NamedTuple):
-    """`kind` is each body's place in `KINDS`, and `species` its name in a mixture."""
+    """The bodies of one picture. `kind` is each body's place in `KINDS`, and `species` its name in a mixture."""
 
     domain: Domain
     position: Float[np.ndarray, "n 3"]
@@ -115,7 +115,7 @@ def extent_of(domain: Domain, position: Float[Any, "... 3"], shape: Shape) -> Ex
 
 
 def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut: float | None = None) -> None:
-    """With a `cut`, the beads' sections in the plane at that depth."""
+    """Draw the bodies or, with a `cut`, the beads' sections in the plane at that depth."""
     scene, slab = scene.thinned(cut)
     domain = scene.domain
     shape = scene.shape

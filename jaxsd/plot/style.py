@@ -61,7 +61,7 @@ def as_text(words: object) -> str:
 
 
 def log_scale(ax: Axes, values: Any) -> None:
-    """Along y, if there is anything to show on it."""
+    """Make the scale logarithmic along y, if there is anything to show on it."""
     if (np.asarray(values) > 0).any():
         ax.set_yscale("log")
 

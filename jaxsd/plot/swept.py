@@ -17,7 +17,10 @@ _MOST_LABELS = 12
 
 @checked
 def against_setting(statistics: xr.Dataset, statistic: str, setting: str, ax: Axes | None = None) -> Axes:
-    """From `sweep_statistics`, with error bars. Each combination of the other swept settings is a line."""
+    """Draw a statistic from `sweep_statistics`, with error bars.
+
+    Each combination of the other swept settings is a line.
+    """
     for name, known in ((statistic, statistics["statistic"].values), (setting, statistics["status"].dims)):
         if name not in known:
             raise InputError(f"There is no {name!r} here. Choose from {', '.join(map(str, known))}.")

@@ -24,7 +24,10 @@ from jaxsd.settings.run import OPTIONS, Settings
 
 
 def model_of(settings: Settings, radii: np.ndarray | None = None) -> Model:
-    """`radii` are those of a start, which then take the place of the settings' own."""
+    """The model that settings describe.
+
+    `radii` are those of a start, which then take the place of the settings' own.
+    """
     shape = _shape(settings, radii)
     domain = _domain(settings, shape)
     reach = settings.repulsion_range

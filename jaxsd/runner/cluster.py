@@ -22,7 +22,7 @@ _PATIENCE = 600  # seconds without a worker, after which that is said
 
 @contextmanager
 def cluster_pool(scheduler: Any) -> Iterator[Pool]:
-    """`scheduler` is an address or a `distributed.Client`, which is left open."""
+    """A pool of Dask's workers. `scheduler` is an address or a `distributed.Client`, which is left open."""
     try:
         from distributed import Client
     except ImportError:

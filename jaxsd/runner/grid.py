@@ -27,7 +27,10 @@ MANIFEST = "sweep.json"
 
 
 class SweepGrid:
-    """`values` has every given setting's values, and `swept` names those that were given as lists."""
+    """The points of a sweep.
+
+    `values` has every given setting's values, and `swept` names those that were given as lists.
+    """
 
     def __init__(self, table: Mapping[str, Any]):
         self.values: dict[str, list[Any]] = {}
@@ -68,7 +71,7 @@ class SweepGrid:
         return tuple(len(self.values[name]) for name in self.swept)
 
     def tables(self) -> Iterator[dict[str, Any]]:
-        """Of each point, in the order of `shape`, with the last swept setting changing fastest."""
+        """The settings of each point, in the order of `shape`, with the last swept setting changing fastest."""
         for combination in itertools.product(*self.values.values()):
             yield dict(zip(self.values, map(_plain, combination), strict=True))
 
@@ -84,7 +87,7 @@ class SweepGrid:
         ]
 
     def file_name(self, settings: Settings) -> str:
-        """It follows from the point's settings alone, so it stays when the grid grows."""
+        """A point's file. It follows from the point's settings alone, so it stays when the grid grows."""
         shown = {"phi": settings.area_fraction or settings.volume_fraction, "n": settings.n}
         shown = {name: value for name, value in shown.items() if value is not None}
         shown |= {name: getattr(settings, name) for name in (("lam", "s0") if settings.b1 is None else ("b1", "b2"))}

@@ -109,7 +109,7 @@ class Job:
 
     @cached_property
     def steps(self) -> int:
-        """Of all members."""
+        """The steps of all members."""
         return self.settings.ensemble * (self.schedule.intervals * int(self.schedule.steps) + 1)
 
     @property

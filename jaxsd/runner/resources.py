@@ -30,12 +30,15 @@ def work_of(model: Model, solver: Solver, grouping: Grouping, n: int, summed: bo
 
 
 def frame_bytes(n: int, itemsize: int) -> int:
-    """With the wrapped positions of float32."""
+    """The size of a frame, with the wrapped positions of float32."""
     return (9 if itemsize == 8 else 12) * n * itemsize
 
 
 def check_step_fits(model: Model, n: int) -> None:
-    """It advises only what the model can take, and what would then fit."""
+    """Refuse a step that is too large for the memory.
+
+    It advises only what the model can take, and what would then fit.
+    """
     itemsize = jnp.result_type(float).itemsize
     needed = itemsize * step_work(model, n).numbers
     free = device_memory()

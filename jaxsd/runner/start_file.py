@@ -143,7 +143,7 @@ def with_start(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_start(path: str, digest: str | None = None) -> StartFile:
-    """With `digest`, it must be that start. A run that began from it holds a copy."""
+    """The start in a file. With `digest`, it must be that start. A run that began from it holds a copy."""
     try:
         with open(path, "rb") as file:
             head = file.read(8)

@@ -109,7 +109,7 @@ class RunStore:
             self.checkpoints.remove()
 
     def write_so_far(self) -> None:
-        """After an interruption: the frames that every member has reached, unless the file holds more."""
+        """Write, after an interruption: the frames that every member has reached, unless the file holds more."""
         frames = min((member.frames for member in self.members if not member.failed), default=0)
         if frames > self._stored_frames:
             self._write(frames, None)
@@ -271,7 +271,7 @@ class RunStore:
 
 
 def stored_settings(path: Path) -> Settings | None:
-    """Those of the run that `path` or its checkpoints hold."""
+    """The settings of the run that `path` or its checkpoints hold."""
     if record := _checkpoints_of(path).record():
         return Settings.from_table(record.get("settings", {}))
     return Settings.from_table(recorded(path)) if os.path.exists(path) else None

@@ -43,7 +43,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def option_of(name: str) -> Option:
-    """That of a setting, or of a species' own setting such as "beads.radius"."""
+    """The option of a setting, or of a species' own setting such as "beads.radius"."""
     if "." in name:
         return SPECIES_OPTIONS[name.rpartition(".")[2]]
     check_name(name)
@@ -58,7 +58,7 @@ def is_swept(name: str, value: Any) -> bool:
 
 
 def flattened(table: Mapping[str, Any]) -> dict[str, Any]:
-    """With each list inside a species as a setting of its own, such as "beads.radius"."""
+    """The table with each list inside a species as a setting of its own, such as "beads.radius"."""
     species = table.get("species")
     if not isinstance(species, list | tuple) or not all(isinstance(each, Mapping) for each in species):
         return dict(table)
@@ -97,7 +97,7 @@ def to_repeat(path: Path) -> dict[str, Any]:
 
 
 def settings_in(run: Any, path: Path | str) -> dict[str, Any]:
-    """Those of a dataset. A run from Python has them if options can say what its model was."""
+    """The settings of a dataset. A run from Python has them if options can say what its model was."""
     if "settings" in run.attrs:
         return json.loads(run.attrs["settings"])
     table = {name: np.asarray(value).tolist() for name, value in run.attrs.items() if name in OPTIONS}

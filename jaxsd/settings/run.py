@@ -172,7 +172,7 @@ class Settings:
             self._infer("sample_every", default_sample_every(self.duration))
 
     def with_solver(self, name: str) -> "Settings":
-        """With the solver that "auto" has come to, marked as inferred."""
+        """The settings with the solver that "auto" has come to, marked as inferred."""
         settings = replace(self)
         if self.solver == "auto":
             settings._infer("solver", name)
@@ -183,7 +183,7 @@ class Settings:
         return self.solver == "auto" or "solver" in self.inferred.split()
 
     def continuing(self, stored: "Settings") -> "Settings":
-        """With the solver of the `stored` run, if it was left to auto."""
+        """The settings with the solver of the `stored` run, if it was left to auto."""
         if not self.solver_is_auto or stored.solver not in ("fast", "iterative"):
             return self
         inferred = {*self.inferred.split()} - {"solver"} | ({"solver"} if stored.solver_is_auto else set())
@@ -197,7 +197,7 @@ class Settings:
 
     @property
     def box_height(self) -> float | None:
-        """Of the box that a concentration gives, for unit beads."""
+        """The height of the box that a concentration gives, for unit beads."""
         if self.area_fraction is not None:
             return self.depth or math.sqrt(self.bead_count * math.pi / self.area_fraction)
         return self.volume_fraction and (self.bead_count * 4 * math.pi / 3 / self.volume_fraction) ** (1 / 3)
@@ -241,7 +241,7 @@ class Settings:
         return sum(count * (species.beads or 1) for species, count in self.mixture() if species.radius)
 
     def is_on(self, name: str) -> bool:
-        """For the run, or for any of its species."""
+        """Whether an option is set for the run, or for any of its species."""
         parts = [species for species, _ in self.mixture()] if name in SPECIES_OPTIONS and self.species else [self]
         return any(getattr(part, name) for part in parts)
 

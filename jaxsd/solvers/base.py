@@ -92,7 +92,9 @@ class Solution(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Of one step, roughly: its time on one core, fitted to `jaxsd bench`, and how many numbers it holds at once."""
+    """The cost of one step, roughly: its time on one core, fitted to `jaxsd bench`, and how many numbers it holds at
+    once.
+    """
 
     seconds: float
     numbers: float

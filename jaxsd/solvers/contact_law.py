@@ -18,7 +18,7 @@ _HALVINGS = 26
 def pair_solver(
     repulsion: Repulsion, compliance: OnPairs, size: OnPairs | float
 ) -> Callable[[OnPairs], tuple[OnPairs, OnPairs]]:
-    """From z to the force f and the stiffness −F′. `size` is each pair's mean radius."""
+    """The function from z to the force f and the stiffness −F′. `size` is each pair's mean radius."""
     if not has_usual_law(repulsion):
         return partial(_by_bisection, lambda gap: force_across(repulsion, gap / size), compliance)
     decay = repulsion.decay / size
@@ -34,7 +34,10 @@ def pair_solver(
 def _by_bisection(
     law: Callable[[OnPairs], OnPairs], compliance: OnPairs, unforced_gap: OnPairs
 ) -> tuple[OnPairs, OnPairs]:
-    """For any law that falls with the gap. A last step of Newton's method carries the derivatives."""
+    """The force and the stiffness for any law that falls with the gap.
+
+    A last step of Newton's method carries the derivatives.
+    """
 
     def halve(ends: tuple[OnPairs, OnPairs], _: None) -> tuple[tuple[OnPairs, OnPairs], None]:
         middle = jnp.sqrt(ends[0] * ends[1])

@@ -31,7 +31,9 @@ Each = Float[Array, "*#n"]
 
 
 class Lone(NamedTuple):
-    """Of bodies whose beads have unit radius. A stresslet is the S₀ of S₀(pp − I/3), and is the whole body's.
+    """The lone motion of bodies whose beads have unit radius.
+
+    A stresslet is the S₀ of S₀(pp − I/3), and is the whole body's.
 
     Attributes:
         speed, stresslet: For a unit propulsion along p, and for a unit S₀.
@@ -71,7 +73,7 @@ class _Line(Shape):
 
 
 def lone_bodies(model: Model, modes: Modes = ALL_MODES) -> Lone:
-    """For a model without tracers. In a monolayer's `modes` nothing turns about p."""
+    """What the bodies do alone, for a model without tracers. In a monolayer's `modes` nothing turns about p."""
     shape = model.shape
     swimmer = model.swimmer
     weights = jnp.ones(shape.count) if shape.weights is None else shape.weights
@@ -159,7 +161,7 @@ def with_lone_bodies(system: System) -> System:
 
 
 def lone_speed(model: Model, n: int, lone: Lone | None = None) -> Each:
-    """Along p, for a model without tracers."""
+    """Each body's speed along p, for a model without tracers."""
     swimmer = model.swimmer
     shape = model.shape
     if shape.count > 1:

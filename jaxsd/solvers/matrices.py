@@ -47,7 +47,7 @@ class Matrices(NamedTuple):
 
 
 def matrices(system: System, space: Space, pairs: Any, beads: RigidBeads, drive: Drive | None = None) -> Matrices:
-    """Without a `drive`, those of passive beads in still fluid."""
+    """The beads' matrices. Without a `drive`, those of passive beads in still fluid."""
     modes = system.modes
     model = system.model
     products = order_products(modes, pairs.spheres.direction[: modes.dimensions])

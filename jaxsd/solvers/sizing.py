@@ -99,7 +99,7 @@ def solver_rules(model: Model, solver: Solver) -> Iterator[Rule]:
 
 
 def _ranges(model: Model) -> float:
-    """Of the repulsion, past which it is negligible."""
+    """The number of ranges of the repulsion, past which it is negligible."""
     return 2 - math.log(model.tolerance)
 
 

@@ -89,7 +89,10 @@ def _choices(grid: TitledRows, naming: Naming) -> Iterator[str]:
 
 
 def _fits(roles: list[str], grid: TitledRows) -> bool:
-    """It leaves no column of numbers unread, and takes none that counts for a position."""
+    """Whether a naming fits the columns.
+
+    It leaves no column of numbers unread, and takes none that counts for a position.
+    """
     numeric = [
         c.place for c in grid.columns if pd.to_numeric(grid.cells[c.place], errors="coerce").notna().mean() > 0.1
     ]
@@ -104,7 +107,7 @@ def _fits(roles: list[str], grid: TitledRows) -> bool:
 
 
 def _counts(cells: pd.Series) -> bool:
-    """As a clock or a track's number does: nearly all its changes are the same."""
+    """Whether a column counts, as a clock or a track's number does: nearly all its changes are the same."""
     changes = pd.to_numeric(cells, errors="coerce").diff().dropna().round(9)
     return bool(len(changes)) and changes.value_counts().iloc[0] > 0.75 * len(changes)
 

@@ -30,7 +30,8 @@ def marked_as_lost(
 
 
 def without_jumps(tracks: Tracks) -> Tracks:
-    """Without the lone steps that are wildly longer than those of their track, and longer than any cell takes.
+    """The tracks without the lone steps that are wildly longer than those of their track, and longer than any cell
+    takes.
 
     A cell that rests and then swims off takes several long steps in a row, and keeps them.
     """

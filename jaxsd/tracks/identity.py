@@ -44,7 +44,9 @@ def track_numbers(table: Table) -> Int[np.ndarray, " row"]:
 def movie_numbers(
     table: Table, track: Int[np.ndarray, " row"], ticks: Float[np.ndarray, " row"]
 ) -> Int[np.ndarray, " row"]:
-    """From columns such as "movie" or "well", or from blocks of rows that each number their tracks afresh."""
+    """Each row's movie, from columns such as "movie" or "well", or from blocks of rows that each number their tracks
+    afresh.
+    """
     # A file name for each image names no movie: it would leave no two points on a track.
     columns = [column for column in table.movies if _count(track, _labels(table, column)) <= len(track) / 2]
     labels = [_labels(table, column) for column in columns]

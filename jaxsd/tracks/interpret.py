@@ -23,7 +23,10 @@ def interpreted(
     dimensions: int | None = None,
     count: int | None = None,
 ) -> Tracks | Velocities:
-    """`content` is a grid with the naming that is left to apply to it, or the text of an XML file."""
+    """The points in a file's content.
+
+    `content` is a grid with the naming that is left to apply to it, or the text of an XML file.
+    """
     calibration = dataclasses.replace(calibration, notes=[])
     if isinstance(content, str):
         return without_jumps(tracks_of_xml(content, calibration))

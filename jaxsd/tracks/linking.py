@@ -72,7 +72,10 @@ def in_units(
     lengths: list[str | None],
     interval: float | None,
 ) -> tuple[Float[np.ndarray, "point axis"], float]:
-    """In µm, without a z that never changes; and the frame interval. One message asks for all that is missing."""
+    """The positions in µm, without a z that never changes; and the frame interval.
+
+    One message asks for all that is missing.
+    """
     problems = []
     deep = position.shape[1] == 3 and np.ptp(position[:, 2]) > 0
     try:

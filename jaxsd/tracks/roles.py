@@ -84,7 +84,10 @@ def _refuse_steps(columns: list[Column]) -> None:
 
 
 def _imaris_parent(grid: TitledRows, tracks: list[Column]) -> list[Column]:
-    """In Imaris ID is the spot, and Parent its track. In btrack ID is the track, and parent its mother."""
+    """Whether Parent is the track.
+
+    In Imaris ID is the spot, and Parent its track. In btrack ID is the track, and parent its mother.
+    """
     parent = [column for column in grid.columns if split_title(column.title)[0] == "parent"]
     return parent if parent and grid.cells[tracks[0].place].dropna().is_unique else tracks
 

@@ -19,8 +19,11 @@ Rows = Sequence[Sequence[str]]
 
 
 class Sheet(NamedTuple):
-    """`head` has the first rows as text. `body` gives every row from one on, blank ones too, and whether commas mark
-    decimals."""
+    """A table as it was found.
+
+    `head` has the first rows as text. `body` gives every row from one on, blank ones too, and whether commas mark
+    decimals.
+    """
 
     head: Rows
     body: Callable[[int], tuple[pd.DataFrame, bool]]

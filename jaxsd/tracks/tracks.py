@@ -36,7 +36,7 @@ class Tracks:
     def in_order(
         cls, track: np.ndarray, frame: np.ndarray, position: np.ndarray, frame_interval: float, notes: tuple[str, ...]
     ) -> "Tracks":
-        """From points that are sorted by track, and by frame within each."""
+        """Tracks from points that are sorted by track, and by frame within each."""
         earlier = np.flatnonzero(track[1:] == track[:-1])
         return cls(track, frame, position, np.stack([earlier, earlier + 1], axis=1), frame_interval, notes)
 
@@ -47,7 +47,7 @@ class Tracks:
 
     @property
     def velocity(self) -> Float[np.ndarray, "step axis"]:
-        """Of each step, in µm/s."""
+        """The velocity of each step, in µm/s."""
         return np.diff(self.position[self.steps], axis=1)[:, 0] / self.frame_interval
 
     def summary(self) -> dict[str, float | int | None]:
@@ -74,7 +74,10 @@ class Tracks:
         return np.stack(points[::-1], axis=1)[points[-1] >= 0]
 
     def without_drift(self) -> "Tracks":
-        """Less the mean velocity of all steps. One drift serves for all frames, since a frame's own mean is noise."""
+        """The tracks less the mean velocity of all steps.
+
+        One drift serves for all frames, since a frame's own mean is noise.
+        """
         drift = self.velocity.mean(axis=0)
         moved = self.position - drift * self.frame_interval * (self.frame - self.frame.min())[:, None]
         note = f"Removed a drift of ({', '.join(f'{part:.3g}' for part in drift)}) µm/s."

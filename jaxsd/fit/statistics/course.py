@@ -26,7 +26,10 @@ ASSUMED_COUNT = 500
 
 
 class Statistic(NamedTuple):
-    """`frames` are those of a window's points, and `weight` is that of each feature in the fit."""
+    """One histogram or mean of the tracks.
+
+    `frames` are those of a window's points, and `weight` is that of each feature in the fit.
+    """
 
     quantity: str
     frames: tuple[int, ...]
@@ -93,7 +96,10 @@ class TrackStatistics:
 
     @property
     def steadiness(self) -> Float[np.ndarray, " feature"]:
-        """At most 1. The narrower a bin, as those of small turns are, the noisier the derivative of its share."""
+        """A weight for each feature, of at most 1.
+
+        The narrower a bin, as those of small turns are, the noisier the derivative of its share.
+        """
         low, high = self.scales[:2]
         widths = np.sqrt(np.minimum((high - low) / high.mean(axis=1, keepdims=True), 1))
         return self._by_feature(lambda index, probe: widths[index] if probe.quantity in ("turn", "change") else 1.0)
@@ -165,7 +171,7 @@ def simulated_features(
     scales: Scales,
     newest: int | None = None,
 ) -> Float[Array, " feature"]:
-    """Of paths that each stand for a track whose length has the normal score `stay`.
+    """The features of paths that each stand for a track whose length has the normal score `stay`.
 
     `height` is in depths of the layer that is in focus. A window counts by its chance to stay in that layer. Windows
     are those that end in the `newest` frames, or else a few from all along the path.

@@ -34,7 +34,10 @@ _MEMORY = 4  # strides, after which an encounter is over
 
 
 class Design(NamedTuple):
-    """Of each window, along and across its heading. The `weight` falls to 0 as a cell touches another."""
+    """The predictors of each window, along and across its heading.
+
+    The `weight` falls to 0 as a cell touches another.
+    """
 
     regressors: Float[Any, "window 2 regressor"]
     change: Float[Any, "window 2"]
@@ -42,7 +45,10 @@ class Design(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """`outliers` and `leverage` are the sizes of a residual and of a prediction at which a window counts less."""
+    """A robust fit of changes of course to the neighbours' flow.
+
+    `outliers` and `leverage` are the sizes of a residual and of a prediction at which a window counts less.
+    """
 
     coefficients: Float[Any, "2 regressor"]
     outliers: Float[Any, "2"]
@@ -91,7 +97,7 @@ class NeighbourResponse(NamedTuple):
 
     @property
     def shares(self) -> Float[np.ndarray, " 2*band"]:
-        """Of each slope in their mean."""
+        """The share of each slope in their mean."""
         return self.errors.ravel() ** -2 / max(np.sum(self.errors**-2), 1e-300)
 
     @property
@@ -177,7 +183,10 @@ def design_of(
     arms = (offsets / max(np.mean(offsets**2), 1e-9))[:, None]
 
     def effect(radial: Any, lengthwise: Any, twist: Any) -> Any:
-        """Of a flow radial × n + lengthwise × p. A rod turns with the flow at its beads, and a sphere with `twist`."""
+        """The effect of a flow radial × n + lengthwise × p.
+
+        A rod turns with the flow at its beads, and a sphere with `twist`.
+        """
         along = radial * n_ahead + lengthwise * p_ahead
         across = radial * n_left + lengthwise * p_left
         turn = arms * across if geometry.length else twist * (n_ahead * p_left - n_left * p_ahead)
@@ -195,7 +204,7 @@ def design_of(
 def design_in_box(
     seen: Float[Any, "frame cell axis"], stride: int, side: float, in_focus: Float[Any, "frame cell"], *setting: Any
 ) -> Design:
-    """Of every window of a movie of a periodic box. `setting` has the last arguments of `design_of`."""
+    """The design of every window of a movie of a periodic box. `setting` has the last arguments of `design_of`."""
     xp = namespace(seen)
     frames = len(seen) - 2 * stride
     cells, axes = seen.shape[1:]
@@ -250,7 +259,7 @@ class Encounters(NamedTuple):
         return cls(path, block, distance, others)
 
     def neighbours(self, within: float = np.inf) -> float:
-        """Of the mean window."""
+        """The neighbours of the mean window."""
         return float(np.sum(self.distance < within) / max(len(self.path), 1))
 
     def response(self, geometry: Geometry, table: PairTable, reach: float) -> NeighbourResponse:

@@ -27,7 +27,10 @@ _PLAIN, _HEIGHT, _SIZE = range(3)  # what multiplies a term at each end: 1, the 
 def coupling(
     direct: Gradients | None, mirrored: Gradients, receiver: SphereByWall, source: SphereByWall
 ) -> Float[Array, "11 11 pair"]:
-    """From the gradients at x − y and at x − y*. Without the first, that of the image alone."""
+    """The coupling over a wall, from the gradients at x − y and at x − y*.
+
+    Without the first, that of the image alone.
+    """
     xp = namespace(mirrored)
     gradients = [mirrored] if direct is None else [direct, mirrored]
     coefficients, used = _coefficients(len(gradients), receiver.radius is None, source.radius is None)

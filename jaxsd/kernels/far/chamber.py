@@ -30,7 +30,10 @@ _AT_ONCE = 16_384  # waves times spheres
 
 
 class Chamber(Walled):
-    """`series` is `liron_mochon`'s. `waves` counts those along x, and is 0 in a wide box or without one."""
+    """The far field between two walls.
+
+    `series` is `liron_mochon`'s. `waves` counts those along x, and is 0 in a wide box or without one.
+    """
 
     series: Float[Array | np.ndarray, "value term"]
     waves: int = eqx.field(static=True)
@@ -51,7 +54,7 @@ class Chamber(Walled):
     def coupling(
         self, space: Space, separation: Float[Array, "3 pair"], receiver: SphereByWall, source: SphereByWall
     ) -> Coupling:
-        """In a narrow box, the receivers have one height."""
+        """The blocks between receivers and sources. In a narrow box, the receivers have one height."""
         xp = namespace(separation)
         ceiling = space.ceiling
         if self.aspect is not None and not self.waves:
@@ -87,7 +90,7 @@ class Chamber(Walled):
     def _waves(
         self, space: Space, here: Array, receiver: SphereByWall, there: Array, source: SphereByWall
     ) -> Float[Array, "11 i 11 j"]:
-        """Between all receivers and all sources, at the places `here` and `there` along the walls."""
+        """The sum over waves between all receivers and all sources, at the places `here` and `there` along the walls."""
         xp = namespace(here)
         ceiling = space.ceiling
         dtype = here.dtype
@@ -130,7 +133,7 @@ def _wave_numbers(aspect: float, most: int) -> Float[np.ndarray, "2 wave"]:
 
 
 def _in_shares(numbers: Float[np.ndarray, "2 wave"], at_once: float) -> Float[np.ndarray, "share 3 wave"]:
-    """In equal shares. A last row is 0 for the waves that only fill a share."""
+    """The waves, in equal shares. A last row is 0 for the waves that only fill a share."""
     shares, size = equal_batches(numbers.shape[1], at_once)
     filled = np.pad(numbers, ((0, 0), (0, shares * size - numbers.shape[1])), constant_values=1)
     return np.vstack([filled, np.arange(shares * size) < numbers.shape[1]]).reshape(3, shares, -1).swapaxes(0, 1)

@@ -46,7 +46,7 @@ class EwaldPlan:
 
     @property
     def cutoff(self) -> float:
-        """In units of the first side. The mean side keeps both sums short."""
+        """The cutoff, in units of the first side. The mean side keeps both sums short."""
         mean_side = math.prod(self.aspect) ** (1 / 3)
         return self.cutoff_scale * (min(mean_side, math.sqrt(self.aspect[1])) if self.planar else mean_side)
 

@@ -18,7 +18,10 @@ from jaxsd.numerics.products import einsum, matmul
 
 
 class Blocks(NamedTuple):
-    """As `AllPairs.matrix` takes them. `own` is beyond a lone sphere's block, and `images` is its periodic part."""
+    """A mobility's blocks, as `AllPairs.matrix` takes them.
+
+    `own` is beyond a lone sphere's block, and `images` is its periodic part.
+    """
 
     between: Float[Array, "entry pair"]
     back: Float[Array, "entry pair"] | None
@@ -27,7 +30,10 @@ class Blocks(NamedTuple):
 
 
 class FarField(eqx.Module):
-    """Its arrays are leaves, so that boxes which differ only in size share one compilation."""
+    """The far field of one geometry.
+
+    Its arrays are leaves, so that boxes which differ only in size share one compilation.
+    """
 
     @property
     def summed(self) -> bool:
@@ -39,7 +45,7 @@ class FarField(eqx.Module):
         return modes
 
     def without_box(self) -> "FarField":
-        """Of a space with walls."""
+        """The field of the same walls in open space."""
         raise NotImplementedError
 
     def mean_flow(self, space: Space, beads: RigidBeads, pairs: Any) -> MeanFlow | None:
@@ -48,7 +54,7 @@ class FarField(eqx.Module):
 
     @abstractmethod
     def blocks(self, space: Space, beads: RigidBeads, pairs: Any, products: Products) -> Blocks:
-        """Of the mobility."""
+        """The blocks of the mobility."""
 
     @abstractmethod
     def potential_flow(
@@ -66,7 +72,10 @@ class FarField(eqx.Module):
         moments: Moments,
         sources: Any,
     ) -> Float[Array, "3"]:
-        """At a point of this `height`, `offset` from each bead. All 11 modes are given, and `sources` may be None."""
+        """The velocity at a point of this `height`, `offset` from each bead.
+
+        All 11 modes are given, and `sources` may be None.
+        """
 
     def flow_among(
         self,

@@ -36,7 +36,7 @@ class ImageTable(eqx.Module):
     terms: tuple[int, ...] = eqx.field(static=True)
 
     def between(self, modes: Modes, scaled: Float[Array, "axis pair"]) -> Float[Array, "entry pair"]:
-        """The images' blocks, for separations in units of half a side."""
+        """The images' blocks, for images' blocks, for separations in units of half a side."""
         series = [chebyshev(2 * x**2 - 1, count) for x, count in zip(scaled, self.terms, strict=True)]
         features = reduce(lambda a, b: (a[:, None] * b).reshape(len(a) * len(b), -1), series)
         return matmul(self.coefficients, features) * _odd_factor(modes, scaled)
@@ -59,7 +59,7 @@ def image_table(box: Sequence[float], planar: bool, faxen_order: FaxenOrder = "s
 
 
 def fitted_images(modes: Modes, sides: Float[np.ndarray, "2"], of_images: Callable[[np.ndarray], Any]) -> ImageTable:
-    """For a space that repeats along x and y alone."""
+    """A table of the images, for a space that repeats along x and y alone."""
     terms = _terms((*sides.tolist(), math.inf), 2)
     return ImageTable(_fitted(modes, sides, terms, of_images), of_images(np.zeros((2, 1)))[..., 0], terms)
 
@@ -112,7 +112,7 @@ def tilt_table(box: Sequence[float], faxen_order: FaxenOrder = "sphere") -> Tilt
 
 
 def _degrees(terms: tuple[int, int]) -> list[tuple[np.ndarray, np.ndarray]]:
-    """In x and y, of the even terms and of the odd. Those that are high in both are negligible."""
+    """The degrees in x and y, of the even terms and of the odd. Those that are high in both are negligible."""
     b, a = np.indices(terms[::-1]).reshape(2, -1)
     kept = np.hypot(a / terms[0], b / terms[1]) < 1.05
     return [(a[own], b[own]) for own in (kept & ((a + b) % 2 == odd) for odd in (0, 1))]
@@ -136,7 +136,7 @@ def _series(values: Float[np.ndarray, "entry ..."], angles: list[np.ndarray]) ->
 
 
 def _terms(aspect: tuple[float, ...], dimensions: int) -> tuple[int, ...]:
-    """Along each axis, convergence is set by how close an image can pass at the side."""
+    """The number of terms. Along each axis, convergence is set by how close an image can pass at the side."""
     clearance = [side / 2 if axis < dimensions else side for axis, side in enumerate(aspect)]
     rates = (math.asinh(min(clearance) / clearance[axis]) for axis in range(dimensions))
     return tuple(math.ceil(_DECAY / (2 * rate)) for rate in rates)

@@ -36,7 +36,9 @@ class Wall(NamedTuple):
 
 
 class Space(QuickModule):
-    """`box` has the sides, or is None. `strain` is the tilt, or None for a space that cannot tilt.
+    """The geometry of the fluid.
+
+    `box` has the sides, or is None. `strain` is the tilt, or None for a space that cannot tilt.
 
     A space with walls may have a `ceiling`, and a `height` at which the bodies are held.
     """
@@ -52,7 +54,7 @@ class Space(QuickModule):
 
     @abstractmethod
     def offset(self, cells: Any) -> Any:
-        """From a wrapped position to the true one."""
+        """The vector from a wrapped position to the true one."""
 
     @abstractmethod
     def wrap(self, wrapped: Vectors, cells: Cells) -> tuple[Self, Any, Any]:
@@ -60,7 +62,7 @@ class Space(QuickModule):
 
     @abstractmethod
     def separations(self, wrapped: Vectors, cells: Cells, difference: Callable[[Any], Any]) -> Any:
-        """Between nearest images, for the pairs whose `difference` of values on spheres is given."""
+        """The vectors between nearest images, for the pairs whose `difference` of values on spheres is given."""
 
     @abstractmethod
     def in_flow(self, wrapped: Vectors, cells: Cells) -> Any:
@@ -81,7 +83,7 @@ class Space(QuickModule):
 
     @property
     def walls_in_reach(self) -> tuple[Wall, ...]:
-        """Those that bodies can move towards."""
+        """The walls that bodies can move towards."""
         return self.walls if self.height is None else ()
 
     @property

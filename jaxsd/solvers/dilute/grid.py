@@ -28,7 +28,7 @@ _MOST_TILES = 32  # along each axis
 
 
 class Grid(NamedTuple):
-    """`width` is in radii."""
+    """A periodic grid. `width` is in radii."""
 
     points: tuple[int, ...]
     width: float
@@ -105,7 +105,7 @@ def _readers(wave: list[Array]) -> list[list[Any]]:
 
 
 def _padded(field: Field) -> Field:
-    """With its own start, so that no stencil wraps round."""
+    """The field with its own start, so that no stencil wraps round."""
     return jnp.pad(field, [*3 * [(0, _POINTS - 1)], (0, 0)], mode="wrap")
 
 

@@ -88,12 +88,17 @@ def _of_walls(pairs: WalledPairs, beads: RigidBeads, near_field: bool) -> tuple[
 
 
 def _by_parity(values: Float[Array, "2 pair"], kind: int, order: int) -> Float[Array, "2 pair"]:
-    """Between projections of two spheres' sum and difference on one line, and the parities, which have a line each."""
+    """The map between projections of two spheres' sum and difference on one line, and the parities, which have a line
+    each.
+    """
     return values[:: TURNED[order][kind]]
 
 
 class Lubrication(NamedTuple):
-    """`resistance` is the near field's. `mobility` is a lone pair's far field, with its `induced` stresslets."""
+    """The close pairs' blocks.
+
+    `resistance` is the near field's. `mobility` is a lone pair's far field, with its `induced` stresslets.
+    """
 
     beads: RigidBeads
     pairs: Any
@@ -129,7 +134,7 @@ class Lubrication(NamedTuple):
         return self.beads.modes
 
     def read(self, values: Moments) -> Channels:
-        """From the spheres' modes to the pairs' channels."""
+        """The pairs' channels, from the spheres' modes."""
         first, second = self.pairs.at_ends(values)
         both = jax.lax.optimization_barrier(_HALF * jnp.stack([first + second, first - second], axis=1))
         along, across = project(self.modes, self.pairs.direction, list(both))

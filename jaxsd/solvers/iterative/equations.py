@@ -115,7 +115,7 @@ class Equations(NamedTuple):
         return beads.K_transpose((scale * far.reshape(shape) + self.near.random_loads(near_key))[: beads.modes.rigid])
 
     def solved(self, external_load: Rigid, push: OnPairs, springs: OnPairs) -> Root:
-        """With the contact forces `push` − `springs` × the rate of parting."""
+        """The root for the contact forces `push` − `springs` × the rate of parting."""
         near = self.near
         rigidity = Rigidity(self.near.beads)
         rigid = len(external_load)
@@ -180,7 +180,10 @@ class Equations(NamedTuple):
 
 @dataclass(frozen=True)
 class NetworkOperator(Operator):
-    """It is as exact as its `root` at the root's contact forces, and follows the network from there."""
+    """The matrix-free operator.
+
+    It is as exact as its `root` at the root's contact forces, and follows the network from there.
+    """
 
     equations: Equations
     load: Rigid

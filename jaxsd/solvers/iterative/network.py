@@ -20,7 +20,7 @@ from jaxsd.solvers.operator import ContactCompliance
 
 
 class Network(NamedTuple):
-    """`loose` is how fast a unit force parts each pair, without the dashpots."""
+    """Beads and dashpots. `loose` is how fast a unit force parts each pair, without the dashpots."""
 
     pairs: Pairs
     beads: RigidBeads
@@ -45,11 +45,11 @@ class Network(NamedTuple):
         return self.beads.free_draining_velocity(self.beads.from_forces(on_beads))
 
     def _parted(self, force: OnPairs) -> OnPairs:
-        """By the other pairs' forces."""
+        """How fast each pair is parted by the other pairs' forces."""
         return self.parting(self.beads.K(self._pushed(force))) - self.loose * force
 
     def velocity(self, force: OnPairs) -> Rigid:
-        """Under forces along the pairs."""
+        """The bodies' velocity under forces along the pairs."""
         return self._pushed(self._net(force, self.dashpot))
 
     def _net(self, force: OnPairs, resistance: OnPairs) -> OnPairs:

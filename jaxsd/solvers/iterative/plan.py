@@ -37,7 +37,7 @@ class SystemSize(NamedTuple):
 
 
 def plan(space: Space, modes: Modes, size: SystemSize, tolerance: float, reach: float, widest_gap: float) -> Iterative:
-    """For a space whose arrays are NumPy's. `widest_gap` is the reach of a pair force."""
+    """The solver for a space whose arrays are NumPy's. `widest_gap` is the reach of a pair force."""
     axes = modes.dimensions
     beads = size.beads
     fraction = size.fraction or OPEN_FRACTION
@@ -67,7 +67,7 @@ def plan(space: Space, modes: Modes, size: SystemSize, tolerance: float, reach: 
 
 
 def fitted(solver: Iterative, space: Space, centres: Float[np.ndarray, "n 3"], radii: np.ndarray | None) -> Iterative:
-    """With room for the pairs of these beads."""
+    """The solver with room for the pairs of these beads."""
     n = len(centres)
     search = solver.search
     first, second, separation = close_pairs(space, centres, 1.001 * search.wider_reach)

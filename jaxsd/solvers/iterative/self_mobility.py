@@ -52,7 +52,7 @@ class Clusters(NamedTuple):
 
 
 class _Cluster(NamedTuple):
-    """Its first body is the one in question, and lies at the origin."""
+    """A body among its neighbours. Its first body is the one in question, and lies at the origin."""
 
     place: Float[Array, "neighbour 3"]
     radius: Float[Array, "body count"] | None

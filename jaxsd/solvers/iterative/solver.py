@@ -32,7 +32,10 @@ _COST_OF_RODS = 4  # chains of beads take more iterations
 
 @dataclass(frozen=True)
 class Iterative(Stokesian):
-    """`search` has the lists' lengths for a `room` of 1. `clusters` are those of the self mobility."""
+    """The matrix-free solver.
+
+    `search` has the lists' lengths for a `room` of 1. `clusters` are those of the self mobility.
+    """
 
     tolerance: float
     far: FarProduct

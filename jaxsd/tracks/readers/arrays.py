@@ -99,7 +99,10 @@ def _of_vectors(variables: Mapping[str, Any], naming: Naming) -> TitledRows | No
 
 
 def _with_axes(fields: Mapping[str, Any]) -> Mapping[str, Any]:
-    """With a matrix of positions as the vectors x, y and z. yupi's `axes` has a row for each, and gives a `dt`."""
+    """The variables, with a matrix of positions as the vectors x, y and z.
+
+    yupi's `axes` has a row for each, and gives a `dt`.
+    """
     matrices = [
         name for name, value in fields.items() if re.fullmatch(_POSITIONS, name.lower()) and np.ndim(value) == 2
     ]

@@ -47,7 +47,7 @@ def _is_one_column(lines: list[str], naming: Naming) -> bool:
 
 
 def _separator(lines: list[str]) -> str:
-    """That of the table's commonest rows and of the line above them. Aligned columns have no even one."""
+    """The separator of the table's commonest rows and of the line above them. Aligned columns have no even one."""
     lines = [re.sub(r'"[^"]*"', "0", line).replace("'", "") for line in lines]
     counts = [len(re.findall(r"\d+", line)) for line in lines]
     commonest = max(filter(None, counts), key=lambda count: (counts.count(count), count), default=0)
@@ -113,7 +113,10 @@ def _body(lines: list[str], head: Rows, separator: str, first: int) -> tuple[pd.
 
 
 def _has_decimal_commas(rows: Rows) -> bool:
-    """Only where the first rows leave no doubt. Other commas are looked at column by column."""
+    """Whether commas mark decimals, which is said only where the first rows leave no doubt.
+
+    Other commas are looked at column by column.
+    """
     cells = [cell.strip() for row in rows for cell in row if is_number(cell)]
     decimal_points = any("." in cell and not re.fullmatch(THOUSANDS_POINTS, cell) for cell in cells)
     return not decimal_points and bool(re.search(r"\d,(\d{1,2}|\d{4,})\b|\b0,\d", " ".join(cells)))

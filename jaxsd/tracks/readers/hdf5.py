@@ -16,7 +16,7 @@ _EXPORT = "Export the table as CSV."
 
 
 def variables_of_hdf5(raw: bytes, check_size: Callable[[int], None]) -> dict[str, Any]:
-    """By their paths in the file. `check_size` gets the bytes that they would take."""
+    """A file's arrays, by their paths in the file. `check_size` gets the bytes that they would take."""
     with h5py.File(io.BytesIO(raw)) as file:
         items: dict[str, Any] = {}
         file.visititems(items.__setitem__)

@@ -26,7 +26,7 @@ def variables_of_json(text: str) -> dict[str, Any]:
 
 
 def _converted(value: Any) -> Any:
-    """With lists of numbers as arrays, and tables as DataFrames."""
+    """The content with lists of numbers as arrays, and tables as DataFrames."""
     if isinstance(value, list):
         return _of_list(value)
     if not isinstance(value, dict):

@@ -32,7 +32,10 @@ def grid_of_mtrackj(text: str) -> TitledRows:
 
 
 def grid_of_mtrack2(text: str) -> TitledRows:
-    """Under "Tracks m to n" each line is a frame, and x, y and a flag for each. A table of their lengths may follow."""
+    """MTrack2's listing.
+
+    Under "Tracks m to n" each line is a frame, and x, y and a flag for each. A table of their lengths may follow.
+    """
     rows = []
     first = None
     for line in text.split("\n"):
@@ -47,7 +50,10 @@ def grid_of_mtrack2(text: str) -> TitledRows:
 
 
 def grid_of_mosaic(text: str) -> TitledRows:
-    """Under "%% Trajectory n" each line is a frame, x, y and moments, with z before those if the legend says so."""
+    """MOSAIC's listing.
+
+    Under "%% Trajectory n" each line is a frame, x, y and moments, with z before those if the legend says so.
+    """
     titles = ["track", "frame", "x (px)", "y (px)"] + (["z (px)"] if re.search(r"column: z.coordinate", text) else [])
     rows = []
     track = 0

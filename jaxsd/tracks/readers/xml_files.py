@@ -84,7 +84,7 @@ def _finish(
     time_unit: str | None,
     calibration: Calibration,
 ) -> Tracks:
-    """`values` has the track, frame, x, y and z of each point."""
+    """The tracks of a file's points. `values` has the track, frame, x, y and z of each point."""
     if not edges:
         raise InputError("It has no tracks. Run the tracker, and save again.")
     table = np.array(values)
