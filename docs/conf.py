@@ -18,7 +18,7 @@ include_patterns = [
     "CHANGELOG.md",
     "CONTRIBUTING.md",
     "docs/*.md",
-    "experiments/README.md",
+    "docs/gallery/*.md",
     "notebooks/*.ipynb",
 ]
 html_theme, html_title, html_show_copyright, html_math_renderer = "furo", "jaxsd", False, "mathml"
@@ -28,29 +28,12 @@ nb_execution_in_temp, nb_output_stderr = True, "remove"
 default_role, autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "code", "none", "bysource", True
 
 CONTENTS = {
-    "Guide": [
-        "api",
-        "extensions",
-        "bodies",
-        "chambers",
-        "own_physics",
-        "sweeps",
-        "large",
-        "dilute",
-        "fitting",
-        "tracks",
+    "Manual": [
+        *("api", "choosing", "extensions", "bodies", "chambers", "own_physics"),
+        *("sweeps", "dilute", "tracks", "fitting", "model", "performance"),
     ],
     "Lessons": ["../notebooks/?_*", "../notebooks/??_*"],
-    "Background": [
-        "model",
-        "paper",
-        "studies",
-        "swimmers",
-        "microscope",
-        "measured",
-        "performance",
-        "../experiments/README",
-    ],
+    "Gallery": ["gallery/README", "gallery/[a-z]*"],
     "Reference": ["options", "reference", "../CHANGELOG", "../CONTRIBUTING"],
 }
 

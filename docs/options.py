@@ -1,4 +1,4 @@
-"""Writes options.md from the declarations in `jaxsd/model/settings.py`: `python -m docs.options`."""
+"""Writes options.md from the declarations in `jaxsd/settings/run.py`: `python -m docs.options`."""
 
 from pathlib import Path
 

@@ -1,1 +1,1 @@
-"""Studies that take minutes to an hour. See README.md in this folder."""
+"""Studies that take minutes to an hour. docs/gallery/README.md lists them."""

@@ -1,4 +1,4 @@
-"""Three dimensions beside the monolayer, and passive spheres among swimmers. Writes docs/studies.md.
+"""Three dimensions beside the monolayer, and passive spheres among swimmers. Writes docs/gallery/studies.md.
 
 python -m experiments.beyond
 """
@@ -28,15 +28,16 @@ def three_dimensions(study: Study) -> None:
                 run = sweep.sel({setting: fraction, "s0": s0}).compute()
                 velocity = analysis.velocity_distribution(run, BURN_IN)
                 plot.velocity_distribution(velocity, distributions[place], label=f"φ = {fraction}", compare=False)
-                summary = analysis.summary(run, BURN_IN)
-                numbers = [cell(summary, name) for name in ("variance", "kurtosis", "g_contact")]
-                rows.append([geometry, f"{s0:+d}", fraction, *numbers, *_diffusion(run)])
+                if geometry == "3D":  # the paper's page has the monolayer's numbers
+                    summary = analysis.summary(run, BURN_IN)
+                    numbers = [cell(summary, name) for name in ("variance", "kurtosis", "g_contact")]
+                    rows.append([f"{s0:+d}", fraction, *numbers, *_diffusion(run)])
             distributions[place].set_title(title, fontsize="medium")
             angular = analysis.angular_correlation(sweep.sel({setting: 0.1, "s0": s0}).compute(), BURN_IN, sectors=12)
             plot.polar_map(angular, surroundings[place], limits=(0.5, 120)).set_title(title, fontsize="medium")
     study.save("bulk_velocity", curves)
     study.save("bulk_pairs", maps)
-    header = ["", "s0", "φ", "Variance", "Kurtosis", "g at contact", "Slope D", "Exponent", "Extrapolated D"]
+    header = ["s0", "φ", "Variance", "Kurtosis", "g at contact", "Slope D", "Exponent", "Extrapolated D"]
     study.write_table("studies.md", "bulk", header, rows)
 
 

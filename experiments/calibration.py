@@ -1,4 +1,4 @@
-"""Do the fit's intervals cover the truth? Writes the table and the figure of docs/fitting.md.
+"""Do the fit's intervals cover the truth? Writes the table and the figure of docs/gallery/calibration.md.
 
     python -m experiments.calibration
 
@@ -97,7 +97,7 @@ def main() -> None:
     ax.axhline(1, color=GUIDE, linewidth=0.7)
     finish(ax, "true λ", "fitted λ / true λ, with 95% interval")
     header = ["", "λ covered", "Identifiable", "Signs right", "Bias of ln λ, %", "Median half-width, %"]
-    study.write_table("fitting.md", "calibration", [*header, "Speed covered", "Dᵣ covered", "α covered"], rows)
+    study.write_table("calibration.md", "calibration", [*header, "Speed covered", "Dᵣ covered", "α covered"], rows)
     study.save("calibration", figure)
 
 

@@ -1,4 +1,4 @@
-"""The paper's monolayer between walls, and swimmers in a channel flow. Writes the studies of docs/chambers.md.
+"""The paper's monolayer between walls, and swimmers in a channel flow. Writes the studies of docs/gallery/chambers.md.
 
 python -m experiments.chambers
 """

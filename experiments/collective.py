@@ -1,4 +1,4 @@
-"""The polar order of squirmers, and the flow of rods, in three dimensions. Writes the rest of docs/swimmers.md.
+"""The polar order of squirmers, and the flow of rods, in three dimensions. Writes the rest of docs/gallery/swimmers.md.
 
 python -m experiments.collective
 """

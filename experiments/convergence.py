@@ -1,4 +1,4 @@
-"""What the default step and single precision do to the statistics. Writes the tables of docs/performance.md.
+"""What the default step and single precision do to the statistics. Writes the tables of docs/gallery/step.md.
 
 python -m experiments.convergence
 """
@@ -41,7 +41,7 @@ def main() -> None:
             for name, (value, error) in zip(("variance", "g_contact", "diffusivity"), found, strict=True):
                 noise = np.hypot(error, theirs[f"{name}_error"])
                 rows[-1].append(with_error(100 * (value / theirs[name] - 1), 100 * noise / theirs[name]))
-    study.write_table("performance.md", "reference", ["", "φₐ", "Variance, %", "g at contact, %", "D, %"], rows)
+    study.write_table("step.md", "reference", ["", "φₐ", "Variance, %", "g at contact, %", "D, %"], rows)
 
     rows = []
     for kind, s0 in KINDS.items():
@@ -49,7 +49,7 @@ def main() -> None:
         for name, lazy in runs.items():
             summary = analysis.summary(run := lazy.compute(), 100)
             rows.append([kind, name, cell(summary, "variance"), cell(summary, "g_contact"), f"{smallest_gap(run):.1e}"])
-    study.write_table("performance.md", "steps", ["", "", "Variance", "g at contact", "Smallest gap"], rows)
+    study.write_table("step.md", "steps", ["", "", "Variance", "g at contact", "Smallest gap"], rows)
 
 
 if __name__ == "__main__":

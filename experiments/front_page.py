@@ -15,4 +15,4 @@ if __name__ == "__main__":
     model = sd.Model(domain, sd.Swimmer(s0=-1.0 * (beads > 1)), shape=shape, species=names)
     run = sd.simulate(model, sd.random_state(jax.random.key(3), domain, n, shape=shape), 42, sample_every=0.35)
     ax = plt.figure(figsize=(4.6, 4.9), layout="constrained").subplots()
-    sd.plot.movie(run, ax, frames=100, fps=16).save(Study().docs / "figures" / "swimmers.gif")
+    sd.plot.movie(run, ax, frames=100, fps=16).save(Study().docs / "figures" / "swimmers.gif", overwrite=True)

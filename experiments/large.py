@@ -1,4 +1,4 @@
-"""Does the number of swimmers matter in three dimensions? Writes the tables and the figure of docs/large.md.
+"""Does the number of swimmers matter in three dimensions? Writes the table and the figure of docs/gallery/large.md.
 
 python -m experiments.large
 """
@@ -7,7 +7,6 @@ import numpy as np
 
 from experiments.study import SIGNS, Study, cell, measured
 from jaxsd import analysis, plot
-from jaxsd.analysis.summary import with_error
 from jaxsd.plot.style import panels
 
 DURATIONS = {64: 400, 250: 150, 1000: 70, 2000: 60}
@@ -35,23 +34,5 @@ def sizes(study: Study) -> None:
     study.save("large", figure)
 
 
-def solvers(study: Study) -> None:
-    rows = []
-    # Contacts are rarer when dilute, so they take longer to count.
-    for fraction, duration in ((0.1, 4000), (0.3, 700)):
-        sweep = study.sweep("solvers", area_fraction=[fraction], duration=duration)
-        dense, iterative = (
-            analysis.summary(sweep.sel(area_fraction=fraction, solver=name).compute(), 2 * BURN_IN)
-            for name in ("fast", "iterative")
-        )
-        change = 100 * (iterative["value"] / dense["value"] - 1)
-        noise = 100 * np.hypot(iterative["error"], dense["error"]) / dense["value"]
-        names = ("variance", "g_contact")
-        found = [with_error(*(x.sel(statistic=name).item() for x in (change, noise))) for name in names]
-        rows.append([fraction, duration, *found])
-    study.write_table("large.md", "solvers", ["φₐ", "Duration", "Variance, %", "g at contact, %"], rows)
-
-
 if __name__ == "__main__":
     sizes(Study())
-    solvers(Study())

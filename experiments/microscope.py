@@ -1,4 +1,4 @@
-"""Swimmers at a wall, Brownian beads among swimmers, and two checks of equilibrium. Writes docs/microscope.md.
+"""Swimmers at a wall, Brownian beads among swimmers, and two checks of equilibrium. Writes docs/gallery/microscope.md.
 
 python -m experiments.microscope
 """

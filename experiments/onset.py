@@ -1,4 +1,4 @@
-"""When do pushing rods stir a whole box? The dilute solver beside kinetic theory. Writes into docs/dilute.md.
+"""When do pushing rods stir a whole box? The dilute solver beside kinetic theory. Writes into docs/gallery/onset.md.
 
 python -m experiments.onset
 """
@@ -67,7 +67,7 @@ def onset(study: Study) -> None:
     rows = [[f"Pushing rods, α = {rate:g}", f"{energies[cases.index((0.02, rate))]:.1f}"] for rate in TUMBLE_RATES[::2]]
     for name, model in (("Pulling rods", rods(MANY, 0.02, sign=1, tolerance=COARSE)), ("Pushing spheres", spheres)):
         rows.append([f"{name}, α = 0", f"{kept(study, name, lambda model=model: stirring(model, MANY)):.1f}"])
-    study.write_table("dilute.md", "stirring", ["At the number density of φ = 0.02", "Energy over chance"], rows)
+    study.write_table("onset.md", "stirring", ["At the number density of φ = 0.02", "Energy over chance"], rows)
 
 
 def growth(study: Study) -> None:
@@ -75,7 +75,7 @@ def growth(study: Study) -> None:
     for fraction, rate in ((0.02, 0.0), (0.02, 0.005), (0.04, 0.0)):
         found = kept(study, f"growth {fraction} {rate}", lambda case=(fraction, rate): measured_growth(MORE, *case))
         rows.append([fraction, rate, f"{found:.4f}", f"{growth_rate(MORE, fraction) - rate:.4f}"])
-    study.write_table("dilute.md", "growth", ["φ", "Tumble rate", "Measured growth", "Linear theory"], rows)
+    study.write_table("onset.md", "growth", ["φ", "Tumble rate", "Measured growth", "Linear theory"], rows)
 
 
 def spectrum(model: sd.Model, run: sd.Run, frames: Sequence[int]) -> Float[np.ndarray, " shell"]:
@@ -104,7 +104,7 @@ def whirls(study: Study) -> None:
         figure.set_dpi(70)
         (canvas := FigureCanvasAgg(figure)).draw()
         pictures.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]).quantize(96))
-    sd.plot.Movie(pictures, 6).save(study.docs / "figures" / "whirls.gif")
+    sd.plot.Movie(pictures, 6).save(study.docs / "figures" / "whirls.gif", overwrite=True)
 
     figure, (ax,) = panels()
     pulling = rods(MORE, 0.02, sign=1)
@@ -141,7 +141,7 @@ def two_levels(study: Study, n: int = 1000) -> None:
         for each in (0.005, 0.02, 0.04)
     ]
     study.write_table(
-        "dilute.md", "levels", ["φ", "Flow, dilute over full", "Rate of alignment, dilute over full"], rows
+        "onset.md", "levels", ["φ", "Flow, dilute over full", "Rate of alignment, dilute over full"], rows
     )
 
 

@@ -1,4 +1,4 @@
-"""Every result figure of Mehandia and Nott, and the tables of docs/paper.md.
+"""Every result figure of Mehandia and Nott, and the tables of docs/gallery/paper.md.
 
 python -m experiments.paper [--quick --out FOLDER]
 """

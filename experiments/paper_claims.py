@@ -80,6 +80,7 @@ def _motion(runs: Runs) -> Iterator[Claim]:
     )
     slopes = [np.log(d[j] / d[i]) / np.log(FRACTIONS[j] / FRACTIONS[i]) for i, j in ((0, 2), (2, 4))]
     yield Claim("as a power law", "exponent below φₐ = 0.1 less that above", slopes[0] - slopes[1], -0.25, 0.25)
+    yield Claim("D is about 0.8", "D at φₐ = 0.025, as dilute as the suspension beside that figure", d[0], 0.4, 1.6)
     yield Claim("D is about 0.8", "our lowest D, at φₐ = 0.3", d[-1], 0.4, 1.6)
 
 

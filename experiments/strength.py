@@ -1,4 +1,4 @@
-"""Would a stronger stresslet explain where we differ from the paper? Writes that table and figure of docs/paper.md.
+"""Would a stronger stresslet explain where we differ from the paper? Writes that table and figure of docs/gallery/paper.md.
 
 python -m experiments.strength
 """
@@ -32,7 +32,10 @@ def scan(study: Study) -> None:
     (figure, axes), rows = panels(1, 4, (3.2, 3.1)), []
     for colour, (sign, kind) in zip(COLOURS, SIGNS.items(), strict=False):
         found, kind = [measures(study, lam, sign) for lam in LAMS], kind.split(",")[0]
-        rows += [[kind, lam, *map(shown, each.values())] for lam, each in zip(LAMS, found, strict=True)]
+        for lam, each in zip(LAMS, found, strict=True):
+            # At λ = 1 the paper's longer runs give D.
+            cells = ["" if lam == 1 and name.startswith("D") else shown(value) for name, value in each.items()]
+            rows.append([kind, lam, *cells])
         for ax, name in zip(axes, PANELS, strict=True):
             values = np.transpose([estimate(each[name]) for each in found])
             ax.errorbar(LAMS, *values, color=colour, marker="o", capsize=2, label=kind if ax is axes[0] else None)

@@ -29,7 +29,7 @@ class Study:
     """Runs are kept in `output`, and taken up where they stopped. A `duration` replaces that of every sweep."""
 
     output: Path = HERE / "output"
-    docs: Path = HERE.parent / "docs"
+    docs: Path = HERE.parent / "docs" / "gallery"
     duration: float | None = None
 
     def sweep(self, name: str, **changes: Any) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""How good is the virtual force? Writes the first part of docs/swimmers.md.
+"""How good is the virtual force? Writes the first part of docs/gallery/swimmers.md.
 
 python -m experiments.virtual_force
 
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxsd as sd
-from experiments.measures import diffusion, of_velocity, variance_of
+from experiments.measures import of_velocity, variance_of
 from experiments.study import Study, shown
 from jaxsd import analysis, plot
 from jaxsd.plot.style import COLOURS, finish, panels
@@ -21,7 +21,7 @@ from jaxsd.runner.job import Job
 from jaxsd.settings.run import Settings
 
 KINDS = {-1: "pushers", 1: "pullers"}
-BURN_IN, LAGS = 100, (50, 100)
+BURN_IN = 100
 OFFSETS = np.arange(0.5, 6.1, 0.5)
 APART, MEETING_TIME = 30.0, 60
 
@@ -77,7 +77,7 @@ def monolayers(study: Study) -> None:
             sweep, ax = study.sweep("propulsion", **changes).sel(time=slice(BURN_IN, None)), row[int(size > 1)]
             for fraction in sweep["area_fraction"].values:
                 run = sweep.sel(area_fraction=fraction).compute()
-                found = [variance_of(run), of_velocity(run, "kurtosis"), diffusion(LAGS, run)]
+                found = [variance_of(run), of_velocity(run, "kurtosis")]
                 others = [analysis.order(run)["polar"].item(), analysis.clusters(run)["clustered"].item()]
                 rows.append([KINDS[sign], f"{size:.2g}", fraction, name, *map(shown, found)])
                 rows[-1] += [f"{value:.2f}" for value in others]
@@ -88,7 +88,7 @@ def monolayers(study: Study) -> None:
                 ylim=(0, 1.25 * max(line.get_ydata().max() for line in ax.lines)),
             )
     study.save("propulsion", figure)
-    header = ["", "\\|S₀\\|", "φₐ", "Body", "Variance", "Kurtosis", "Slope D", "Polar order", "In clusters"]
+    header = ["", "\\|S₀\\|", "φₐ", "Body", "Variance", "Kurtosis", "Polar order", "In clusters"]
     study.write_table("swimmers.md", "monolayers", header, sorted(rows, key=lambda row: row[:3]))
 
 

@@ -17,8 +17,9 @@ RELEASE = "761cb07"
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws_as_it_is_now_and_as_it_was_released(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    for source in {path.read_text(encoding="utf-8"), *as_released(f"notebooks/{path.name}")}:
-        notebook = nbformat.reads(source, as_version=4)
+    texts = path.read_text(encoding="utf-8"), *as_released(f"notebooks/{path.name}")
+    notebooks = (nbformat.reads(text, as_version=4) for text in texts)
+    for notebook in {code_of(notebook): notebook for notebook in notebooks}.values():
         assert not any(cell.get("outputs") for cell in notebook.cells), "outputs are not kept in the repository"
         NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
         text = nbformat.writes(notebook)
@@ -38,6 +39,10 @@ def test_the_paper_in_quick_mode(tmp_path):
     assert page.count("\n") > 50 and "agrees" in page
     figures = {path.name for path in (tmp_path / "quick" / "figures").iterdir()}
     assert figures == {path.name for path in (ROOT / "docs" / "figures").glob("paper_*")}
+
+
+def code_of(notebook):
+    return tuple(cell.source for cell in notebook.cells if cell.cell_type == "code")
 
 
 def as_released(path):

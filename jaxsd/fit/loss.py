@@ -83,10 +83,7 @@ class Linearisation(NamedTuple):
         return self.weak * jnp.sinh(jnp.arcsinh(self.driven / self.weak) + _UNIT * change)
 
     def within_limits(self, change: Any) -> Any:
-        """Parameters have limits.
-
-        Past them the features go on in a straight line, so a descent can always come back.
-        """
+        """The change, cut off at the limits. Past them the features go on straight, so an optimiser can come back."""
         if self.weak is None:
             return change
         ends = jnp.arcsinh(np.array([[-STRONGEST], [STRONGEST]]) / self.weak) - jnp.arcsinh(self.driven / self.weak)
@@ -103,7 +100,7 @@ def joined(anchor: Linearisation, sightings: list[Any]) -> Float[Array, "member 
     return jnp.concatenate(courses + responses, axis=1)
 
 
-def new_team(problem: FitProblem, anchor: Linearisation, params: Params, random: np.random.Generator) -> Suspensions:
+def new_replica(problem: FitProblem, anchor: Linearisation, params: Params, random: np.random.Generator) -> Suspensions:
     driven = anchor.moved(anchor.within_limits(params.get("model", 0)))
     features = jnp.zeros(len(anchor.target))
     slopes = jnp.zeros((len(anchor.target), len(driven)))
@@ -161,7 +158,7 @@ class Objective:
         is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         words = np.ravel(jax.random.key_data(key) if is_key else key).tolist()
         randoms = [np.random.default_rng([replica, *words]) for replica in range(REPLICAS)]
-        replicas = [new_team(self._problem, self._anchor, params, random) for random in randoms]
+        replicas = [new_replica(self._problem, self._anchor, params, random) for random in randoms]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *replicas)
 
     def __call__(self, params: Params, ensemble: Suspensions) -> tuple[Float[Array, ""], Suspensions]:

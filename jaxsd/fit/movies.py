@@ -31,10 +31,10 @@ class Subject(NamedTuple):
         slopes: Of the fitted suspensions' response to neighbours, and NaN where it was not simulated.
     """
 
-    setting: ensemble.Setting
+    setting: ensemble.DataSetNumbers
     view: View
     geometry: Geometry
-    scene: ensemble.Scene | None
+    scene: ensemble.Suspension | None
     driven: Float[np.ndarray, " driven"]
     signed: bool
     slopes: Float[np.ndarray, "2 band"]

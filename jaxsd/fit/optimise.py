@@ -19,7 +19,7 @@ from jaxsd.errors import SimulationError
 from jaxsd.fit.ensemble import MEMBERS, Ensemble, compiled, run
 from jaxsd.fit.journal import Journal
 from jaxsd.fit.least_squares import FLOOR
-from jaxsd.fit.loss import REPLICAS, Linearisation, Objective, joined, loss, new_team
+from jaxsd.fit.loss import REPLICAS, Linearisation, Objective, joined, loss, new_replica
 from jaxsd.fit.problem import Estimate, FitProblem
 from jaxsd.fit.terms import Cells
 
@@ -151,14 +151,12 @@ class Optimiser:
         rows = []
         pushes = []
         replicas = _together(
-            lambda replica: new_team(problem, anchor, params, problem.random(self.stages, replica)), range(REPLICAS)
+            lambda replica: new_replica(problem, anchor, params, problem.random(self.stages, replica)), range(REPLICAS)
         )
         moments = optimiser.init(params)
         update = jax.jit(optimiser.update)
         for _ in range(steps):
-            found = _together(
-                lambda replica, now=params: compiled(_DESCENDING)(problem.scenes, anchor, now, replica), replicas
-            )  # type: ignore[misc]
+            found = _together(partial(compiled(_DESCENDING), problem.scenes, anchor, params), replicas)
             replicas = [replica for (_, replica), _ in found]
             value, gradient, features, slopes = _mean(
                 [(each, own, replica.features, replica.slopes) for (each, replica), own in found]
@@ -206,7 +204,7 @@ class Optimiser:
     ) -> tuple[np.ndarray, list[Any]]:
         problem = self.problem
 
-        def one_team(replica: int) -> list[tuple[np.ndarray, Any]]:
+        def one_replica(replica: int) -> list[tuple[np.ndarray, Any]]:
             ensembles = problem.begin(anchor.settings, driven, problem.random(self.stages, replica, number))
             rows = []
             for _ in range(steps):
@@ -217,7 +215,7 @@ class Optimiser:
                 rows.append((_check(np.mean(joined(anchor, list(seen)), axis=0)), ensembles))
             return rows
 
-        by_step = list(zip(*_together(one_team, range(REPLICAS)), strict=True))
+        by_step = list(zip(*_together(one_replica, range(REPLICAS)), strict=True))
         return np.mean([[row[0] for row in step] for step in by_step], axis=1), [
             [row[1] for row in step] for step in by_step
         ]

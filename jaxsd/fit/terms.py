@@ -1,4 +1,4 @@
-"""The parameters of `CellParameters` and of each `Camera` as one vector, with their limits, and the terms that they form."""
+"""The `CellParameters` and each `Camera` as one vector, with their limits, and the terms that they form."""
 
 import math
 from enum import Enum

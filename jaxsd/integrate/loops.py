@@ -102,8 +102,8 @@ def is_running(steps: Any, status: Any, end: Any) -> Any:
 def advance_chunk(chunk: Chunk, steps: ArrayLike, capacity: int, lockstep: bool = False) -> tuple[Cursor, Frame]:
     """Take at most so many `steps`, which reach at most `capacity` frames. Those come first, and the rest is padding.
 
-    In `lockstep` a member that has ended idles, so that a whole batch shares one loop. A chunk stays before a step whose
-    lists overflow, so that it can go on with longer ones, and takes a default step again in parts if it is too long.
+    In `lockstep` a member that has ended idles, so that a whole batch shares one loop. A chunk stays before a step
+    whose lists overflow, so that it can go on with longer ones. It takes a default step that is too long in parts.
     """
     skipped = (chunk.cursor.clock.steps // chunk.every + 1) * chunk.every
     dt = jnp.asarray(chunk.dt)

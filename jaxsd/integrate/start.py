@@ -141,7 +141,7 @@ def first_cursor(
     at_rest = jnp.zeros_like(wrapped)
     coordinates = Coordinates(
         KahanSum.of(wrapped),
-        cells,
+        jnp.asarray(cells),
         unit(state.orientation),
         strain=None if space.strain is None else KahanSum.of(space.strain),
         displacement=None if system.model.flow is None else KahanSum.of(at_rest),

@@ -1,4 +1,4 @@
-"""Chunks on a Dask cluster. A chunk carries all that it needs, so workers share no files, and a lost one costs a chunk."""
+"""Chunks on a Dask cluster. A chunk carries all that it needs, so workers share no files, and little is ever lost."""
 
 import pickle
 import time

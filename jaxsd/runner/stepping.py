@@ -123,7 +123,7 @@ def _step(model: Model, cursor: Cursor, valid: jax.Array | None) -> Cursor:
 
 
 def _system(model: Model, cursor: Cursor, valid: jax.Array | None) -> System:
-    """The model's system, with those checks that a change of the model can upset and that cost nothing beside a step."""
+    """The model's system, with the checks that a change of the model can upset and that cost nothing beside a step."""
     assert cursor.view is not None
     state = cursor.state
     solver = cursor.view.solver

@@ -16,6 +16,9 @@ from jaxsd.runner.store import RunStore, stored_settings
 from tests.support import DATA
 
 THIRD = ["paper", "dense", "matrix_free", "layer", "memory", "float32", "dilute"]
+# These runs go on with a step, or a self mobility, that is more exact than their release's. The two part by that one's
+# error, in radii. Every other run ends where it did, to rounding.
+ERROR_OF_THE_RELEASE = {"mixture": 0.05, "dense": 0.03, "memory": 0.03, "matrix_free": 0.005}
 
 
 @pytest.fixture
@@ -63,7 +66,7 @@ def test_a_checkpoint_of_format_2_ends_where_that_release_did(tmp_path):
     options = ["--like", str(folder / "mixture.nc"), "--out", str(folder / "interrupted.nc"), "--quiet"]
     assert main(["run", *options]) == 0 and not any(folder.glob("*.checkpoint"))
     released, resumed = (xr.load_dataset(folder / name) for name in ("mixture.nc", "interrupted.nc"))
-    xr.testing.assert_allclose(resumed[list(released)], released, atol=1e-8)
+    xr.testing.assert_allclose(resumed[list(released)], released, atol=ERROR_OF_THE_RELEASE["mixture"])
 
 
 def test_a_damaged_checkpoint_is_named_and_left_alone(first_format, capsys):
@@ -88,12 +91,14 @@ def store_of(path):
     return RunStore(Job(stored_settings(path)), path)
 
 
-@pytest.mark.parametrize("name", [*THIRD, "auto"])
-def test_every_array_of_a_format_3_checkpoint_reaches_its_cursor(third_format, name):
-    checkpoints = Checkpoints(third_format / f"{name}_interrupted.nc.checkpoint")
+@pytest.mark.parametrize("name", ["format_2/", *(f"format_3/{name}_" for name in [*THIRD, "auto"])])
+def test_every_array_of_a_checkpoint_reaches_its_cursor(tmp_path, monkeypatch, name):
+    monkeypatch.syspath_prepend(DATA / "format_3")
+    folder = shutil.copytree(DATA / f"{name}interrupted.nc.checkpoint", tmp_path / "run.nc.checkpoint")
+    checkpoints = Checkpoints(folder)
     stored = checkpoints.read(checkpoints.pieces()[-1])
-    found = arrays_of(store_of(third_format / f"{name}_interrupted.nc").open()[stored["member"][0]].cursor)
-    for part in stored.keys() - {"member", "first", "count"}:
+    found = arrays_of(store_of(tmp_path / "run.nc").open()[stored["member"][0]].cursor)
+    for part in stored.keys() - {"member", "first", "count", "overlapped", "unsolved"}:
         if not part.startswith("frame_"):
             np.testing.assert_array_equal(found[part], stored[part][0], err_msg=part)
 
@@ -106,7 +111,8 @@ def test_a_checkpoint_of_format_3_ends_where_that_release_did(third_format, name
     released, resumed = xr.load_dataset(third_format / f"{name}.nc"), xr.load_dataset(path)
     released = released[list(released)]
     xr.testing.assert_equal(resumed[list(released)].isel(time=slice(2)), released.isel(time=slice(2)))
-    xr.testing.assert_allclose(resumed[list(released)], released, atol=1e-4 if name == "float32" else 1e-8)
+    rounding = 1e-4 if name == "float32" else 1e-8
+    xr.testing.assert_allclose(resumed[list(released)], released, atol=ERROR_OF_THE_RELEASE.get(name, rounding))
 
 
 def test_the_runs_and_sweeps_of_format_3_open_and_grow(third_format):

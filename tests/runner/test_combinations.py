@@ -1,4 +1,4 @@
-"""The manual's table of what combines with what, held to the code."""
+"""Every kind of body combines with every other feature, but for a stress by a wall."""
 
 import itertools
 
@@ -6,8 +6,6 @@ import gsd.hoomd
 import numpy as np
 import pytest
 import xarray as xr
-
-from tests.support import ROOT
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -23,7 +21,7 @@ FLAGS = {
     "Iterative solver": "--solver iterative",
     "Stress": "--stress",
 }
-# Between them they hold every pair that the table allows.
+# Between them they hold every pair that is allowed.
 CROWDED = {
     "wall": [*FLAGS][:5] + ["Shear"],
     "iterative": [name for name in FLAGS if "all" not in name],
@@ -31,24 +29,19 @@ CROWDED = {
 }
 
 
-def pairs_that_say(answer):
-    page = (ROOT / "docs" / "bodies.md").read_text(encoding="utf-8").split("## What combines\n\n")[1].split("\n\n")[0]
-    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in page.splitlines())
-    return [(row[0], name) for row in rows for name, cell in zip(header, row, strict=True) if cell == answer]
+REFUSED = [("Wall", "Stress"), ("Two walls", "Stress")]
 
 
 def command(features):
     return "run --box 24 24 12 --n 4 --quiet " + " ".join(FLAGS[name] for name in features)
 
 
-def test_what_the_table_allows_is_what_runs_below():
+def test_every_pair_runs_below_or_is_refused():
     tried = {pair for features in CROWDED.values() for pair in itertools.product(features, features)}
-    assert set(pairs_that_say("yes")) == {
-        (row, column) for row, column in tried if row != column and row in [*FLAGS][:6]
-    }
+    assert set(itertools.product([*FLAGS][:6], FLAGS)) - tried == set(REFUSED)
 
 
-@pytest.mark.parametrize("pair", pairs_that_say("no"), ids=" and ".join)
+@pytest.mark.parametrize("pair", REFUSED, ids=" and ".join)
 def test_the_rest_is_refused_by_name(jaxsd, tmp_path, pair):
     status, _, error = jaxsd(command(pair))
     assert (

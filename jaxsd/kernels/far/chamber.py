@@ -90,7 +90,7 @@ class Chamber(Walled):
     def _waves(
         self, space: Space, here: Array, receiver: SphereByWall, there: Array, source: SphereByWall
     ) -> Float[Array, "11 i 11 j"]:
-        """The sum over waves between all receivers and all sources, at the places `here` and `there` along the walls."""
+        """The sum over waves between all receivers and sources, at the places `here` and `there` along the walls."""
         xp = namespace(here)
         ceiling = space.ceiling
         dtype = here.dtype

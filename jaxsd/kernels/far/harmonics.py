@@ -25,8 +25,8 @@ class Harmonics(NamedTuple):
     turns: Int[np.ndarray, " value"]
 
     def taken(self, block: Float[Array, "mode mode ..."]) -> Complex[Array, "value ..."]:
-        faxen_order = self.basis.conj()[:, None, self.row] * self.basis[:, self.column]
-        return einsum("abv,ab...->v...", faxen_order.astype(np.result_type(block.dtype, np.complex64)), block)
+        reading = self.basis.conj()[:, None, self.row] * self.basis[:, self.column]
+        return einsum("abv,ab...->v...", reading.astype(np.result_type(block.dtype, np.complex64)), block)
 
     def turned(
         self, values: Float[Array, "... value pair"], x: Any, y: Any, entries: Any

@@ -87,10 +87,10 @@ class MeanFlow(NamedTuple):
         self, resistance: Float[Array, "m m"], loads: Float[Array, "m *column"]
     ) -> Float[Array, "m *column"]:
         """(I + R C)⁻¹ loads: what is left of the beads' loads once the flow that those drive carries the beads."""
-        faxen_order = self._reading()
-        driving = matmul(self._kernel(self.height), faxen_order)
-        resisting = matmul(resistance, faxen_order.T)
-        feedback = jnp.eye(len(faxen_order), dtype=faxen_order.dtype) + matmul(driving, resisting)
+        reading = self._reading()
+        driving = matmul(self._kernel(self.height), reading)
+        resisting = matmul(resistance, reading.T)
+        feedback = jnp.eye(len(reading), dtype=reading.dtype) + matmul(driving, resisting)
         return loads - matmul(resisting, lapack.solve(feedback, matmul(driving, loads)))
 
     def velocity(self, height: Float[Array, ""], moments: Moments) -> Float[Array, "3"]:

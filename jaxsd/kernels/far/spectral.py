@@ -34,7 +34,7 @@ _FINEST = 1e-12
 class _Kernel(NamedTuple):
     """For each wave, u = (`whole` I − `along` k k) f. Each comes plain, and times k² for the Faxén terms.
 
-    Spreading and faxen_order each multiply a wave by `blur`: the window's transform, scaled to the grid. It stands twice,
+    Spreading and reading each multiply a wave by `blur`: the window's transform, scaled to the grid. It stands twice,
     for the real and the imaginary part, since XLA turns a division by a broadcast array into a product.
     """
 

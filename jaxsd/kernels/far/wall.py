@@ -34,7 +34,7 @@ class Walled(FarField):
         """At no separation, what the walls and a sphere's own images add to its block."""
 
     def among(self, space: Space, pairs: WalledPairs, receiver: SphereByWall, source: SphereByWall) -> Coupling:
-        """The same for all pairs of spheres and then for each sphere with itself, from every sphere's two `SphereByWall`s."""
+        """The same for all pairs of spheres and then for each sphere with itself, from their `SphereByWall`s."""
         first, second = (end.of(beads) for end, beads in zip((receiver, source), with_own(pairs), strict=True))
         return self.coupling(space, jnp.pad(pairs.spheres.separation, ((0, 0), (0, pairs.n))), first, second)
 
