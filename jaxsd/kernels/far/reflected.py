@@ -214,8 +214,14 @@ class Reflected(FarProduct):
         def driven(moments: Moments, plain: float, curved: Float[np.ndarray, "11"]) -> Amplitudes:
             def add(total: Amplitudes, mode: tuple) -> tuple[Amplitudes, None]:
                 on_wall, of_pressure, sign, moment, curved = mode
-                waves = jax.lax.map(lambda share: jnp.fft.rfftn(windows.spread(share * moment)).ravel(), shares)
-                flat, sloping = dot(decay, waves) * sign[:, None]
+
+                # As a loop. XLA would fuse a plain sum over the planes into each amplitude, and so repeat it.
+                def add_plane(total: Array, plane: tuple[Array, Array]) -> tuple[Array, None]:
+                    decay, share = plane
+                    return total + _scaled(decay, jnp.fft.rfftn(windows.spread(share * moment)).ravel()), None
+
+                over_planes, _ = jax.lax.scan(add_plane, jnp.zeros(decay.shape[1:], total.dtype), (decay, shares))
+                flat, sloping = _scaled(sign[:, None], over_planes)
                 pressed = of_pressure.conj() * (plain * sloping - 2 * size**2 * curved * flat)
                 return total + plain * on_wall.conj() * flat[:, None] + HAS_PRESSURE[:, None] * pressed[:, None], None
 
@@ -229,7 +235,8 @@ class Reflected(FarProduct):
                 terms = jax.lax.optimization_barrier([*flat, *(plain * pressed)])
 
                 def in_plane(decay: Array) -> Float[Array, " n"]:
-                    return windows.read(jnp.fft.irfftn(dot(decay.reshape(4, -1), terms).reshape(grid[0], -1), grid))
+                    first, *others = map(_scaled, decay.reshape(4, -1), terms)
+                    return windows.read(jnp.fft.irfftn(sum(others, first).reshape(grid[0], -1), grid))
 
                 return dot(shares, jax.lax.map(in_plane, decay))
 
@@ -252,6 +259,11 @@ class Reflected(FarProduct):
             math.prod((place - float(other)) / float(own - other) for other in nodes if other != own) for own in nodes
         ]
         return jnp.asarray(self._planes, z.dtype), jnp.stack(shares)
+
+
+def _scaled(factor: Float[Array, "..."], waves: Complex[Array, "..."]) -> Complex[Array, "..."]:
+    """Their product. XLA would make the factor complex first."""
+    return jax.lax.complex(factor * waves.real, factor * waves.imag)
 
 
 def _by_parts(end: SphereByWall, part: Callable[[Any, float, Any], Array]) -> Array:
