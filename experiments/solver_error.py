@@ -1,37 +1,46 @@
 """How far the matrix-free solver's velocities are from the dense one's. It prints the table of docs/choosing.md.
 
-python -m experiments.solver_error
+python -m experiments.solver_error [DIMENSIONS]
 """
+
+import itertools
+import sys
 
 import jax
 import numpy as np
 
 import jaxsd as sd
 
-N = 100
 LAMS = (1.0, 0.1)
-DOMAINS = {f"Monolayer, φₐ = {fraction}": sd.Domain.monolayer(N, fraction) for fraction in (0.1, 0.2, 0.5)}
-DOMAINS |= {f"Three dimensions, φ = {fraction}": sd.Domain.bulk(N, fraction) for fraction in (0.1, 0.3)}
 
 
-def errors(domain: sd.Domain) -> list[float]:
-    """The rms error at each λ, over the rms velocity. The repulsion is left out, since it would add to both."""
+def errors(domain: sd.Domain, n: int, copies: int) -> list[float]:
+    """The rms error at each λ, over the rms velocity, for a box of `copies` along each side of one that has run."""
     swimmers = [sd.Swimmer(lam, 1.0) for lam in LAMS]
     models = [sd.Model(domain, swimmer, solver="fast") for swimmer in swimmers]
-    run = sd.simulate_ensemble(models, sd.random_state(0, domain, N), duration=30)
+    final = sd.simulate_ensemble(models, sd.random_state(0, domain, n), duration=30).final
+    shifts = np.array(list(itertools.product(range(copies), repeat=3))) * domain.box
+    whole = sd.Domain(copies * np.array(domain.box), domain.planar)
     found = []
-    for swimmer, position, orientation in zip(swimmers, run.final.position, run.final.orientation, strict=True):
+    for swimmer, position, orientation in zip(swimmers, final.position, final.orientation, strict=True):
+        state = sd.State((position + shifts[:, None]).reshape(-1, 3), np.tile(orientation, (len(shifts), 1)))
+        # The repulsion is left out, since it would add to both.
         dense, iterative = (
-            sd.motion(
-                sd.Model(domain, swimmer, solver=solver, repulsion=None), sd.State(position, orientation)
-            ).velocity
+            sd.motion(sd.Model(whole, swimmer, solver=solver, repulsion=None), state).velocity
             for solver in ("fast", "iterative")
         )
         found.append(np.linalg.norm(iterative - dense) / np.linalg.norm(dense))
     return found
 
 
+def print_row(name: str, found: list[float]) -> None:
+    print(f"| {name} |", *(f"{error:.1%} |" for error in found), flush=True)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name, domain in DOMAINS.items():
-        print(f"| {name} |", *(f"{error:.1%} |" for error in errors(domain)), flush=True)
+    dimensions = sys.argv[1:] or ["2", "3"]
+    for fraction in (0.1, 0.2, 0.5) if "2" in dimensions else ():
+        print_row(f"100 in a monolayer, φₐ = {fraction}", errors(sd.Domain.monolayer(100, fraction), 100, 1))
+    for fraction in (0.1, 0.2, 0.3) if "3" in dimensions else ():
+        print_row(f"512 in a cube, φ = {fraction}", errors(sd.Domain.bulk(64, fraction), 64, 2))

@@ -38,7 +38,7 @@ def test_the_paper_in_quick_mode(tmp_path):
     page = (tmp_path / "quick" / "paper.md").read_text(encoding="utf-8")
     assert page.count("\n") > 50 and "agrees" in page
     figures = {path.name for path in (tmp_path / "quick" / "figures").iterdir()}
-    assert figures == {path.name for path in (ROOT / "docs" / "figures").glob("paper_*")}
+    assert figures == {path.name for path in (ROOT / "docs" / "gallery" / "figures").glob("paper_*")}
 
 
 def code_of(notebook):

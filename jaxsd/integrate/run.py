@@ -42,7 +42,7 @@ class Run(eqx.Module):
         dt: The step. A default step that was shortened on the way has its last length.
         stiffness: The step over the shortest time of a load, a pair force or a flow; None without those.
         wrapped: In float32, each position within its cell, which keeps the digits that `position` loses.
-        flow_velocity: In a flow u(x, t), the velocity that it alone gives each body; else None.
+        flow_velocity: In a flow u(x, t), the velocity that it alone gives each body in that step; else None.
         species: Each body's name, if the model has names.
         parameters, options: The model's other settings, as arrays and as (name, value) pairs.
     """

@@ -140,7 +140,8 @@ def test_a_users_parts_are_named_in_a_file_and_go_through_checkpoints(jaxsd, tmp
     assert same_frames("whole.nc", "parts.nc")
     run = xr.load_dataset("parts.nc")
     np.testing.assert_allclose(run["lift"], run["velocity"].sel(axis="y").mean("particle"), atol=1e-14)
-    np.testing.assert_allclose(run["flow_velocity"][0, :, 0, 0], np.sin(run["time"]), atol=1e-12)
+    # As the velocity is, it is that of the step which starts at the frame.
+    np.testing.assert_allclose(run["flow_velocity"][0, :, 0, 0], np.sin(run["time"] + 0.1 / 2), atol=1e-12)
     assert "--behaviour own_parts:cell" in jaxsd("run --like parts.nc --out again.nc")[2]
 
 

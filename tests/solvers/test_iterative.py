@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import jaxsd as sd
+from experiments.solver_error import errors
 from jaxsd.integrate.validation import validate
 from jaxsd.kernels.far import product
 from jaxsd.kernels.far.windows import Windows, window_transform
@@ -221,3 +222,8 @@ def test_with_a_gpus_sums_and_batches_a_step_gives_the_same(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "another")
     assert relative_error(velocity(), usual) < 1e-6
     jax.clear_caches()
+
+
+@pytest.mark.validation
+def test_in_a_dense_crowd_in_three_dimensions_velocities_are_within_two_per_cent():
+    assert max(errors(sd.Domain.bulk(64, 0.3), 64, copies=2)) < 0.02

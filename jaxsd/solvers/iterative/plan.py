@@ -23,6 +23,11 @@ CLOSE_REACH = NEAR_FIELD_RANGE + 0.3  # pairs move less than the margin in the h
 _HEADROOM = 1.1
 _ROD_NEIGHBOURS = 3
 _CLUSTERS = {2: Clusters(5, 16, 6), 3: Clusters(6, 18, 14)}  # of spheres, by dimensions
+# In three dimensions, lubrication links a dense crowd far beyond those clusters.
+_DENSE = 0.15
+_DENSE_CLUSTER = 32, 10  # neighbours, and the close pairs past which a body gets them
+_MANY_BODIES = 500
+_ROUGH = 0.01  # a tolerance that asks for speed
 _GATHERING = 3  # more neighbours for each bead than a uniform suspension has. Pullers of λ = 0.5 gather 1.5
 
 
@@ -62,6 +67,9 @@ def plan(space: Space, modes: Modes, size: SystemSize, tolerance: float, reach: 
     else:
         few, many, crowd = _CLUSTERS[axes]
         few = min(few + 2 * more, 12)
+        # Only a box that is far larger than such a cluster gains by it.
+        if axes == 3 and fraction > _DENSE and size.n > _MANY_BODIES and tolerance < _ROUGH:
+            many, crowd = _DENSE_CLUSTER
     clusters = Clusters(min(few, size.n - 1), min(many, size.n - 1), crowd)
     return Iterative(tolerance, far, search, clusters, size.longest > 1)
 
