@@ -1,4 +1,4 @@
-"""Two real experiments by a wall, with no free parameter and through public names alone. Writes docs/gallery/measured.md.
+"""Two real experiments by a wall, with no free parameter and public names alone. Writes docs/gallery/measured.md.
 
 python -m experiments.measured
 """

@@ -1,4 +1,4 @@
-"""Would a stronger stresslet explain where we differ from the paper? Writes that table and figure of docs/gallery/paper.md.
+"""Would a stronger stresslet explain where we differ from the paper? Writes that part of docs/gallery/paper.md.
 
 python -m experiments.strength
 """

@@ -1,4 +1,4 @@
-"""The cell's life and the camera, by least squares on the features, with only the terms that the data supports."""
+"""The cell's behaviour and the camera, by least squares on the features, with only the terms that the data supports."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor

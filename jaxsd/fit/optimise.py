@@ -1,4 +1,4 @@
-"""The search: Adam descends the objective in stages, and between them the cell's life is fitted anew to the crowd.
+"""The search: Adam descends the objective in stages, and between them the cell's behaviour is fitted anew to the crowd.
 
 Two sets of suspensions run side by side, each on a thread. Every stage starts fresh ones from its own seed, so its
 result does not depend on whether the fit was interrupted before it.
@@ -223,7 +223,7 @@ class Optimiser:
     def _refitted(
         self, estimate: Estimate, driven: np.ndarray, features: np.ndarray, runs: list[Any], simplify: bool
     ) -> Estimate:
-        """Lone paths, pushed as the crowd's cells were, show how its `features` would change with the cell's life."""
+        """Lone paths, pushed as the crowd's cells were, show how its `features` would change with the behaviour."""
         problem = self.problem
         snapshots = [replica for step in runs[:: max(REPLICAS * len(runs) // _SNAPSHOTS, 1)] for replica in step]
         paths = [

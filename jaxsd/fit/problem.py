@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
 def likely_cells(request: Request) -> Cells:
     """The kind of cell to fit first.
 
-    Without neighbours in view, only cells that have no life of their own show λ, by how they change course.
+    Without neighbours in view, only cells that have no behaviour of their own show λ, by how they change course.
     """
     sets = request.data_sets
     if any(isinstance(each.data, Velocities) for each in sets):

@@ -35,7 +35,7 @@ TERMS = {
 
 
 class Cells(Enum):
-    """Which parameters a fit moves. Plain cells have a speed and no life of their own, and passive ones do not swim."""
+    """Which parameters a fit moves. Plain cells have a speed and no behaviour, and passive ones do not swim."""
 
     LIVELY = frozenset(CellParameters._fields + Camera._fields) - {"speed_spread"}
     PLAIN = frozenset({"log_speed", "speed_spread", "noise"})

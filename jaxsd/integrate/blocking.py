@@ -39,8 +39,11 @@ def free_turn(
     obstacle = _obstacle(space, shape, position, before, turn, stages)
     settled = (obstacle.free == 1) | (shape.grouping.sizes == 1)
     now = jnp.where(settled[:, None], after, before)
-    for slides in ([True] if dimensions == 3 else []) + ([False] if tumbles else []):
-        turn = _about(obstacle.normal, before, after) if slides else obstacle.free[:, None] * turn
+    attempts = ["slide"] if dimensions == 3 else []
+    if tumbles:
+        attempts.append("stop short")
+    for attempt in attempts:
+        turn = _about(obstacle.normal, before, after) if attempt == "slide" else obstacle.free[:, None] * turn
         turn *= ~settled[:, None]
         obstacle = _obstacle(space, shape, position, now, turn, stages)
         now = jnp.where((~settled & (obstacle.free == 1))[:, None], rotate(now, turn), now)

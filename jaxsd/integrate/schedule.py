@@ -184,9 +184,7 @@ def first_push(model: Model, state: State) -> Any:
 
 
 def pace_of(model: Model, state: State, push: Any, duration: float, stride: Stride = USUAL) -> Pace:
-    """The default step's pace, from the greatest speed to expect, the concentration, the rates of turning, and the
-    heat.
-    """
+    """The default step's pace, from the greatest speed, the concentration, the rates of turning and the heat."""
     bodies = model.solid()
     loads = model.all_loads()
     flow = model.flow_field

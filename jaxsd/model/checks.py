@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -135,34 +136,40 @@ def side_rules(domain: Domain, shape: Shape, n: int, near_field: bool) -> Iterat
         return
     n = n - shape.grouping.tracer_count
     shape = jax.tree.map(to_numpy_if_concrete, shape).solid()
-    reach = NEAR_FIELD_RANGE if near_field else 2.1
-    largest = 1 if shape.size is None else shape.size.max()
+    radii = shape.bead_radius + np.zeros(1)
+    largest = radii.max()
     # The widest pair is of the two largest bodies, or of two beads of the largest.
-    widest = 2 * largest if np.size(shape.size) == 1 or shape.count > 1 else shape.size[shape.size.argsort()[-2:]].sum()  # type: ignore[index, union-attr]
-    own = largest * (reach if near_field else 2.0)
-    length = 2 * (shape.offsets[..., -1] * shape.bead_radius).max()
+    widest = 2 * largest if radii.size == 1 or shape.count > 1 else radii[radii.argsort()[-2:]].sum()
+    for_pairs = widest * (NEAR_FIELD_RANGE if near_field else 2.1)
+    for_own_image = largest * (NEAR_FIELD_RANGE if near_field else 2.0)
+    rod_length = 2 * (shape.offsets[..., -1] * radii).max()
+
+    needer = "the near field" if near_field else "the spheres"
+    otherwise = ", or switch the near field off." if near_field else "."
     for axis in domain.periodic_axes:
-        side = domain.box[axis]
-        named = f"The periodic side L{'xyz'[axis]} = {side:.4g} is too short for"
-        moves = axis < domain.dimensions
-        for shortest in ([reach * widest] if n * shape.count > 1 and moves else []) + [own]:
-            yield Rule(
-                side >= shortest,
-                lambda named=named, shortest=shortest, moves=moves: (  # type: ignore[misc]
-                    f"{named} {'the near field' if near_field else 'the spheres'}: it must be at least "
-                    f"{shortest:.4g} radii. "
-                    + ("Use more spheres or a lower fraction" if moves else "Use a greater depth")
-                    + (", or switch the near field off." if near_field else ".")
-                ),
-            )
-        if shape.count > 1 and moves:
-            yield Rule(
-                side >= length + own,
-                lambda named=named: (  # type: ignore[misc]
-                    f"{named} a rod that is {length + 2 * largest:.4g} radii long: it must be at least "
-                    f"{length + own:.4g}. Use fewer beads, more rods or a lower fraction."
-                ),
-            )
+        rule = partial(_side_rule, axis, domain.box[axis])
+        if axis >= domain.dimensions:
+            yield rule(for_own_image, needer, "Use a greater depth" + otherwise)
+            continue
+        advice = "Use more spheres or a lower fraction" + otherwise
+        if n * shape.count > 1:
+            yield rule(for_pairs, needer, advice)
+        yield rule(for_own_image, needer, advice)
+        if shape.count > 1:
+            rod = "a rod that is {:.4g} radii long"
+            advice = "Use fewer beads, more rods or a lower fraction."
+            yield rule(rod_length + for_own_image, rod, advice, rod_length + 2 * largest)
+
+
+def _side_rule(axis: int, side: float, shortest: Any, needer: str, advice: str, size: Any = None) -> Rule:
+    """`size` fills the place in `needer`, once it is known."""
+    return Rule(
+        side >= shortest,
+        lambda: (
+            f"The periodic side L{'xyz'[axis]} = {side:.4g} is too short for {needer.format(size)}: it must be at "
+            f"least {shortest:.4g} radii. {advice}"
+        ),
+    )
 
 
 def reach_rules(model: Model, n: int) -> Iterator[Rule]:

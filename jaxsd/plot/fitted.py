@@ -49,7 +49,10 @@ def fit(result: Fit, figure: Figure | None = None) -> Figure:
         f"Swimming speed {result.swim_speed:.3g} µm/s" if result.swims else "No swimming shows",
         verdict if result.identifiable else "λ is not identifiable",
     ]
-    claims += ([f"{result.kind}s"] if result.kind else []) + (["the fit is poor"] if not result.good_fit else [])
+    if result.kind:
+        claims.append(f"{result.kind}s")
+    if not result.good_fit:
+        claims.append("the fit is poor")
     figure.suptitle("; ".join(claims) + f"\n{result.geometry}")
     return figure
 

@@ -67,9 +67,10 @@ def _caption(data: xr.Dataset) -> str:
     counts = [f"{count} {names[kind]}" for kind, count in zip(KINDS, np.bincount(kinds), strict=False) if count]
     counts = [f"{count} {each.name}" for each, count in settings.mixture()] if settings.species else counts
     hidden = ("n", "species", "swimmer", "start_digest", "sizes_digest", *settings.inferred.split())
-    hidden += (("lam", "s0") if settings.swimmer == "squirmer" else ()) + (
-        (*SPECIES_OPTIONS,) if settings.species else ()
-    )
+    if settings.swimmer == "squirmer":
+        hidden += ("lam", "s0")
+    if settings.species:
+        hidden += (*SPECIES_OPTIONS,)
     shown = {name: value for name, value in settings.identity().items() if name not in hidden}
     return f"{' and '.join(counts)}: " + ", ".join(
         f"{_SYMBOLS.get(name, name)} = {brief(value)}" for name, value in shown.items()

@@ -50,8 +50,16 @@ class Wave(eqx.Module):
         return jnp.array([self.speed * jnp.sin(self.k * x[1]), 0, 0])
 
 
-def everything(gain=0.5, depth=0.3, speed=0.4, **options):
-    return sd.Model(PLANE, behaviour=Seeker(gain), pair_force=Sticky(depth), flow=Wave(speed), **options)
+class SmoothSeeker(Seeker):
+    """Tumbles have no gradient, so it diffuses instead."""
+
+    def act(self, state):
+        action = super().act(state)
+        return action._replace(tumble_rate=None, rotational_diffusion=action.tumble_rate)
+
+
+def everything(gain=0.5, depth=0.3, speed=0.4, seeker=Seeker, **options):
+    return sd.Model(PLANE, behaviour=seeker(gain), pair_force=Sticky(depth), flow=Wave(speed), **options)
 
 
 def scanned(model, cursor, steps):
@@ -105,7 +113,7 @@ def test_gradients_in_a_behaviour_a_pair_force_and_a_flow(solver):
     options = {"tolerance": 1e-10} if solver == "iterative" else {}
 
     def score(values):
-        run = sd.simulate(everything(*values, solver=solver, **options), THREE, 0.3, 0.3, 0.05, key=0)
+        run = sd.simulate(everything(*values, SmoothSeeker, solver=solver, **options), THREE, 0.3, 0.3, 0.05, key=0)
         return jnp.sum(run.final.position * jnp.arange(9.0).reshape(3, 3)) + run.final.memory.sum()
 
     at = jnp.array([0.5, 0.3, 0.4])

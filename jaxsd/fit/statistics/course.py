@@ -1,4 +1,4 @@
-"""What is compared to learn a cell's life: the distributions of its steps and turns, and how turns follow each other.
+"""The statistics of a cell's behaviour: the distributions of its steps and turns, and how turns follow each other.
 
 A window is a few points of one track. Each probe gives a window one value, and its features are means over windows.
 """
