@@ -39,13 +39,13 @@ def _room_under_ulimit() -> Iterator[int]:
 
 def _in_cgroups(controller: str, *names: str) -> Iterator[list[int]]:
     """The numbers in these files, for this process's cgroup and for each above it. Slurm's limits lie deep down."""
-    own = Path()
+    innermost = Path()
     with suppress(OSError, ValueError):
         for line in OWN_CGROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if controller in controllers.split(","):
-                own = Path(path.lstrip("/"))
-    for group in (own, *own.parents):
+                innermost = Path(path.lstrip("/"))
+    for group in (innermost, *innermost.parents):
         with suppress(OSError, ValueError):
             yield [int(word) for name in names for word in (CGROUPS / controller / group / name).read_text().split()]
 

@@ -118,12 +118,14 @@ def number_fluctuations(run: RunLike, burn_in: float = 0.0, *, species: str = "a
     frames = []
     for sample in _thinned(samples):
         fractions = _upright(samples, sample)[0] / box % 1
-        own = []
+        of_sample = []
         for cut, usual in zip(cuts, mean, strict=True):
             part = np.minimum((fractions * cut).astype(int), cut - 1) @ cut ** np.arange(axes)
             part += cut**axes * np.arange(len(part))[:, None]
-            own.append(len(part) * np.mean((np.bincount(part.ravel(), minlength=len(part) * cut**axes) - usual) ** 2))
-        squares.append(own)
+            of_sample.append(
+                len(part) * np.mean((np.bincount(part.ravel(), minlength=len(part) * cut**axes) - usual) ** 2)
+            )
+        squares.append(of_sample)
         frames.append(len(fractions))
     variance, error = ratio_and_error(squares, frames)
     large = (mean >= 4) & (variance > 0)
@@ -190,7 +192,7 @@ def _spectra(
             size = np.linalg.norm([upright_k[0], upright_k[1] - tilt * upright_k[0], *upright_k[2:]], axis=0)
             shell = np.minimum(np.rint(size / width).astype(int), count + 1).ravel()
             batches = (np.s_[first : first + _BODIES_AT_ONCE] for first in range(0, len(place), _BODIES_AT_ONCE))
-            amplitudes = sum(_transform(place[own] / box, weight[own], numbers) for own in batches)
+            amplitudes = sum(_transform(place[batch] / box, weight[batch], numbers) for batch in batches)
             power = np.sum(np.abs(amplitudes) ** 2, axis=0) / len(place)
             total += [np.bincount(shell, copies * each, count + 2) for each in (power, 1)]
         sums.append(total[:, 1:-1])

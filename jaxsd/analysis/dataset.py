@@ -48,16 +48,16 @@ def frame_variable(name: str, shape: tuple[int, ...], n: int) -> tuple[str, tupl
     """The name in a dataset, the dimensions and the attributes of one of `Frame.by_name`, whose frames have `shape`."""
     if name in FRAME_VARIABLES:
         return name, *FRAME_VARIABLES[name]
-    own = name.removeprefix(RECORDED)
-    taken = own in (*FRAME_VARIABLES, *_OTHER_NAMES, *OPTIONS) or own.startswith(
+    bare_name = name.removeprefix(RECORDED)
+    taken = bare_name in (*FRAME_VARIABLES, *_OTHER_NAMES, *OPTIONS) or bare_name.startswith(
         (RECORDED, "particle_", "bead_", "own_")
     )
-    own = name if taken else own
+    bare_name = name if taken else bare_name
     axes = [
-        "particle" if axis == 0 and size == n and shape != (3,) else f"{own}_axis_{axis}"
+        "particle" if axis == 0 and size == n and shape != (3,) else f"{bare_name}_axis_{axis}"
         for axis, size in enumerate(shape)
     ]
-    return own, (*_VECTORS[:2], *axes), {"recorded_as": name}
+    return bare_name, (*_VECTORS[:2], *axes), {"recorded_as": name}
 
 
 def to_dataset(run: RunLike) -> xr.Dataset:
@@ -172,8 +172,8 @@ def skeleton(
         dataset.attrs |= {name: level for name, level in levels.items() if level is not None}
     if speed is not None:
         dataset["particle_speed"] = (("member", "particle"), speed, {"long_name": "speed along p when alone"})
-    if shape is not None and shape.size is not None:
-        dataset["particle_radius"] = (("member", "particle"), shape.size.reshape(members, -1) + np.zeros(n))
+    if shape is not None and shape.radius is not None:
+        dataset["particle_radius"] = (("member", "particle"), shape.radius.reshape(members, -1) + np.zeros(n))
     if species is not None:
         dataset["species"] = ("particle", np.array(species, object))
     if isinstance(shape, Rod):
@@ -189,10 +189,10 @@ def shape_of(member: xr.Dataset) -> Shape:
     """The shape of one member, in NumPy's arrays."""
     radius = member["particle_radius"].values if "particle_radius" in member else None
     if "bead_activity" not in member:
-        return replaced(Sphere(), radius=radius, _grouping=grouping_of(1, radius))
+        return replaced(Sphere(), radius=radius, grouping=grouping_of(1, radius))
     parts = {"spacing": member["bead_spacing"].values, "activity": member["bead_activity"].values, "radius": radius}
     beads = tuple(member["particle_beads"].values.tolist()) if "particle_beads" in member else member.sizes["bead"]
-    return replaced(object.__new__(Rod), beads=beads, _grouping=grouping_of(beads, radius), **parts)
+    return replaced(object.__new__(Rod), beads=beads, grouping=grouping_of(beads, radius), **parts)
 
 
 class Spheres(NamedTuple):

@@ -79,8 +79,8 @@ def diffusivity(
         )
     error = mean_and_error(list((parts[:, 1] - parts[:, 0]) / span))[1]
     slope = (far - near) / span, error
-    found = slope if diffusive else (np.nan, np.nan)
-    result = samples.result({}, diffusivity=((), *found), slope=((), *slope), exponent=((), exponent))
+    coefficient = slope if diffusive else (np.nan, np.nan)
+    result = samples.result({}, diffusivity=((), *coefficient), slope=((), *slope), exponent=((), exponent))
     return result.assign(diffusive=diffusive).assign_attrs(lags=(first * interval, last * interval), dimensions=axes)
 
 

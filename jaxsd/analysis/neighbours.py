@@ -33,7 +33,7 @@ def in_mean_radii(sample: Sample, domain: Domain, reach: float, beads: bool = Fa
     shape = sample.shape
     centres = sample.position
     owner = np.arange(len(sample.radius))
-    if shape.size is None and not (beads and shape.count > 1):
+    if shape.radius is None and not (beads and shape.count > 1):
         yield from neighbours(sample, domain, reach)
         return
     if beads:

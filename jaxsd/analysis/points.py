@@ -27,9 +27,11 @@ def as_its_own(point: xr.Dataset) -> xr.Dataset:
     layout = json.loads(text)
     attributes = layout["attributes"]
     sizes = layout["sizes"]
-    own = {name: np.arange(sizes.get(name, 0)) for name in ("member", "particle", "bead")}
-    own["time"] = attributes["sample_every"] * np.arange(sizes["time"])
-    kept = {name: np.isin(point[name], labels) for name, labels in own.items() if name in point.dims and name in sizes}
+    indices = {name: np.arange(sizes.get(name, 0)) for name in ("member", "particle", "bead")}
+    indices["time"] = attributes["sample_every"] * np.arange(sizes["time"])
+    kept = {
+        name: np.isin(point[name], labels) for name, labels in indices.items() if name in point.dims and name in sizes
+    }
     point = point.isel({name: inside for name, inside in kept.items() if not inside.all()})
     point = point.drop_vars([name for name, labels in point.coords.items() if not labels.ndim and name not in sizes])
     variables = {}

@@ -55,9 +55,9 @@ class Sample:
         """The same in pieces of some bodies each, with those of them that are `chosen`."""
         bodies = max(_STATES_AT_ONCE // self.data.sizes["time"], 1)
         for first in range(0, self.data.sizes["particle"], bodies):
-            if self.chosen[(own := slice(first, first + bodies))].any():
-                parts = {"data": self.data.isel(particle=own), "whole": self.whole.isel(particle=own)}
-                yield dataclasses.replace(self, **parts), self.chosen[own]  # type: ignore[arg-type]
+            if self.chosen[(piece := slice(first, first + bodies))].any():
+                parts = {"data": self.data.isel(particle=piece), "whole": self.whole.isel(particle=piece)}
+                yield dataclasses.replace(self, **parts), self.chosen[piece]  # type: ignore[arg-type]
 
     def _vectors(self, name: str) -> Float[np.ndarray, "frame n axis"]:
         return np.asarray(self.data[name].values[..., : self.dimensions], dtype=np.float64)

@@ -42,12 +42,14 @@ def pair_correlation(
     ideal = []
     for sample in samples:
         count = np.zeros(len(edges) + 1)
-        own = sample.chosen
+        at_centre = sample.chosen
         around = sample.of_species(neighbours)
         for pairs in (
-            found for piece in sample.by_frames() for found in in_mean_radii(piece, samples.domain, edges[-1])
+            close for piece in sample.by_frames() for close in in_mean_radii(piece, samples.domain, edges[-1])
         ):
-            centres = 1.0 * (own[pairs.first] & around[pairs.second]) + (own[pairs.second] & around[pairs.first])
+            centres = 1.0 * (at_centre[pairs.first] & around[pairs.second]) + (
+                at_centre[pairs.second] & around[pairs.first]
+            )
             count += np.bincount(np.searchsorted(edges, pairs.distance), centres, len(count))
         counts.append(count[1:-1])
         ideal.append(_ideal_count(samples, sample, edges, around))

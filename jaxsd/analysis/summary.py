@@ -111,12 +111,12 @@ def summary_of(samples: Samples, curves: Mapping[str, xr.Dataset]) -> xr.Dataset
         take(velocity_distribution(data, species="passive"), passive_speed="mean_speed")
         take_diffusivity("passive_diffusivity", "passive")
     for name in names if set(names := species_of(data)) - {"swimmers", "passive"} else ():
-        own = _OF + name
-        take(velocity_distribution(data, species=name), **{each + own: each for each in _OF_VELOCITY[:3]})
-        take_diffusivity("diffusivity" + own, name)
-        take(order(data, species=name), **{f"{each}_order{own}": each for each in ("polar", "nematic")})
+        suffix = _OF + name
+        take(velocity_distribution(data, species=name), **{each + suffix: each for each in _OF_VELOCITY[:3]})
+        take_diffusivity("diffusivity" + suffix, name)
+        take(order(data, species=name), **{f"{each}_order{suffix}": each for each in ("polar", "nematic")})
         if samples.domain.space().walls_in_reach:
-            take(height_profile(data, species=name), **{each + own: each for each in ("mean_gap", "at_wall")})
+            take(height_profile(data, species=name), **{each + suffix: each for each in ("mean_gap", "at_wall")})
     if "stress" in data:
         stress = rheology(data)
         take(stress, **{name: name for name in ("viscosity", "n1", "n2") if name in stress})

@@ -74,8 +74,8 @@ _CASES: dict[str, Callable[[bool], sd.Run | jax.Array]] = {
 def _result(name: str, precision: str, is_small: bool) -> np.ndarray:
     """All velocities, or the gradient. Each precision draws other numbers, so only like is compared with like."""
     with jax.enable_x64(precision == "float64"):
-        found = _CASES[name](is_small)
-        return np.asarray(found.velocity if isinstance(found, sd.Run) else found, float)
+        result = _CASES[name](is_small)
+        return np.asarray(result.velocity if isinstance(result, sd.Run) else result, float)
 
 
 def findings() -> Iterator[Finding]:
@@ -86,12 +86,14 @@ def findings() -> Iterator[Finding]:
         # From the other end, so that without a GPU each process finds half of its code in the compilation cache.
         expected = {case: cpu.submit(_result, *case, is_small) for case in reversed(wanted)}
         results = {case: _result(*case, is_small) for case in wanted}
-        for (name, precision), found in results.items():
+        for (name, precision), result in results.items():
             limit = max(_LIMITS[precision], _MATRIX_FREE_LIMIT * (_CASES[name] is _matrix_free))
-            difference = _difference(found, expected[name, precision].result())
+            difference = _difference(result, expected[name, precision].result())
             yield Finding(f"{name}, against the CPU", precision, difference, limit)
             if precision == "float32":
-                yield Finding(f"{name}, repeated", precision, _difference(_result(name, precision, is_small), found), 0)
+                yield Finding(
+                    f"{name}, repeated", precision, _difference(_result(name, precision, is_small), result), 0
+                )
     for precision, limit in _LIMITS.items():
         with jax.enable_x64(precision == "float64"):
             yield Finding("the paper's ensemble, resumed", precision, _of_resuming(is_small), limit)
@@ -105,8 +107,8 @@ def _of_resuming(is_small: bool) -> float:
     return _difference(np.asarray(in_parts.velocity[:, -1]), np.asarray(whole.velocity[:, -1]))
 
 
-def _difference(found: np.ndarray, expected: np.ndarray) -> float:
-    return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))
+def _difference(result: np.ndarray, expected: np.ndarray) -> float:
+    return float(np.linalg.norm(result - expected) / np.linalg.norm(expected))
 
 
 def throughputs(batch_sizes: Sequence[int], began: float) -> Iterator[str]:

@@ -62,9 +62,11 @@ def seconds_of(work: Callable[[], Any], repeats: int = 1) -> float:
 def measure(what: str, rounds: int, task: Task, other: Task | None = None) -> Row:
     """A task's time, with its ratio to an `other` task as the remark."""
     timers = [_timer(task), yardstick, *([_timer(other)] if other else [])]
-    own, *others = np.transpose([[timer() for timer in timers] for _ in range(rounds)])
-    ratios = np.median(own / others, axis=1)
-    return Row(what, float(np.median(own)), float(ratios[0]), f"{ratios[1]:.2f} × {other.name}" if other else "")
+    seconds_taken, *others = np.transpose([[timer() for timer in timers] for _ in range(rounds)])
+    ratios = np.median(seconds_taken / others, axis=1)
+    return Row(
+        what, float(np.median(seconds_taken)), float(ratios[0]), f"{ratios[1]:.2f} × {other.name}" if other else ""
+    )
 
 
 def _timer(task: Task) -> Callable[[], float]:

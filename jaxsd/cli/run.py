@@ -72,14 +72,14 @@ def _table(like: Path | None, file: Path | None, flags: dict[str, Any]) -> dict[
             "several, list them in a file for jaxsd sweep, as in s0 = [1, -1]."
         )
     table = to_repeat(like) if like else {}
-    own = overruled(read_toml(file) if file else {}, flags)
+    given = overruled(read_toml(file) if file else {}, flags)
     for name, option in OPTIONS.items():
-        if option.code and table.get(name) and name not in own:
+        if option.code and table.get(name) and name not in given:
             flag = f"--{name.replace('_', '-')} {table[name]}"
             raise InputError(
                 f"{like} used a {name.replace('_', ' ')}, whose code a file never runs. If you trust it: {flag}"
             )
-    return overruled(table, own)
+    return overruled(table, given)
 
 
 def _is_titled(picture: Path, title: str) -> bool:

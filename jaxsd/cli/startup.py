@@ -30,11 +30,11 @@ def start_jax() -> None:
 
 def discard_if_damaged_cache(warning: str) -> bool:
     """Whether this is JAX's warning of an unreadable entry. JAX writes one anew only once it is gone."""
-    if not (found := re.match(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'", warning)):
+    if not (match := re.match(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'", warning)):
         return False
     import jax
 
     with suppress(OSError):
-        for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{found[1]}-*-cache"):
+        for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{match[1]}-*-cache"):
             entry.unlink()
     return True

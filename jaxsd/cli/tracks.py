@@ -63,9 +63,9 @@ def read_aloud(file: Path, reading: Reading | None, json: bool) -> "Tracks | Vel
 
 
 def _headline(file: Path, data: "Tracks | Velocities") -> str:
-    found = data.summary()
-    counts = ", ".join(f"{found[name]:,} {name}" for name in ("tracks", "points", "steps") if found[name])
-    return f"{file}: {counts or 'a histogram'}; mean speed {found['mean_speed']:.5g} µm/s."
+    summary = data.summary()
+    counts = ", ".join(f"{summary[name]:,} {name}" for name in ("tracks", "points", "steps") if summary[name])
+    return f"{file}: {counts or 'a histogram'}; mean speed {summary['mean_speed']:.5g} µm/s."
 
 
 def tracks(

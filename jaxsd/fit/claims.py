@@ -32,10 +32,10 @@ _CELLS = CellScores.deal(np.random.default_rng(0), 512)
 _ENDS = np.array([-1.0, 1.0])
 
 
-def build_result(problem: FitProblem, found: OptimiserResult) -> Fit:
+def build_result(problem: FitProblem, optimum: OptimiserResult) -> Fit:
     request = problem.request
-    errors = uncertainty(problem, found)
-    estimate = found.last.estimate._replace(driven=errors.driven)
+    errors = uncertainty(problem, optimum)
+    estimate = optimum.last.estimate._replace(driven=errors.driven)
     plain = problem.cells is Cells.PLAIN
     cameras = problem.parameters.unpack(estimate.vector)[1]
     poor = errors.reduced_chi_square > _POOR_CHI_SQUARE and errors.gap > (_POOR_GAP_OF_PLAIN if plain else _POOR_GAP)
@@ -48,7 +48,7 @@ def build_result(problem: FitProblem, found: OptimiserResult) -> Fit:
         if name in cell:
             numbers |= {name: cell[name]["value"], f"{name}_interval": cell[name]["interval"]}
     spread = cell["spread"]["value"] if "spread" in cell else 0.0
-    columns = dict(zip(("loss", "lam", "swim_speed"), found.history.T, strict=True))
+    columns = dict(zip(("loss", "lam", "swim_speed"), optimum.history.T, strict=True))
     signed = bool(verdict.sign or problem.sign)
     parts = zip(problem.settings(estimate.vector), problem.data_sets, problem.scenes, strict=True)
     fit = Fit(
@@ -59,7 +59,7 @@ def build_result(problem: FitProblem, found: OptimiserResult) -> Fit:
         converged=errors.converged,
         reduced_chi_square=errors.reduced_chi_square,
         warnings=(),
-        history=xr.Dataset({k: ("step", v) for k, v in columns.items()}, {"step": 1 + np.arange(len(found.history))}),
+        history=xr.Dataset({k: ("step", v) for k, v in columns.items()}, {"step": 1 + np.arange(len(optimum.history))}),
         curves=(),
         kind=KINDS[verdict.sign],
         cell=cell,
@@ -84,13 +84,13 @@ def _as_squirmers(fit: Fit, measured: tuple[float, float] | None) -> Fit:
     """The fit with B₁ and β, from λ unless β and its margin were `measured`, which they can be even where β is 0."""
     subject = fit.subjects[0]
     b1 = 1.5 / lone_speed(subject.geometry) * np.array([fit.swim_speed, *fit.swim_speed_interval])
-    found: dict[str, Any] = {"b1": float(b1[0]), "b1_interval": as_pair(b1[1:])}
+    figures: dict[str, Any] = {"b1": float(b1[0]), "b1_interval": as_pair(b1[1:])}
     if measured is not None:
-        found |= {"beta": measured[0], "beta_interval": as_pair(measured[0] + measured[1] * _ENDS)}
+        figures |= {"beta": measured[0], "beta_interval": as_pair(measured[0] + measured[1] * _ENDS)}
     elif fit.identifiable and subject.signed:
         sign = fit._sign()
-        found |= {"beta": sign / fit.lam, "beta_interval": as_pair(np.sort(sign / np.array(fit.lam_interval)))}
-    return dataclasses.replace(fit, **found)
+        figures |= {"beta": sign / fit.lam, "beta_interval": as_pair(np.sort(sign / np.array(fit.lam_interval)))}
+    return dataclasses.replace(fit, **figures)
 
 
 def _verdict(problem: FitProblem, estimate: Estimate, errors: Uncertainty, poor: bool) -> SignTest:
@@ -159,13 +159,13 @@ def _lam(verdict: SignTest, by_course: bool) -> tuple[float, np.ndarray, bool]:
 
 def _of_own_model(problem: FitProblem, estimate: Estimate, errors: Uncertainty) -> dict[str, Any]:
     request = problem.request
-    own = problem.own
+    users_model = problem.own
     scene = problem.scenes[0]
     count = len(estimate.driven)
-    assert own is not None and scene is not None
+    assert users_model is not None and scene is not None
 
     def swimming(driven: Any) -> Any:
-        swimmer = own.model(driven, scene.domain).swimmer
+        swimmer = users_model.model(driven, scene.domain).swimmer
         s0 = scene.lone_speed * abs(swimmer.s0).mean() / request.speed_per_stresslet
         return jnp.array([swimmer.lam.mean(), s0, request.radius * scene.lone_speed * swimmer.speed.mean()])
 
@@ -179,7 +179,7 @@ def _of_own_model(problem: FitProblem, estimate: Estimate, errors: Uncertainty) 
         numbers |= {name: float(value), f"{name}_interval": as_pair(np.maximum(value + margin * _ENDS, 0))}
     low, high = numbers["lam_interval"]
     values, lows, highs = (
-        own.unpack(estimate.driven + side * 1.96 * np.sqrt(np.diag(covariance))) for side in (0, -1, 1)
+        users_model.unpack(estimate.driven + side * 1.96 * np.sqrt(np.diag(covariance))) for side in (0, -1, 1)
     )
     parameters = {
         name: Parameter(values[name].tolist(), (lows[name].tolist(), highs[name].tolist())) for name in values

@@ -48,7 +48,7 @@ class View(NamedTuple):
     @property
     def has_edges(self) -> bool:
         """Whether tracks end before their movie does."""
-        return bool(np.mean([own[-1] + 1 for own in self.tracks]) < 0.95 * self.movie_frames)
+        return bool(np.mean([track[-1] + 1 for track in self.tracks]) < 0.95 * self.movie_frames)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,9 @@ def _view_of(tracks: Tracks, radius: float, fraction: float | None, geometry: Ge
     position = tracks.position / radius
     moments = np.unique(tracks.frame)
     spots = np.unique(np.c_[tracks.track, tracks.frame], axis=0)
-    frames = [own - own[0] for own in np.split(spots[:, 1], np.flatnonzero(np.diff(spots[:, 0])) + 1) if len(own) > 1]
+    frames = [
+        track - track[0] for track in np.split(spots[:, 1], np.flatnonzero(np.diff(spots[:, 0])) + 1) if len(track) > 1
+    ]
     starts = moments[~np.isin(moments, tracks.frame[tracks.links[:, 1]])]
     sides = np.maximum(np.ptp(position, axis=0), 2)
     cells = len(position) / len(moments)

@@ -41,15 +41,15 @@ class Uncertainty(NamedTuple):
         return float(1.96 * np.sqrt(self.covariance[index, index]))
 
 
-def uncertainty(problem: FitProblem, found: OptimiserResult) -> Uncertainty:
-    (driven, _, free, cell, *_), series, followed = found.last[:3]
-    learner = problem.learner_at(found.last.estimate)
-    weight = problem.weight(found.last.estimate)
+def uncertainty(problem: FitProblem, optimum: OptimiserResult) -> Uncertainty:
+    (driven, _, free, cell, *_), series, followed = optimum.last[:3]
+    learner = problem.learner_at(optimum.last.estimate)
+    weight = problem.weight(optimum.last.estimate)
     count = len(driven)
-    own = len(learner.target)
-    cell = np.pad(cell, ((0, len(weight) - own), (0, 0)))
+    feature_count = len(learner.target)
+    cell = np.pad(cell, ((0, len(weight) - feature_count), (0, 0)))
     used = np.r_[count * [problem.drives], free]
-    followed, true = (weight @ np.c_[each, cell][:, used] for each in (followed, found.steady.mean(axis=0)))
+    followed, true = (weight @ np.c_[each, cell][:, used] for each in (followed, optimum.steady.mean(axis=0)))
     prior = np.diag(np.r_[count * [1e-9], learner.prior][used] ** 2)
     inverse = np.linalg.pinv(followed.T @ true + prior, 1e-14)
     estimator = inverse @ followed.T
@@ -58,9 +58,9 @@ def uncertainty(problem: FitProblem, found: OptimiserResult) -> Uncertainty:
     scatter = block_diag(*(each.response.scatter for each in problem.data_sets)) * FLOOR / problem.response_errors
     simulated = _scatter_of_mean(series) @ weight.T
     noise = block_diag(learner.covariance, scatter.T @ scatter) + simulated.T @ simulated
-    left = (np.eye(len(weight)) - true @ estimator)[:own]
-    reduced = float(np.sum((weight @ residual)[:own] ** 2) / np.trace(left @ noise @ left.T))
-    noise[:own, :own] *= max(reduced, 1)
+    left = (np.eye(len(weight)) - true @ estimator)[:feature_count]
+    reduced = float(np.sum((weight @ residual)[:feature_count] ** 2) / np.trace(left @ noise @ left.T))
+    noise[:feature_count, :feature_count] *= max(reduced, 1)
     # What the data does not constrain keeps the width of the prior.
     unknown = inverse @ prior
     covariance = np.zeros(2 * [len(used)])
@@ -73,26 +73,28 @@ def uncertainty(problem: FitProblem, found: OptimiserResult) -> Uncertainty:
         freedom = sum(each.response.freedom for each in problem.data_sets)
         widths[:count] = _student(freedom if any(scene and scene.lives for scene in problem.scenes) else clusters - 1)
         # A true derivative that may be 0 leaves a parameter unbounded, as in Fieller's theorem.
-        doubt = np.einsum("df,bfd->bd", estimator[:count] @ weight, _scatter_of_mean(found.steady))
+        doubt = np.einsum("df,bfd->bd", estimator[:count] @ weight, _scatter_of_mean(optimum.steady))
         widths[:count] /= np.sqrt(np.maximum(1 - 1.96**2 * np.sum(doubt**2, axis=0), 1e-4))
         remaining = (estimator @ weight @ residual)[:count]
         near = 2 * np.sqrt(np.diag(covariance)[:count]) * widths[:count]
         if problem.own is not None:
             # Adam is slow in a weak parameter beside a stiff one. Between the steady runs, their slopes are known.
-            span = Linearisation.at(problem, found.last.estimate).moved(STEADY_SPAN) - driven
+            span = Linearisation.at(problem, optimum.last.estimate).moved(STEADY_SPAN) - driven
             near = np.maximum(near, span)
             driven = driven - np.clip(remaining, -span, span)
         converged = bool(np.all(abs(remaining) < near))
 
     seen = np.isfinite(problem.response_errors)
-    disagreement = _disagreement(problem, residual[own:] / problem.response_errors, noise[own:, own:] / FLOOR**2)
+    disagreement = _disagreement(
+        problem, residual[feature_count:] / problem.response_errors, noise[feature_count:, feature_count:] / FLOOR**2
+    )
     return Uncertainty(
         covariance * np.outer(widths, widths),
         driven,
         converged,
         reduced,
-        float(np.abs(residual[:own][learner.main]).max()),
-        np.where(seen, series.mean(axis=0)[own:], np.nan).reshape(len(problem.data_sets), 2, -1),
+        float(np.abs(residual[:feature_count][learner.main]).max()),
+        np.where(seen, series.mean(axis=0)[feature_count:], np.nan).reshape(len(problem.data_sets), 2, -1),
         disagreement,
     )
 

@@ -154,21 +154,21 @@ class LeastSquares:
         """The terms that the data supports, by the linearised model, in which the other terms make up for what is
         switched off.
         """
-        terms = {term: own for term in TERMS if (own := self.parameters.of_term(term) & free).any()}
+        terms = {term: of_term for term in TERMS if (of_term := self.parameters.of_term(term) & free).any()}
         if not terms:
             return free
         slopes = self.weight @ slopes[:, free]
         residual = self._residual(vector)
         kept = free.copy()
-        without = self._residuals([np.where(own, self.parameters.off, vector) for own in terms.values()])
-        changes = {term: own - residual for term, own in zip(terms, without, strict=True)}
+        without = self._residuals([np.where(of_term, self.parameters.off, vector) for of_term in terms.values()])
+        changes = {term: lacking - residual for term, lacking in zip(terms, without, strict=True)}
         lost = np.zeros_like(residual)
         unweighted = np.linalg.pinv(self.weight)[self.main]
         while terms:
             now = _unexplained(slopes[:, kept[free]], residual + lost)
             scores = {}
-            for term, own in terms.items():
-                change = _unexplained(slopes[:, (kept & ~own)[free]], residual + lost + changes[term]) - now
+            for term, of_term in terms.items():
+                change = _unexplained(slopes[:, (kept & ~of_term)[free]], residual + lost + changes[term]) - now
                 size = change @ change / np.sqrt(change @ self.covariance @ change + 1e-30)
                 before, after = (np.abs(unweighted @ each).max() for each in (now, now + change))
                 scores[term] = max(size / _SUPPORTED, (after - max(before, _CLOSE)) / _VISIBLE)
@@ -178,7 +178,7 @@ class LeastSquares:
             kept &= ~terms[weakest]
             lost = lost + changes[weakest]
             # A term that shares parameters with this one is judged again after the next fit.
-            terms = {term: own for term, own in terms.items() if not (own & terms[weakest]).any()}
+            terms = {term: of_term for term, of_term in terms.items() if not (of_term & terms[weakest]).any()}
         return kept
 
     def features(self, vector: Vector) -> Float[np.ndarray, " feature"]:

@@ -93,8 +93,8 @@ class Linearisation(NamedTuple):
 def joined(anchor: Linearisation, sightings: list[Any]) -> Float[Array, "member feature"]:
     """The features of all data sets. One without a suspension has None."""
     courses = [
-        np.ones((MEMBERS, 1)) * own if seen is None else jnp.where(by_chance, own, seen.course)
-        for seen, own, by_chance in zip(sightings, anchor.alone, anchor.by_chance, strict=True)
+        np.ones((MEMBERS, 1)) * alone if seen is None else jnp.where(by_chance, alone, seen.course)
+        for seen, alone, by_chance in zip(sightings, anchor.alone, anchor.by_chance, strict=True)
     ]
     responses = [np.zeros((MEMBERS, 2 * BANDS)) if seen is None else seen.response for seen in sightings]
     return jnp.concatenate(courses + responses, axis=1)
@@ -115,8 +115,8 @@ def loss(
     def features_at(change: Any) -> tuple[Array, tuple[Array, tuple[Ensemble | None, ...]]]:
         parts = zip(scenes, anchor.settings, before.ensembles, strict=True)
         stretches = [
-            (None, None) if scene is None else simulate_features(scene, own, anchor.moved(change), old)
-            for scene, own, old in parts
+            (None, None) if scene is None else simulate_features(scene, setting, anchor.moved(change), old)
+            for scene, setting, old in parts
         ]
         features = joined(anchor, [seen for seen, _ in stretches])
         return features, (features, tuple(after for _, after in stretches))

@@ -46,7 +46,7 @@ def simulate_tracks(subject: Subject, radius: float, count: int, seed: int, long
     with jax.enable_x64(True), one_blas_thread():
         make = _alone if subject.scene is None else _crowded
         frames, positions = zip(*make(subject, count, longest or 2**62, random), strict=True)
-    track = np.repeat(np.arange(len(frames)), [len(own) for own in frames])
+    track = np.repeat(np.arange(len(frames)), [len(of_track) for of_track in frames])
     position = radius * np.concatenate(positions)
     notes = ("The tracks are simulated.",)
     return Tracks.in_order(track, np.concatenate(frames), position, float(subject.setting.lens.interval), notes)
@@ -59,8 +59,8 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
     grid = lens.grid
     measured = sorted(view.tracks, key=_steps)
     copies = -(-count // len(measured))
-    frames = [own[own < longest] for own in measured for _ in range(copies)]
-    steps = np.maximum([_steps(own) for own in measured], 0.5).repeat(copies)
+    frames = [of_track[of_track < longest] for of_track in measured for _ in range(copies)]
+    steps = np.maximum([_steps(of_track) for of_track in measured], 0.5).repeat(copies)
     stay = ndtri((np.cumsum(steps) - steps / 2) / steps.sum())
     traits = CellScores.deal(random, len(frames))
     # A few long tracks hold most of the long steps, so the copies of each track span all the speeds.
@@ -70,14 +70,14 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
     movie = random.permutation(len(frames)) // len(measured)
 
     # Paths are simulated in a few lengths, each of which is compiled once.
-    sizes = 8 ** np.ceil(np.log([max(own[-1], 32) / 32 for own in frames]) / np.log(8)).astype(int) * 32
+    sizes = 8 ** np.ceil(np.log([max(of_track[-1], 32) / 32 for of_track in frames]) / np.log(8)).astype(int) * 32
     for size in np.unique(sizes):
         cells = np.flatnonzero(sizes == size)
         length = max(max(frames[cell][-1] for cell in cells), 1)
         batches = -(-len(cells) * length // _POINTS_AT_ONCE)
         for number, batch in enumerate(np.resize(cells, (batches, -(-len(cells) // batches)))):
-            own = CellScores(*(part[batch] for part in traits))
-            paths = lone.Paths.draw(random, own, length + 1, geometry.dimensions, len(view.sides))
+            scores = CellScores(*(part[batch] for part in traits))
+            paths = lone.Paths.draw(random, scores, length + 1, geometry.dimensions, len(view.sides))
             seen = np.asarray(filmed(life, camera, jax.tree.map(np.float64, paths), lens)[0])
             for column, cell in enumerate(batch[: max(len(cells) - number * len(batch), 0)]):
                 place = random.uniform(size=len(view.sides)) * view.sides
@@ -106,20 +106,19 @@ def _crowded(subject: Subject, count: int, longest: int, random: np.random.Gener
     length = min(view.movie_frames, longest, _LONGEST_CROWDED_MOVIE)
     tracks = list[Track]()
     first = 0
-    lasting = np.mean([min(own[-1] + 1, length) for own in view.tracks])
-    lengths = np.sort([len(own) for own in view.tracks])
+    lasting = np.mean([min(of_track[-1] + 1, length) for of_track in view.tracks])
+    lengths = np.sort([len(of_track) for of_track in view.tracks])
     shares = np.cumsum(lengths) / lengths.sum()
     while len(tracks) < count:
         stretches = [crowd.path[:, -1:]]
         for _ in range(-(-length // scene.frames)):
             crowd = ensemble.run(scene, setting, driven, crowd)[1]
             stretches.append(crowd.path[:, -TICKS * scene.frames :])
-        cells = [CellScores(*own) for own in zip(*map(np.asarray, crowd.traits), strict=True)]
+        cells = [CellScores(*scores) for scores in zip(*map(np.asarray, crowd.traits), strict=True)]
+        seen = scene._replace(axes=len(view.sides))
         members = [
-            np.asarray(
-                filmed(scene._replace(axes=len(view.sides)), setting, own, path, jax.random.key(random.integers(2**31)))
-            )[:length]
-            for own, path in zip(cells, np.concatenate(stretches, axis=1), strict=True)
+            np.asarray(filmed(seen, setting, scores, path, jax.random.key(random.integers(2**31))))[:length]
+            for scores, path in zip(cells, np.concatenate(stretches, axis=1), strict=True)
         ]
         for member, traits in enumerate(cells):
             pieces = list(_in_view(members[member:] + members[:member], scene.side, view, geometry))

@@ -156,10 +156,10 @@ class Optimiser:
         moments = optimiser.init(params)
         update = jax.jit(optimiser.update)
         for _ in range(steps):
-            found = _together(partial(compiled(_DESCENDING), problem.scenes, anchor, params), replicas)
-            replicas = [replica for (_, replica), _ in found]
+            results = _together(partial(compiled(_DESCENDING), problem.scenes, anchor, params), replicas)
+            replicas = [replica for (_, replica), _ in results]
             value, gradient, features, slopes = _mean(
-                [(each, own, replica.features, replica.slopes) for (each, replica), own in found]
+                [(each, slope, replica.features, replica.slopes) for (each, replica), slope in results]
             )
             _check(features)
             rows.append((params, value, features, slopes))
@@ -210,7 +210,8 @@ class Optimiser:
             for _ in range(steps):
                 parts = zip(problem.scenes, anchor.settings, ensembles, strict=True)
                 seen, ensembles = zip(
-                    *(run(scene, own, driven, old) if scene else (None, None) for scene, own, old in parts), strict=True
+                    *(run(scene, setting, driven, old) if scene else (None, None) for scene, setting, old in parts),
+                    strict=True,
                 )
                 rows.append((_check(np.mean(joined(anchor, list(seen)), axis=0)), ensembles))
             return rows
@@ -227,8 +228,8 @@ class Optimiser:
         problem = self.problem
         snapshots = [replica for step in runs[:: max(REPLICAS * len(runs) // _SNAPSHOTS, 1)] for replica in step]
         paths = [
-            own if scene is None else own.among(*_pushes([each[index] for each in snapshots]))
-            for index, (scene, own) in enumerate(zip(problem.scenes, problem.learner.paths, strict=True))
+            lone_paths if scene is None else lone_paths.among(*_pushes([each[index] for each in snapshots]))
+            for index, (scene, lone_paths) in enumerate(zip(problem.scenes, problem.learner.paths, strict=True))
         ]
         features = features[: len(estimate.features)]
         crowding = estimate.crowding

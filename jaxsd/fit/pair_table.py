@@ -49,10 +49,10 @@ def pair_table(geometry: Geometry) -> PairTable:
         return jnp.append(moved.velocity[1, :2], moved.angular_velocity[1, 2])
 
     with jax.enable_x64(True):
-        found = _quickly(lambda *cases: jax.lax.map(lambda case: passive(*case), cases), distance, angle, strength)
-    found = found.reshape(*distance.shape, 3) / lone_speed(geometry)
-    ahead, aslant, beside = (found[:, :, 0] - found[:, :, 1]).swapaxes(0, 1) / 2
-    swimming = found.mean(axis=2)
+        responses = _quickly(lambda *cases: jax.lax.map(lambda case: passive(*case), cases), distance, angle, strength)
+    responses = responses.reshape(*distance.shape, 3) / lone_speed(geometry)
+    ahead, aslant, beside = (responses[:, :, 0] - responses[:, :, 1]).swapaxes(0, 1) / 2
+    swimming = responses.mean(axis=2)
     functions = [beside[:, 0], ahead[:, 0] - beside[:, 0], *(2 * aslant[:, 1:].T), swimming[:, 0, 0]]
     functions += list(swimming[:, 2, 1:].T)
     return PairTable(np.linalg.lstsq((2 / _DISTANCES[:, None]) ** _POWERS, np.transpose(functions))[0])

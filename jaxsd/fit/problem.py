@@ -228,5 +228,6 @@ class FitProblem:
 
     def begin(self, settings: tuple[DataSetNumbers, ...], driven: Any, random: np.random.Generator) -> tuple[Any, ...]:
         return tuple(
-            scene and begin(scene, own, driven, random) for scene, own in zip(self.scenes, settings, strict=True)
+            scene and begin(scene, setting, driven, random)
+            for scene, setting in zip(self.scenes, settings, strict=True)
         )

@@ -90,7 +90,8 @@ class Request:
     @cached_property
     def data_sets(self) -> list[DataSet]:
         return [
-            measured(each, self.radius, own, self.geometry) for each, own in zip(self.data, self.fractions, strict=True)
+            measured(each, self.radius, fraction, self.geometry)
+            for each, fraction in zip(self.data, self.fractions, strict=True)
         ]
 
     @property

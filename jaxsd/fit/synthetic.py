@@ -90,13 +90,13 @@ def synthetic_tracks(
 
     def models(swing: Float[np.ndarray, "movie n"]) -> list[Model]:
         changed = drives * np.exp(_log_spread(flutter) * swing - _log_spread(flutter) ** 2 / 2)
-        return [geometry.model(domain, own, sign_of(kind) / lam, rates) for own in changed]
+        return [geometry.model(domain, each, sign_of(kind) / lam, rates) for each in changed]
 
     with jax.enable_x64(True):
         key = jax.random.key(seed + 1)
         swing = random.normal(size=(movies, n)) if flutter else np.zeros((movies, n))
         keys = [jax.random.fold_in(jax.random.key(seed), movie) for movie in range(movies)]
-        states = [random_state(own, domain, n, shape=geometry.shape) for own in keys]
+        states = [random_state(key, domain, n, shape=geometry.shape) for key in keys]
         coarse = 0.15 * min(1, 2 * lam) / math.exp(width)
         state = simulate_ensemble(models(swing), states, settling, settling, dt=coarse, key=key).check().final
         filmed = [np.asarray(state.position)[:, None]]

@@ -66,7 +66,7 @@ class Parameters:
         rises = [
             ("speed_rises", Range(0.3 * rise, 0, 4, 0.3)) for rise in np.diff(ndtri(SPEED_KNOTS.clip(0.006, 0.994)))
         ]
-        rows = [(name, own, given.get(name)) for name, own in [("log_speed", life["log_speed"]), *rises]]
+        rows = [(name, term, given.get(name)) for name, term in [("log_speed", life["log_speed"]), *rises]]
         rows += [(name, life[name], given.get(name)) for name in CellParameters._fields[2:]]
         for each in request.data_sets:
             given = {} if isinstance(each.data, Tracks) else {"noise": 0}
@@ -74,12 +74,12 @@ class Parameters:
                 given = {"noise": request.noise / request.radius, "noise_spread": 0}
             if request.exposure is not None:
                 given["exposure"] = min(request.exposure / each.course.interval, 1)
-            rows += [(name, own, given.get(name)) for name, own in _of_camera(each.course.step, each.course.interval)]
+            rows += [(name, term, given.get(name)) for name, term in _of_camera(each.course.step, each.course.interval)]
 
         defaults = CellParameters._field_defaults | Camera._field_defaults
         self.names = np.array([name for name, _, _ in rows])
         self.movable = np.array([value is None and name in cells.value for name, _, value in rows])
-        self.start, self.low, self.high, self.scale = np.transpose([own for _, own, _ in rows])
+        self.start, self.low, self.high, self.scale = np.transpose([term for _, term, _ in rows])
         self.off = np.array([defaults.get(name, 0) if value is None else value for name, _, value in rows], float)
         self.start, self.low, self.high = np.where(self.movable, [self.start, self.low, self.high], self.off)
         self.off = np.clip(self.off, self.low, self.high)
@@ -90,7 +90,7 @@ class Parameters:
     def unpack(self, vector: Float[np.ndarray, " parameter"]) -> tuple[CellParameters, list[Camera]]:
         rises = len(SPEED_KNOTS)
         end = len(SPEED_KNOTS) + len(CellParameters._fields) - 2
-        cameras = [Camera(*own) for own in vector[end:].reshape(-1, len(Camera._fields))]
+        cameras = [Camera(*numbers) for numbers in vector[end:].reshape(-1, len(Camera._fields))]
         return CellParameters(vector[0], vector[1:rises], *vector[rises:end]), cameras
 
 

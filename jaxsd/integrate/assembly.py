@@ -54,7 +54,7 @@ def _repulsion_strength(configuration: Configuration, drive: Drive) -> Float[Arr
     swimmer = model.swimmer
     shape = model.shape
     size = model.shape.bead_radius
-    thrust = (abs(swimmer.speed) + abs(swimmer.s0)) * abs(swimmer.scaling(shape.size, configuration.activity).force)
+    thrust = (abs(swimmer.speed) + abs(swimmer.s0)) * abs(swimmer.scaling(shape.radius, configuration.activity).force)
     push = thrust * shape.total_weight + length(action.force) + length(action.torque) / size
     if model.flow is not None:
         # A strain rate E presses a touching pair together with a force of about 4|E|.

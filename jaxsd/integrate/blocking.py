@@ -68,18 +68,18 @@ def _obstacle(space: Space, shape: Shape, position: Vectors, start: Vectors, tur
     rounding = 16 * count * jnp.finfo(turn.dtype).eps
 
     def of(rod: Array) -> _Obstacle:
-        own = arms[:, rod]
+        its_arms = arms[:, rod]
         beads = every[rod]
         apart = space.nearest(position[rod] - position)
         touching = shape.touching(beads[:, None, None], every)
         gaps = []
         normals = []
         for others in (arms[:1], arms):
-            separation = space.nearest(apart[:, None] + own[:, :, None, None] - others[:, None])
+            separation = space.nearest(apart[:, None] + its_arms[:, :, None, None] - others[:, None])
             gaps.append((jnp.linalg.norm(separation, axis=-1) - touching).reshape(stages + 1, -1))
             normals.append(separation[0].reshape(-1, 3))
         for wall in space.walls_in_reach:
-            gaps.append(wall.distance(position[rod] + own) - shape.touching(beads, beads) / 2)
+            gaps.append(wall.distance(position[rod] + its_arms) - shape.touching(beads, beads) / 2)
             normals.append(jnp.tile(wall.normal.astype(turn.dtype), (count, 1)))
         gap = jnp.concatenate(gaps, axis=1)
         # A bead is no obstacle to itself, nor to the others of its rod.

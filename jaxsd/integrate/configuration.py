@@ -59,20 +59,33 @@ class LocalFlow(NamedTuple):
     crossing: Moments | None
 
 
+class Places(NamedTuple):
+    """Where the bodies or the tracers are at the start of a step, and how far each has moved until its middle."""
+
+    wrapped: Vectors
+    cells: Cells
+    halfway: Vectors | float = 0.0
+
+    def in_flow(self, space: Space) -> Vectors:
+        """Where each feels an imposed flow."""
+        return space.in_flow(self.wrapped, self.cells) + self.halfway
+
+
 class Configuration(NamedTuple):
     """The bodies at one instant, and the sum of the terms that act on them.
 
-    `state`, `wrapped`, `cells` and `halfway` have every body. The rest is of those that are no tracers.
+    Point tracers are no bodies here. They have their own `tracers`, and are among the others only in the `state`,
+    which is what a user's code sees.
 
-    A time step keeps the bodies and the pairs of its start, and takes `state`, `space` and all that acts from its
-    middle. Each body has moved by `halfway` until then.
+    A time step keeps the beads and the pairs of its start, and takes `state`, `space` and all that acts from its
+    middle.
     """
 
     system: System
     space: Space
     state: State
-    wrapped: Vectors
-    cells: Cells
+    bodies: Places
+    tracers: Places
     orientation: Vectors
     beads: RigidBeads
     pairs: Pairs
@@ -80,7 +93,6 @@ class Configuration(NamedTuple):
     action: Action = Action()
     pair_forces: tuple[PairForces, ...] = ()
     local_flow: LocalFlow | None = None
-    halfway: Vectors | float = 0.0
 
     @property
     def activity(self) -> Float[Array, " n"] | float:
@@ -93,20 +105,15 @@ class Configuration(NamedTuple):
         speed = lone_speed(model, len(self.orientation), self.system.lone)
         return speed * model.swimmer.scaling(activity=self.activity).speed
 
-    @property
-    def points(self) -> Vectors:
-        """Where each body feels an imposed flow."""
-        return self.space.in_flow(self.wrapped, self.cells) + self.halfway
-
     def bead_places(self) -> tuple[Vectors, Cells]:
         """The wrapped centres of the beads, and their cells."""
-        return _bead_places(self.system, self.wrapped, self.cells, self.orientation)
+        return _bead_places(self.system.model.shape, self.bodies, self.orientation)
 
-    def flow_change(self) -> Vectors | float:
-        """How much faster a linear flow is at each body's `halfway` than at its start."""
+    def flow_change(self, places: Places) -> Vectors | float:
+        """How much faster a linear flow is `halfway` than at the start."""
         if (gradient := self.system.model.flow_gradient) is None:
             return 0.0
-        return matmul(self.halfway + jnp.zeros_like(self.wrapped), gradient.T)
+        return matmul(places.halfway + jnp.zeros_like(places.wrapped), gradient.T)
 
     def acted_on(self, parts: list[Contribution]) -> "Configuration":
         """The configuration with the sum of these parts as its action."""
@@ -120,12 +127,12 @@ class Configuration(NamedTuple):
         return self._replace(pair_forces=forces, faults=(*self.faults, *faults))
 
     def immersed(self, orientation: Vectors) -> "Configuration":
-        """The configuration in the model's flow u(x, t), for bodies that lie at `points` with this orientation."""
+        """The configuration in the model's flow u(x, t), for bodies that have this orientation."""
         system = self.system
         shape = self.system.model.shape
         if (flow := system.model.flow_field) is None:
             return self
-        centres = shape.centres(system.grouping.solid(self.points), orientation)
+        centres = shape.centres(self.bodies.in_flow(self.space), orientation)
         local = _local_flow(system, flow, RigidBeads.of(system.modes, shape, orientation), centres, self.state.time)
         faults = [(~jnp.isfinite(leaf).all(), Status.FLOW) for leaf in jax.tree.leaves(local)]
         return self._replace(local_flow=local, faults=(*self.faults, *faults))
@@ -135,15 +142,17 @@ def configure(system: System, space: Space, state: State, wrapped: Vectors, cell
     """The bodies and their pairs, under everything but a flow u(x, t)."""
     model = system.model
     state = replaced(state, orientation=unit(state.orientation))
+    bodies = Places(*system.grouping.solid((wrapped, cells)))
+    tracers = Places(*system.grouping.tracers((wrapped, cells)))
     orientation = system.grouping.solid(state.orientation)
     beads = RigidBeads.of(system.modes, model.shape, orientation)
-    pairs = system.solver.pairs(system, space, *_bead_places(system, wrapped, cells, orientation))
+    pairs = system.solver.pairs(system, space, *_bead_places(model.shape, bodies, orientation))
     faults = (
         (~jnp.isfinite(wrapped).all() | ~jnp.isfinite(orientation).all(), Status.NOT_FINITE),
         (False if pairs.complete is True else ~pairs.complete, Status.CROWDED),
         (jnp.any(pairs.gap < -OVERLAP_TOLERANCE), Status.OVERLAPPED),
     )
-    configuration = Configuration(system, space, state, wrapped, cells, orientation, beads, pairs, faults)
+    configuration = Configuration(system, space, state, bodies, tracers, orientation, beads, pairs, faults)
     configuration = configuration.acted_on(contributions(model, state))
     configuration = configuration.with_pair_forces(
         (law, pairs.all_found) for term in terms_of(model) for law in term.pair_laws
@@ -167,10 +176,8 @@ def placed(system: System, state: State) -> tuple[Space, Vectors, Cells]:
     return space, wrapped + state.carry.residue, cells
 
 
-def _bead_places(system: System, wrapped: Vectors, cells: Cells, orientation: Vectors) -> tuple[Vectors, Cells]:
-    shape = system.model.shape
-    wrapped, cells = system.grouping.solid((wrapped, cells))
-    return shape.centres(wrapped, orientation), shape.grouping.repeated(cells)
+def _bead_places(shape: Shape, bodies: Places, orientation: Vectors) -> tuple[Vectors, Cells]:
+    return shape.centres(bodies.wrapped, orientation), shape.grouping.repeated(bodies.cells)
 
 
 def _local_flow(system: System, flow: FlowField, beads: RigidBeads, centres: Vectors, time: Array) -> LocalFlow:

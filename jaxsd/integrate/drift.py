@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.integrate.configuration import Configuration
+from jaxsd.integrate.configuration import Configuration, Places
 from jaxsd.model.flow import carrying, rotation_of
 from jaxsd.model.memory import draws_noise, next_memory
 from jaxsd.model.state import State
 from jaxsd.model.terms import acts_on_bodies
 from jaxsd.numerics.products import matmul
 from jaxsd.numerics.tracing import replaced
-from jaxsd.numerics.vectors import Vectors
+from jaxsd.numerics.vectors import Vectors, rotate
 
 
 class Drift(NamedTuple):
@@ -24,9 +24,19 @@ class Drift(NamedTuple):
     velocity: Vectors
     turning: Vectors
 
+    def plus(self, other: "Drift") -> "Drift":
+        return Drift(self.velocity + other.velocity, self.turning + other.turning)
+
+
+class Displacement(NamedTuple):
+    """A shift and a rotation vector for each body."""
+
+    shift: Vectors
+    turn: Vectors
+
 
 def by_action(configuration: Configuration, weight: Any = 1) -> Drift:
-    """The drift under the loads and the behaviour, of the bodies that are no tracers.
+    """The drift under the loads and the behaviour.
 
     `weight` multiplies the behaviour's own sliding and turning.
     """
@@ -44,21 +54,38 @@ def by_action(configuration: Configuration, weight: Any = 1) -> Drift:
     )
 
 
-def by_flow(configuration: Configuration) -> tuple[Drift, Float[Array, "#n 3 3"]] | None:
-    """The drift with the imposed flow, of every body, and that flow's gradient. None without a flow."""
+def by_flow(configuration: Configuration, places: Places) -> tuple[Drift, Float[Array, "#n 3 3"]]:
+    """The drift with the imposed flow at these places, and that flow's gradient."""
     model = configuration.system.model
-    if (flow := model.flow_field) is not None:
-        velocity, gradient = jax.vmap(partial(carrying, flow), (0, None))(
-            configuration.points, configuration.state.time
-        )
-    elif model.flow_gradient is not None:
-        velocity = matmul(configuration.points, model.flow_gradient.T)
-        gradient = model.flow_gradient[None]
-    else:
-        return None
-    turning = jnp.broadcast_to(jax.vmap(rotation_of)(gradient), velocity.shape)
     modes = configuration.system.modes
+    points = places.in_flow(configuration.space)
+    if model.flow is None or not len(points):
+        return Drift(jnp.zeros_like(points), jnp.zeros_like(points)), jnp.zeros((1, 3, 3), points.dtype)
+    if (gradient := model.flow_gradient) is not None:
+        velocity = matmul(points, gradient.T)
+        gradient = gradient[None]
+    else:
+        velocity, gradient = jax.vmap(partial(carrying, model.flow_field), (0, None))(points, configuration.state.time)
+    turning = jnp.broadcast_to(jax.vmap(rotation_of)(gradient), velocity.shape)
     return Drift(*modes.unpack_rigid(modes.pack_rigid(velocity, turning))), gradient
+
+
+def displaced(
+    start: Configuration, bodies: Displacement, tracers: Displacement, elapsed: Float[Array, ""] | float
+) -> Configuration:
+    """The configuration with a later state. What acts on it is still that of the `start`."""
+    shift, turn = map(start.system.grouping.joined, bodies, tracers)
+    state = replaced(
+        start.state,
+        position=start.state.position + shift,
+        orientation=rotate(start.state.orientation, turn),
+        time=start.state.time + elapsed,
+    )
+    return start._replace(
+        state=state,
+        bodies=start.bodies._replace(halfway=bodies.shift),
+        tracers=start.tracers._replace(halfway=tracers.shift),
+    )
 
 
 def is_continuous(configuration: Configuration) -> Any:

@@ -124,8 +124,8 @@ def record_fingerprint(record: Any, state: State) -> str:
 
 
 def _record(record: Any, state: State, motion: Motion) -> Any:
-    found = thawed(record)(state, motion)
-    for leaf in jax.tree.leaves(found):
+    values = thawed(record)(state, motion)
+    for leaf in jax.tree.leaves(values):
         if not eqx.is_array_like(leaf) or jnp.issubdtype(jnp.asarray(leaf).dtype, jax.dtypes.prng_key):
             raise InputError(f"The record {name_of(record)} must return arrays or numbers, not {leaf!r}.")
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), found)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), values)

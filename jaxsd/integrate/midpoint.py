@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.integrate.configuration import Configuration, PairForces
-from jaxsd.integrate.drift import by_action, by_flow, is_continuous, sensed
+from jaxsd.integrate.configuration import Configuration, PairForces, Places
+from jaxsd.integrate.drift import Displacement, Drift, by_action, by_flow, displaced, is_continuous, sensed
 from jaxsd.integrate.solved import Motion
 from jaxsd.kernels.pairs import Pairs
 from jaxsd.model.model import Model
 from jaxsd.model.pair_force import force_across, reach_of
+from jaxsd.model.space.base import Space
 from jaxsd.model.terms import contributions, has_varying_terms
 from jaxsd.numerics.products import matmul
 from jaxsd.numerics.tracing import replaced
-from jaxsd.numerics.vectors import Vectors, rotate
+from jaxsd.numerics.vectors import Vectors
 from jaxsd.solvers.base import OnPairs
 
 # Of those tried, these shares brought the default step closest to one that is twenty times finer. They rise to 1 as a
@@ -39,8 +40,7 @@ class Midpoint(NamedTuple):
     """What a step is solved for.
 
     Attributes:
-        orientation: Of the bodies that are no tracers.
-        turning: The predicted rate of turning of every body.
+        half_step: How the bodies, and how the tracers, came here from the start.
         continuous: Whether the behaviour was asked here, and not at the start.
         pair_stiffness: For each pair law, the step over the time in which each gap relaxes.
     """
@@ -48,7 +48,7 @@ class Midpoint(NamedTuple):
     configuration: Configuration
     pairs: Pairs
     orientation: Vectors
-    turning: Vectors
+    half_step: tuple[Displacement, Displacement]
     continuous: Any
     pair_stiffness: tuple[OnPairs, ...]
 
@@ -56,16 +56,16 @@ class Midpoint(NamedTuple):
         """The part of the step's velocity and rotation that the bodies would not have had alone."""
         configuration = self.configuration
         model = configuration.system.model
-        grouping = configuration.system.grouping
-        velocity, turning = by_action(configuration)
-        velocity += configuration.speed[..., None] * configuration.orientation
-        turning += _swimmers_spin(model, self.orientation)
-        alone = jnp.stack([grouping.joined(velocity), grouping.joined(turning)])
+        bodies = configuration.bodies
+        tracers = configuration.tracers
         if model.flow_gradient is not None:  # a motion has a linear flow's velocity at the start of its step
-            configuration = configuration._replace(halfway=0.0)
-        if carried := by_flow(configuration):
-            alone += jnp.stack(carried[0])
-        return jnp.stack([motion.velocity, motion.angular_velocity]) - alone
+            bodies = bodies._replace(halfway=0.0)
+            tracers = tracers._replace(halfway=0.0)
+        swimming = configuration.speed[..., None] * configuration.orientation
+        alone = by_action(configuration).plus(Drift(swimming, _swimmers_spin(model, self.orientation)))
+        alone = alone.plus(by_flow(configuration, bodies)[0])
+        velocity, turning = map(configuration.system.grouping.joined, alone, by_flow(configuration, tracers)[0])
+        return jnp.stack([motion.velocity, motion.angular_velocity]) - jnp.stack([velocity, turning])
 
 
 def predict_midpoint(
@@ -80,23 +80,18 @@ def predict_midpoint(
     model = start.system.model
     grouping = start.system.grouping
     continuous = is_continuous(start)
-    pushed, turned = by_action(start, continuous)
-    swimming = start.speed[..., None] * start.orientation
-    carried = previous_velocity[0] + grouping.joined(pushed)
-    velocity = carried + grouping.joined(swimming)
-    turning = previous_velocity[1] + grouping.joined(turned + _swimmers_spin(model, start.orientation))
-    if flow := by_flow(start):
-        velocity += flow[0].velocity
-        turning += flow[0].turning
-
-    halfway = _clear_of_walls(start, dt / 2 * velocity)
-    state = replaced(
-        start.state,
-        position=start.state.position + halfway,
-        orientation=rotate(start.state.orientation, dt / 2 * turning),
-        time=start.state.time + dt / 2,
+    previous = Drift(*previous_velocity)
+    carried = grouping.solid(previous).plus(by_action(start, continuous))
+    swimming = Drift(start.speed[..., None] * start.orientation, _swimmers_spin(model, start.orientation))
+    with_flow, _ = by_flow(start, start.bodies)
+    bodies = carried.plus(swimming).plus(with_flow)
+    tracers = grouping.tracers(previous).plus(by_flow(start, start.tracers)[0])
+    half_step = (
+        _half_step(start.space, start.bodies, model.shape.bead_radius, bodies, dt),
+        _half_step(start.space, start.tracers, 0.0, tracers, dt),
     )
-    middle = start._replace(state=state, halfway=halfway)
+    middle = displaced(start, *half_step, dt / 2)
+    state = middle.state
     # A behaviour that is not continuous keeps the action that it chose at the start.
     if has_varying_terms(replaced(model, behaviour=None) if continuous is False else model):
         middle = middle.acted_on(contributions(model, state, sensed(start, state, continuous, dt / 2)))
@@ -106,12 +101,12 @@ def predict_midpoint(
     if not moves_pairs:
         if model.shape.count > 1:
             orientation = start.orientation
-        return Midpoint(middle.immersed(orientation), start.pairs, orientation, turning, continuous, pair_stiffness)
+        return Midpoint(middle.immersed(orientation), start.pairs, orientation, half_step, continuous, pair_stiffness)
 
     strain = _strain(start, dt)
-    shift = _shift(start, dt, swimming, grouping.solid(carried), orientation)
-    if flow and model.flow_field is not None:
-        shift += start.beads.grouping.repeated(dt * grouping.solid(flow[0].velocity)).T
+    shift = _shift(start, dt, swimming.velocity, carried.velocity, orientation)
+    if model.flow_field is not None:
+        shift += start.beads.grouping.repeated(dt * with_flow.velocity).T
     if strain is not None and start.beads.count > 1:  # it would stretch a rod
         shift -= matmul(strain, start.beads.bead_arms.T)
     if strain is not None and start.space.strain is not None:
@@ -121,12 +116,12 @@ def predict_midpoint(
         (forces.law, _nearer_if_stiff(forces.pairs, pairs.all_found, stiffness))
         for forces, stiffness in zip(start.pair_forces, pair_stiffness, strict=True)
     )
-    return Midpoint(middle.immersed(orientation), pairs, orientation, turning, continuous, pair_stiffness)
+    return Midpoint(middle.immersed(orientation), pairs, orientation, half_step, continuous, pair_stiffness)
 
 
-def _swimmers_spin(model: Model, orientation: Vectors) -> Vectors | float:
+def _swimmers_spin(model: Model, orientation: Vectors) -> Vectors:
     spin = model.swimmer.propulsion(orientation).spin
-    return 0.0 if spin is None else spin
+    return jnp.zeros_like(orientation) if spin is None else spin
 
 
 def _nearer_if_stiff(start: Pairs, middle: Pairs, stiffness: OnPairs) -> Pairs:
@@ -135,16 +130,14 @@ def _nearer_if_stiff(start: Pairs, middle: Pairs, stiffness: OnPairs) -> Pairs:
     return _at_distance(middle, start.distance + weight * (middle.distance - start.distance))
 
 
-def _clear_of_walls(start: Configuration, shift: Vectors) -> Vectors:
-    """A user's code may have no value inside a wall."""
-    radius = start.system.grouping.joined(
-        start.system.model.shape.bead_radius + jnp.zeros(len(start.orientation), shift.dtype)
-    )
-    for wall in start.space.walls_in_reach:
-        gap = jnp.maximum(wall.distance(start.state.position) - radius, 0)
+def _half_step(space: Space, places: Places, radius: Any, drift: Drift, dt: Float[Array, ""]) -> Displacement:
+    """Half a step of the drift, but never into a wall, where a user's code may have no value."""
+    shift = dt / 2 * drift.velocity
+    for wall in space.walls_in_reach:
+        gap = jnp.maximum(wall.distance(places.wrapped) - radius, 0)
         beyond = jnp.maximum(-wall.side * shift[:, 2] - _MOST_CLOSING * gap, 0)
         shift = shift.at[:, 2].add(wall.side * beyond)
-    return shift
+    return Displacement(shift, dt / 2 * drift.turning)
 
 
 def _strain(start: Configuration, dt: Float[Array, ""]) -> Float[Array, "3 3"] | None:

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsd.integrate.drift import by_flow
 from jaxsd.integrate.solved import Solved
 from jaxsd.integrate.stress import stress_of
-from jaxsd.model.flow import velocity_at
 from jaxsd.model.state import State
 from jaxsd.model.terms import chosen_rates
 from jaxsd.numerics.vectors import Vectors
@@ -25,14 +24,15 @@ def _flow_velocity(solved: Solved) -> Vectors:
     """What a flow u(x, t) alone would do to each body, with the tracers."""
     system = solved.system
     configuration = solved.configuration
-    flow = system.model.flow_field
-    assert flow is not None and configuration.local_flow is not None
+    assert configuration.local_flow is not None
     velocity, _ = system.modes.unpack_rigid(configuration.local_flow.motion)
-    if not system.grouping.tracer_count:
-        return velocity
-    points = system.grouping.tracers(configuration.points)
-    of_tracers = jax.vmap(lambda point: velocity_at(flow, point, configuration.state.time))(points)
-    return system.grouping.joined(velocity, of_tracers)
+    of_tracers, _ = by_flow(configuration, configuration.tracers)
+    return system.grouping.joined(velocity, of_tracers.velocity)
+
+
+def _flow_change(solved: Solved) -> Vectors:
+    configuration = solved.configuration
+    return solved.system.grouping.joined(*map(configuration.flow_change, (configuration.bodies, configuration.tracers)))
 
 
 def first_outputs(system: System, state: State, stress: bool, stresslet: bool) -> dict[str, Array]:
@@ -55,7 +55,7 @@ OUTPUTS: dict[str, Callable[[Solved], Any]] = {
     "stress": _stress,
     "stresslet": lambda solved: solved.motion.stresslet,
     "flow_velocity": _flow_velocity,
-    "flow_change": lambda solved: solved.configuration.flow_change(),
+    "flow_change": _flow_change,
     "tumble_rate": lambda solved: solved.configuration.action.tumble_rate,
     "rotational_diffusion": lambda solved: solved.configuration.action.rotational_diffusion,
 }

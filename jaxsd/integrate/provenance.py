@@ -15,33 +15,33 @@ VECTORS = ("gravity", "trap_centre", "force", "torque", "key")  # whose last axi
 
 def parameters_of(model: Model) -> dict[str, Any]:
     """The arrays."""
-    found = model.swimmer.parameters() | {"thermal_energy": model.thermal_energy, "gravity": model.gravity}
+    parameters = model.swimmer.parameters() | {"thermal_energy": model.thermal_energy, "gravity": model.gravity}
     if model.repulsion is not None:
-        found |= {"repulsion_range": 1 / model.repulsion.decay, "repulsion_strength": model.repulsion.strength}
+        parameters |= {"repulsion_range": 1 / model.repulsion.decay, "repulsion_strength": model.repulsion.strength}
     if isinstance(model.flow, Poiseuille):
-        found["poiseuille"] = model.flow.speed
+        parameters["poiseuille"] = model.flow.speed
     for load in model.loads:
         if isinstance(load, Gravity):
-            found["gravity"] = load.direction
+            parameters["gravity"] = load.direction
         elif isinstance(load, Constant):
-            found |= {"force": load.force, "torque": load.torque}
+            parameters |= {"force": load.force, "torque": load.torque}
         elif isinstance(load, HarmonicTrap):
-            found |= {"trap_stiffness": load.stiffness, "trap_centre": load.centre}
-    return {name: value for name, value in found.items() if value is not None}
+            parameters |= {"trap_stiffness": load.stiffness, "trap_centre": load.centre}
+    return {name: value for name, value in parameters.items() if value is not None}
 
 
 def options_of(model: Model) -> dict[str, Any]:
     """The switches, and the names of the user's own parts."""
     known: dict[type, str] = {Swimmer: "stresslet", Squirmer: "squirmer"}
     swimmer = known.get(type(model.swimmer), name_of(model.swimmer))
-    found = {
+    options = {
         "swimmer": swimmer,
         "near_field": model.near_field,
         "own_images": model.own_images,
         "tolerance": model.tolerance,
     }
     if model.repulsion is None:
-        found["repulsion_range"] = 0.0
+        options["repulsion_range"] = 0.0
     elif not has_usual_law(model.repulsion):
-        found["repulsion"] = name_of(model.repulsion)
-    return found | model.users_parts()
+        options["repulsion"] = name_of(model.repulsion)
+    return options | model.users_parts()

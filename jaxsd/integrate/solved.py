@@ -59,7 +59,7 @@ def in_laboratory(configuration: Configuration, problem: Problem, solution: Solu
     system = configuration.system
     velocity, spin = system.modes.unpack_rigid(solution.velocity)
     stresslet = -system.modes.unpack_tensor(solution.stresslet)
-    if system.grouping.tracer_count:
+    if len(configuration.tracers.wrapped):
         tracer_velocity, tracer_spin = tracer_motion(configuration, problem, solution)
         velocity = system.grouping.joined(velocity, tracer_velocity)
         spin = system.grouping.joined(spin, tracer_spin)

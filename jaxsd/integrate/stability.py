@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.integrate.configuration import Configuration
-from jaxsd.integrate.drift import by_action, by_flow, sensed
+from jaxsd.integrate.drift import Displacement, by_action, by_flow, displaced, sensed
 from jaxsd.integrate.midpoint import Midpoint
 from jaxsd.model.model import Model
+from jaxsd.model.state import State
 from jaxsd.model.status import STABLE
 from jaxsd.model.terms import contributions, has_varying_terms
 from jaxsd.numerics.tracing import replaced
-from jaxsd.numerics.vectors import rotate
 
 _PROBE = 0.02  # radii or radians
 # The most that a default step may cover. Each is several times what the step is chosen for.
@@ -48,21 +48,19 @@ def stiffness(start: Configuration, middle: Midpoint, dt: Float[Array, ""], is_d
 
 def _of_loads(start: Configuration, middle: Midpoint, dt: Float[Array, ""]) -> Float[Array, ""]:
     """Rayleigh's quotient along the loads' change over half the step, in which the stiffest motion stands out."""
-    system = start.system
     now = start.state
+    at_rest = Displacement(*2 * [jnp.zeros_like(start.tracers.wrapped)])
 
-    def stepped(position: Array, orientation: Array) -> Float[Array, "2 n 3"]:
-        state = replaced(now, position=position, orientation=orientation)
-        drift = by_action(start.acted_on(contributions(system.model, state)))
-        return dt * jnp.stack([system.grouping.joined(part) for part in drift])
+    def stepped(state: State) -> Float[Array, "2 n 3"]:
+        return dt * jnp.stack(by_action(start.acted_on(contributions(start.system.model, state))))
 
-    here = stepped(now.position, now.orientation)
-    change = here - stepped(middle.configuration.state.position, middle.configuration.state.orientation)
+    here = stepped(now)
+    change = here - stepped(replaced(middle.configuration.state, time=now.time))
     greatest = jnp.abs(change).max()
     probe = _PROBE * change / jnp.where(greatest > 0, greatest, 1)
 
     def quotient(side: Array) -> Float[Array, ""]:
-        there = stepped(now.position + side * probe[0], rotate(now.orientation, side * probe[1]))
+        there = stepped(displaced(start, Displacement(*side * probe), at_rest, 0).state)
         return -side * jnp.sum((there - here) * probe) / jnp.maximum(jnp.sum(probe**2), _PROBE**2)
 
     # A load that jumps, as a switch does, is steep on one side alone.
@@ -72,29 +70,25 @@ def _of_loads(start: Configuration, middle: Midpoint, dt: Float[Array, ""]) -> F
 def _unresolved(start: Configuration, middle: Midpoint, dt: Float[Array, ""]) -> Float[Array, ""]:
     """By what factor the step is too long for the speeds, the strain rates and the changes that it meets."""
     system = start.system
-    grouping = start.system.grouping
     # A behaviour's noise belongs to its steps, and is no smoother in shorter ones.
     model = replaced(system.model, behaviour=None) if middle.continuous is False else system.model
-    size = grouping.joined(model.shape.bead_radius + jnp.zeros(len(start.orientation), dt.dtype), 1)[:, None]
+    size = jnp.asarray(model.shape.bead_radius, dt.dtype).reshape(-1, 1)
 
     def sample(fraction: Array) -> tuple[Float[Array, "2 n 3"], Float[Array, ""]]:
-        shift = 2 * fraction * middle.configuration.halfway
-        state = replaced(
-            start.state,
-            position=start.state.position + shift,
-            orientation=rotate(start.state.orientation, fraction * dt * middle.turning),
-            time=start.state.time + fraction * dt,
-        )
-        there = start._replace(state=state, halfway=shift)
-        there = there.acted_on(contributions(model, state, sensed(start, state, middle.continuous)))
+        bodies, tracers = jax.tree.map(lambda half: 2 * fraction * half, middle.half_step)
+        there = displaced(start, bodies, tracers, fraction * dt)
+        there = there.acted_on(contributions(model, there.state, sensed(start, there.state, middle.continuous)))
         velocity, turning = by_action(there, middle.continuous)
         velocity += there.speed[..., None] * start.orientation
-        drift = jnp.stack([grouping.joined(velocity) / size, grouping.joined(turning)])
+        drift = jnp.stack([velocity / size, turning])
         excess = dt * jnp.linalg.norm(drift, axis=-1).max() / _LONGEST_STRIDE
-        if model.flow_field is not None and (flow := by_flow(there)):
-            drift += jnp.stack([flow[0].velocity / size, flow[0].turning])
-            excess = jnp.fmax(excess, dt * jnp.abs(flow[1]).max() / _GREATEST_STRAIN)
-        return drift, excess
+        if model.flow_field is None:
+            return drift, excess
+        with_flow, gradient = by_flow(there, there.bodies)
+        of_tracers, at_tracers = by_flow(there, there.tracers)
+        drift += jnp.stack([with_flow.velocity / size, with_flow.turning])
+        strain = dt * jnp.abs(jnp.concatenate([gradient, at_tracers])).max()
+        return jnp.concatenate([drift, jnp.stack(of_tracers)], axis=1), jnp.fmax(excess, strain / _GREATEST_STRAIN)
 
     drifts, excesses = jax.lax.map(sample, _FRACTIONS.astype(dt.dtype))
 

@@ -26,7 +26,7 @@ def advance(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
     midpoint = _predict(start, cursor, dt)
     problem = _assemble(start, midpoint, cursor, dt)
     solution = system.solver.solve(system, problem)
-    solved = in_laboratory(midpoint.configuration, problem, solution, start.points)
+    solved = in_laboratory(midpoint.configuration, problem, solution, _in_flow(start, cursor))
     return _conclude(cursor, start, midpoint, solved, dt)
 
 
@@ -51,7 +51,7 @@ def _predict(start: Configuration, cursor: Cursor, dt: Float[Array, ""]) -> Midp
 def _assemble(start: Configuration, midpoint: Midpoint, cursor: Cursor, dt: Float[Array, ""]) -> Problem:
     system = start.system
     middle = midpoint.configuration
-    step = Step(cursor.clock.part(dt), start.pairs, start.orientation, system.grouping.solid(middle.flow_change()))
+    step = Step(cursor.clock.part(dt), start.pairs, start.orientation, middle.flow_change(middle.bodies))
     if _is_brownian(system, cursor):
         step = step._replace(key=jax.random.split(cursor.noise.of_step(cursor.clock), 3)[2])
     return assemble(middle, midpoint.pairs, midpoint.orientation, step)
@@ -88,6 +88,11 @@ def _conclude(cursor: Cursor, start: Configuration, midpoint: Midpoint, solved: 
     )
     status = jnp.where(cursor.status > Status.UNSTABLE, cursor.status, status)
     return cursor._replace(next_step=next_step, diagnostics=diagnostics, status=status)
+
+
+def _in_flow(start: Configuration, cursor: Cursor) -> Float[Array, "n 3"]:
+    """Where a linear flow carries every body and tracer at the start of the step."""
+    return start.space.in_flow(cursor.coordinates.wrapped.total, cursor.coordinates.cells)
 
 
 def _is_brownian(system: System, cursor: Cursor) -> bool:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsd.integrate.configuration import Configuration
+from jaxsd.integrate.configuration import Configuration, Places
 from jaxsd.integrate.disturbance import Disturbance
 from jaxsd.model.flow import carrying, rotation_of
 from jaxsd.numerics.batches import map_in_batches
@@ -26,8 +26,9 @@ _SKIN = 1.001  # in a bead's radii: as near as a tracer comes
 def tracer_motion(configuration: Configuration, problem: Problem, solution: Solution) -> tuple[Vectors, Vectors]:
     """The tracers' velocity and rotation, less those of a linear flow. They turn only with the imposed flow."""
     system = configuration.system
+    tracers = configuration.tracers
     if isinstance(solution.flow, GridFlow):  # nothing keeps a tracer out of a body there
-        points = system.grouping.tracers(configuration.points)
+        points = tracers.in_flow(configuration.space)
         imposed, spin = jax.vmap(partial(_imposed, configuration))(points)
         return solution.flow.velocity(points) + imposed, spin
 
@@ -38,11 +39,10 @@ def tracer_motion(configuration: Configuration, problem: Problem, solution: Solu
     space = system.space.tilted(configuration.state.strain)
     bead_wrapped, bead_cells = configuration.bead_places()
     radius = 1.0 if beads.radius is None else beads.radius[:, None]
-    halfway = configuration.halfway + jnp.zeros_like(configuration.wrapped)
 
     body_velocity, body_spin = system.modes.unpack_rigid(solution.velocity)
     bead_velocity = beads.grouping.repeated(body_velocity)
-    bead_halfway = beads.grouping.repeated(system.grouping.solid(halfway))
+    bead_halfway = beads.grouping.repeated(configuration.bodies.halfway + jnp.zeros_like(body_velocity))
     if beads.count > 1:
         bead_velocity += jnp.cross(beads.grouping.repeated(body_spin), beads.bead_arms)
         bead_halfway += problem.beads.bead_arms - beads.bead_arms
@@ -57,7 +57,7 @@ def tracer_motion(configuration: Configuration, problem: Problem, solution: Solu
             velocity -= jnp.minimum(wall.distance(origin + dt * velocity), 0) / dt * wall.normal.astype(velocity.dtype)
         return velocity
 
-    def one(tracer: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def one(tracer: Places) -> tuple[Array, Array]:
         wrapped, cells, shift = tracer
         offset = space.separations(
             jnp.concatenate([wrapped[None], bead_wrapped]),
@@ -78,7 +78,7 @@ def tracer_motion(configuration: Configuration, problem: Problem, solution: Solu
             return velocity.at[2].set(0), spin.at[:2].set(0)
         return velocity, spin
 
-    tracers = jax.tree.map(system.grouping.tracers, (configuration.wrapped, configuration.cells, halfway))
+    tracers = tracers._replace(halfway=tracers.halfway + jnp.zeros_like(tracers.wrapped))
     return map_in_batches(one, tracers, _PAIRS_AT_ONCE / len(bead_velocity))
 
 

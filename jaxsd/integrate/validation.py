@@ -42,7 +42,7 @@ _UNBOUNDED = {planar: Domain(None, planar) for planar in (False, True)}
 def system_of(model: Model, tilts: bool, solver: Solver, valid: Bool[Array, ""] | None = None) -> System:
     """The model in the form that compiled code takes. This checks nothing."""
     domain = model.domain
-    needs_laplacian = model.swimmer.slips or model.shape.size is not None
+    needs_laplacian = model.swimmer.slips or model.shape.radius is not None
     # Shear across a layer is the only flow of ours that is not its own mirror image. A user's may be anything.
     mirrored = domain.is_mirrored and (not domain.wall or model.flow is None or isinstance(model.flow, Poiseuille))
     surroundings = _surroundings.__wrapped__ if is_traced(domain) else _surroundings

@@ -72,8 +72,8 @@ def _tracks(data: xr.Dataset, units: Units | None) -> pd.DataFrame:
     interval = float(np.ptp(data["time"].values)) / max(data.sizes["time"] - 1, 1)
     strain = data["strain"].values[None] if "strain" in data else None
     for name in species_of(data) or [""]:
-        own = position[:, :, data["species"].values == name] if name else position
-        table = film(own, interval, domain_of(data), units or Units(1, 1), strain=strain).to_dataframe()
+        of_species = position[:, :, data["species"].values == name] if name else position
+        table = film(of_species, interval, domain_of(data), units or Units(1, 1), strain=strain).to_dataframe()
         tables.append(table.assign(track=table["track"] + first, **{"species": name} if name else {}))
         first = tables[-1]["track"].max() + 1
     table = pd.concat(tables)

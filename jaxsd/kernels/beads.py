@@ -1,12 +1,12 @@
 """The spheres that the fluid sees, and the rigid bodies that they make up.
 
 K takes a body's velocity, rotation and strain rate to those of its beads, and Kᵀ takes the beads' moments to the
-body's. A rod so has the same modes as a sphere, for which K is the identity. Beads are numbered body after body.
+body's. Any body so has the same modes as a sphere, for which K is the identity. Beads are numbered body after body.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,9 +17,18 @@ from jaxsd.kernels.pairs import Pairs, take
 from jaxsd.model.grouping import Grouping
 from jaxsd.model.shape import Shape
 from jaxsd.numerics.products import LEVI_CIVITA, dot, einsum
+from jaxsd.numerics.small import inverse, times
 
 Moments = Float[Array, "mode bead"]
 _AT_ARM = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA.swapaxes(1, 2), TRACELESS_BASIS])  # mode, velocity, arm
+
+
+class FreeDraining(NamedTuple):
+    """Each body's mobility if no bead felt another's flow. About its `centre` of drag, a force does not turn it."""
+
+    moving: Float[Array, " n"]
+    turning: Float[Array, "3 3 n"]
+    centre: Float[Array, "n 3"]
 
 
 @dataclass(frozen=True)
@@ -59,9 +68,6 @@ class RigidBeads:
     @property
     def bead_arms(self) -> Float[Array, "bead 3"]:
         return self.grouping.by_bead(self.arm)
-
-    def _of_first_beads(self, values: Float[Array, "k #bead"]) -> Float[Array, "k #n"]:
-        return values if values.shape[1] == 1 else self.grouping.by_body(values, 1)[..., 0]
 
     def lone(self, dtype: Any) -> Float[Array, "mode #bead"]:
         """The diagonal of each bead's mobility, alone in open space."""
@@ -114,7 +120,7 @@ class RigidBeads:
         return values if self.arm is None else _over_beads(self.grouping.by_body(values, 1))
 
     def mean(self, values: Float[Array, "k bead"]) -> Float[Array, "k n"]:
-        return values if self.arm is None else self.summed(values) / self._sizes(values.dtype)
+        return values if self.arm is None else self.summed(values) / np.asarray(self.grouping.sizes, values.dtype)
 
     def reduced(self, matrix: Float[Array, "m m"]) -> Float[Array, "k k"]:
         """Kᵀ matrix K, for a symmetric matrix."""
@@ -130,41 +136,42 @@ class RigidBeads:
         return self.K_transpose(jnp.pad(force, ((0, self.modes.rigid - len(force)), (0, 0))))
 
     def free_draining_velocity(self, load: Float[Array, "rigid n"]) -> Float[Array, "rigid n"]:
-        """How the bodies would move if no bead felt another's flow."""
-        lone = self._of_first_beads(self.lone(load.dtype)[: self.modes.rigid])
-        load = load * (MIRRORED[: len(load), None] > 0) if self.held else load
+        """How the bodies would move if no bead felt another's flow: (Kᵀ M₀⁻¹ K)⁻¹ `load`."""
+        if self.held:
+            load = load * (MIRRORED[: len(load), None] > 0)
         if self.arm is None:
-            return lone * load
+            return self.lone(load.dtype)[: self.modes.rigid] * load
+        moving, turning, centre = self._free_draining
         force, torque = self.modes.unpack_rigid(load)
-        spinning, swinging = self._turning_drags()
-        along = jnp.sum(self.arm * jnp.sum(self.arm * torque[:, None], axis=-1, keepdims=True), axis=1)
-        spin = (torque + along / (lone[0] * spinning)[:, None]) / (spinning + swinging)[:, None]
-        return self.modes.pack_rigid(force * (lone[0] / self._sizes(load.dtype))[:, None], spin)
+        spin = times(turning, (torque - jnp.cross(centre, force)).T).T
+        return self.modes.pack_rigid(moving[:, None] * force - jnp.cross(spin, centre), spin)
 
     def compliance(self, pairs: Pairs) -> Float[Array, " pair"] | float:
         """How fast a unit force parts each pair, by `free_draining_velocity`."""
         if self.arm is None:
             first, second = (1.0 if self.radius is None else 1 / take(self.radius, end) for end in pairs.ends)
             return first + second if pairs.of_spheres is True else first + jnp.where(pairs.of_spheres, second, 0)
-        turning = 1 / jnp.add(*self._turning_drags())
-        moving = self._of_first_beads(self.lone(turning.dtype)[:1])[0] / self._sizes(turning.dtype)
-        turning, moving = (self.grouping.repeated(jnp.broadcast_to(each, turning.shape)) for each in (turning, moving))
-        arms = (jnp.cross(self.bead_arms[end], pairs.direction.T) for end in pairs.ends)
-        first, second = (
-            moving[end] + turning[end] * jnp.sum(arm**2, axis=1) for end, arm in zip(pairs.ends, arms, strict=True)
-        )
-        return first + pairs.of_spheres * second
+        moving, turning, centre = self._free_draining
 
-    def _sizes(self, dtype: Any) -> Any:
-        return np.asarray(self.grouping.sizes, dtype)
+        def at(bead: Array) -> Float[Array, " pair"]:
+            body = self.grouping.owner(bead)
+            lever = jnp.cross(self.bead_arms[bead] - centre[body], pairs.direction.T).T
+            return moving[body] + dot(lever, times(turning[..., body], lever))
 
-    def _turning_drags(self) -> tuple[Float[Array, " #n"], Float[Array, " n"]]:
-        """A body's resistance to turning: from the beads' own rotation, and from their swing."""
+        return at(pairs.ends[0]) + pairs.of_spheres * at(pairs.ends[1])
+
+    @cached_property
+    def _free_draining(self) -> FreeDraining:
         assert self.arm is not None
-        radius = jnp.ones(1, self.arm.dtype) if self.radius is None else self._of_first_beads(self.radius[None])[0]
-        return self._sizes(radius.dtype) * radius**3 / float(LONE_MOBILITY[TORQUE]), radius * jnp.sum(
-            self.arm**2, axis=(1, 2)
-        )
+        radius = jnp.ones(len(self.bead_arms), self.arm.dtype) if self.radius is None else self.radius
+        radius = self.grouping.by_body(radius)  # a bead's drag, too
+        moving = 1 / radius.sum(axis=1)
+        centre = moving[:, None] * jnp.sum(radius[..., None] * self.arm, axis=1)
+        x = (self.arm - centre[:, None]).transpose(2, 0, 1)
+        spinning = radius**3 / float(LONE_MOBILITY[TORQUE])
+        identity = np.eye(3, dtype=x.dtype)[..., None, None]
+        resistance = (spinning + radius * dot(x, x)) * identity - radius * x[:, None] * x
+        return FreeDraining(moving, inverse(resistance.sum(axis=-1)), centre)
 
 
 def _over_beads(values: Float[Array, "k n count *column"]) -> Float[Array, "k n *column"]:

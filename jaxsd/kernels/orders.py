@@ -63,11 +63,12 @@ def project(modes: Modes, direction: Float[Array, "3 pair"], values: Sequence[An
     n = list(direction[: modes.dimensions])
     along, vectors = _readings(modes, n)
     of_kind = [
-        [value if own == kind else 0.0 for value, own in zip(values, modes.kind, strict=True)] for kind in range(3)
+        [value if its_kind == kind else 0.0 for value, its_kind in zip(values, modes.kind, strict=True)]
+        for kind in range(3)
     ]
-    whole = [[dot(axis, own) for axis in zip(*vectors, strict=True)] for own in of_kind]
+    whole = [[dot(axis, its_kind) for axis in zip(*vectors, strict=True)] for its_kind in of_kind]
     return Projection(
-        [dot(along, own) for own in of_kind],
+        [dot(along, its_kind) for its_kind in of_kind],
         [vector if kind == TORQUE else _across(vector, n) for kind, vector in enumerate(whole)],
     )
 
@@ -76,8 +77,8 @@ def unproject(modes: Modes, direction: Float[Array, "3 pair"], parts: Projection
     """The transpose of `project`, for vectors that lie across n."""
     along, vectors = _readings(modes, list(direction[: modes.dimensions]))
     return [
-        dot([own, *vector], [parts.along[kind], *parts.across[kind]])
-        for own, vector, kind in zip(along, vectors, modes.kind, strict=True)
+        dot([component, *vector], [parts.along[kind], *parts.across[kind]])
+        for component, vector, kind in zip(along, vectors, modes.kind, strict=True)
     ]
 
 

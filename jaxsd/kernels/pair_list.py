@@ -122,12 +122,12 @@ def _find(search: Search, space: Space, wrapped: Vectors, cells: Cells) -> tuple
         separation = space.separations(wrapped, cells, lambda values: values - values[other])
         by_axis = jnp.moveaxis(separation, -1, 0)
         near = there & (dot(by_axis, by_axis) < search.wider_reach**2)
-        own = jnp.broadcast_to(jnp.arange(len(wrapped), dtype=jnp.int32), other.shape)
-        return _append(*carry, jnp.stack([own.ravel(), other.ravel()], axis=1), near.ravel())
+        first = jnp.broadcast_to(jnp.arange(len(wrapped), dtype=jnp.int32), other.shape)
+        return _append(*carry, jnp.stack([first.ravel(), other.ravel()], axis=1), near.ravel())
 
     start = (jnp.zeros((search.wider_length, 2), jnp.int32), jnp.int32(0))
-    found, count = search.grid.fold(space.upright(space.in_flow(wrapped, cells)), visit, start, once=True)
-    return found[:, 0], found[:, 1], count
+    neighbours, count = search.grid.fold(space.upright(space.in_flow(wrapped, cells)), visit, start, once=True)
+    return neighbours[:, 0], neighbours[:, 1], count
 
 
 def _append(items: Array, count: Array, candidates: Array, wanted: Bool[Array, " candidate"]) -> tuple[Any, Any]:

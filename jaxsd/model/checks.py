@@ -71,10 +71,10 @@ def known_beads(model: Model, state: State) -> KnownBeads | None:
 
 def check_apart(model: Model, state: State) -> None:
     """Refuse bodies that overlap, as far as that is known."""
-    if model.solver == "dilute" or (found := known_beads(model, state)) is None:
+    if model.solver == "dilute" or (beads := known_beads(model, state)) is None:
         return
-    space, shape, centres = found
-    owner = found.shape.grouping.owner
+    space, shape, centres = beads
+    owner = beads.shape.grouping.owner
     # Far from the origin, a position is known only to its last digit.
     slack = 4 * np.finfo(state.position.dtype).eps * np.abs(centres).max()
     first, second, distance = overlaps(space, shape, centres, slack)

@@ -122,8 +122,8 @@ class FlowSample(NamedTuple):
             times = time + (duration * _TIMES).astype(position.dtype)
         code = fingerprint(lambda flow, *place: velocity_at(thawed(flow), *place), flow, position[0], time)
         with jax.ensure_compile_time_eval():
-            found = _evaluate(flow, code, times, points, jnp.stack([points, *others], axis=1))
-            return cls(*map(to_numpy_if_concrete, (points, *jax.lax.stop_gradient(found))))
+            samples = _evaluate(flow, code, times, points, jnp.stack([points, *others], axis=1))
+            return cls(*map(to_numpy_if_concrete, (points, *jax.lax.stop_gradient(samples))))
 
     @property
     def rate(self) -> Any:

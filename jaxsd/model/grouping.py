@@ -80,8 +80,10 @@ class Grouping:
         kept = np.flatnonzero(self.sizes)
         return jax.tree.map(lambda part: part[kept] if np.shape(part)[:1] == self.sizes.shape else part, tree)
 
-    def tracers(self, values: Any) -> Any:
-        return values[np.flatnonzero(self.sizes == 0)]
+    def tracers(self, tree: Any) -> Any:
+        """The other rows, which may be none."""
+        kept = np.flatnonzero(self.sizes == 0) if self.tracer_count else np.s_[:0]
+        return jax.tree.map(lambda part: part[kept], tree)
 
     def joined(self, solid: Any, tracers: Any = 0) -> Any:
         """The way back from `solid` and `tracers`."""

@@ -215,7 +215,7 @@ class Model(QuickModule):
             "flow": [None if isinstance(self.flow, Poiseuille) else self.flow_field],
             "load": [load for load in self.loads if not is_steady(load)],
         }
-        return {name: ", ".join(map(name_of, own)) for name, own in parts.items() if own and own[0] is not None}
+        return {name: ", ".join(map(name_of, code)) for name, code in parts.items() if code and code[0] is not None}
 
     def all_loads(self) -> tuple[Load, ...]:
         """The loads, with gravity among them."""

@@ -56,7 +56,7 @@ def placed_at_random(
         raise InputError(f"There are keys of shape {keys.shape} for {members or 'the'} members. Give one, or one each.")
     fraction = domain.fraction(n, shape)
     axes = domain.dimensions
-    plain = shape.count == 1 and shape.size is None
+    plain = shape.count == 1 and shape.radius is None
     advice = f" to {0.7 if domain.planar else 0.5} or less" if plain else ""
     too_full = InputError(
         f"{n} {shape.noun}s could not be placed at random at {'an area' if domain.planar else 'a volume'} fraction of "
@@ -66,7 +66,7 @@ def placed_at_random(
         raise too_full
     if shape.count > 1:
         enforce(side_rules(domain, shape, n, near_field=False))
-    largest = 1.0 if (sizes := concrete_or_none(shape.size)) is None else sizes.max()
+    largest = 1.0 if (sizes := concrete_or_none(shape.radius)) is None else sizes.max()
     open_side = max((shape.measure(n, axes) / OPEN_FRACTION) ** (1 / axes), 2.5 * largest * shape.count)
     enforce(domain.room_rules(largest))
     if domain.ceiling is not None and not domain.planar:
@@ -76,7 +76,7 @@ def placed_at_random(
         domain = Domain(domain.box or 3 * (open_side,), ceiling=plain_domain.ceiling)
     space = replaced(domain, box=domain.box or 3 * (open_side,)).space()
     beads = shape.grouping.total(n)
-    hidden = shape.size is not None and sizes is None
+    hidden = shape.radius is not None and sizes is None
     grid = CellGrid.of(space, beads, axes, 1.01 * _PUSHED_TO * largest) if beads > _FEW and not hidden else None
     # There every bead is given the room of the largest.
     filled = beads * sphere_measure(3) * largest**3 / space.box.prod() if domain.has_volume else 1
@@ -187,9 +187,9 @@ def _place(key: PRNGKeyArray, space: Periodic, shape: Shape, n: int, dimensions:
         lever = shape.offsets[..., None] / inertia[..., None, None]
         orientation = unit(orientation + 0.4 * jnp.sum(lever * push, axis=1))
         # Crossed rods cannot be pushed apart, so rods grow to their length from that of one bead.
-        found = survey(position, orientation * jnp.minimum(done / _GROWING_ROUNDS, 1))
-        found = found._replace(hits_earlier=found.hits_earlier | (done < _GROWING_ROUNDS))
-        return _Bodies(position, orientation), found, done + 1
+        overlaps = survey(position, orientation * jnp.minimum(done / _GROWING_ROUNDS, 1))
+        overlaps = overlaps._replace(hits_earlier=overlaps.hits_earlier | (done < _GROWING_ROUNDS))
+        return _Bodies(position, orientation), overlaps, done + 1
 
     position, _ = jax.lax.scan(redraw, candidates[0], candidates[1:])
     unknown = _Survey(jnp.ones(grouping.total(n), bool), jnp.zeros((grouping.total(n), 3), position.dtype))
@@ -218,17 +218,17 @@ def _survey(space: Periodic, shape: Shape, grid: CellGrid | None, position: Arra
             so_far.push + jnp.sum((overlap / distance)[..., None] * separation, axis=0),
         )
 
-    found = _Survey(jnp.zeros(len(every), bool), jnp.zeros_like(centres))
+    nothing = _Survey(jnp.zeros(len(every), bool), jnp.zeros_like(centres))
     for wall in space.walls_in_reach:
         radius = shape.touching(every, every) / 2
         height = wall.distance(centres)
         lift = jnp.maximum((_PUSHED_TO - 1) * radius - height, 0)
-        found = _Survey(
-            found.hits_earlier | (height < (_CLOSEST - 1) * radius), found.push.at[:, 2].add(2 * wall.side * lift)
+        nothing = _Survey(
+            nothing.hits_earlier | (height < (_CLOSEST - 1) * radius), nothing.push.at[:, 2].add(2 * wall.side * lift)
         )
     if grid is None:
-        return visit(found, every[:, None], every[:, None] != every)  # type: ignore[arg-type]
-    return grid.fold(centres, visit, found, once=False)
+        return visit(nothing, every[:, None], every[:, None] != every)  # type: ignore[arg-type]
+    return grid.fold(centres, visit, nothing, once=False)
 
 
 def uniform_direction(uniform: Float[Array, "n draws"], dimensions: int) -> Float[Array, "n 3"]:

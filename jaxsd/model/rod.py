@@ -10,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsd.errors import InputError
 from jaxsd.inputs.rules import Rule, at_least, enforce
 from jaxsd.inputs.values import real_array, whole_number
-from jaxsd.model.grouping import Grouping
 from jaxsd.model.shape import Shape, checked_radius, grouping_of
 from jaxsd.numerics.tracing import replaced, to_numpy_if_concrete
 
@@ -32,8 +31,6 @@ class Rod(Shape):
     beads: int | tuple[int, ...] = eqx.field(static=True)
     spacing: Float[Array, "*#n"]
     activity: Float[Array, "*#n count"]
-    radius: Float[Array, "*#n"] | None
-    _grouping: Grouping = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -56,7 +53,7 @@ class Rod(Shape):
             )
         if len(set(self._bodies().values())) > 1:
             raise InputError(f"A Rod's arguments are for different numbers of bodies: {self._bodies()}.")
-        self._grouping = grouping_of(self.beads, self.radius)
+        self.grouping = grouping_of(self.beads, self.radius)
         enforce(self.rules())
 
     def _bodies(self) -> dict[str, int]:
@@ -64,18 +61,6 @@ class Rod(Shape):
         shapes = {"beads": np.shape(self.beads), "spacing": self.spacing.shape, "activity": self.activity.shape[:-1]}
         shapes |= {} if self.radius is None or self.radius.size == 1 else {"radius": self.radius.shape}
         return {name: shape[0] for name, shape in shapes.items() if shape}
-
-    @property
-    def count(self) -> int:
-        return self._grouping.count
-
-    @property
-    def grouping(self) -> Grouping:
-        return self._grouping
-
-    @property
-    def size(self) -> Float[Array, "*#n"] | None:
-        return self.radius
 
     @property
     def offsets(self) -> Float[Array, "*#n count"]:
@@ -100,11 +85,9 @@ class Rod(Shape):
         grouping = self.grouping
         if not grouping.tracer_count:
             return self
-        counts = grouping.solid(grouping.sizes)
-        spacing, radius = grouping.solid((self.spacing, self.radius))
+        beads = tuple(grouping.solid(grouping.sizes).tolist())
         activity = grouping.solid(self.activity) if self.activity.ndim > 1 else self.activity
-        parts = {"spacing": spacing, "activity": activity, "radius": radius}
-        return replaced(self, beads=tuple(counts.tolist()), _grouping=Grouping.of(counts), **parts)
+        return replaced(super().solid(), beads=beads, spacing=grouping.solid(self.spacing), activity=activity)
 
     def touching(self, first: Any, second: Any) -> Any:
         return super().touching(first, second) - _NEVER * self.joined(first, second).astype(self.spacing.dtype)

@@ -20,23 +20,22 @@ _ONE_BEAD = Grouping(1)
 
 
 class Shape(QuickModule):
-    """A rigid body of beads, and by default a unit sphere. The methods take NumPy and JAX arrays alike."""
+    """Rigid bodies of beads. A `Sphere` has one bead, and a `Rod` several. The methods take NumPy and JAX arrays alike.
+
+    Attributes:
+        radius: Of each body's beads, or None for 1.
+        grouping: Which beads make up each body.
+    """
+
+    radius: Float[Array, "*#n"] | None = eqx.field(default=None, kw_only=True)
+    grouping: Grouping = eqx.field(default=_ONE_BEAD, kw_only=True, static=True, repr=False)
 
     __getattribute__ = object.__getattribute__  # as for a space
 
     @property
     def count(self) -> int:
         """The beads in the longest body."""
-        return 1
-
-    @property
-    def grouping(self) -> Grouping:
-        return Grouping(self.count)
-
-    @property
-    def size(self) -> Float[Array, "*#n"] | None:
-        """The radius of each body's beads, or None for 1."""
-        return None
+        return self.grouping.count
 
     @property
     def offsets(self) -> Float[Array | np.ndarray, "*#n count"]:
@@ -59,8 +58,8 @@ class Shape(QuickModule):
 
     @property
     def bead_radius(self) -> Any:
-        """`size`, with a plain 1 for None."""
-        return 1.0 if self.size is None else self.size
+        """`radius`, with a plain 1 for None."""
+        return 1.0 if self.radius is None else self.radius
 
     @property
     def total_weight(self) -> Any:
@@ -74,20 +73,23 @@ class Shape(QuickModule):
 
     def solid(self) -> Self:
         """The shape without its point tracers."""
-        return self
+        grouping = self.grouping
+        if not grouping.tracer_count:
+            return self
+        return replaced(self, radius=grouping.solid(self.radius), grouping=Grouping.of(grouping.solid(grouping.sizes)))
 
     def of_bodies(self, kept: Int[np.ndarray, " kept"], n: int) -> Self:
         """The shape for these of its `n` bodies, to draw them."""
         shape = jax.tree.map(lambda part: part[kept] if np.shape(part)[:1] == (n,) else part, self)
         if self.grouping.counts is None:
             return shape
-        return replaced(shape, _grouping=Grouping(self.count, tuple(self.grouping.sizes[kept].tolist())))
+        return replaced(shape, grouping=Grouping(self.count, tuple(self.grouping.sizes[kept].tolist())))
 
     def touching(self, first: Any, second: Any) -> Any:
         """The distance between the centres of the beads with these numbers when they touch."""
-        if self.size is None or self.size.size == 1:
-            return 2.0 if self.size is None else 2 * self.size.reshape(())
-        return self.size[self.grouping.owner(first)] + self.size[self.grouping.owner(second)]
+        if self.radius is None or self.radius.size == 1:
+            return 2.0 if self.radius is None else 2 * self.radius.reshape(())
+        return self.radius[self.grouping.owner(first)] + self.radius[self.grouping.owner(second)]
 
     def joined(self, first: Any, second: Any) -> Any:
         """Whether these are two beads of one body."""
@@ -95,11 +97,15 @@ class Shape(QuickModule):
 
     def radii(self, n: int) -> Any:
         """The radius of every bead, or None for 1."""
-        return None if self.size is None else self.grouping.repeated(self.size.reshape(-1).repeat(n // self.size.size))
+        return (
+            None
+            if self.radius is None
+            else self.grouping.repeated(self.radius.reshape(-1).repeat(n // self.radius.size))
+        )
 
     def arms(self, orientation: Any) -> Any:
         """The vectors from each body's centre to its beads, with the shape (..., n, count, 3)."""
-        along = orientation if self.size is None else orientation * self.size.reshape(-1, 1)
+        along = orientation if self.radius is None else orientation * self.radius.reshape(-1, 1)
         return along[..., None, :] * self.offsets.astype(along.dtype)[..., None]
 
     def centres(self, position: Any, orientation: Any) -> Any:
@@ -111,22 +117,22 @@ class Shape(QuickModule):
     def measure(self, n: int, dimensions: int) -> float:
         """The area or volume of `n` bodies. Radii that are traced count as 1."""
         self.check_count(n)
-        size = to_numpy_if_concrete(self.size)
+        size = to_numpy_if_concrete(self.radius)
         each = self.grouping.sizes * (size**dimensions if isinstance(size, np.ndarray) else 1)
         return n * float(np.mean(each)) * sphere_measure(dimensions)
 
     def check_count(self, n: int) -> None:
-        if self.size is not None and self.size.shape not in ((), (1,), (n,)):
+        if self.radius is not None and self.radius.shape not in ((), (1,), (n,)):
             raise InputError(
-                f"radius must be a scalar or have shape ({n},), one per {self.noun}, not {self.size.shape}."
+                f"radius must be a scalar or have shape ({n},), one per {self.noun}, not {self.radius.shape}."
             )
 
     def describe(self) -> dict[str, object]:
-        return {"radius": self.size}
+        return {"radius": self.radius}
 
     def rules(self) -> Iterator[Rule]:
-        if self.size is not None:
-            size = self.grouping.solid(to_numpy_if_concrete(self.size))
+        if self.radius is not None:
+            size = self.grouping.solid(to_numpy_if_concrete(self.radius))
             low = size.min()
             high = size.max()
             yield Rule((low > 0) & (high < np.inf), lambda: f"radius must be finite and above 0, but holds {low:g}.")
@@ -145,26 +151,10 @@ class Sphere(Shape):
     Among others, a radius of 0 makes a point tracer, which follows the fluid and disturbs nothing.
     """
 
-    radius: Float[Array, "*#n"] | None
-    _grouping: Grouping = eqx.field(static=True, repr=False)
-
     def __init__(self, radius: ArrayLike = 1.0):
         self.radius = checked_radius(radius)
-        self._grouping = grouping_of(1, self.radius)
+        self.grouping = grouping_of(1, self.radius)
         enforce(self.rules())
-
-    @property
-    def grouping(self) -> Grouping:
-        return self._grouping
-
-    @property
-    def size(self) -> Float[Array, "*#n"] | None:
-        return self.radius
-
-    def solid(self) -> Self:
-        if not self.grouping.tracer_count:
-            return self
-        return replaced(self, radius=self.grouping.solid(self.radius), _grouping=_ONE_BEAD)
 
 
 def checked_radius(radius: ArrayLike) -> Float[Array, "*#n"] | None:

@@ -33,8 +33,8 @@ def identified(model: Model, state: State) -> Model:
 
 def _results(model: Model, state: State) -> list[Any]:
     """What each of the user's own parts gives, once."""
-    own = replaced(model, gravity=None, loads=[load for load in model.loads if type(load) not in _OURS])
-    results: list[Any] = [part.value for part in contributions(own, state)]
+    users_model = replaced(model, gravity=None, loads=[load for load in model.loads if type(load) not in _OURS])
+    results: list[Any] = [part.value for part in contributions(users_model, state)]
     gaps = state.position[0]
     if type(model.swimmer) not in _OURS:
         results.append(model.swimmer.propulsion(state.orientation))

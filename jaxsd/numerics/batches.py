@@ -27,8 +27,8 @@ def map_in_batches(function: Callable[[Any], Any], items: Any, at_once: float) -
     count = len(jax.tree.leaves(items)[0])
     batches, size = equal_batches(count, at_once)
     index = np.minimum(np.arange(batches * size), count - 1).reshape(batches, size)
-    found = jax.lax.map(jax.checkpoint(jax.vmap(function)), jax.tree.map(lambda part: part[index], items))
-    return _joined(found, count)
+    results = jax.lax.map(jax.checkpoint(jax.vmap(function)), jax.tree.map(lambda part: part[index], items))
+    return _joined(results, count)
 
 
 def map_where(
@@ -42,25 +42,25 @@ def map_where(
     nothing = jax.tree.map(lambda part: jnp.zeros((size, *part.shape[1:]), part.dtype), rest)
 
     def of_batch(batch: tuple[Array, Any]) -> Any:
-        is_needed, own = batch
-        return jax.lax.cond(is_needed, jax.vmap(function), lambda _: nothing, own)
+        is_needed, members = batch
+        return jax.lax.cond(is_needed, jax.vmap(function), lambda _: nothing, members)
 
     needed = size * np.arange(batches) < eqxi.unvmap_max(wanted.sum(dtype=jnp.int32))
     batched = jax.tree.map(lambda part: part[index.reshape(batches, size)], items)
-    found = _joined(jax.lax.map(jax.checkpoint(of_batch), (needed, batched)), count)
+    results = _joined(jax.lax.map(jax.checkpoint(of_batch), (needed, batched)), count)
 
     def merged(new: Array, old: Array) -> Array:
         return jnp.where(jnp.expand_dims(wanted, range(1, old.ndim)), new[jnp.minimum(place, count - 1)], old)
 
-    return jax.tree.map(merged, found, rest)
+    return jax.tree.map(merged, results, rest)
 
 
 def scan_in_batches(function: Callable[..., Any], carry: Any, rows: Float[Array, "n k"], at_once: float) -> Any:
     """A scan whose `function` takes a batch of rows. Rows of zeros fill the last batch."""
     batches, size = equal_batches(len(rows), at_once)
     filled = jnp.pad(rows, ((0, batches * size - len(rows)), (0, 0))).reshape(batches, size, -1)
-    carry, found = jax.lax.scan(jax.checkpoint(function, prevent_cse=False), carry, filled)
-    return carry, _joined(found, len(rows))
+    carry, results = jax.lax.scan(jax.checkpoint(function, prevent_cse=False), carry, filled)
+    return carry, _joined(results, len(rows))
 
 
 def _joined(batches: Any, count: int) -> Any:

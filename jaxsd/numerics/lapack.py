@@ -26,8 +26,10 @@ def _never_batched_on_cpu(function: Callable[..., Array]) -> Callable[..., Array
     @single.def_vmap
     def _(size: int, mapped: list[bool], *arguments: Array) -> tuple[Array, bool]:
         def in_turn(*arguments: Array) -> Array:
-            def one(own: list[Array | None]) -> Array:
-                return single(*(shared if part is None else part for part, shared in zip(own, arguments, strict=True)))
+            def one(operands: list[Array | None]) -> Array:
+                return single(
+                    *(shared if part is None else part for part, shared in zip(operands, arguments, strict=True))
+                )
 
             return jax.lax.map(
                 one, [part if has_axis else None for part, has_axis in zip(arguments, mapped, strict=True)]

@@ -27,8 +27,10 @@ def interpolate(
         first = jnp.clip(jnp.floor(jax.lax.stop_gradient(place)), 0, len(nodes) - 2)
         t = (place - first)[:, None]
         rows = B_SPLINE.astype(dtype)
-        own = rows[0] + t * (rows[1] + t * (rows[2] + t * rows[3]))
-        weight = own if weight is None else (weight[:, :, None] * own[:, None]).reshape(len(t), 4 * weight.shape[1])
+        values = rows[0] + t * (rows[1] + t * (rows[2] + t * rows[3]))
+        weight = (
+            values if weight is None else (weight[:, :, None] * values[:, None]).reshape(len(t), 4 * weight.shape[1])
+        )
         firsts.append(first.astype(jnp.int32))
     table = jnp.asarray(spline, dtype)
     sizes = (*len(axes) * [4], spline.shape[-1])

@@ -44,8 +44,8 @@ def frozen(tree: Tree) -> Tree:
     def one(node: Any) -> Any:
         if isinstance(node, eqx.Module):
             fields = [field for field in dataclasses.fields(node) if not field.metadata.get("static")]
-            own = [(field, vars(node)[field.name]) for field in fields if field.name in vars(node)]
-            return replaced(node, **{f.name: Static(v) if _is_count(f, v) else frozen(v) for f, v in own})
+            values = [(field, vars(node)[field.name]) for field in fields if field.name in vars(node)]
+            return replaced(node, **{f.name: Static(v) if _is_count(f, v) else frozen(v) for f, v in values})
         return node if eqx.is_array_like(node) and not isinstance(node, bool) else Static(node)
 
     return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, eqx.Module))

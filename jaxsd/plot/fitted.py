@@ -64,7 +64,9 @@ def _tracks(row: Sequence[Axes], comparison: Comparison) -> None:
     for tracks in comparison.tracks:
         chosen = np.unique(random.choice(tracks.track, _SHOWN_TRACKS))
         points = (np.flatnonzero(tracks.track == track) for track in chosen)
-        pieces = (tracks.position[own[np.argsort(tracks.frame[own])[:_SHOWN_FRAMES]], :2] for own in points)
+        pieces = (
+            tracks.position[of_track[np.argsort(tracks.frame[of_track])[:_SHOWN_FRAMES]], :2] for of_track in points
+        )
         drawn.append([path - path[0] for path in pieces])
     reach = 1.05 * np.quantile([np.abs(path).max() for paths in drawn for path in paths], 0.95) or 1
     for ax, paths, (name, colour) in zip(row, drawn, _SIDES, strict=True):
@@ -108,7 +110,9 @@ def _turns(ax: Axes, comparison: Comparison) -> None:
 def _displacement(ax: Axes, comparison: Comparison) -> None:
     for tracks, (name, colour) in zip(comparison.tracks, _SIDES, strict=True):
         ends = {lag: tracks.position[tracks.chains(lag)[:, [0, lag]]] for lag in (1, 2, 3, 5, 8, 12, 18, 27, 40)}
-        square = {lag: np.sum(np.diff(own, axis=1) ** 2) / len(own) for lag, own in ends.items() if len(own) >= 10}
+        square = {
+            lag: np.sum(np.diff(pairs, axis=1) ** 2) / len(pairs) for lag, pairs in ends.items() if len(pairs) >= 10
+        }
         ax.plot(tracks.frame_interval * np.array(list(square)), list(square.values()), ".-", color=colour, label=name)
         log_scale(ax, list(square.values()))
     ax.set_xscale("log")

@@ -140,10 +140,10 @@ def run_drawings(data: xr.Dataset, results: dict[str, xr.Dataset]) -> Iterator[D
         (_SPEEDS, _speeds, "The speed of each species."),
         (_DISPLACEMENTS, curves.mean_square_displacement, "How far each species gets."),
     ):
-        if own := {
+        if recorded := {
             name.removeprefix(beginning): result for name, result in results.items() if name.startswith(beginning)
         }:
-            yield caption, partial(_by_species, draw, own)
+            yield caption, partial(_by_species, draw, recorded)
     if clusters is not None:
         yield "Clusters, joined by gaps under 0.1 radii.", partial(curves.cluster_sizes, clusters)
         yield "How long a cluster stays the same.", partial(curves.cluster_lifetimes, clusters)
@@ -165,7 +165,7 @@ def flow_drawing(data: xr.Dataset) -> Drawing:
 
     def draw(ax: Axes) -> None:
         with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=JaxsdWarning):
-            model = model_of(settings, np.asarray(last.shape.size) if settings.sizes_digest else None)
+            model = model_of(settings, np.asarray(last.shape.radius) if settings.sizes_digest else None)
             streamlines(model, State(last.position, last.orientation, strain=last.strain), ax, disturbance=True)
 
     plane = "in their plane" if last.domain.planar else "in a vertical plane" if last.domain.wall else "at z = 0"

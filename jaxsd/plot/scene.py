@@ -126,7 +126,7 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
     spheres = Spheres.of(shape, n)
     centres = spheres.centres(copies[: None if images else 1], scene.orientation).reshape(-1, 3)
     bead = np.arange(len(centres)) % len(spheres.body)
-    own = np.arange(len(centres)) < len(spheres.body)
+    is_original = np.arange(len(centres)) < len(spheres.body)
     radius = np.where(spheres.radius > 0, spheres.radius, (extent[1] - extent[0]) / 250)[bead]
     if cut is not None:
         depth = domain.space().nearest(centres - cut * np.eye(3)[view[2]])[:, view[2]]
@@ -146,20 +146,20 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
     half = np.ptp(np.reshape(extent, (2, 2)), axis=1) / 2
     seen = (np.abs(position[:, :2] - middle) < half + radius[:, None]).all(axis=1) & (radius > 0)
     many = np.count_nonzero(spheres.radius) > _MOST_IN_DEPTH
-    in_depth = not domain.planar and cut is None and np.ptp(position[own, 2]) > 0.5
+    in_depth = not domain.planar and cut is None and np.ptp(position[is_original, 2]) > 0.5
     remark = "darker is further"
     if slab:
         remark = slab
     elif many and in_depth:
         depth = (1 - 2 * _from_side(domain)) * copies[: None if images else 1, spheres.body, view[2]].ravel()
-        seen &= np.abs(depth - np.median(depth[own])) < _SLAB / 2
+        seen &= np.abs(depth - np.median(depth[is_original])) < _SLAB / 2
         remark = f"{_SLAB:g} radii of depth"
     size = min(1, _WIDEST_DETAIL / (extent[1] - extent[0]))
     order = np.flatnonzero(seen)[np.argsort(position[seen, 2], kind="stable")]
     depth = position[order, 2]
     position = position[order, :2]
     radius = radius[order]
-    opacity = np.where(own[order], 1, 0.3)
+    opacity = np.where(is_original[order], 1, 0.3)
 
     labels, colours, group = scene.legend()
     body = spheres.body[bead[order]]

@@ -63,11 +63,11 @@ def imported(settings: Settings, option: str) -> Any:
     if "" not in sys.path:
         sys.path.append("")
     try:
-        found = getattr(importlib.import_module(module), name)
+        code = getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise InputError(f"{option} = {address!r} cannot be imported: {error}. Give it as MODULE:NAME.") from None
     try:
-        return found() if isinstance(found, type) else found
+        return code() if isinstance(code, type) else code
     except TypeError as error:
         raise InputError(
             f"{option} = {address!r} is a class that needs arguments ({error}). Name an instance of it."

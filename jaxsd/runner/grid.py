@@ -103,10 +103,10 @@ class SweepGrid:
         if "sample_every" in self.values or {"duration", "sample_every"} & {*self.swept, *stored.swept}:
             return self
         (kept,) = stored._taken("sample_every")
-        (own,) = self._taken("sample_every")
+        (sample_every,) = self._taken("sample_every")
         return (
             self
-            if kept == own
+            if kept == sample_every
             else SweepGrid(on_stored_frames({name: self._given(name) for name in self.values}, kept))
         )
 

@@ -94,9 +94,11 @@ class StartFile(NamedTuple):
                 "lie or point out of the monolayer's plane; for three dimensions give volume_fraction, box or "
                 "open_space": domain.planar & (np.abs(np.c_[off_plane, orientation[:, 2]]) > 1e-9).any(axis=1),
             }
-            for fault, found in faults.items():
-                if found.any():
-                    raise InputError(f"In {path}, {found.sum()} spheres, such as {self.name(found.argmax())}, {fault}.")
+            for fault, is_faulty in faults.items():
+                if is_faulty.any():
+                    raise InputError(
+                        f"In {path}, {is_faulty.sum()} spheres, such as {self.name(is_faulty.argmax())}, {fault}."
+                    )
             centres = bead_centres(shape, position, orientation)
             space = domain.space(strain if strain else None)
             owner = shape.grouping.owner
@@ -163,8 +165,8 @@ def _of_run(path: Path, digest: str | None) -> StartFile:
     from jaxsd.io.run_file import open_run, read_group
 
     with open_run(path) as run:
-        if (stored := read_group(path, "start")) and (own := StartFile(**stored)).digest == digest:  # type: ignore[arg-type]
-            return own
+        if (stored := read_group(path, "start")) and (start := StartFile(**stored)).digest == digest:  # type: ignore[arg-type]
+            return start
         last = sound_frames(to_dataset(run)).isel(time=-1)
         position, orientation = (last[name].values.astype(float) for name in ("position", "orientation"))
         strain = last["strain"].values.astype(float) if "strain" in last else np.zeros(len(position))

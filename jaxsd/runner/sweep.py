@@ -96,9 +96,10 @@ def _doubts(grid: SweepGrid, points: list[Job], labels: list[str], files: list[P
     tables = list(grid.tables())
     idle = [point.idle() | unused_by_swimmer(table) for point, table in zip(points, tables, strict=True)]
     doubts = sorted(set.intersection(*(set(point.doubts()) for point in points)))
-    for name, reason in {name: reason for own in idle for name, reason in own.items()}.items():
+    for name, reason in {name: reason for of_point in idle for name, reason in of_point.items()}.items():
         if all(
-            name in own or table.get(name) == option_of(name).default for own, table in zip(idle, tables, strict=True)
+            name in of_point or table.get(name) == option_of(name).default
+            for of_point, table in zip(idle, tables, strict=True)
         ):
             doubts.append(f"{name} has no effect {reason}.")
     first: dict[Path, str] = {}

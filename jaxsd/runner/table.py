@@ -114,19 +114,21 @@ def settings_in(run: Any, path: Path | str) -> dict[str, Any]:
         }
     for name in {"weight", "bottom_heaviness"} & table.keys():
         table[name] /= table.get("beads", 1)
-    own = [name for name in run.data_vars if "time" not in run[name].dims and name not in _FOLLOW_FROM_OPTIONS]
-    own += [
+    constants = [name for name in run.data_vars if "time" not in run[name].dims and name not in _FOLLOW_FROM_OPTIONS]
+    constants += [
         name
         for name in run.attrs
         if name in ("force", "torque", "repulsion") or (name in OPTIONS and OPTIONS[name].code)
     ]
     if (flow != flow[0]).any() or np.count_nonzero(flow[0]) > bool(table["shear_rate"]):
-        own.append("flow")
+        constants.append("flow")
     if any(run[name].ndim > axes or np.ptp(run[name].values, axis=0).any() for name, axes in _OF_RODS if name in run):
-        own.append("rods")
+        constants.append("rods")
     needed = {"stresslet": {"lam", "s0"}, "squirmer": {"b1", "b2"}}.get(table.get("swimmer", ""))
     if needed is None or not needed <= table.keys():
-        own.append("swimmer")
-    if own:
-        raise InputError(f"{path} was saved from Python, and no option can give its {own[0]}. Repeat it from Python.")
+        constants.append("swimmer")
+    if constants:
+        raise InputError(
+            f"{path} was saved from Python, and no option can give its {constants[0]}. Repeat it from Python."
+        )
     return table

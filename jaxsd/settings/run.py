@@ -272,11 +272,11 @@ class Settings:
                     idle[name] = "where all spheres are passive"
                 elif (name, value) not in (("b1", 1.5), ("b2", 0.0)):
                     idle[name] = "where every species has its own, or does not swim"
-        for own, species in zip(self.species or (), mixture, strict=False):
-            if own.spacing is not None and species.beads == 1:
-                idle[f"{own.name}.spacing"] = "without beads"
-            if own.lam is not None and not species.s0:
-                idle[f"{own.name}.lam"] = "without s0"
+        for table, species in zip(self.species or (), mixture, strict=False):
+            if table.spacing is not None and species.beads == 1:
+                idle[f"{table.name}.spacing"] = "without beads"
+            if table.lam is not None and not species.s0:
+                idle[f"{table.name}.lam"] = "without s0"
         if self.start and self.seed and not self.noisy:
             idle["seed"] = "with a start and no noise"
         for name in ("repulsion_range", "repulsion_strength") if self.solver == "dilute" else ():

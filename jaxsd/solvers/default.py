@@ -48,7 +48,7 @@ def _is_even_crowd(model: Model, n: int) -> bool:
     """Whether these are unit spheres in a periodic box, with nothing but their swimming to gather them."""
     domain = model.domain
     shape = model.shape
-    if domain.box is None or domain.wall or shape.size is not None or shape.weights is not None:
+    if domain.box is None or domain.wall or shape.radius is not None or shape.weights is not None:
         return False
     others = (model.thermal_energy, model.pair_force, model.behaviour, model.flow_field, model.gravity, *model.loads)
     if any(part is not None for part in others):

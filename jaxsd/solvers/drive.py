@@ -40,7 +40,7 @@ def drive_of(
 ) -> Drive:
     modes = beads.modes
     weights = model.shape.weights
-    scaling = model.swimmer.scaling(model.shape.size, activity)
+    scaling = model.swimmer.scaling(model.shape.radius, activity)
 
     def on_beads(values: Float[Array, "k n"]) -> Float[Array, "k bead"]:
         return values if weights is None else beads.grouping.by_bead(values[..., None] * weights, 1)

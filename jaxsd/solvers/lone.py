@@ -54,7 +54,7 @@ class Lone(NamedTuple):
     ) -> list[Each]:
         """Each body's speed, stresslet and stirring, at its own radius."""
         size = shape.bead_radius
-        scaling = swimmer.scaling(shape.size, activity)
+        scaling = swimmer.scaling(shape.radius, activity)
         along_x = jnp.broadcast_to(jnp.eye(3, dtype=self.bretherton.dtype)[0], (n, 3))
         force, stresslet, _ = swimmer.propulsion(along_x)
         ahead = scaling.speed * force[:, 0]
@@ -88,10 +88,10 @@ def lone_bodies(model: Model, modes: Modes = ALL_MODES) -> Lone:
     examples, kind = _kinds(counts, shape)
     driven, passive = (jnp.zeros((len(examples), *each), offsets.dtype) for each in ((6, shape.count), (5,)))
     for count in np.unique(counts).tolist():
-        own = np.flatnonzero(counts[examples] == count)
-        found = _of_lines(offsets[examples[own], :count], swimmer.slips, model.near_field, modes)
-        driven = driven.at[own, :, :count].set(found[0])
-        passive = passive.at[own].set(found[1])
+        alike = np.flatnonzero(counts[examples] == count)
+        responses = _of_lines(offsets[examples[alike], :count], swimmer.slips, model.near_field, modes)
+        driven = driven.at[alike, :, :count].set(responses[0])
+        passive = passive.at[alike].set(responses[1])
     drives = 3 * (thrusts, weights)
     rows = [jnp.vecdot(driven[kind, row], drive) for row, drive in enumerate(drives)] + list(passive[kind].T)
     return Lone(*zip(rows[:-1:2], rows[1::2], strict=True), rows[-1])  # type: ignore[call-arg, arg-type]
@@ -137,9 +137,9 @@ def _of_lines(
 
     cases = np.eye(7, dtype=offsets.dtype).repeat([count, count, 1, 1, 1, 1, 1], axis=0)
     driven = np.resize(np.eye(count, dtype=offsets.dtype), (len(cases), count))
-    found = jax.lax.map(lambda along: jax.vmap(partial(moved, along))(cases, driven), offsets)
-    by_bead = found[:, : 2 * count, :3].swapaxes(1, 2).reshape(-1, 6, count)
-    return by_bead, found[:, 2 * count + np.arange(5), [0, 3, 4, 5, 5]]
+    motions = jax.lax.map(lambda along: jax.vmap(partial(moved, along))(cases, driven), offsets)
+    by_bead = motions[:, : 2 * count, :3].swapaxes(1, 2).reshape(-1, 6, count)
+    return by_bead, motions[:, 2 * count + np.arange(5), [0, 3, 4, 5, 5]]
 
 
 def lone_rods(model: Model, modes: Modes) -> Lone:
@@ -166,7 +166,7 @@ def lone_speed(model: Model, n: int, lone: Lone | None = None) -> Each:
     shape = model.shape
     if shape.count > 1:
         return _speed_of_rods(lone or lone_rods(model, PLANAR), swimmer, shape, n, model.code)
-    return swimmer.speed * swimmer.scaling(shape.size, None if shape.weights is None else shape.weights[..., 0]).speed
+    return swimmer.speed * swimmer.scaling(shape.radius, None if shape.weights is None else shape.weights[..., 0]).speed
 
 
 @partial(quick_jit, brief=True, static_argnums=(3, 4))
@@ -179,7 +179,7 @@ def bodies_of(model: Model, n: int, lone: Lone | None = None) -> dict[str, Any]:
     swimmer = model.swimmer
     shape = model.shape
     each = np.zeros(n, np.int8)
-    if not swimmer.slips and shape.size is None and shape.weights is None:
+    if not swimmer.slips and shape.radius is None and shape.weights is None:
         return {"lam": swimmer.lam + each, "s0": swimmer.s0 + each}
     bodies = model.solid()
     grouping = shape.grouping
@@ -187,7 +187,7 @@ def bodies_of(model: Model, n: int, lone: Lone | None = None) -> dict[str, Any]:
     weights = bodies.shape.weights
     s0 = (
         bodies.swimmer.s0
-        * swimmer.scaling(bodies.shape.size, None if weights is None else weights.sum(axis=-1)).stresslet
+        * swimmer.scaling(bodies.shape.radius, None if weights is None else weights.sum(axis=-1)).stresslet
     )
     return {
         "lam": swimmer.lam + each,

@@ -45,7 +45,7 @@ def _iterative(model: Model, n: int, tilts: bool) -> Solver:
     # Rounding keeps radii that differ a little from each compiling anew.
     largest = 2 ** (math.ceil(4 * math.log2(sizes.max()) - 1e-6) / 4)
     fraction = model.domain.fraction(n, model.shape)
-    fraction = round(fraction, 9 if model.shape.size is None else 2)
+    fraction = round(fraction, 9 if model.shape.radius is None else 2)
     smallest = 2 ** (math.floor(4 * math.log2(sizes.min()) + 1e-6) / 4) if domain.wall else 0.0
     size = SystemSize(n, model.shape.grouping.total(n), model.shape.count, fraction, Sizes(smallest, largest))
     planned = _planned(domain, tilts, size, model.tolerance, _reach(model), math.ceil(2 * reach) / 2)
@@ -76,8 +76,8 @@ def usual_solver(model: Model, n: int, tilts: bool) -> Solver:
 def solver_for(model: Model, state: State) -> Solver:
     """The same with room for the pairs of this state, where it is known."""
     solver = usual_solver(model, state.n, state.strain is not None)
-    if isinstance(solver, Iterative) and (found := known_beads(model, state)):
-        return fitted(solver, found.space, found.centres, found.shape.radii(state.n))
+    if isinstance(solver, Iterative) and (beads := known_beads(model, state)):
+        return fitted(solver, beads.space, beads.centres, beads.shape.radii(state.n))
     return solver
 
 

@@ -38,11 +38,13 @@ def columns_that_work(grid: TitledRows, naming: Naming) -> str:
         with suppress(InputError):
             tracks = interpreted((grid, parse_naming(columns)), Calibration(1, 1, "pixel", None, 1))
             if isinstance(tracks, Tracks) and _is_convincing(tracks, grid):
-                found = tracks.summary()
+                summary = tracks.summary()
                 axes = tracks.position.shape[1]
-                reads = f"{found['tracks']:,} track{('s' if found['tracks'] != 1 else '')} in {axes} dimensions"
-                sentence = f" --columns {shlex.quote(columns)} reads {reads}, with steps of {found['mean_speed']:.3g}."
-                working.setdefault((found["tracks"], found["steps"]), sentence)
+                reads = f"{summary['tracks']:,} track{('s' if summary['tracks'] != 1 else '')} in {axes} dimensions"
+                sentence = (
+                    f" --columns {shlex.quote(columns)} reads {reads}, with steps of {summary['mean_speed']:.3g}."
+                )
+                working.setdefault((summary["tracks"], summary["steps"]), sentence)
     return "".join(list(working.values())[:_MOST_GIVEN])
 
 
@@ -67,20 +69,26 @@ def _choices(grid: TitledRows, naming: Naming) -> Iterator[str]:
     if not grid.titled:
         yield from (order for order in _IN_ORDER if _fits(order.split(","), grid))
         return
-    found = {role: matches[0] for role, matches in candidates(grid.columns, naming).items() if matches}
-    kept = {role: found[role].title for role in naming if role in found}
+    first_matches = {role: matches[0] for role, matches in candidates(grid.columns, naming).items() if matches}
+    kept = {role: first_matches[role].title for role in naming if role in first_matches}
     others = [
-        c for c in grid.columns if c.title and "," not in c.title and c not in [found.get(axis) for axis in "xyz"]
+        c
+        for c in grid.columns
+        if c.title and "," not in c.title and c not in [first_matches.get(axis) for axis in "xyz"]
     ]
     labels = [c for c in others if 1 < grid.cells[c.place].nunique() <= len(grid.cells) / 2]
-    counters = [c for c in others if c != found.get("track") and _is_whole(grid, c)]
+    counters = [c for c in others if c != first_matches.get("track") and _is_whole(grid, c)]
     measured = [c for c in others if pd.api.types.is_float_dtype(grid.cells[c.place]) and not _is_whole(grid, c)]
     places = (
-        [{}] if {"x", "y"} <= found.keys() else [{"x": x.title, "y": y.title} for x, y in itertools.pairwise(measured)]
+        [{}]
+        if {"x", "y"} <= first_matches.keys()
+        else [{"x": x.title, "y": y.title} for x, y in itertools.pairwise(measured)]
     )
-    clocks = [{}] if found.keys() & {"frame", "time"} else [{"frame": c.title} for c in counters]
-    clocks += [{"time": found["frame"].title}] if "frame" in found and "time" not in found else []
-    parts = [{}, *({role: c.title} for c in labels for role in ("track", "movie")[: 1 + ("track" in found)])]
+    clocks = [{}] if first_matches.keys() & {"frame", "time"} else [{"frame": c.title} for c in counters]
+    clocks += (
+        [{"time": first_matches["frame"].title}] if "frame" in first_matches and "time" not in first_matches else []
+    )
+    parts = [{}, *({role: c.title} for c in labels for role in ("track", "movie")[: 1 + ("track" in first_matches)])]
     if _fits(["frame", "x", "y", REPEAT], grid):
         yield "frame,x,y,..."
     for place, clock, part in itertools.product(places, clocks, parts):

@@ -102,14 +102,14 @@ def columns_of(titles: Sequence[str]) -> list[Column]:
 
 def candidates(columns: Sequence[Column], naming: Naming) -> dict[str, list[Column]]:
     """The columns that could fill each role. What the user named comes first, even if it is not there."""
-    found = {
+    by_role = {
         role: [column for column in columns if plain(wanted) == plain(column.title)]
         if isinstance(wanted, str)
         else list(columns[wanted : wanted + 1])
         for role, wanted in naming.items()
         if role != REPEAT
     }
-    taken = {column.place for matches in found.values() for column in matches}
+    taken = {column.place for matches in by_role.values() for column in matches}
     names = {column: split_title(column.title)[0] for column in columns if column.place not in taken}
     if "centroid2" in names.values():  # scikit-image's axes are then z, y and x
         names = {
@@ -118,16 +118,18 @@ def candidates(columns: Sequence[Column], naming: Naming) -> dict[str, list[Colu
         }
     for role, forms in _NAMES.items():
         for form in forms:
-            if role not in found and (matches := [each for each, name in names.items() if re.fullmatch(form, name)]):
-                found[role] = matches
-    return found
+            if role not in by_role and (matches := [each for each, name in names.items() if re.fullmatch(form, name)]):
+                by_role[role] = matches
+    return by_role
 
 
 def lineage_columns(columns: Sequence[Column]) -> list[Column] | None:
     """CellProfiler's numbers of each image and object, and those of the object's parent."""
     forms = ("imagenumber", "objectnumber", r"trackobjectsparentimagenumber\d*", r"trackobjectsparentobjectnumber\d*")
-    found = [next((each for each in columns if re.fullmatch(form, split_title(each.title)[0])), None) for form in forms]
-    return None if None in found else found  # type: ignore[return-value]
+    matches = [
+        next((each for each in columns if re.fullmatch(form, split_title(each.title)[0])), None) for form in forms
+    ]
+    return None if None in matches else matches  # type: ignore[return-value]
 
 
 def central_part(parts: Sequence[str]) -> tuple[int, str]:

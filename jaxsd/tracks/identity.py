@@ -68,12 +68,12 @@ def parents(
     if columns is None or not re.fullmatch(r"trackobjectslabel\d*|objectnumber", track):
         return None
     image, number, *parent = (table.numbers_in(column, quiet=True) for column in columns)
-    own = pd.MultiIndex.from_arrays([movie, image, number])
-    if not own.is_unique:
+    keys = pd.MultiIndex.from_arrays([movie, image, number])
+    if not keys.is_unique:
         return None
-    found = own.get_indexer(pd.MultiIndex.from_arrays([movie, *parent]))
+    parent_rows = keys.get_indexer(pd.MultiIndex.from_arrays([movie, *parent]))
     table.notes.append("Each object is linked to the parent that CellProfiler names, also where a cell divides.")
-    return np.where((found >= 0) & (ticks[found] < ticks), found, -1)
+    return np.where((parent_rows >= 0) & (ticks[parent_rows] < ticks), parent_rows, -1)
 
 
 def lineages(parent: Int[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:

@@ -42,8 +42,8 @@ def tracks_of_table(table: Table, calibration: Calibration) -> Tracks:
         kept = _drop(kept, good, reason, notes)
     rows = np.flatnonzero(kept)
     rows = rows[np.lexsort((ticks[rows], track[rows]))]
-    found = ~marked_as_lost(track[rows], position[rows])
-    rows = rows[_drop(np.ones_like(found), found, "spots at (0, 0) or (−1, −1), which mark a lost cell", notes)]
+    is_seen = ~marked_as_lost(track[rows], position[rows])
+    rows = rows[_drop(np.ones_like(is_seen), is_seen, "spots at (0, 0) or (−1, −1), which mark a lost cell", notes)]
     if parent is None:
         rows = _without_doubles(rows, track, ticks, position, table, notes)
         earlier = np.flatnonzero(np.diff(track[rows]) == 0)

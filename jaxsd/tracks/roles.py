@@ -25,38 +25,38 @@ def table_of(grid: TitledRows, naming: Naming) -> Table:
             f"It has {len(grid.columns)} columns and no header. Name them in order with --columns, from track, frame, "
             "time, x, y, z and speed."
         )
-    found = found_in(grid, naming)
+    by_role = found_in(grid, naming)
     listed = _listed(grid)
-    if "track" in found and not found.keys() & {"x", "y"}:
-        found |= _central_node(grid)
-    _refuse_steps([*found["x"], *found.get("y", ())] if "x" in found else [] if naming else grid.columns)
-    if "track" in found and "track" not in naming:
-        found["track"] = _imaris_parent(grid, found["track"])
-    if "x" in found and "z" not in found and grid.titled:
-        _doubt_depth(grid, found["x"][0])
-    used = {column.place for matches in found.values() for column in matches}
+    if "track" in by_role and not by_role.keys() & {"x", "y"}:
+        by_role |= _central_node(grid)
+    _refuse_steps([*by_role["x"], *by_role.get("y", ())] if "x" in by_role else [] if naming else grid.columns)
+    if "track" in by_role and "track" not in naming:
+        by_role["track"] = _imaris_parent(grid, by_role["track"])
+    if "x" in by_role and "z" not in by_role and grid.titled:
+        _doubt_depth(grid, by_role["x"][0])
+    used = {column.place for matches in by_role.values() for column in matches}
     others = [each for each in grid.columns if each.place not in used and each.title and _holds_numbers(grid, each)]
-    movies = found.pop("movie", [])
+    movies = by_role.pop("movie", [])
 
-    if found.keys() & {"x", "y"} and not naming.keys() & set(SPEED_ROLES):
-        found = {role: matches for role, matches in found.items() if role not in SPEED_ROLES}
-        _check_positions(found, naming, others, grid)
+    if by_role.keys() & {"x", "y"} and not naming.keys() & set(SPEED_ROLES):
+        by_role = {role: matches for role, matches in by_role.items() if role not in SPEED_ROLES}
+        _check_positions(by_role, naming, others, grid)
         if others and not grid.titled:
             grid.notes.append(f"{len(others)} more columns were not read.")
     else:
-        _check_speeds(found, naming, others, listed)
-        found = {role: matches for role, matches in found.items() if role in SPEED_ROLES}
-    columns = {role: _only(grid, role, matches) for role, matches in found.items()}
+        _check_speeds(by_role, naming, others, listed)
+        by_role = {role: matches for role, matches in by_role.items() if role in SPEED_ROLES}
+    columns = {role: _only(grid, role, matches) for role, matches in by_role.items()}
     return Table(grid.cells, columns, grid.notes, grid.decimal_commas, grid.block, movies, grid.columns)
 
 
 def found_in(grid: TitledRows, naming: Naming) -> dict[str, list[Column]]:
     """`candidates`, where every column that the user named is there."""
-    found = candidates(grid.columns, naming)
+    by_role = candidates(grid.columns, naming)
     for role in naming:
-        if not found.get(role, True):
+        if not by_role.get(role, True):
             raise InputError(f"--columns asks for {role} = {naming[role]!r}, but the columns are {_listed(grid)}.")
-    return found
+    return by_role
 
 
 def _listed(grid: TitledRows) -> str:
@@ -106,17 +106,17 @@ def _holds_numbers(grid: TitledRows, column: Column) -> bool:
     return bool(len(cells)) and all(is_number(str(cell)) for cell in cells)
 
 
-def _check_positions(found: dict[str, list[Column]], naming: Naming, others: list[Column], grid: TitledRows) -> None:
-    missing = [axis for axis in "xy" if axis not in found]
+def _check_positions(by_role: dict[str, list[Column]], naming: Naming, others: list[Column], grid: TitledRows) -> None:
+    missing = [axis for axis in "xy" if axis not in by_role]
     # Rows are taken as consecutive frames only where no column could say otherwise, or the user has named them all.
-    if not found.keys() & {"frame", "time"} and others and not any(isinstance(at, int) for at in naming.values()):
+    if not by_role.keys() & {"frame", "time"} and others and not any(isinstance(at, int) for at in naming.values()):
         missing.append("frame")
     if missing:
         example = ",".join(f"{role}=TITLE" for role in missing)
         raise InputError(
             f"It has no column for {' or '.join(missing)} among {_listed(grid)}. Use --columns '{example}'."
         )
-    names = {role: split_title(matches[0].title)[0] for role, matches in found.items() if role not in naming}
+    names = {role: split_title(matches[0].title)[0] for role, matches in by_role.items() if role not in naming}
     if (
         names.get("track") == "objectnumber"
         and names.get("frame") == "imagenumber"
@@ -128,15 +128,15 @@ def _check_positions(found: dict[str, list[Column]], naming: Naming, others: lis
         )
 
 
-def _check_speeds(found: dict[str, list[Column]], naming: Naming, others: list[Column], listed: str) -> None:
+def _check_speeds(by_role: dict[str, list[Column]], naming: Naming, others: list[Column], listed: str) -> None:
     if any(split_title(column.title)[0] == "numberspots" for column in others) and not naming:
         raise InputError(
             "It is TrackMate's table of tracks, which has one row for each. Export its table of spots instead."
         )
-    speeds = found.get("vx") or found.get("speed")
+    speeds = by_role.get("vx") or by_role.get("speed")
     if not speeds:
         raise InputError(f"It has no column for x or y among {listed}. {_NAME_POSITIONS}")
-    in_doubt = found.keys() & {"frame", "time"} or not speeds[0].unit
+    in_doubt = by_role.keys() & {"frame", "time"} or not speeds[0].unit
     if len(others) >= 2 and in_doubt and not naming.keys() & set(SPEED_ROLES):
         raise InputError(
             f"It has no column that is known as x or y, but positions may be among {listed}. {_NAME_POSITIONS} "

@@ -42,12 +42,12 @@ def doubts_of(data: Tracks | Velocities) -> Doubts:
 def _of_links(tracks: Tracks, step: float, view: float) -> str | None:
     if len(tracks.steps) < _FEWEST_STEPS or not step or _persistence(tracks) > _PERSISTENT:
         return None
-    own, by_chance = _against_chance(tracks)
-    if len(own) >= _FEWEST_STEPS and own.mean() > _LIKE_CHANCE * by_chance.mean():
+    linked, by_chance = _against_chance(tracks)
+    if len(linked) >= _FEWEST_STEPS and linked.mean() > _LIKE_CHANCE * by_chance.mean():
         return (
-            f"Its steps are {own.mean() / max(by_chance.mean(), 1e-300):.0%} as long as those between spots that are "
-            "paired at random. The spots were probably never linked into tracks, or the column that was read as the "
-            "track numbers them afresh in each frame."
+            f"Its steps are {linked.mean() / max(by_chance.mean(), 1e-300):.0%} as long as those between spots that "
+            "are paired at random. The spots were probably never linked into tracks, or the column that was read as "
+            "the track numbers them afresh in each frame."
         )
     if step > _ACROSS_VIEW * view:
         return (
@@ -71,5 +71,7 @@ def _against_chance(tracks: Tracks) -> tuple[Float[np.ndarray, " step"], Float[n
     first, last = (np.searchsorted(tracks.frame[order], tracks.frame[end], side) for side in ("left", "right"))
     start, end, first, count = (part[last - first > 1] for part in (start, end, first, last - first))
     other = order[first + (np.argsort(order)[end] - first + np.random.default_rng(0).integers(1, count)) % count]
-    own, by_chance = (np.linalg.norm(tracks.position[each] - tracks.position[start], axis=1) for each in (end, other))
-    return own, by_chance
+    linked, by_chance = (
+        np.linalg.norm(tracks.position[each] - tracks.position[start], axis=1) for each in (end, other)
+    )
+    return linked, by_chance

@@ -46,10 +46,10 @@ class Table:
             cells = pd.to_numeric(_with_decimal_point(text, column.title, self.decimal_commas), errors="coerce")
             unread = text[text.notna() & cells.isna()]
             if len(unread) and not quiet:
-                found = f"{len(unread)} cells of {column.title!r} are not numbers, such as {unread.iloc[0][:40]!r}."
+                complaint = f"{len(unread)} cells of {column.title!r} are not numbers, such as {unread.iloc[0][:40]!r}."
                 if len(unread) > 0.2 * text.notna().sum():
-                    raise InputError(f"{found} Correct them, or pick another column with --columns.")
-                self.notes.append(found)
+                    raise InputError(f"{complaint} Correct them, or pick another column with --columns.")
+                self.notes.append(complaint)
         values = cells.to_numpy(dtype=float, na_value=np.nan)
         return np.where(np.abs(values) < 1e30, values, np.nan)
 

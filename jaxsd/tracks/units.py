@@ -75,8 +75,10 @@ class Calibration:
                 self.note("--pixel-size is not used. To overrule the file, add --length-unit pixel.")
             return _MICRONS[unit]
         if self.pixel_size is None:
-            found = f"are in {stated!r}" if stated else "have no unit"
-            raise UnitsMissing(f"Its lengths {found}. Give --pixel-size in µm, which is 1 if they are in µm already.")
+            unit_words = f"are in {stated!r}" if stated else "have no unit"
+            raise UnitsMissing(
+                f"Its lengths {unit_words}. Give --pixel-size in µm, which is 1 if they are in µm already."
+            )
         self.note(f"One length unit is {self.pixel_size:g} µm, as --pixel-size says.")
         return self.pixel_size
 

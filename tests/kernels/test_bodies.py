@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsd as sd
+from jaxsd.kernels.beads import RigidBeads
+from jaxsd.kernels.modes import Modes
 from jaxsd.kernels.near import tables, tabulate
 from tests.support import DATA, OPEN, PLANE, directions, relative_error, state_of
 
@@ -163,3 +165,14 @@ def test_gradients_in_the_bodies_parameters():
     at = np.array([1.5, 2, 2.2, 1, 0.3, 1.1, 0.8])
     expected = [(score(at + step) - score(at - step)) / 2e-6 for step in 1e-6 * np.eye(7)]
     np.testing.assert_allclose(jax.jit(jax.grad(score))(at), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("planar", [False, True])
+@given(seed=st.integers(0, 1000))
+def test_the_free_draining_mobility_holds_for_any_beads(planar, seed):
+    random, modes = np.random.default_rng(seed), Modes(planar)
+    arm = random.normal(size=(2, 3, 3)) * (np.arange(3) < modes.dimensions)
+    beads = RigidBeads(modes, jax.numpy.asarray(random.uniform(0.3, 3, 6)), jax.numpy.asarray(arm))
+    load = random.normal(size=(modes.rigid, 2))
+    drag = beads.K(beads.free_draining_velocity(load)) / beads.lone(float)[: modes.rigid]
+    np.testing.assert_allclose(beads.K_transpose(drag), load, atol=1e-10)

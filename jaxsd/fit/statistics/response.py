@@ -156,12 +156,12 @@ def design_of(
         share = xp.clip(value / width + 0.5, 0, 1)
         return share**2 * (3 - 2 * share)
 
-    own = xp.diff(path, axis=1)
+    displacement = xp.diff(path, axis=1)
     other = xp.diff(others, axis=2)[:, :, :, None, None]
-    mean = own.mean(axis=1)
+    mean = displacement.mean(axis=1)
     ahead = mean / size(mean)[:, None]
     left = xp.stack([-ahead[:, 1], ahead[:, 0], 0 * ahead[:, 0]][: path.shape[-1]], axis=-1)
-    change = xp.stack([dot(own[:, 1] - own[:, 0], axis) for axis in (ahead, left)], axis=-1)
+    change = xp.stack([dot(displacement[:, 1] - displacement[:, 0], axis) for axis in (ahead, left)], axis=-1)
     mean, ahead, left = (each[:, None, None, None, None] for each in (mean, ahead, left))
 
     apart = path[:, None] - others

@@ -87,5 +87,5 @@ def _on_harmonic(k: Float[np.ndarray, "sample 3"]) -> Float[np.ndarray, "sample 
 
 
 def _fitted(k: np.ndarray, counts: np.ndarray, values: np.ndarray) -> Float[np.ndarray, "2 3 3 derivative 11 11"]:
-    found = np.linalg.lstsq(np.prod(k[:, None] ** counts, axis=-1), values.reshape(len(k), -1))[0].real
-    return np.moveaxis(np.where(np.abs(found) < 1e-9, 0, found).reshape(-1, *values.shape[1:]), 0, 3)
+    coefficients = np.linalg.lstsq(np.prod(k[:, None] ** counts, axis=-1), values.reshape(len(k), -1))[0].real
+    return np.moveaxis(np.where(np.abs(coefficients) < 1e-9, 0, coefficients).reshape(-1, *values.shape[1:]), 0, 3)

@@ -115,7 +115,7 @@ def _degrees(terms: tuple[int, int]) -> list[tuple[np.ndarray, np.ndarray]]:
     """The degrees in x and y, of the even terms and of the odd. Those that are high in both are negligible."""
     b, a = np.indices(terms[::-1]).reshape(2, -1)
     kept = np.hypot(a / terms[0], b / terms[1]) < 1.05
-    return [(a[own], b[own]) for own in (kept & ((a + b) % 2 == odd) for odd in (0, 1))]
+    return [(a[of_parity], b[of_parity]) for of_parity in (kept & ((a + b) % 2 == odd) for odd in (0, 1))]
 
 
 def _of_images(

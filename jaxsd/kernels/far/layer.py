@@ -50,11 +50,11 @@ class Layer(FarField):
 
         def blocks(field: Walled, along: Float[np.ndarray, "2 pair"]) -> Float[Array, "#2 #2 mode mode pair"]:
             separation = xp.asarray(np.pad(along, ((0, 1), (0, 0))))
-            found = [
+            blocks_by_pair = [
                 [field.coupling(space, separation, SphereByWall(height, a), SphereByWall(height, b)) for b in radii]
                 for a in radii
             ]
-            return xp.stack([xp.stack(row) for row in found])[:, :, *np.ix_(modes.kept, modes.kept)]
+            return xp.stack([xp.stack(row) for row in blocks_by_pair])[:, :, *np.ix_(modes.kept, modes.kept)]
 
         def of_images(along: Float[np.ndarray, "2 pair"]) -> Tables:
             return (blocks(walls, along) - blocks(walls.without_box(), along))[:, :, *modes.entries]

@@ -256,7 +256,8 @@ class Reflected(FarProduct):
         nodes = self._stretched(self._planes, np)
         place = self._stretched(z, jnp)
         shares = [
-            math.prod((place - float(other)) / float(own - other) for other in nodes if other != own) for own in nodes
+            math.prod((place - float(other)) / float(node - other) for other in nodes if other != node)
+            for node in nodes
         ]
         return jnp.asarray(self._planes, z.dtype), jnp.stack(shares)
 

@@ -94,8 +94,8 @@ class Walled(FarField):
         xp = namespace(separation)
         images = [xp.stack([*separation[:2], each + 0 * separation[2]]) for each in heights]
         every = xp.concatenate([separation, *images], axis=1)
-        found = sheet.alone(every) if self.aspect is None else sheet.on_lattice(self.aspect, space.box, every)
-        return xp.split(found, 1 + len(heights), axis=1)
+        of_sheet = sheet.alone(every) if self.aspect is None else sheet.on_lattice(self.aspect, space.box, every)
+        return xp.split(of_sheet, 1 + len(heights), axis=1)
 
 
 class Blake(Walled):

@@ -70,9 +70,9 @@ class Grid(NamedTuple):
 
         fractions = position / box[:, None]
         order = _by_tile(fractions)
-        found = scan_in_batches(some, None, _rows(fractions.T, order), _BODIES_AT_ONCE)[1]
+        readings = scan_in_batches(some, None, _rows(fractions.T, order), _BODIES_AT_ONCE)[1]
         back = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
-        return _rows(found, back).T
+        return _rows(readings, back).T
 
     def own_flow(self) -> Float[np.ndarray, "11 1"]:
         """What each mode of a body reads of itself, apart from its images."""

@@ -150,8 +150,8 @@ class Lubrication(NamedTuple):
         """The transpose of `read`, for channels that are `proper`."""
         by_kind = jax.lax.optimization_barrier(channels.reshape(3, 2, *channels.shape[2:])).swapaxes(1, 2)
         parts = Projection(
-            [_by_parity(own[0], kind, 0) for kind, own in enumerate(by_kind)],
-            [[_by_parity(part, kind, 1) for part in own[1:]] for kind, own in enumerate(by_kind)],
+            [_by_parity(of_kind[0], kind, 0) for kind, of_kind in enumerate(by_kind)],
+            [[_by_parity(part, kind, 1) for part in of_kind[1:]] for kind, of_kind in enumerate(by_kind)],
         )
         both = _HALF * jnp.stack(unproject(self.modes, self.pairs.direction, parts))
         both = jax.lax.optimization_barrier(both)
@@ -173,8 +173,8 @@ class Lubrication(NamedTuple):
         """The force with which lubrication resists each pair's parting."""
         pairs = self.pairs
         first, second = (
-            project(self.modes, sign * pairs.direction, list(own)).along
-            for sign, own in zip((1, -1), pairs.at_ends(motion), strict=True)
+            project(self.modes, sign * pairs.direction, list(at_end)).along
+            for sign, at_end in zip((1, -1), pairs.at_ends(motion), strict=True)
         )
         signs = (1, -1)[: len(self.resistance) // 3]
         channels = [here + sign * there for here, there in zip(first, second, strict=True) for sign in signs]

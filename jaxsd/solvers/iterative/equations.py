@@ -132,8 +132,8 @@ class Equations(NamedTuple):
             push += springs * self.network.parting(carried)
         alone = times(share, load.at[0, 0, 0].add(_ROOT_2 * push))
 
-        def moments(forces: Array, own: Moments) -> Moments:
-            return own + near.spread(jnp.concatenate([forces, times(induced, forces)]))
+        def moments(forces: Array, of_beads: Moments) -> Moments:
+            return of_beads + near.spread(jnp.concatenate([forces, times(induced, forces)]))
 
         def misfit(forces: Array, motion: Moments, drift: Moments | None, departure: Array) -> Array:
             read = near.read(motion)
@@ -157,9 +157,9 @@ class Equations(NamedTuple):
             return forces, unknowns[alone.size :].reshape(-1, strain.shape[1])
 
         def product(unknowns: Array) -> Array:
-            forces, own = unpack(unknowns)
-            motion, drift = field(moments(forces, rigidity.moments(own)), forces)
-            departure = rigidity.misfit(motion) + rigidity.idle(own)
+            forces, of_beads = unpack(unknowns)
+            motion, drift = field(moments(forces, rigidity.moments(of_beads)), forces)
+            departure = rigidity.misfit(motion) + rigidity.idle(of_beads)
             return misfit(forces, motion, drift, departure) + unknowns.at[alone.size :].set(0)
 
         slipping = 0 if self.slip_flow is None else self.slip_flow
@@ -169,8 +169,8 @@ class Equations(NamedTuple):
         motion += slipping - strain
         unmet = misfit(alone, motion, drift, rigidity.misfit(motion - carried))
         unknowns, ran_out = solve(product, -unmet, self.tolerance)
-        forces, own = unpack(unknowns)
-        whole = moments(forces, first + rigidity.moments(own))
+        forces, of_beads = unpack(unknowns)
+        whole = moments(forces, first + rigidity.moments(of_beads))
         motion, drift = field(whole, alone + forces, self.pair_loads)
         velocity = rigidity.fitted(motion + slipping - carried)
         contact = (alone + forces)[0, 0, 0] / _ROOT_2 + near.squeezing(self.bead_motion(velocity))

@@ -81,14 +81,14 @@ def of_walls(system: System, space: Space, pairs: Any, beads: RigidBeads) -> Flo
 
     def one(body: tuple[Array, Array | None, Array]) -> Float[Array, "2 mode count mode count"]:
         arm, radius, level = body
-        own = RigidBeads(modes, radius)
+        lone_beads = RigidBeads(modes, radius)
         apart = AllPairs.of(count, (arm[first] - arm[second]).T, 2.0)
         near_walls = (
             WalledPairs.around(apart, walls, Sphere(), arm.at[:, 2].set(level)) if walls.walls_in_reach else apart
         )
-        parts = matrices(system, walls, near_walls, own)
+        parts = matrices(system, walls, near_walls, lone_beads)
         products = order_products(modes, apart.direction[: modes.dimensions])
-        alone = far_mobility(own, apart, fluid.blocks(Open(), own, apart, products))
+        alone = far_mobility(lone_beads, apart, fluid.blocks(Open(), lone_beads, apart, products))
         near = 0 * alone if parts.wall_resistance is None else parts.wall_resistance
         added = jnp.stack([inverse(parts.far_mobility) - inverse(alone), near])
         return added.reshape(2, *2 * (modes.count, count))
@@ -116,15 +116,15 @@ def own_product(
         return lone[: modes.rigid] * force, lone[modes.rigid :] * stresslet
     grouping = beads.grouping
     links = pairs.within_cutoff
-    own = jnp.append(links.first, links.second)
+    first_end = jnp.append(links.first, links.second)
     other = jnp.append(links.second, links.first)
     offset = jnp.append(-links.separation, links.separation, axis=1).T
     distance = jnp.sqrt(dot(offset.T, offset.T))
     if beads.radius is not None:
-        distance = (distance - beads.radius[own]) / beads.radius[other]
+        distance = (distance - beads.radius[first_end]) / beads.radius[other]
     if beads.arm is not None:
-        offset += beads.bead_arms[own] - beads.bead_arms[other]
-    nearest, rank = _nearest(n, grouping.owner(own), grouping.owner(other), distance, sizes.many)
+        offset += beads.bead_arms[first_end] - beads.bead_arms[other]
+    nearest, rank = _nearest(n, grouping.owner(first_end), grouping.owner(other), distance, sizes.many)
 
     def clusters(neighbours: int) -> _Cluster:
         chosen = nearest[:, :neighbours]
@@ -147,42 +147,42 @@ def own_product(
 
     solved = partial(_in_cluster, modes, near_field)
     cluster_size = jnp.full(n, sizes.few)
-    found = map_in_batches(solved, clusters(sizes.few), _NUMBERS_AT_ONCE / matrix_size(sizes.few))
+    velocities = map_in_batches(solved, clusters(sizes.few), _NUMBERS_AT_ONCE / matrix_size(sizes.few))
     if near_field and sizes.many > sizes.few:
         is_close = (pairs.first != pairs.second)[None].astype(force.dtype)
         is_crowded = pairs.gather(is_close, is_close)[0] > sizes.crowd + 0.5
         at_once = _CROWDED_NUMBERS_AT_ONCE / matrix_size(sizes.many)
-        found = map_where(is_crowded, solved, clusters(sizes.many), at_once, found)
+        velocities = map_where(is_crowded, solved, clusters(sizes.many), at_once, velocities)
         cluster_size = jnp.where(is_crowded, sizes.many, sizes.few)
-    velocity = found[0].T
-    strain = grouping.by_bead(found[1]).T
+    velocity = velocities[0].T
+    strain = grouping.by_bead(velocities[1]).T
     if count > 1 or beads.radius is not None or not near_field:
         return velocity, strain
 
-    own = jnp.append(*pairs.ends)
+    first_end = jnp.append(*pairs.ends)
     direction = jnp.append(pairs.direction, -pairs.direction, axis=1)
-    is_left = rank.reshape(2, -1).at[:, pairs.places].get(mode="clip").ravel() >= cluster_size[own]
+    is_left = rank.reshape(2, -1).at[:, pairs.places].get(mode="clip").ravel() >= cluster_size[first_end]
     scalars = jnp.tile(taper(pairs.distance) * interpolate(_two_sphere_table(), pairs.distance - 2), (1, 2)) * is_left
-    drive = take(jnp.concatenate([force, stresslet]), own)
+    drive = take(jnp.concatenate([force, stresslet]), first_end)
     further = pairs.gather(*jnp.split(couple(modes, direction, list(scalars), list(drive), True), 2, axis=1))
     return velocity + further[: modes.rigid], strain + further[modes.rigid :]
 
 
 def _nearest(
-    n: int, own: Array, other: Array, distance: Array, count: int
+    n: int, first: Array, other: Array, distance: Array, count: int
 ) -> tuple[Int[Array, "n count"], Int[Array, " end"]]:
     """For each body, a pair with each of its nearest neighbours, or −1; and how many are nearer than each pair's."""
-    numbers = jnp.arange(len(own), dtype=jnp.int32)
+    numbers = jnp.arange(len(first), dtype=jnp.int32)
 
     def one(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         distance, rank = carry
-        least = jnp.full(n, jnp.inf, distance.dtype).at[own].min(distance)
-        wins = (distance == least[own]) & jnp.isfinite(distance)
-        chosen = jnp.full(n, -1, jnp.int32).at[own].max(jnp.where(wins, numbers, -1))
-        distance = jnp.where(other[chosen][own] == other, jnp.inf, distance)
+        least = jnp.full(n, jnp.inf, distance.dtype).at[first].min(distance)
+        wins = (distance == least[first]) & jnp.isfinite(distance)
+        chosen = jnp.full(n, -1, jnp.int32).at[first].max(jnp.where(wins, numbers, -1))
+        distance = jnp.where(other[chosen][first] == other, jnp.inf, distance)
         return (distance, rank + jnp.isfinite(distance)), chosen
 
-    distance = jnp.where(own == other, jnp.inf, jax.lax.stop_gradient(distance))
+    distance = jnp.where(first == other, jnp.inf, jax.lax.stop_gradient(distance))
     (_, rank), chosen = jax.lax.scan(one, (distance, jnp.zeros_like(numbers)), length=count)
     return chosen.T, rank
 
@@ -228,8 +228,9 @@ def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Arra
         there = 1 if cluster.present is None else jnp.tile(cluster.present.ravel(), modes.count)[:, None]
         velocity = solve_positive(beads.reduced(there * (there * resistance).T), pushed)
         strain = solve_positive(resistance, strained)
-    own = np.arange(count)
-    return velocity.reshape(modes.count, -1)[:rigid, 0], strain.reshape(modes.count, -1, count)[rigid:, own, own].T
+    central = np.arange(count)
+    strain = strain.reshape(modes.count, -1, count)[rigid:, central, central]
+    return velocity.reshape(modes.count, -1)[:rigid, 0], strain.T
 
 
 @cache

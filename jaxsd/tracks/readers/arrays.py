@@ -94,7 +94,7 @@ def _of_vectors(variables: Mapping[str, Any], naming: Naming) -> TitledRows | No
     if not named:
         return None
     return TitledRows.of(
-        pd.DataFrame({name: own for name, own in vectors.items() if len(own) == len(vectors[named[0]])})
+        pd.DataFrame({name: vector for name, vector in vectors.items() if len(vector) == len(vectors[named[0]])})
     )
 
 
@@ -137,18 +137,18 @@ def _of_track(track: Any, naming: Naming) -> TitledRows | None:
 def _of_tracks(tracks: list[Any], naming: Naming) -> TitledRows:
     """A cell array of matrices, or an array of structures, has one track in each place."""
     grids = [_of_track(track, naming) for track in tracks]
-    if not (found := [grid for grid in grids if grid is not None and grid.cells.size]):
+    if not (filled := [grid for grid in grids if grid is not None and grid.cells.size]):
         fields = ", ".join(map(repr, list(tracks[0])[:20])) if tracks and isinstance(tracks[0], Mapping) else "none"
         raise InputError(
             f"None of its entries is a matrix, or has a field position, or fields x and y. The first has {fields}. "
             "If two of those are lists of coordinates, name them with --columns x=FIELD,y=FIELD."
         )
-    if any([c.title for c in grid.columns] != [c.title for c in found[0].columns] for grid in found if grid.titled):
-        shared = [c.title for c in found[0].columns if all(c.title in (d.title for d in g.columns) for g in found)]
-        found = [TitledRows.of(g.cells.set_axis([c.title for c in g.columns], axis=1)[shared]) for g in found]
-    whole = found[0]
-    whole.block = np.repeat(np.arange(len(found)), [len(grid.cells) for grid in found])
-    whole.cells = pd.concat([grid.cells for grid in found], ignore_index=True)
+    if any([c.title for c in grid.columns] != [c.title for c in filled[0].columns] for grid in filled if grid.titled):
+        shared = [c.title for c in filled[0].columns if all(c.title in (d.title for d in g.columns) for g in filled)]
+        filled = [TitledRows.of(g.cells.set_axis([c.title for c in g.columns], axis=1)[shared]) for g in filled]
+    whole = filled[0]
+    whole.block = np.repeat(np.arange(len(filled)), [len(grid.cells) for grid in filled])
+    whole.cells = pd.concat([grid.cells for grid in filled], ignore_index=True)
     return whole
 
 

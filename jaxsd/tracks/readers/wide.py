@@ -26,10 +26,10 @@ class _Part(NamedTuple):
 
 def as_long(grid: TitledRows, naming: Naming) -> tuple[TitledRows, Naming]:
     """A wide grid with a row for each spot, and the naming that is left to apply. Any other grid is left alone."""
-    found = found_in(grid, naming)
+    by_role = found_in(grid, naming)
     if REPEAT in naming:
         cells = _repeated(grid, naming)
-    elif "track" in naming or ("track" in found and grid.cells[found["track"][0].place].duplicated().any()):
+    elif "track" in naming or ("track" in by_role and grid.cells[by_role["track"][0].place].duplicated().any()):
         return grid, naming
     else:
         cells = _by_title(grid)
@@ -39,7 +39,7 @@ def as_long(grid: TitledRows, naming: Naming) -> tuple[TitledRows, Naming]:
             )
         if not (len(cells) > 1 or _deeplabcuts_frames(grid)) or naming.keys() & {"x", "y"}:
             return grid, naming
-    clocks = {role: found[role][0] for role in ("frame", "time") if found.get(role)}
+    clocks = {role: by_role[role][0] for role in ("frame", "time") if by_role.get(role)}
     if frames := _deeplabcuts_frames(grid):
         cells = _one_for_each_animal(grid, cells)
         clocks = {"frame": frames}
@@ -73,8 +73,8 @@ def _part(column: Column) -> _Part | None:
     if (role := role_of(title)) in ("x", "y", "z") or title == "likelihood":
         return _Part(column, role or title, "")
     bare = re.sub(r"\b(pos|position|centroid)\b|^pos(?=[xyz])|(?<=[xyz])pos", "", title.replace("_", " "))
-    found = re.fullmatch(r"(?P<before>.*[\W\d]|)(?P<axis>[xyz])(?P<after>[\W\d].*|)", bare)
-    return found and _Part(column, found["axis"], re.sub(r"\W+", "", found["before"] + found["after"]))
+    match = re.fullmatch(r"(?P<before>.*[\W\d]|)(?P<axis>[xyz])(?P<after>[\W\d].*|)", bare)
+    return match and _Part(column, match["axis"], re.sub(r"\W+", "", match["before"] + match["after"]))
 
 
 def _by_title(grid: TitledRows) -> list[Cell]:
