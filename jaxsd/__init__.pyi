@@ -47,6 +47,8 @@ from .runner.starts import random_state as random_state
 from .runner.stepping import init as init
 from .runner.stepping import step as step
 from .runner.sweep import run_sweep as run_sweep
+from .steady.average import Steady as Steady
+from .steady.average import steady_average as steady_average
 from .tracks.read import read_tracks as read_tracks
 from .tracks.tracks import Tracks as Tracks
 from .tracks.tracks import Velocities as Velocities

@@ -21,7 +21,7 @@ def order(run: RunLike, burn_in: float = 0.0, *, species: str = "all") -> xr.Dat
     samples = Samples(run, burn_in, species)
     series = []
     for sample in samples:
-        series.append(np.hstack([_order(piece.orientation[:, sample.chosen]) for piece in sample.by_frames()]))
+        series.append(np.hstack([orders_of(piece.orientation[:, sample.chosen]) for piece in sample.by_frames()]))
     value, error = ratio_and_error([part.sum(axis=1) for part in series], [part.shape[1] for part in series])
     polar, nematic = np.concatenate(series, axis=1).reshape(2, -1, samples.frames).mean(axis=1)
     by_chance = _by_chance(int(sample.chosen.sum()), samples.dimensions)
@@ -40,10 +40,10 @@ def _by_chance(n: int, dimensions: int) -> Float[np.ndarray, "2"]:
     """The orders of random directions, to about 1%. Past some hundred bodies both fall as 1/√N."""
     drawn = min(n, 200)
     p = np.random.default_rng(0).normal(size=(2000, drawn, dimensions))
-    return _order(p / np.linalg.norm(p, axis=-1, keepdims=True)).mean(axis=1) * np.sqrt(drawn / n)
+    return orders_of(p / np.linalg.norm(p, axis=-1, keepdims=True)).mean(axis=1) * np.sqrt(drawn / n)
 
 
-def _order(p: Float[np.ndarray, "frame n axis"]) -> Float[np.ndarray, "2 frame"]:
+def orders_of(p: Float[np.ndarray, "frame n axis"]) -> Float[np.ndarray, "2 frame"]:
     d = p.shape[-1]
     strongest = np.linalg.eigvalsh(p.swapaxes(1, 2) @ p / p.shape[1])[:, -1]
     return np.stack([np.linalg.norm(p.mean(axis=1), axis=-1), (d * strongest - 1) / (d - 1)])

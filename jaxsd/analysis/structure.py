@@ -37,23 +37,26 @@ def pair_correlation(
         neighbours: The species of those around it.
     """
     samples = Samples(run, burn_in, species, from_above=True)
-    edges = _edges(samples, shells, 8.0)
+    edges = shell_edges(samples, shells)
     counts = []
     ideal = []
     for sample in samples:
-        count = np.zeros(len(edges) + 1)
-        at_centre = sample.chosen
         around = sample.of_species(neighbours)
-        for pairs in (
-            close for piece in sample.by_frames() for close in in_mean_radii(piece, samples.domain, edges[-1])
-        ):
-            centres = 1.0 * (at_centre[pairs.first] & around[pairs.second]) + (
-                at_centre[pairs.second] & around[pairs.first]
-            )
-            count += np.bincount(np.searchsorted(edges, pairs.distance), centres, len(count))
-        counts.append(count[1:-1])
-        ideal.append(_ideal_count(samples, sample, edges, around))
+        counts.append(sum(pair_counts(samples, piece, edges, around).sum(axis=0) for piece in sample.by_frames()))
+        ideal.append(ideal_count(samples, sample, edges, around))
     return samples.result(bin_coordinates("r", edges, "radii"), **_g("r", counts, ideal))
+
+
+def pair_counts(
+    samples: Samples, sample: Sample, edges: np.ndarray, around: np.ndarray
+) -> Float[np.ndarray, "frame shell"]:
+    """How many of the bodies `around` lie in each shell about the chosen ones."""
+    chosen = sample.chosen
+    counts = np.zeros((sample.data.sizes["time"], len(edges) + 1))
+    for pairs in in_mean_radii(sample, samples.domain, edges[-1]):
+        ways = 1.0 * (chosen[pairs.first] & around[pairs.second]) + (chosen[pairs.second] & around[pairs.first])
+        np.add.at(counts.ravel(), pairs.frame * counts.shape[1] + np.searchsorted(edges, pairs.distance), ways)
+    return counts[:, 1:-1]
 
 
 def angular_correlation(
@@ -67,7 +70,7 @@ def angular_correlation(
         species: That of sphere 1.
     """
     samples = Samples(run, burn_in, species, from_above=True)
-    edges = _edges(samples, shells, 5.0)
+    edges = shell_edges(samples, shells, 5.0)
     angles = np.linspace(0, np.pi, whole_number("sectors", sectors) + 1)
     share = np.diff(angles) / np.pi if samples.dimensions == 2 else -np.diff(np.cos(angles)) / 2
     counts = []
@@ -80,7 +83,7 @@ def angular_correlation(
                 sums += _by_shell_and_sector(piece, pairs, edges, sectors)
         counts.append(sums[0, 1:-1])
         aligned.append(sums[1, 1:-1])
-        ideal.append(np.outer(_ideal_count(samples, sample, edges, sample.of_species("all")), share))
+        ideal.append(np.outer(ideal_count(samples, sample, edges, sample.of_species("all")), share))
     return samples.result(
         bin_coordinates("r", edges, "radii") | bin_coordinates("theta", angles, "rad"),
         **_g(("r", "theta"), counts, ideal),
@@ -108,9 +111,7 @@ def _g(dimensions: str | tuple[str, ...], counts: list[np.ndarray], ideal: list[
     return {"g": (dimensions, value, error), "pairs": (dimensions, total)}
 
 
-def _ideal_count(
-    samples: Samples, sample: Sample, edges: np.ndarray, around: np.ndarray
-) -> Float[np.ndarray, " shell"]:
+def ideal_count(samples: Samples, sample: Sample, edges: np.ndarray, around: np.ndarray) -> Float[np.ndarray, " shell"]:
     assert samples.domain.box is not None
     sizes, counts = np.unique(sample.radius[around], return_counts=True)
     itself = sample.radius[sample.chosen & around]
@@ -122,7 +123,7 @@ def _ideal_count(
     return sample.data.sizes["time"] * pairs * shells / math.prod(samples.domain.box[: samples.dimensions])
 
 
-def _edges(samples: Samples, shells: ArrayLike | None, reach: float) -> Float[np.ndarray, " edge"]:
+def shell_edges(samples: Samples, shells: ArrayLike | None, reach: float = 8.0) -> Float[np.ndarray, " edge"]:
     samples.warn_of_rounding()
     half_box = samples.sides("pair correlation").min() / max(
         np.sort(s.radius)[-2:].sum() * 2 / min(samples.n, 2) for s in samples.members()

@@ -134,7 +134,7 @@ def _half_step(space: Space, places: Places, radius: Any, drift: Drift, dt: Floa
     """Half a step of the drift, but never into a wall, where a user's code may have no value."""
     shift = dt / 2 * drift.velocity
     for wall in space.walls_in_reach:
-        gap = jnp.maximum(wall.distance(places.wrapped) - radius, 0)
+        gap = jnp.maximum(wall.distance(places.in_flow(space)) - radius, 0)
         beyond = jnp.maximum(-wall.side * shift[:, 2] - _MOST_CLOSING * gap, 0)
         shift = shift.at[:, 2].add(wall.side * beyond)
     return Displacement(shift, dt / 2 * drift.turning)

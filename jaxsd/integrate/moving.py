@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.integrate.blocking import free_turn
 from jaxsd.integrate.cursor import Coordinates, Cursor, KahanSum, NextStep
@@ -23,7 +23,7 @@ def move(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
     has_begun = cursor.clock.steps >= 0
     duration = cursor.clock.ahead(dt)
     coordinates = _advected(system, cursor.coordinates, ahead, ahead.step_fraction * duration)
-    coordinates = _turned_at_random(system, cursor, coordinates, has_begun * duration)
+    coordinates = _with_noise(system, cursor, coordinates, has_begun * duration)
     memory = jax.tree.map(partial(jnp.where, has_begun), _next_memory(system, cursor, dt), cursor.memory)
     previous_velocity = jnp.where(has_begun, ahead.interaction_velocity, ahead.previous_velocity)
     return cursor._replace(
@@ -53,24 +53,35 @@ def _advected(system: System, coordinates: Coordinates, ahead: NextStep, dt: Flo
     return Coordinates(KahanSum(inside, wrapped.residue), cells, orientation, strain, displacement)
 
 
-def _turned_at_random(system: System, cursor: Cursor, coordinates: Coordinates, dt: Float[Array, ""]) -> Coordinates:
+def _with_noise(system: System, cursor: Cursor, coordinates: Coordinates, dt: Float[Array, ""]) -> Coordinates:
     """The coordinates after the tumbles and the rotational diffusion of the step that starts at the cursor."""
     model = system.model
-    grouping = system.grouping
-    dimensions = system.modes.dimensions
     tumble_rate = cursor.next_step.outputs.get("tumble_rate", model.swimmer.tumble_rate)
     diffusion = cursor.next_step.outputs.get("rotational_diffusion", model.swimmer.rotational_diffusion)
     if cursor.noise.key is None or (tumble_rate is None and diffusion is None):
         return coordinates
+    return turned_at_random(system, coordinates, cursor.noise.of_step(cursor.clock), dt, tumble_rate, diffusion)
+
+
+def turned_at_random(
+    system: System,
+    coordinates: Coordinates,
+    key: PRNGKeyArray,
+    dt: Float[Array, ""],
+    tumble_rate: Float[Array, "*#n"] | None,
+    diffusion: Float[Array, "*#n"] | None,
+) -> Coordinates:
+    """The coordinates after tumbles and rotational diffusion, in which no rod passes through another."""
+    shape = system.model.shape
+    grouping = system.grouping
+    dimensions = system.modes.dimensions
     before = grouping.solid(coordinates.orientation)
-    after = rotational_noise(cursor.noise.of_step(cursor.clock), before, dt, dimensions, tumble_rate, diffusion)
-    if model.shape.count > 1 and system.solver.keeps_apart:
+    after = rotational_noise(key, before, dt, dimensions, tumble_rate, diffusion)
+    if shape.count > 1 and system.solver.keeps_apart:
         space = system.space.tilted(coordinates.tilt)
         position = grouping.solid(space.in_flow(coordinates.wrapped.total, coordinates.cells))
-        after = free_turn(space, model.shape, position, before, after, dimensions, tumbles=tumble_rate is not None)
-    if grouping.tracer_count:
-        after = grouping.joined(after, grouping.tracers(coordinates.orientation))
-    return coordinates._replace(orientation=after)
+        after = free_turn(space, shape, position, before, after, dimensions, tumbles=tumble_rate is not None)
+    return coordinates._replace(orientation=grouping.joined(after, grouping.tracers(coordinates.orientation)))
 
 
 def _next_memory(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Any:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.model.placement import uniform_direction
+from jaxsd.numerics.tracing import without_derivative
 from jaxsd.numerics.vectors import rotate, safe_sqrt
 
 
@@ -27,14 +28,6 @@ def rotational_noise(
         draws = jax.random.uniform(tumble_key, orientation.shape, orientation.dtype)
         tumbles = draws[:, 2] < -jnp.expm1(-tumble_rate * dt)
         orientation = jnp.where(tumbles[:, None], uniform_direction(draws, dimensions), orientation)
-        orientation += _without_derivative(tumble_rate)[..., None]
+        # A tumble is a jump, so a path's own derivative in its rate would be a wrong 0.
+        orientation += without_derivative(tumble_rate)[..., None]
     return orientation
-
-
-@jax.custom_jvp
-def _without_derivative(rate: Float[Array, "*#n"]) -> Float[Array, "*#n"]:
-    """Zero, with a derivative of NaN. A tumble is a jump, so a path's own derivative in its rate would be a wrong 0."""
-    return jnp.zeros_like(rate)
-
-
-_without_derivative.defjvp(lambda rates, changes: (jnp.zeros_like(rates[0]), jnp.nan * changes[0]))

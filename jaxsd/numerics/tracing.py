@@ -53,3 +53,12 @@ def replaced(module: Module, **fields: Any) -> Module:
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), **fields)
     return copy
+
+
+@jax.custom_jvp
+def without_derivative(value: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Zeros, with a derivative of NaN in the value."""
+    return jnp.zeros_like(value)
+
+
+without_derivative.defjvp(lambda values, changes: (jnp.zeros_like(values[0]), jnp.nan * changes[0]))

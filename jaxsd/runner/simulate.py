@@ -71,10 +71,10 @@ def simulate(
     _check_fits(model, state, 1, duration, sample_every)
     model = with_constant_loads(model, force, torque)
     start = init_run(model, state, duration, sample_every, dt, key, stress, record)
-    if _is_transformed(start):
+    if is_transformed(start):
         keep_lapack_to_one_thread()
         return _with_keys(as_run(start, *integrate(start)))
-    return _deliver(_run_all([start], progress)[0])
+    return _deliver(_with_bar([start], progress)[0])
 
 
 def simulate_ensemble(
@@ -107,8 +107,8 @@ def simulate_ensemble(
             init_run(with_constant_loads(model, force, torque), state, duration, sample_every, dt, key, stress, record)
             for model, state, key in zip(models, states, keys, strict=True)
         )
-        if not _is_transformed(first := next(starts)):
-            return _deliver(_stack(_run_all([first, *starts], progress), np))
+        if not is_transformed(first := next(starts)):
+            return _deliver(_stack(_with_bar([first, *starts], progress), np))
 
     def one(model: Model, state: State, key: PRNGKeyArray | None) -> Run:
         return simulate(model, state, duration, sample_every, dt, key=key, **options)
@@ -118,7 +118,7 @@ def simulate_ensemble(
     return mapped(models[0] if shared else _stack(models, jnp), _stack(states, jnp), _stack(keys, jnp))
 
 
-def _is_transformed(start: Start) -> bool:
+def is_transformed(start: Start) -> bool:
     system = start.system
     closures = map(closes_over_tracers, (system.model.code, system.record_code))
     return is_traced_or_in_jit((system, start.state, start.cursor)) or any(closures)
@@ -141,7 +141,14 @@ def _stack(trees: Sequence[Any], xp: Any) -> Any:
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
 
 
-def _run_all(starts: list[Start], progress: bool) -> list[Run]:
+def _with_bar(starts: list[Start], progress: bool) -> list[Run]:
+    steps = sum(start.schedule.intervals * int(start.schedule.steps) + 1 for start in starts)
+    with progress_bar("Simulating", steps, flag("progress", progress)) as advance_bar:
+        return run_all(starts, advance_bar)
+
+
+def run_all(starts: list[Start], advance_bar: Callable[[float], None]) -> list[Run]:
+    """The runs, in NumPy's arrays, made on every core or device. `advance_bar` is told of each chunk's steps."""
     saved: dict[Member, Frame] = {}
 
     def receive(member: Member, frames: Frame, steps: int) -> None:
@@ -152,8 +159,7 @@ def _run_all(starts: list[Start], progress: bool) -> list[Run]:
             whole[member.frames - len(part) : member.frames] = part
 
     members = [Member(*start[:3], index=index) for index, start in enumerate(starts)]
-    steps = sum(member.steps_left for member in members)
-    with progress_bar("Simulating", steps, flag("progress", progress)) as advance_bar, local_pool() as pool:
+    with local_pool() as pool:
         drive([members], pool, receive)
     return [as_run(start, member.cursor, saved[member]) for start, member in zip(starts, members, strict=True)]
 

@@ -125,3 +125,11 @@ def test_a_run_that_shortened_its_step_is_extended_exactly(jaxsd, tmp_path, monk
     assert jaxsd(f"{line} 3 --out whole.nc")[0] == jaxsd(f"{line} 2 --out parts.nc")[0] == 0
     assert jaxsd(f"{line} 3 --out parts.nc")[0] == 0 and same_frames("whole.nc", "parts.nc")
     assert xr.load_dataset("parts.nc").shortest_dt < 0.02
+
+
+def test_a_distant_wall_does_not_change_the_step():
+    def fall(domain):
+        model = sd.Model(domain, sd.Swimmer(s0=0.0), loads=lambda state: (np.array([0, 0, 1e5]) - state.position, None))
+        return sd.simulate(model, sd.State([[0, 0, 1e5 + 0.3]], [[1, 0, 0]]), 1, dt=0.25).final.position[0, 2] - 1e5
+
+    assert fall(sd.Domain(None, wall=True)) == pytest.approx(fall(sd.Domain(None)), rel=1e-4)

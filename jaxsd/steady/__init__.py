@@ -1,0 +1,1 @@
+"""Long-time averages and their slopes, from an ensemble of runs at neighbouring parameters."""

@@ -1,0 +1,101 @@
+"""Where to put the members around the parameters, and how their averages give slopes.
+
+The first members stay at the centre. They alone give the mean, which so has no bias from the others' offsets.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import stdtrit
+
+Blocks = Float[np.ndarray, "member block output"]
+Offsets = Float[np.ndarray, "member parameter"]
+
+MOST_ON_AXES = 12  # parameters
+_FEWEST_CENTRES = 8
+_LEVELS = np.array([-1, -0.5, 0.5, 1])
+
+
+class Estimate(NamedTuple):
+    value: Float[np.ndarray, "..."]
+    error: Float[np.ndarray, "..."]
+
+
+class Design(ABC):
+    """The members' `offsets` from the parameters, in units of each parameter's spread."""
+
+    def __init__(self, moved: Offsets):
+        self.centres = max(_FEWEST_CENTRES, len(moved) // 4)
+        self.offsets = np.concatenate([np.zeros((self.centres, moved.shape[1])), moved])
+
+    def mean(self, blocks: Blocks) -> Estimate:
+        return _mean_of(blocks[: self.centres].reshape(-1, blocks.shape[-1]))
+
+    @abstractmethod
+    def slope(self, blocks: Blocks) -> Estimate:
+        """The change of each output over one spread of each parameter, with the shape (parameter, output)."""
+
+
+class OnAxes(Design):
+    """Each member moves one parameter, by a half or a whole of its spread. The two lengths show what bends the line."""
+
+    def __init__(self, parameters: int, members: int):
+        self.replicas = max(2, -(-max(members - _FEWEST_CENTRES, 16) // (len(_LEVELS) * parameters)))
+        super().__init__(np.kron(np.eye(parameters), _LEVELS.repeat(self.replicas)[:, None]))
+
+    def slope(self, blocks: Blocks) -> Estimate:
+        samples = blocks[self.centres :].reshape(self.offsets.shape[1], len(_LEVELS), -1, blocks.shape[-1])
+        count = samples.shape[2]
+        freedom = len(_LEVELS) * (count - 1)
+        variance = samples.var(axis=2, ddof=1).mean(axis=1) / count  # of one level's mean
+        lowest, low, high, highest = samples.mean(axis=2).swapaxes(0, 1)
+        near = (high - low) / 2
+        far = (highest - lowest) / 2
+
+        line = (near / 2 + far) / 1.25
+        line_variance = variance / 2.5
+        # Richardson's extrapolation has no third-order bias, and three times the noise.
+        extrapolated = (8 * near - far) / 3
+        extrapolated_variance = variance * 65 / 18
+        bias = line - extrapolated
+        is_bent = abs(bias) > stdtrit(freedom, 0.999) * np.sqrt(extrapolated_variance - line_variance)
+
+        # A bias can hide in that noise. The second order is measured far better, and says how large it may be.
+        centre = self.mean(blocks)
+        second_squared = np.maximum(
+            ((lowest + highest) / 2 - centre.value) ** 2 - 2 * variance - 4 * centre.error**2, 0
+        )
+        hidden_bias = 0.6 * second_squared / np.maximum(np.maximum(abs(far), np.sqrt(second_squared)), 1e-300)
+
+        noise = _student(freedom) * np.sqrt(np.where(is_bent, extrapolated_variance, line_variance))
+        return Estimate(
+            np.where(is_bent, extrapolated, line), np.hypot(noise, np.where(is_bent, bias / 3, hidden_bias))
+        )
+
+
+class InRandomDirections(Design):
+    """Pairs of members move all parameters at once, in opposite directions. Their number does not grow with those."""
+
+    def __init__(self, parameters: int, members: int, random: np.random.Generator):
+        self.directions = random.choice([-1.0, 1.0], (max(16, members * 2 // 5), parameters))
+        super().__init__(np.concatenate([self.directions, -self.directions]))
+
+    def slope(self, blocks: Blocks) -> Estimate:
+        forwards, backwards = np.split(blocks[self.centres :].mean(axis=1), 2)
+        change = (forwards - backwards) / 2
+        pairs = len(change)
+        slope = self.directions.T @ change / pairs
+        variance = np.maximum(np.mean(change**2, axis=0) - slope**2, 0) / (pairs - 1)
+        return Estimate(slope, _student(pairs - 1) * np.sqrt(variance))
+
+
+def _mean_of(samples: Float[np.ndarray, "sample output"]) -> Estimate:
+    count = len(samples)
+    return Estimate(samples.mean(axis=0), _student(count - 1) * samples.std(axis=0, ddof=1) / np.sqrt(count))
+
+
+def _student(freedom: int) -> float:
+    """What an error from few samples is multiplied by, so that 1.96 errors still make a 95% interval."""
+    return stdtrit(freedom, 0.975) / 1.96
