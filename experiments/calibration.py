@@ -56,7 +56,7 @@ def one_fit(study: Study, index: int) -> dict[str, Any]:
     path = study.output / "calibration" / f"{SERIES}_{index}.json"
     if not path.exists():
         tracks, truth, told = data_set(index)
-        fit = sd.fit_swimmer(tracks, effort=EFFORT, seed=index, **told)
+        fit = sd.fit_swimmer(tracks, effort=EFFORT, seed=index, open_fluid=not told["chamber"], **told)
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic(path) as draft:
             draft.write_text(json.dumps({"truth": truth, "fit": fit.to_dict()}), encoding="utf-8")

@@ -25,6 +25,7 @@ def fit(
     volume_fraction: Fractions = None,
     chamber: float | None = None,
     height: float | None = None,
+    open_fluid: Flag = False,
     length: float | None = None,
     exposure: float | None = None,
     puller: Flag = False,
@@ -52,8 +53,9 @@ def fit(
         radius: Of a cell, in µm.
         area_fraction: Of a monolayer, once or for each file. By default the tracks give it.
         volume_fraction: For three dimensions, in place of area_fraction. Data in a plane is then a projection.
-        chamber: From floor to ceiling, in µm. With neither this nor height, the fluid is open.
+        chamber: From floor to ceiling, in µm. Without this, height or open_fluid, intervals cover any chamber.
         height: From the floor to the cells' centres, in µm. Alone it means one wall, and by default it is midway.
+        open_fluid: No wall is near.
         length: Of a rod-shaped cell, from end to end, in µm. The radius is then half of its width.
         exposure: The seconds for which the shutter is open in each frame. By default it is fitted.
         puller: The cells pull, as Chlamydomonas does. It counts only where the data cannot tell.
@@ -92,6 +94,7 @@ def fit(
         volume_fraction=volume_fraction,
         chamber=chamber,
         height=height,
+        open_fluid=open_fluid,
         length=length,
         exposure=exposure,
         swimmer=swimmer,

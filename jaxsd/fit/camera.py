@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,6 +22,8 @@ class Camera(NamedTuple):
         exposure: The share of the frame interval for which the shutter is open.
         lingering: The correlation between how slow a cell is and how long its track lasts, as normal scores.
         drift_x, drift_y: The velocity of a current, or of the stage.
+        lag: The share of its last position that the tracker keeps in the next. It is fitted to passive cells alone,
+            since in a swimmer's track it cannot be told from persistence.
     """
 
     noise: Any = 0.0
@@ -29,6 +32,7 @@ class Camera(NamedTuple):
     lingering: Any = 0.0
     drift_x: Any = 0.0
     drift_y: Any = 0.0
+    lag: Any = None
 
 
 class Acquisition(NamedTuple):
@@ -66,9 +70,22 @@ def film(
     straying = diffusivity[:, None] * lens.interval / TICKS * (share / 3 - share**2 / 4)
     noise = camera.noise * jnp.exp(camera.noise_spread * errors.unevenness - camera.noise_spread**2)
     drift = jnp.array([camera.drift_x, camera.drift_y, 0])[: seen.shape[-1]]
-    seen += jnp.sqrt(noise**2 + straying) * errors.noise + lens.interval * jnp.arange(len(seen))[:, None, None] * drift
+    seen += jnp.sqrt(noise**2 + straying) * errors.noise
+    if camera.lag is not None:
+        seen = _lagging(seen, camera.lag, 2 * diffusivity[:, None] * lens.interval, errors.noise[-1])
+    seen += lens.interval * jnp.arange(len(seen))[:, None, None] * drift
     pixel = jnp.where(lens.grid > 0, lens.grid, 1)
     return jnp.where(lens.grid > 0, pixel * jnp.round(seen / pixel + errors.offset), seen)
+
+
+def _lagging(seen: Float[Array, "frame cell seen"], lag: Any, step_variance: Array, normal: Array) -> Array:
+    """What a tracker that lags makes of the positions. It starts as far behind as it is on average."""
+
+    def follow(last: Array, position: Array) -> tuple[Array, Array]:
+        reported = lag * last + (1 - lag) * position
+        return reported, reported
+
+    return jax.lax.scan(follow, seen[0] + jnp.sqrt(step_variance / (1 - lag**2)) * normal, seen)[1]
 
 
 def stay_score(camera: Camera, traits: CellScores) -> Any:

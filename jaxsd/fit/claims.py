@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from jaxsd.fit.camera import Camera
-from jaxsd.fit.doubts import KINDS, SignTest, doubts, in_chamber
+from jaxsd.fit.doubts import KINDS, SignTest, doubts
+from jaxsd.fit.ensemble import DataSetNumbers
 from jaxsd.fit.intervals import Uncertainty, uncertainty
 from jaxsd.fit.life import CellParameters, CellScores, relative_speeds
 from jaxsd.fit.movies import Subject
@@ -21,6 +22,7 @@ from jaxsd.fit.problem import Estimate, FitProblem
 from jaxsd.fit.request import LAM_RANGE
 from jaxsd.fit.result import Fit, Parameter, as_pair
 from jaxsd.fit.terms import Cells
+from jaxsd.fit.unknown_walls import for_any_chamber
 from jaxsd.model.units import Units
 
 _POOR_CHI_SQUARE = 3.0
@@ -54,6 +56,7 @@ def build_result(problem: FitProblem, optimum: OptimiserResult) -> Fit:
     fit = Fit(
         **numbers,
         spread=spread,
+        measured_speed=tuple(float(each.summary()["mean_speed"]) for each in request.data),
         noise=tuple(float(request.radius * camera.noise) for camera in cameras),
         good_fit=not poor,
         converged=errors.converged,
@@ -65,19 +68,23 @@ def build_result(problem: FitProblem, optimum: OptimiserResult) -> Fit:
         cell=cell,
         concentration=tuple(float(each.view.fraction) for each in problem.data_sets),
         subjects=tuple(
-            Subject(setting, each.view, request.geometry, scene, estimate.driven, signed, slopes)
+            Subject(_in_frames(setting, each.lag), each.view, request.geometry, scene, estimate.driven, signed, slopes)
             for (setting, each, scene), slopes in zip(parts, errors.slopes, strict=True)
         ),
         geometry=request.geometry.sentence(request.radius),
         swims=problem.cells is not Cells.PASSIVE,
     )
-    fit = dataclasses.replace(
-        fit, warnings=tuple(doubts(problem, fit, errors, verdict)), in_chamber=in_chamber(problem, fit)
-    )
-    if not request.geometry.squirms:
-        return fit
-    measured = problem.cells is Cells.LIVELY and request.s0 is None and np.isfinite(verdict.margin)
-    return _as_squirmers(fit, (verdict.strength, verdict.margin) if measured else None)
+    fit = dataclasses.replace(fit, warnings=tuple(doubts(problem, fit, errors, verdict)))
+    if request.geometry.squirms:
+        measured = problem.cells is Cells.LIVELY and request.s0 is None and np.isfinite(verdict.margin)
+        fit = _as_squirmers(fit, (verdict.strength, verdict.margin) if measured else None)
+    return for_any_chamber(problem, fit)
+
+
+def _in_frames(setting: DataSetNumbers, lag: int) -> DataSetNumbers:
+    """The numbers for the camera's own frames, of which the statistics took `lag` as one interval."""
+    camera = setting.camera._replace(exposure=setting.camera.exposure * lag)
+    return setting._replace(camera=camera, lens=setting.lens._replace(interval=setting.lens.interval / lag))
 
 
 def _as_squirmers(fit: Fit, measured: tuple[float, float] | None) -> Fit:
@@ -213,6 +220,7 @@ def _in_laboratory(
         "wobble_frequency": ("wobble", life.wobble_rate / (2 * math.pi), "Hz"),
         "brownian_diffusivity": ("jiggle", (radius * life.jiggle) ** 2, "µm²/s"),
         "exposure": ("exposure", cameras[0].exposure * interval, "s"),
+        "tracker_lag": ("lag", cameras[0].lag or 0.0, ""),
         "drift": ("drift_x", radius * max(math.hypot(each.drift_x, each.drift_y) for each in cameras), "µm/s"),
     }
 

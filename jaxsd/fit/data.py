@@ -13,6 +13,8 @@ from jaxsd.fit.camera import Acquisition
 from jaxsd.fit.geometry import DENSEST, Geometry
 from jaxsd.fit.pair_table import pair_table
 from jaxsd.fit.statistics.course import TrackStatistics, course_of_speeds, course_of_tracks
+from jaxsd.fit.statistics.lags import frames_in_lag, in_lags
+from jaxsd.fit.statistics.persistence import speed_limit
 from jaxsd.fit.statistics.response import NO_RESPONSE, Encounters, NeighbourResponse, stride_of
 from jaxsd.tracks.tracks import Tracks, Velocities
 
@@ -21,7 +23,7 @@ DILUTE = 0.01  # below this fraction, neighbours change no distribution visibly
 _THINNEST_VIEW = 2.0
 _FEWEST_STEPS = 100
 _LONGEST_STEP = 20.0
-_PERSISTENT = 3.3  # standard errors
+_INSIDE = 1.0  # radii between two centres, which no cells of one layer reach
 
 
 class View(NamedTuple):
@@ -56,10 +58,12 @@ class DataSet:
     """Speeds without tracks have no response, and are shown in small movies.
 
     Attributes:
-        stride: The frames between the points of a window of the response.
+        stride: The lags between the points of a window of the response.
         shows_neighbours: It does not if tracks were unwrapped, or if a few cells among many were labelled.
         overlapping: The share of the cells that lie well inside another.
         speed_limit: In radii per second, if no course persists, so that nothing shows the cells to swim.
+        lag: The frames in one interval of the `course`.
+        never_met: Whether the tracks only seem to share a view, as those do that were filmed one at a time.
     """
 
     data: Data
@@ -70,6 +74,8 @@ class DataSet:
     shows_neighbours: bool = False
     overlapping: float = 0.0
     speed_limit: float | None = None
+    lag: int = 1
+    never_met: bool = False
 
     @property
     def lens(self) -> Acquisition:
@@ -90,10 +96,13 @@ def measured(data: Data, radius: float, fraction: float | None, geometry: Geomet
         raise InputError("Nothing moves in this data, so there is nothing to fit.")
     if summary["steps"] is not None and summary["steps"] < _FEWEST_STEPS:
         raise InputError(f"The data has {summary['steps']} measurements of speed, and a fit needs {_FEWEST_STEPS}.")
-    course = course_of_tracks(data, radius) if isinstance(data, Tracks) else course_of_speeds(data, radius)
-    if not 1e-3 < course.step < _LONGEST_STEP:
+    lag = frames_in_lag(data) if isinstance(data, Tracks) else 1
+    course = (
+        course_of_tracks(in_lags(data, lag), radius) if isinstance(data, Tracks) else course_of_speeds(data, radius)
+    )
+    if not 1e-3 < course.step / lag < _LONGEST_STEP:
         raise InputError(
-            f"Cells move {course.step:.3g} radii between frames, and a fit needs 0.001 to {_LONGEST_STEP:g}. "
+            f"Cells move {course.step / lag:.3g} radii between frames, and a fit needs 0.001 to {_LONGEST_STEP:g}. "
             "Check --radius, --pixel-size and --frame-interval."
         )
     if isinstance(data, Velocities):
@@ -103,12 +112,16 @@ def measured(data: Data, radius: float, fraction: float | None, geometry: Geomet
         return DataSet(data, course, View(fraction, sides, depth, 20, [np.arange(30)], 30))
 
     view = _view_of(data, radius, fraction, geometry)
-    stride = stride_of(data, radius)
+    stride = max(round(stride_of(data, radius) / lag), 1)
+    reach = geometry.reach(min(view.fraction, DENSEST[geometry.planar]))
+    encounters = Encounters.of(data, radius, stride * lag, reach)
+    response = encounters.response(geometry, pair_table(geometry), reach) if encounters.neighbours() else NO_RESPONSE
+    limit = speed_limit(data, radius)
+    if view.depth is None and _never_met(data, view, encounters, response):
+        view = view._replace(fraction=min(view.fraction, DENSEST[geometry.planar]))
+        return DataSet(data, course, view, stride=stride, speed_limit=limit, lag=lag, never_met=True)
     if view.fraction > DENSEST[geometry.planar]:
         raise InputError(f"The cells would fill {view.fraction:.0%} of the view. Check --radius and --pixel-size.")
-    reach = geometry.reach(view.fraction)
-    encounters = Encounters.of(data, radius, stride, reach)
-    response = encounters.response(geometry, pair_table(geometry), reach) if encounters.neighbours() else NO_RESPONSE
     if view.depth is None:
         # A field of view loses some pairs at its edges.
         expected = np.prod(np.maximum(1 - 0.42 * reach / view.sides, 0)) * view.fraction / geometry.measure
@@ -117,7 +130,21 @@ def measured(data: Data, radius: float, fraction: float | None, geometry: Geomet
     else:
         shows = view.depth > _THINNEST_VIEW
     shows |= view.fraction < 2 * DILUTE
-    return DataSet(data, course, view, response, stride, shows, encounters.neighbours(1.5), _speed_limit(data, radius))
+    return DataSet(data, course, view, response, stride, shows, encounters.neighbours(1.5), limit, lag)
+
+
+def _never_met(tracks: Tracks, view: View, encounters: Encounters, response: NeighbourResponse) -> bool:
+    """Cells of one movie keep out of each other, and as some leave the view others enter it."""
+    if abs(response.slope) > 1.6 * response.margin():
+        return False
+    first_frames = np.full(tracks.track.max() + 1, tracks.frame.max())
+    np.minimum.at(first_frames, tracks.track, tracks.frame)
+    start_together = np.mean(first_frames[np.unique(tracks.track)] == tracks.frame.min()) > 0.95
+    lengths = [track[-1] + 1 for track in view.tracks]
+    if start_together and len(lengths) > 1 and np.mean(lengths) < 0.9 * max(lengths):
+        return True
+    by_chance = encounters.neighbours(4 * _INSIDE) / 4 ** tracks.position.shape[1]
+    return encounters.neighbours(_INSIDE) > 0.4 * by_chance
 
 
 def _view_of(tracks: Tracks, radius: float, fraction: float | None, geometry: Geometry) -> View:
@@ -151,34 +178,3 @@ def _extent(points: Float[np.ndarray, "point axis"]) -> float:
         return float(ConvexHull(points).volume)
     except QhullError:
         return np.inf
-
-
-def _speed_limit(tracks: Tracks, radius: float) -> float | None:
-    """A swimmer goes on as it went. Noise and blur tie together only moves that share a point, so one frame is left
-    between two moves, and the mean move, which is a current's, is taken off. Headings must persist as well as moves,
-    since a few long moves can be errors of tracking."""
-    limit = None
-    track = np.unique(tracks.track, return_inverse=True)[1]
-    for lag in (1, 4, 10):
-        chains = tracks.chains(2 * lag + 1)
-        if len(chains) < 30:
-            continue
-        points = tracks.position[chains[:, [0, lag, lag + 1, 2 * lag + 1]]] / (radius * lag * tracks.frame_interval)
-        first = points[:, 1] - points[:, 0]
-        second = points[:, 3] - points[:, 2]
-        current = (first + second).mean(axis=0) / 2 if track.max() >= 5 else 0
-        moves = np.array([first, second]) - current
-        products, cosines = (
-            np.vecdot(*each) for each in (moves, moves / (np.linalg.norm(moves, axis=2)[..., None] + 1e-30))
-        )
-        stretch = track[chains[:, 0]] * (tracks.frame.max() + 1) + tracks.frame[chains[:, 0]] // (10 * lag)
-        errors = [_error_of_mean(values, stretch) for values in (products, cosines)]
-        if products.mean() > _PERSISTENT * errors[0] and cosines.mean() > _PERSISTENT * errors[1]:
-            return None
-        limit = limit or math.sqrt(max(products.mean(), 0) + 2 * errors[0])
-    return limit
-
-
-def _error_of_mean(values: Float[np.ndarray, " window"], cluster: Int[np.ndarray, " window"]) -> float:
-    sums = np.bincount(np.unique(cluster, return_inverse=True)[1], values - values.mean())
-    return float(np.linalg.norm(sums) / len(values))

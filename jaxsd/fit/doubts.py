@@ -6,20 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsd.fit.data import DILUTE, DataSet, measured
+from jaxsd.fit.data import DILUTE, DataSet
 from jaxsd.fit.intervals import Uncertainty
-from jaxsd.fit.pair_table import lone_speed
 from jaxsd.fit.problem import FitProblem
 from jaxsd.fit.request import LAM_RANGE
 from jaxsd.fit.result import Fit, Kind
-from jaxsd.fit.statistics.response import rough_strength
 from jaxsd.fit.terms import Cells
 from jaxsd.tracks.tracks import Tracks, Velocities
 
 KINDS: dict[int, Kind | None] = {1: "puller", -1: "pusher", 0: None}
 _FEW_TRACKS = 20
 _UNLIKELY = 0.002
-_USUAL_CHAMBER = 4.0
 
 
 class SignTest(NamedTuple):
@@ -82,6 +79,11 @@ def _of_data(sets: Sequence[DataSet]) -> Iterator[str]:
             )
         elif len(each.view.tracks) < 5:
             yield "A few tracks cannot tell a spread between cells from slow changes within one."
+        if each.never_met:
+            yield (
+                "The cells pass through each other, or all tracks begin at once and none later. So they were filmed "
+                "one at a time or at different depths, or --radius is too large, and neighbours say nothing of λ."
+            )
         if each.view.depth is None and each.view.fraction >= DILUTE and each.overlapping > 0.02:
             yield (
                 f"{each.overlapping:.0%} of the cells lie well inside another. The radius may be too large, the cells "
@@ -138,22 +140,3 @@ def _how_to_do_better(sets: Sequence[DataSet], margin: float, sign: int, bound: 
             else (", or far denser." if more > 1 else "")
         )
     ).removesuffix(".") + "."
-
-
-def in_chamber(problem: FitProblem, fit: Fit) -> str | None:
-    """Walls slow a cell, and screen its flow. The response is measured again, against that flow."""
-    request = problem.request
-    geometry = problem.request.geometry
-    if geometry.has_walls or not geometry.planar or not fit.swims or problem.own is not None:
-        return None
-    walled = geometry._replace(ceiling=_USUAL_CHAMBER)
-    start = "In a chamber four radii high, "
-    slower = lone_speed(walled) / lone_speed(geometry)
-    if request.s0 is not None:
-        return f"{start}λ would be {1 / slower:.2g} times as large, for the same S₀."
-    if not fit.identifiable or not problem.seen_sign:
-        return f"{start}λ|S₀| would be {1 / slower:.2g} times as large."
-    pairs = zip(request.data, request.fractions, strict=True)
-    there = [measured(each, request.radius, fraction, walled).response for each, fraction in pairs]
-    weaker = problem.rough[0] / rough_strength(there)[0]
-    return f"{start}|S₀| would be about {1 / (slower * weaker):.2g} times as large, and λ {weaker:.2g} times."

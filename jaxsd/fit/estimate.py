@@ -13,12 +13,13 @@ import numpy as np
 from jaxsd import migrate
 from jaxsd.errors import JaxsdWarning
 from jaxsd.files import PathLike
+from jaxsd.fit.camera import Camera
 from jaxsd.fit.claims import build_result
 from jaxsd.fit.comparison import with_comparisons
 from jaxsd.fit.data import Data
 from jaxsd.fit.journal import Journal, earlier_fits, journal_in
 from jaxsd.fit.loss import Objective
-from jaxsd.fit.optimise import STAGES, Optimiser
+from jaxsd.fit.optimise import Optimiser, work_of
 from jaxsd.fit.problem import FitProblem, likely_cells
 from jaxsd.fit.request import LAM_RANGE, Build, Request
 from jaxsd.fit.result import Fit
@@ -27,6 +28,8 @@ from jaxsd.inputs.arguments import checked
 from jaxsd.numerics.compiling import one_blas_thread
 from jaxsd.runner.progress import progress_bar
 from jaxsd.tracks.tracks import Tracks
+
+_COMPARING = 0.5  # of the progress bar, in the units of `work_of`
 
 
 @checked
@@ -53,8 +56,9 @@ def fit_swimmer(
     exposure: float | None = None,
     model: Build | None = None,
     guess: Mapping[str, Any] | None = None,
+    open_fluid: bool = False,
 ) -> Fit:
-    """Fit λ, the sign of S₀ and the cell's own life to what `read_tracks` read.
+    """Fit λ, the sign of S₀ and the cell's own behaviour to what `read_tracks` read.
 
     Args:
         data: One data set, or several of the same cells.
@@ -72,26 +76,24 @@ def fit_swimmer(
         checkpoint_folder: Where to keep checkpoints, so that the same call takes up a fit that was interrupted.
         progress: Whether to show a progress bar.
         swimmer: The paper's swimmer, or a squirmer, for which the fit also gives B₁ and β.
-        chamber: From floor to ceiling, in µm. With neither this nor `height`, the fluid is open.
+        chamber: From floor to ceiling, in µm. Without this, `height` or `open_fluid`, intervals cover any chamber.
         height: From the floor to the cells' centres, in µm. Alone it means one wall, and by default it is midway.
         length: Of a rod-shaped cell, from end to end, in µm. `radius` is then half of its width.
         exposure: The seconds for which the shutter is open in each frame. By default it is fitted.
         model: A function `build(params, domain)` that gives a `Model` of your own, in radii and seconds.
         guess: Its first `params`, by name.
+        open_fluid: Whether no wall is near.
     """
     request = Request(**locals())
     with jax.enable_x64(True), one_blas_thread():
         request.start = _start_of_earlier_fit(request)
         with journal_in(checkpoint_folder, _inputs(request)) as journal:
-            fit = _fitted(FitProblem(request, cells := likely_cells(request)), journal)
-            if cells is Cells.PLAIN and not fit.good_fit and all(isinstance(each, Tracks) for each in request.data):
-                fit = _fitted(FitProblem(request, Cells.LIVELY), journal)
-            return with_comparisons(fit, request)
+            return _fitted(FitProblem(request, likely_cells(request)), journal)
 
 
 def objective(data: Data | Sequence[Data], **options: Any) -> Objective:
     """The loss that `fit_swimmer` descends, which takes the same keywords. Making it takes up to a minute, since it
-    finds a first life for the cells, and runs their suspensions.
+    first fits the cells' behaviour, and runs their suspensions.
 
     Example:
         objective = sd.fit.objective(tracks, radius=5.0)
@@ -103,19 +105,29 @@ def objective(data: Data | Sequence[Data], **options: Any) -> Objective:
     request = Request(data, **options)
     with one_blas_thread(), journal_in(request.checkpoint_folder, ("objective", _inputs(request))) as journal:
         problem = FitProblem(request, likely_cells(request))
-        with progress_bar("Preparing", 3, request.progress) as advance:
+        with progress_bar("Preparing", work_of(problem, only_guess=True), request.progress) as advance:
             return Objective(problem, Optimiser(problem, journal, advance).guess().estimate)
 
 
 def _fitted(problem: FitProblem, journal: Journal) -> Fit:
-    with progress_bar("Fitting", STAGES, problem.request.progress) as advance:
-        return build_result(problem, Optimiser(problem, journal, advance).run())
+    request = problem.request
+    with progress_bar("Fitting", work_of(problem) + _COMPARING, request.progress) as advance:
+        fit = build_result(problem, Optimiser(problem, journal, advance).run())
+        has_tracks = all(isinstance(each, Tracks) for each in request.data)
+        if fit.good_fit or problem.cells is not Cells.PLAIN or not has_tracks:
+            fit = with_comparisons(fit, request)
+            advance(_COMPARING)
+            return fit
+    return _fitted(FitProblem(request, Cells.LIVELY), journal)
 
 
 def _inputs(request: Request) -> Any:
     """All that decides a fit. The user's model counts by the program that it makes at the guess."""
     options = {each.name: getattr(request, each.name) for each in dataclasses.fields(request)}
     options |= {"data": None, "checkpoint_folder": None, "progress": None}
+    del options["open_fluid"]  # it changes only what is claimed
+    if likely_cells(request) is Cells.PASSIVE:
+        options["camera"] = Camera._fields
     if request.model is not None and request.checkpoint_folder is not None:
         build = request.model
         domain = request.geometry.domain(0.1, 20)

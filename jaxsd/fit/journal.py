@@ -22,16 +22,16 @@ class Journal:
         self._checkpoints = checkpoints
         self._done = iter(checkpoints.pieces() if checkpoints and checkpoints.record() else [])
 
-    def remember(self, compute: Callable[[], Any], like: Any) -> tuple[Any, bool]:
-        """The next stage's result, a tree of arrays with the structure of `like`, and whether it had to be computed."""
+    def remember(self, compute: Callable[[], Any], like: Any) -> Any:
+        """The next stage's result, a tree of arrays with the structure of `like`."""
         if self._checkpoints is not None and (piece := next(self._done, None)) is not None:
             stored = np.load(io.BytesIO(np.asarray(self._checkpoints.read(piece)["stage"]).tobytes()))
-            return jax.tree.unflatten(jax.tree.structure(like), list(stored.values())), False
+            return jax.tree.unflatten(jax.tree.structure(like), list(stored.values()))
         result = compute()
         if self._checkpoints is not None:
             np.savez(packed := io.BytesIO(), *jax.tree.leaves(result))  # Orbax refuses an empty array
             self._checkpoints.append({"kind": "fit"}, {"stage": np.frombuffer(packed.getvalue(), np.uint8)})
-        return result, True
+        return result
 
 
 @contextmanager

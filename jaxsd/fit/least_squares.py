@@ -1,6 +1,6 @@
 """The cell's behaviour and the camera, by least squares on the features, with only the terms that the data supports."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
@@ -48,6 +48,7 @@ class LeastSquares:
     differentiated: bool = False
     offset: Any = 0.0
     crowding: Any = 0.0
+    after_round: Callable[[], None] = lambda: None
 
     @cached_property
     def target(self) -> Float[np.ndarray, " feature"]:
@@ -125,6 +126,7 @@ class LeastSquares:
             trials = np.clip(trials, limits.low, limits.high)
             residuals = self._residuals(trials)
             misfits = [misfit(*pair) for pair in zip(trials, residuals, strict=True)]
+            self.after_round()
             best = int(np.argmin(misfits))
             before = misfit(vector, residual)
             if misfits[best] < before:

@@ -23,8 +23,9 @@ from jaxsd.fit.loss import REPLICAS, Linearisation, Objective, joined, loss, new
 from jaxsd.fit.problem import Estimate, FitProblem
 from jaxsd.fit.terms import Cells
 
-STAGES = 12  # the length of the progress bar
-_MOST_APPROACHES = 5
+# What each stage takes of the progress bar. The later approaches may not be needed.
+_FIRST, _PILOT, _LAST, _STEADY = 1.0, 1.0, 4.0, 2.0
+_APPROACHES = (1.5, 1.0, 0.3, 0.15, 0.05)
 # Adam's rates.
 _APPROACHING = 0.1125
 _SETTLING = 0.045
@@ -67,6 +68,12 @@ class OptimiserResult(NamedTuple):
     history: Float[np.ndarray, "step 3"]
 
 
+def work_of(problem: FitProblem, only_guess: bool = False) -> float:
+    """How far the `Optimiser` advances its progress bar."""
+    guess = _FIRST + 2 * _PILOT * problem.simulates
+    return guess if only_guess else guess + (sum(_APPROACHES) + _LAST) * problem.simulates + _STEADY * problem.drives
+
+
 @dataclass
 class Optimiser:
     """The stages of a fit, in their order. `advance` is told of every share of a stage that is done."""
@@ -75,16 +82,18 @@ class Optimiser:
     journal: Journal
     advance: Callable[[float], Any] = lambda _: None
     stages: int = 0
+    _share: float = 0.0  # of the present stage
+    _left: float = 0.0  # of that share
 
     def guess(self) -> Stage:
-        """The life of lone cells, corrected twice for what a crowd adds to it.
+        """The behaviour of lone cells, corrected twice for what a crowd adds to it.
 
-        That crowd has the κ that the response suggests, whatever the start, since a wrong κ would bend the life.
+        That crowd has the κ that the response suggests, whatever the start, since a wrong κ would bend it.
         """
         problem = self.problem
-        stage = self._stage(1, lambda: _without_runs(problem, problem.first_estimate()))
+        stage = self._stage(_FIRST, lambda: _without_runs(problem, problem.first_estimate(self._after_round)))
         for _ in range(2 * problem.simulates):
-            stage = self._stage(1, partial(self._pilot, stage.estimate))
+            stage = self._stage(_PILOT, partial(self._pilot, stage.estimate))
         if problem.request.start == 1 or not problem.drives:
             return stage
         driven = np.copysign(1 / problem.request.start, problem.sign or stage.estimate.driven) * np.ones(1)
@@ -96,29 +105,35 @@ class Optimiser:
         history = []
         steady = np.zeros((1, *stage.slopes.shape))
         if problem.simulates:
-            for approach in range(_MOST_APPROACHES):
+            for approach, share in enumerate(_APPROACHES):
                 descent = partial(self._descent, stage.estimate, 40, _APPROACHING, simplify=approach == 1)
-                stage = self._stage(1 * (approach < 2), descent)
+                stage = self._stage(share, descent)
                 history.append(stage.history)
                 if approach and stage.travel < _ARRIVED:
                     break
-            stage = self._stage(
-                5, lambda: self._descent(stage.estimate, self._long_run(), _SETTLING, True, 5), advances=True
-            )
+            self.advance(sum(_APPROACHES[approach + 1 :]))
+            stage = self._stage(_LAST, lambda: self._descent(stage.estimate, self._long_run(), _SETTLING, True, 5))
         if problem.drives:
-            steady = self._stage(2, lambda: self._steady_slopes(stage.estimate), like=0)
-        self.advance(STAGES)
+            steady = self._stage(_STEADY, lambda: self._steady_slopes(stage.estimate), like=0)
         return OptimiserResult(stage, steady, np.concatenate([*history, stage.history]))
 
-    def _stage(self, share: int, compute: Callable[[], Any], like: Any = _LIKE_A_STAGE, advances: bool = False) -> Any:
-        """Compute one stage, or read it back.
-
-        `like` has the structure of its result. One that `advances` moves the progress bar by itself.
-        """
+    def _stage(self, share: float, compute: Callable[[], Any], like: Any = _LIKE_A_STAGE) -> Any:
+        """Compute one stage, or read it back. `like` has the structure of its result."""
         self.stages += 1
-        result, was_computed = self.journal.remember(compute, like)
-        self.advance(0 if was_computed and advances else share)
+        self._share = self._left = share
+        result = self.journal.remember(compute, like)
+        self.advance(self._left)
         return result
+
+    def _after(self, fraction: float) -> None:
+        """Advance the bar by this fraction of the present stage."""
+        amount = min(fraction * self._share, self._left)
+        self._left -= amount
+        self.advance(amount)
+
+    def _after_round(self) -> None:
+        """Nothing says how many rounds of least squares there will be, so each takes a part of what is left."""
+        self._after(0.1 * self._left / self._share)
 
     def _long_run(self) -> int:
         problem = self.problem
@@ -131,7 +146,7 @@ class Optimiser:
     def _pilot(self, estimate: Estimate) -> Stage:
         problem = self.problem
         anchor = Linearisation.at(self.problem, estimate)
-        features, pushes = self._steady(anchor, estimate.driven, 20, 0)
+        features, pushes = self._steady(anchor, estimate.driven, 20, 0, 0.7)
         driven = estimate.driven
         slopes = np.s_[len(problem.learner.target) :]
         if problem.drives and problem.own is None and problem.seen_sign:
@@ -142,7 +157,8 @@ class Optimiser:
             driven = driven * np.clip(wanted / seen, 0.7, 1.4)
         return _without_runs(problem, self._refitted(estimate, driven, features.mean(axis=0), pushes, False))
 
-    def _descent(self, estimate: Estimate, steps: int, rate: float, simplify: bool, share: float = 0) -> Stage:
+    def _descent(self, estimate: Estimate, steps: int, rate: float, simplify: bool, settling: int = 2) -> Stage:
+        """So many `steps` of Adam. Of those, one part in `settling` is left out of the mean."""
         problem = self.problem
         objective = Objective(self.problem, estimate)
         optimiser = optax.adam(rate)
@@ -166,9 +182,9 @@ class Optimiser:
             pushes.append([replica.ensembles for replica in replicas])
             change, moments = update(gradient, moments)
             params = optax.apply_updates(params, change)
-            self.advance(share / steps)
+            self._after(0.9 / steps)
 
-        settled = rows[steps // (5 if share else 2) :]
+        settled = rows[steps // settling :]
         params, _, features, slopes = _mean(settled)
         change = anchor.within_limits(params.get("model", np.zeros(len(estimate.driven))))
         later = self._refitted(estimate, np.asarray(anchor.moved(change), float), features, pushes, simplify)
@@ -195,12 +211,14 @@ class Optimiser:
                     np.maximum(ends[1], estimate.driven + _LEAST_SPAN),
                 ]
             steps = max(self._long_run() // (2 * count), 16)
-            low, high = (self._steady(anchor, end, steps, 2 * index + side)[0] for side, end in enumerate(ends))
+            low, high = (
+                self._steady(anchor, end, steps, 2 * index + side, 1 / (2 * count))[0] for side, end in enumerate(ends)
+            )
             slopes.append((high - low) / (ends[1] - ends[0])[index])
         return np.stack(slopes, axis=-1)
 
     def _steady(
-        self, anchor: Linearisation, driven: np.ndarray, steps: int, number: int
+        self, anchor: Linearisation, driven: np.ndarray, steps: int, number: int, fraction: float
     ) -> tuple[np.ndarray, list[Any]]:
         problem = self.problem
 
@@ -214,6 +232,8 @@ class Optimiser:
                     strict=True,
                 )
                 rows.append((_check(np.mean(joined(anchor, list(seen)), axis=0)), ensembles))
+                if not replica:
+                    self._after(fraction / steps)
             return rows
 
         by_step = list(zip(*_together(one_replica, range(REPLICAS)), strict=True))

@@ -1,5 +1,6 @@
 """What is fitted to what: which cells, which data sets need a suspension, and where the search stands."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -106,7 +107,8 @@ class FitProblem:
         def scene(each: DataSet, given: float | None) -> Suspension | None:
             responds = bool(np.isfinite(each.response.error)) and self.cells is not Cells.PASSIVE
             # Cells that are merely many in a view, and never seen to meet, may well lie at different depths.
-            crowded = each.view.fraction >= DILUTE and (given is not None or self._may_show_strength)
+            fraction = 0.0 if each.never_met and given is None else each.view.fraction
+            crowded = fraction >= DILUTE and (given is not None or self._may_show_strength)
             meets = crowded or (responds and self.seen_sign)
             if self.own is None and (not meets or self.cells is Cells.PASSIVE):
                 return None
@@ -114,7 +116,7 @@ class FitProblem:
             lives = self.cells is Cells.LIVELY and self.own is None
             # A dilute box has too few encounters for a response, and a fuller one would bend a course that is fitted.
             meets = meets and (lives or crowded)
-            fraction = max(each.view.fraction, DILUTE if meets else _SPARSEST)
+            fraction = max(fraction, DILUTE if meets else _SPARSEST)
             # A cell is not its own neighbour, so a small box must be a little fuller than a wide chamber.
             cells = each.view.cells if each.view.disperses else np.inf
             fraction = min(
@@ -183,9 +185,9 @@ class FitProblem:
     def random(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.request.seed, *purpose])
 
-    def first_estimate(self) -> Estimate:
+    def first_estimate(self, after_round: Callable[[], None] = lambda: None) -> Estimate:
         """An estimate from cells that are alone."""
-        learner = self._learner(PATHS, False)
+        learner = replace(self._learner(PATHS, False), after_round=after_round)
         free = self.parameters.movable
         vector = learner.first_guess()
         request = self.request

@@ -13,7 +13,7 @@ from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.fit.data import Data, DataSet, dimensions_of, measured
 from jaxsd.fit.geometry import DENSEST, Geometry, sign_of
 from jaxsd.fit.pair_table import lone_speed
-from jaxsd.inputs.values import positive_number, whole_number
+from jaxsd.inputs.values import flag, positive_number, whole_number
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.units import Units
@@ -48,6 +48,7 @@ class Request:
     exposure: float | None = None
     model: Build | None = None
     guess: Mapping[str, Any] | None = None
+    open_fluid: bool = False
 
     def __post_init__(self) -> None:
         several = isinstance(self.data, Sequence) and not isinstance(self.data, str)
@@ -62,6 +63,8 @@ class Request:
             raise InputError(f"start must lie between {LAM_RANGE[0]:g} and {LAM_RANGE[1]:g}, not {self.start:g}.")
         if self.s0 is not None and self.start != 1:
             warnings.warn("start has no effect with s0, since the speed then gives λ.", JaxsdWarning, stacklevel=4)
+        if flag("open_fluid", self.open_fluid) and (self.chamber is not None or self.height is not None):
+            raise InputError("--open-fluid says that no wall is near. Leave it out, or else --chamber and --height.")
         self.fractions, planar = _concentration(self.area_fraction, self.volume_fraction, self.data)
         self.geometry = Geometry.of(self.radius, planar, self.chamber, self.height, self.length, self.swimmer)
         shortest = min(each.frame_interval or 0 for each in self.data)

@@ -40,11 +40,11 @@ class Curve(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """One data set's tracks beside a few of the model's, each with its response to neighbours."""
+    """One data set's tracks beside a few of the model's, and its response to neighbours."""
 
     experiment: int
     tracks: tuple[Tracks, Tracks]
-    responses: tuple[NeighbourResponse, NeighbourResponse]
+    response: NeighbourResponse
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,7 @@ class Fit:
     Attributes:
         s0: The mean |S₀|, in pN·µm.
         swim_speed: The mean speed of a lone cell between its tumbles, still cells included, in µm/s.
+        measured_speed: The mean length of a step over its time, in µm/s, for each data set.
         spread: The coefficient of variation of S₀, and so of speed, between cells.
         noise: The position noise of each data set, in µm.
         reduced_chi_square: About 1 where the model accounts for the data.
@@ -61,12 +62,12 @@ class Fit:
         kind: "puller" or "pusher", as the cells' neighbours show it, or None if they do not.
         rotational_diffusion: The cells' own, in rad²/s; 0 if the data does not support any.
         tumble_rate: In 1/s; 0 if the data does not support any.
-        cell: Every term of the cell's own life that was kept, with its `value`, `interval` and `unit`.
+        cell: Every term of the cell's own behaviour that was kept, with its `value`, `interval` and `unit`.
         concentration: The area or volume fraction of each data set, as given or as its tracks show it.
         units: From the simulation's units, in which the mean cell has speed 1, to the laboratory's.
         b1, beta: For squirmers, the mean B₁ in µm/s and β = B₂/B₁ = ±1/λ. β is None if the data does not show it.
         geometry: A sentence that says what the cells and their surroundings were taken to be.
-        in_chamber: Where no wall was given, a sentence that says how far the result would move between two.
+        in_chamber: Where no wall was given, a sentence that says that the intervals cover any chamber.
         swims: Whether the data shows the cells to swim at all. If not, the speed's interval starts at 0.
         parameters: Those of `model=`, each with its `value` and `interval`.
     """
@@ -86,6 +87,7 @@ class Fit:
     warnings: tuple[str, ...]
     history: xr.Dataset = field(repr=False)
     curves: tuple[Curve, ...] = field(repr=False)
+    measured_speed: tuple[float, ...] = ()
     kind: Kind | None = None
     lam_lower_bound: float = 0.0
     rotational_diffusion: float = 0.0
@@ -173,6 +175,8 @@ class Fit:
         rows = {"Swimming speed": measured(self.swim_speed, self.swim_speed_interval, "µm/s")}
         if not self.swims:
             rows = {"Swimming speed": f"none that shows (95%: 0 to {self.swim_speed_interval[1]:.2g} µm/s)"}
+        speeds = ", ".join(f"{speed:.4g}" for speed in self.measured_speed)
+        rows["Measured speed"] = f"{speeds} µm/s, as the data has it, with noise and pauses"
         for name, (value, interval) in self.parameters.items():
             rows[str(name)] = (
                 f"{value} (95%: {interval[0]} to {interval[1]})" if np.ndim(value) else measured(value, interval)

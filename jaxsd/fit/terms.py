@@ -31,6 +31,7 @@ TERMS = {
     "uneven noise": ("noise_spread",),
     "lingering": ("lingering",),
     "drift": ("drift_x", "drift_y"),
+    "lag": ("lag",),
 }
 
 
@@ -74,9 +75,13 @@ class Parameters:
                 given = {"noise": request.noise / request.radius, "noise_spread": 0}
             if request.exposure is not None:
                 given["exposure"] = min(request.exposure / each.course.interval, 1)
-            rows += [(name, term, given.get(name)) for name, term in _of_camera(each.course.step, each.course.interval)]
+            camera = _of_camera(each.course.step, each.course.interval, each.lag)
+            if cells is Cells.PASSIVE:
+                camera["lag"] = Range(0.1, 0, 0.9, 0.1)
+            rows += [(name, term, given.get(name)) for name, term in camera.items()]
 
-        defaults = CellParameters._field_defaults | Camera._field_defaults
+        self._cameras = len(request.data_sets)
+        defaults = CellParameters._field_defaults | Camera._field_defaults | {"lag": 0.0}
         self.names = np.array([name for name, _, _ in rows])
         self.movable = np.array([value is None and name in cells.value for name, _, value in rows])
         self.start, self.low, self.high, self.scale = np.transpose([term for _, term, _ in rows])
@@ -90,7 +95,7 @@ class Parameters:
     def unpack(self, vector: Float[np.ndarray, " parameter"]) -> tuple[CellParameters, list[Camera]]:
         rises = len(SPEED_KNOTS)
         end = len(SPEED_KNOTS) + len(CellParameters._fields) - 2
-        cameras = [Camera(*numbers) for numbers in vector[end:].reshape(-1, len(Camera._fields))]
+        cameras = [Camera(*numbers) for numbers in vector[end:].reshape(self._cameras, -1)]
         return CellParameters(vector[0], vector[1:rises], *vector[rises:end]), cameras
 
 
@@ -121,10 +126,14 @@ def _of_life(step: float, frame: float) -> dict[str, Range]:
     }
 
 
-def _of_camera(step: float, frame: float) -> list[tuple[str, Range]]:
+def _of_camera(step: float, frame: float, lag: int) -> dict[str, Range]:
+    """`frame` is the interval of the statistics, which spans `lag` frames of the camera."""
     current = Range(0, -2 * step / frame, 2 * step / frame, 0.15 * step / frame)
-    noise = Range(0.1 * step, 0, 2 * step, 0.07 * step)
-    unevenness = Range(0.15, 0, 1.2, 0.4)
-    exposure = Range(0.3, 0, 1, 0.6)
-    lingering = Range(0, -0.95, 0.95, 0.5)
-    return list(zip(Camera._fields, (noise, unevenness, exposure, lingering, current, current), strict=True))
+    return {
+        "noise": Range(0.1 * step, 0, 2 * step, 0.07 * step),
+        "noise_spread": Range(0.15, 0, 1.2, 0.4),
+        "exposure": Range(0.3 / lag, 0, 1 / lag, 0.6 / lag),
+        "lingering": Range(0, -0.95, 0.95, 0.5),
+        "drift_x": current,
+        "drift_y": current,
+    }

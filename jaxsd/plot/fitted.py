@@ -1,9 +1,11 @@
 """A fit: the data beside the best model."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -15,35 +17,34 @@ from jaxsd.tracks.tracks import Tracks
 
 _SIDES = (("measured", "0.35"), ("simulated", COLOURS[1]))
 _SHOWN_TRACKS = 40
-_SHOWN_FRAMES = 60
+_SHOWN_POINTS = 4000
+_LONGEST_LAG = 1000  # frames
+_MOST_WINDOWS = 100_000
 _TURNING_LAG = 5
 
 
 def fit(result: Fit, figure: Figure | None = None) -> Figure:
-    """For each set of tracks: measured and simulated tracks, speeds, turns, the mean square displacement, and the
-    response to neighbours. Speeds without tracks get the optimiser's history. It sizes and fills a figure."""
+    """For each set of tracks: measured and simulated tracks, speeds, turns, the correlation of headings, the mean
+    square displacement, and the response to neighbours. Speeds without tracks get the optimiser's history.
+
+    It sizes and fills a figure.
+    """
     compared = {each.experiment: each for each in result.comparisons}
-    speeds = result.curves
-    rows = len(speeds) + len(compared)
+    by_data_set = [_panels(result, curve, compared.get(curve.experiment)) for curve in result.curves]
+    columns = 4 if any(len(panels) == 7 for panels in by_data_set) else 3
+    rows = [-(-len(panels) // columns) for panels in by_data_set]
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure(layout="constrained")
-    figure.set_size_inches(3 * 0.9 * PANEL[0], rows * 0.95 * PANEL[1] + 0.55)
-    grid = iter(figure.subplots(rows, 3, squeeze=False))
-    for curve in speeds:
-        top = next(grid)
-        _speeds(top[2], curve)
-        if comparison := compared.get(curve.experiment):
-            _tracks(top[:2], comparison)
-            below = next(grid)
-            _turns(below[0], comparison)
-            _displacement(below[1], comparison)
-            _response(below[2], comparison.responses[0], result.subjects[curve.experiment].slopes)
-        else:
-            _history(top[:2], result)
-        if len(speeds) > 1:
-            top[2].set_title(f"data set {curve.experiment + 1}", fontsize="medium")
+    figure.set_size_inches(columns * 0.85 * PANEL[0], sum(rows) * 0.95 * PANEL[1] + 0.55)
+    grid = figure.add_gridspec(sum(rows), columns)
+    for number, panels in enumerate(by_data_set):
+        axes = [figure.add_subplot(grid[columns * sum(rows[:number]) + place]) for place in range(len(panels))]
+        for panel, ax in zip(panels, axes, strict=True):
+            panel(ax)
+        if len(by_data_set) > 1:
+            axes[2].set_title(f"data set {number + 1}", fontsize="medium")
     verdict = "λ = {:.3g} ({:.3g} to {:.3g})".format(result.lam, *result.lam_interval)
     claims = [
         f"Swimming speed {result.swim_speed:.3g} µm/s" if result.swims else "No swimming shows",
@@ -57,22 +58,42 @@ def fit(result: Fit, figure: Figure | None = None) -> Figure:
     return figure
 
 
-def _tracks(row: Sequence[Axes], comparison: Comparison) -> None:
-    """A few tracks of each, from one origin and to one scale. Long tracks are drawn more often, as they count more."""
-    drawn = []
-    random = np.random.default_rng(0)
-    for tracks in comparison.tracks:
-        chosen = np.unique(random.choice(tracks.track, _SHOWN_TRACKS))
-        points = (np.flatnonzero(tracks.track == track) for track in chosen)
-        pieces = (
-            tracks.position[of_track[np.argsort(tracks.frame[of_track])[:_SHOWN_FRAMES]], :2] for of_track in points
-        )
-        drawn.append([path - path[0] for path in pieces])
-    reach = 1.05 * np.quantile([np.abs(path).max() for paths in drawn for path in paths], 0.95) or 1
-    for ax, paths, (name, colour) in zip(row, drawn, _SIDES, strict=True):
-        ax.add_collection(LineCollection(paths, colors=colour, linewidths=0.7))
-        ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
-        finish(ax, "x (µm)", "y (µm)").set_title(f"{name} tracks", fontsize="medium")
+def _panels(result: Fit, curve: Curve, comparison: Comparison | None) -> list[Callable[[Axes], None]]:
+    """What draws each panel of one data set."""
+    speeds = partial(_speeds, curve)
+    if comparison is None:
+        lam_interval = result.lam_interval if result.identifiable else None
+        speed = partial(_history, result, "swim_speed", "swimming speed (µm/s)", result.swim_speed_interval)
+        return [speed, partial(_history, result, "lam", "λ", lam_interval), speeds]
+    paths = [_some_paths(tracks) for tracks in comparison.tracks]
+    reach = 1.05 * np.quantile([np.abs(path).max() for of_side in paths for path in of_side], 0.95) or 1
+    above = [partial(_paths, each, side, 1, reach) for each, side in zip(paths, _SIDES, strict=True)]
+    response = partial(_response, comparison.response, result.subjects[curve.experiment].slopes)
+    turns, headings, displacement = (partial(panel, comparison) for panel in (_turns, _headings, _displacement))
+    if comparison.tracks[0].position.shape[1] == 2:
+        return [*above, speeds, turns, headings, displacement, response]
+    beside = [partial(_paths, each, side, 2, reach) for each, side in zip(paths, _SIDES, strict=True)]
+    return [*above, speeds, *beside, turns, headings, displacement, response]
+
+
+def _some_paths(tracks: Tracks) -> list[Float[np.ndarray, "point axis"]]:
+    """Whole tracks, each from the origin. Long ones are drawn more often, as they count more."""
+    count = int(np.clip(_SHOWN_POINTS / np.bincount(tracks.track)[tracks.track].mean(), 3, _SHOWN_TRACKS))
+    paths = []
+    for track in np.unique(np.random.default_rng(0).choice(tracks.track, count)):
+        points = np.flatnonzero(tracks.track == track)
+        path = tracks.position[points[np.argsort(tracks.frame[points])]]
+        paths.append(path - path[0])
+    return paths
+
+
+def _paths(paths: list[np.ndarray], side: tuple[str, str], up: int, reach: float, ax: Axes) -> None:
+    """The paths as seen with the axis number `up` pointing up."""
+    name, colour = side
+    ax.add_collection(LineCollection([path[:, [0, up]] for path in paths], colors=colour, linewidths=0.7))
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    title = f"{name} tracks" + (", from the side" if up == 2 else "")
+    finish(ax, "x (µm)", f"{'xyz'[up]} (µm)").set_title(title, fontsize="medium")
 
 
 def _histograms(ax: Axes, edges: np.ndarray, data: np.ndarray, model: np.ndarray, weight: np.ndarray | None) -> None:
@@ -84,7 +105,7 @@ def _histograms(ax: Axes, edges: np.ndarray, data: np.ndarray, model: np.ndarray
     ax.stairs(density, edges, color=COLOURS[1], label="simulated", linewidth=1.5)
 
 
-def _speeds(ax: Axes, curve: Curve) -> None:
+def _speeds(curve: Curve, ax: Axes) -> None:
     fastest = max(np.quantile(values, 0.995) for values in (curve.data, curve.model))
     _histograms(ax, np.linspace(0, 1.15 * fastest, 45), curve.data, curve.model, curve.weight)
     finish(ax, "speed (µm/s)", "probability density (s/µm)")
@@ -97,7 +118,7 @@ def _angles(tracks: Tracks, lag: int) -> np.ndarray:
     return np.sort(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
 
 
-def _turns(ax: Axes, comparison: Comparison) -> None:
+def _turns(comparison: Comparison, ax: Axes) -> None:
     for lag, style in ((1, "-"), (_TURNING_LAG, "--")):
         for tracks, (name, colour) in zip(comparison.tracks, _SIDES, strict=True):
             if len(angles := _angles(tracks, lag)):
@@ -107,19 +128,54 @@ def _turns(ax: Axes, comparison: Comparison) -> None:
     finish(ax, "turning angle (°)", "cumulative share")
 
 
-def _displacement(ax: Axes, comparison: Comparison) -> None:
+def _lags(comparison: Comparison) -> Int[np.ndarray, " lag"]:
+    """From 1 to half of the length of the track that a measured point typically lies on."""
+    track = comparison.tracks[0].track
+    longest = int(np.clip(np.median(np.bincount(track)[track]) / 2, 2, _LONGEST_LAG))
+    return np.unique(np.r_[np.geomspace(1, longest, 12), np.linspace(1, longest, 80)].round().astype(int))
+
+
+def _earlier(tracks: Tracks, lags: Int[np.ndarray, " lag"]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For each lag, the points that have one so many frames before them, and those earlier points."""
+    before = np.full(len(tracks.track) + 1, -1)  # the last place answers for "no point"
+    before[tracks.steps[:, 1]] = tracks.steps[:, 0]
+    later = np.arange(len(tracks.track))[:: len(tracks.track) // _MOST_WINDOWS + 1]
+    earlier = later
+    for lag in range(1, lags.max() + 1):
+        earlier = before[earlier]
+        if lag in lags and np.sum(earlier >= 0) >= 10:
+            yield lag, later[earlier >= 0], earlier[earlier >= 0]
+
+
+def _headings(comparison: Comparison, ax: Axes) -> None:
+    """A heading is taken over a few frames where tracks are long, since a single step may be mostly noise."""
+    lags = _lags(comparison)
+    span = max(int(lags.max()) // 50, 1)
     for tracks, (name, colour) in zip(comparison.tracks, _SIDES, strict=True):
-        ends = {lag: tracks.position[tracks.chains(lag)[:, [0, lag]]] for lag in (1, 2, 3, 5, 8, 12, 18, 27, 40)}
+        heading = np.full_like(tracks.position, np.nan)
+        start, end = tracks.chains(span)[:, [0, -1]].T
+        move = tracks.position[end] - tracks.position[start]
+        heading[end] = move / np.maximum(np.linalg.norm(move, axis=1, keepdims=True), 1e-300)
+        cosines = {lag: np.vecdot(heading[later], heading[earlier]) for lag, later, earlier in _earlier(tracks, lags)}
+        means = {lag: np.nanmean(each) for lag, each in cosines.items() if lag >= span and np.isfinite(each).any()}
+        ax.plot(tracks.frame_interval * np.array(list(means)), list(means.values()), color=colour, label=name)
+    ax.axhline(0, color=GUIDE, linewidth=0.6)
+    finish(ax, "lag (s)", "correlation of headings")
+
+
+def _displacement(comparison: Comparison, ax: Axes) -> None:
+    for tracks, (name, colour) in zip(comparison.tracks, _SIDES, strict=True):
         square = {
-            lag: np.sum(np.diff(pairs, axis=1) ** 2) / len(pairs) for lag, pairs in ends.items() if len(pairs) >= 10
+            lag: np.sum((tracks.position[later] - tracks.position[earlier]) ** 2) / len(later)
+            for lag, later, earlier in _earlier(tracks, _lags(comparison))
         }
-        ax.plot(tracks.frame_interval * np.array(list(square)), list(square.values()), ".-", color=colour, label=name)
+        ax.plot(tracks.frame_interval * np.array(list(square)), list(square.values()), color=colour, label=name)
         log_scale(ax, list(square.values()))
     ax.set_xscale("log")
     finish(ax, "lag (s)", "mean square displacement (µm²)")
 
 
-def _response(ax: Axes, measured: NeighbourResponse, fitted: np.ndarray) -> None:
+def _response(measured: NeighbourResponse, fitted: np.ndarray, ax: Axes) -> None:
     """Each band's slope, from changes of speed and of heading. `fitted` is NaN where nothing was simulated."""
     bands = np.arange(len(EDGES))
     for side, (name, marker) in enumerate((("speed", "o"), ("heading", "s"))):
@@ -139,12 +195,8 @@ def _response(ax: Axes, measured: NeighbourResponse, fitted: np.ndarray) -> None
     finish(ax, "distance to the neighbour (radii)", "response (pullers above 0)")
 
 
-def _history(row: Sequence[Axes], result: Fit) -> None:
-    for ax, name, label, interval in (
-        (row[0], "swim_speed", "swimming speed (µm/s)", result.swim_speed_interval),
-        (row[1], "lam", "λ", result.lam_interval if result.identifiable else None),
-    ):
-        ax.plot(result.history["step"], result.history[name], ".-", markersize=2, color=COLOURS[0], label="optimiser")
-        if interval is not None:
-            ax.axhspan(*interval, color=GUIDE, alpha=0.25, linewidth=0, label="final 95% interval")
-        finish(ax, "optimiser step", label)
+def _history(result: Fit, name: str, label: str, interval: tuple[float, float] | None, ax: Axes) -> None:
+    ax.plot(result.history["step"], result.history[name], ".-", markersize=2, color=COLOURS[0], label="optimiser")
+    if interval is not None:
+        ax.axhspan(*interval, color=GUIDE, alpha=0.25, linewidth=0, label="final 95% interval")
+    finish(ax, "optimiser step", label)

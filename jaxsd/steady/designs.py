@@ -62,12 +62,13 @@ class OnAxes(Design):
         bias = line - extrapolated
         is_bent = abs(bias) > stdtrit(freedom, 0.999) * np.sqrt(extrapolated_variance - line_variance)
 
-        # A bias can hide in that noise. The second order is measured far better, and says how large it may be.
+        # A bias can hide in that noise. The second order is measured far better, and says how large it would be if
+        # the orders fell geometrically. The line would then have 0.85 of the third.
         centre = self.mean(blocks)
         second_squared = np.maximum(
             ((lowest + highest) / 2 - centre.value) ** 2 - 2 * variance - 4 * centre.error**2, 0
         )
-        hidden_bias = 0.6 * second_squared / np.maximum(np.maximum(abs(far), np.sqrt(second_squared)), 1e-300)
+        hidden_bias = 0.85 * second_squared / np.maximum(np.maximum(abs(far), np.sqrt(second_squared)), 1e-300)
 
         noise = _student(freedom) * np.sqrt(np.where(is_bent, extrapolated_variance, line_variance))
         return Estimate(

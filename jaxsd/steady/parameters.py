@@ -30,7 +30,7 @@ class Parameters:
     def __init__(self, build: Callable[[Any], Model], params: Any):
         if not callable(build):
             raise InputError(f"build must be a function from the parameters to a Model, not {type(build).__name__}.")
-        floats, self._fixed = eqx.partition(params, eqx.is_inexact_array_like)
+        floats, self._fixed = eqx.partition(params, _is_float)
         self.floats = jax.tree.map(lambda leaf: real_array("params", leaf), floats)
         self._build = build
         values: list[Any] = [concrete_or_none(leaf) for leaf in jax.tree.leaves(self.floats)]
@@ -95,8 +95,12 @@ def not_transformable() -> InputError:
     )
 
 
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
 def _numbers(model: Model) -> list[np.ndarray]:
-    return [np.asarray(leaf, float) for leaf in jax.tree.leaves(model) if eqx.is_inexact_array_like(leaf)]
+    return [np.asarray(leaf, float) for leaf in jax.tree.leaves(model) if _is_float(leaf)]
 
 
 def _relative_change(before: list[np.ndarray], after: list[np.ndarray]) -> float:

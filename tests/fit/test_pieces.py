@@ -101,8 +101,8 @@ def test_a_journal_gives_back_finished_stages(tmp_path):
         journal.remember(lambda: (np.float64(1.5), [np.arange(3)]), like)
         raise KeyboardInterrupt
     with journal_in(tmp_path, "inputs") as again:
-        (first, (second,)), computed = again.remember(lambda: pytest.fail("computed twice"), like)
-        assert (first, second.tolist(), computed, again.remember(lambda: 7, 0)) == (1.5, [0, 1, 2], False, (7, True))
+        first, (second,) = again.remember(lambda: pytest.fail("computed twice"), like)
+        assert (first, second.tolist(), again.remember(lambda: 7, 0)) == (1.5, [0, 1, 2], 7)
     assert not list(tmp_path.iterdir())
 
 
