@@ -1,8 +1,4 @@
-"""How far a fit's parameters can be trusted, and how well they account for the data.
-
-The search ends where Aᵀr = 0, for the weighted residuals r and the derivatives A that it followed. Errors of the
-features then move the parameters by (AᵀG)⁻¹Aᵀ, where G has the true derivatives, from steady runs.
-"""
+"""How far a fit's parameters can be trusted, and how well they account for the data."""
 
 from typing import NamedTuple
 
@@ -12,9 +8,9 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from jaxsd.fit.least_squares import FLOOR
-from jaxsd.fit.loss import Linearisation
-from jaxsd.fit.optimise import STEADY_SPAN, OptimiserResult
+from jaxsd.fit.optimise import OptimiserResult, steady_span
 from jaxsd.fit.problem import FitProblem
+from jaxsd.fit.sensitivity import Sensitivity
 from jaxsd.fit.statistics.response import BANDS
 
 _BATCHES = 16
@@ -42,17 +38,13 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(problem: FitProblem, optimum: OptimiserResult) -> Uncertainty:
-    (driven, _, free, cell, *_), series, followed = optimum.last[:3]
-    learner = problem.learner_at(optimum.last.estimate)
-    weight = problem.weight(optimum.last.estimate)
+    estimate, series, followed = optimum.last[:3]
+    driven = estimate.driven
+    learner = problem.learner_at(estimate)
     count = len(driven)
     feature_count = len(learner.target)
-    cell = np.pad(cell, ((0, len(weight) - feature_count), (0, 0)))
-    used = np.r_[count * [problem.drives], free]
-    followed, true = (weight @ np.c_[each, cell][:, used] for each in (followed, optimum.steady.mean(axis=0)))
-    prior = np.diag(np.r_[count * [1e-9], learner.prior][used] ** 2)
-    inverse = np.linalg.pinv(followed.T @ true + prior, 1e-14)
-    estimator = inverse @ followed.T
+    sensitivity = Sensitivity.of(problem, estimate, followed, optimum.steady)
+    used, weight, steady, true, estimator, unknown = sensitivity
     residual = series.mean(axis=0) - problem.target
 
     scatter = block_diag(*(each.response.scatter for each in problem.data_sets)) * FLOOR / problem.response_errors
@@ -61,8 +53,6 @@ def uncertainty(problem: FitProblem, optimum: OptimiserResult) -> Uncertainty:
     left = (np.eye(len(weight)) - true @ estimator)[:feature_count]
     reduced = float(np.sum((weight @ residual)[:feature_count] ** 2) / np.trace(left @ noise @ left.T))
     noise[:feature_count, :feature_count] *= max(reduced, 1)
-    # What the data does not constrain keeps the width of the prior.
-    unknown = inverse @ prior
     covariance = np.zeros(2 * [len(used)])
     covariance[np.ix_(used, used)] = estimator @ noise @ estimator.T + unknown @ unknown.T
 
@@ -73,15 +63,14 @@ def uncertainty(problem: FitProblem, optimum: OptimiserResult) -> Uncertainty:
         freedom = sum(each.response.freedom for each in problem.data_sets)
         widths[:count] = _student(freedom if any(scene and scene.lives for scene in problem.scenes) else clusters - 1)
         # A true derivative that may be 0 leaves a parameter unbounded, as in Fieller's theorem.
-        doubt = np.einsum("df,bfd->bd", estimator[:count] @ weight, _scatter_of_mean(optimum.steady))
+        doubt = np.einsum("df,bfd->bd", estimator[:count] @ weight, _scatter_of_mean(steady))
         widths[:count] /= np.sqrt(np.maximum(1 - 1.96**2 * np.sum(doubt**2, axis=0), 1e-4))
-        remaining = (estimator @ weight @ residual)[:count]
+        remaining = sensitivity.newton_step(residual)
         near = 2 * np.sqrt(np.diag(covariance)[:count]) * widths[:count]
         if problem.own is not None:
-            # Adam is slow in a weak parameter beside a stiff one. Between the steady runs, their slopes are known.
-            span = Linearisation.at(problem, optimum.last.estimate).moved(STEADY_SPAN) - driven
+            span = steady_span(problem, estimate)
             near = np.maximum(near, span)
-            driven = driven - np.clip(remaining, -span, span)
+            driven = driven + np.clip(remaining, -span, span)
         converged = bool(np.all(abs(remaining) < near))
 
     seen = np.isfinite(problem.response_errors)

@@ -21,6 +21,7 @@ from jaxsd.fit.journal import Journal
 from jaxsd.fit.least_squares import FLOOR
 from jaxsd.fit.loss import REPLICAS, Linearisation, Objective, joined, loss, new_replica
 from jaxsd.fit.problem import Estimate, FitProblem
+from jaxsd.fit.sensitivity import Sensitivity, Steady
 from jaxsd.fit.terms import Cells
 
 # What each stage takes of the progress bar. The later approaches may not be needed.
@@ -32,7 +33,8 @@ _SETTLING = 0.045
 _ARRIVED = 1.125  # the travel of an approach after which no other is needed
 _SIMULATED_FOR_EACH_MEASURED = 6
 _SNAPSHOTS = 24
-STEADY_SPAN = 0.525  # how far the steady runs lie to each side, in the objective's units
+_MOST_NEWTON_STEPS = 5
+_STEADY_SPAN = 0.525  # how far the steady runs lie to each side, in the objective's units
 _LEAST_SPAN = 0.45  # of κ, where no response shows: between closer runs the slope would drown in their noise
 _DESCENDING = jax.value_and_grad(loss, argnums=2, has_aux=True)
 
@@ -64,7 +66,7 @@ class OptimiserResult(NamedTuple):
     """
 
     last: Stage
-    steady: Float[np.ndarray, "step feature driven"]
+    steady: Steady
     history: Float[np.ndarray, "step 3"]
 
 
@@ -72,6 +74,11 @@ def work_of(problem: FitProblem, only_guess: bool = False) -> float:
     """How far the `Optimiser` advances its progress bar."""
     guess = _FIRST + 2 * _PILOT * problem.simulates
     return guess if only_guess else guess + (sum(_APPROACHES) + _LAST) * problem.simulates + _STEADY * problem.drives
+
+
+def steady_span(problem: FitProblem, estimate: Estimate) -> Float[np.ndarray, " driven"]:
+    """How far the steady runs of a user's model lie to each side. Their slopes hold within that."""
+    return np.asarray(Linearisation.at(problem, estimate).moved(_STEADY_SPAN) - estimate.driven)
 
 
 @dataclass
@@ -115,7 +122,34 @@ class Optimiser:
             stage = self._stage(_LAST, lambda: self._descent(stage.estimate, self._long_run(), _SETTLING, True, 5))
         if problem.drives:
             steady = self._stage(_STEADY, lambda: self._steady_slopes(stage.estimate), like=0)
-        return OptimiserResult(stage, steady, np.concatenate([*history, stage.history]))
+        history.append(stage.history)
+        if problem.own is not None:
+            stage, steady = self._by_newton(stage, steady)
+        return OptimiserResult(stage, steady, np.concatenate(history))
+
+    def _by_newton(self, stage: Stage, steady: Steady) -> tuple[Stage, Steady]:
+        """Go on with the steady slopes. Adam's see only a few radii, and so miss what shows over a longer course."""
+        problem = self.problem
+        for _ in range(_MOST_NEWTON_STEPS):
+            estimate = stage.estimate
+            residual = stage.features.mean(axis=0) - problem.target
+            step = Sensitivity.of(problem, estimate, stage.slopes, steady).newton_step(residual)
+            span = steady_span(problem, estimate)
+            if (abs(step) < span / 2).all():
+                break
+            moved = estimate._replace(driven=estimate.driven + np.clip(step, -3 * span, 3 * span))
+            stage = self._stage(0, partial(self._at_rest, stage._replace(estimate=moved)))
+            steady = self._stage(0, partial(self._steady_slopes, stage.estimate), like=0)
+        return stage, steady
+
+    def _at_rest(self, stage: Stage) -> Stage:
+        """The stage with the features of a steady run at its estimate."""
+        estimate = stage.estimate
+        series, pushes = self._steady(Linearisation.at(self.problem, estimate), estimate.driven, self._long_run(), 0, 0)
+        features = series.mean(axis=0)
+        later = self._refitted(estimate, estimate.driven, features, pushes, False)
+        series[:, : len(later.features)] += later.features - features[: len(later.features)]
+        return stage._replace(estimate=later, features=series)
 
     def _stage(self, share: float, compute: Callable[[], Any], like: Any = _LIKE_A_STAGE) -> Any:
         """Compute one stage, or read it back. `like` has the structure of its result."""
@@ -194,7 +228,7 @@ class Optimiser:
         unit = np.diagonal(jax.jacfwd(anchor.moved)(change))
         return Stage(later, series, slopes / unit, history, np.abs(change).max())
 
-    def _steady_slopes(self, estimate: Estimate) -> Float[np.ndarray, "step feature driven"]:
+    def _steady_slopes(self, estimate: Estimate) -> Steady:
         """The steady features' slopes, from a run on each side.
 
         The descent's own derivatives are too small, since they see a few radii alone.
@@ -203,7 +237,7 @@ class Optimiser:
         count = len(estimate.driven)
         slopes = []
         lively = self.problem.cells is Cells.LIVELY and self.problem.own is None
-        for index, change in enumerate(np.eye(count) * (1.2 if lively else STEADY_SPAN)):
+        for index, change in enumerate(np.eye(count) * (1.2 if lively else _STEADY_SPAN)):
             ends = [np.asarray(anchor.moved(side * change), float) for side in (-1, 1)]
             if lively and not self.problem.seen_sign:
                 ends = [

@@ -4,6 +4,8 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
+from scipy.spatial.transform import Rotation
 
 import jaxsd as sd
 from tests.support import directions
@@ -46,3 +48,21 @@ def blurred(speed, turning, diffusivity, cells=60, frames=120, seed=0):
     path = (moves + random.normal(0, (2 * diffusivity * tick) ** 0.5, (*shape, 2))).cumsum(0)
     seen = path.reshape(frames, 20, cells, 2).mean(1) + random.normal(0, 0.02, (frames, cells, 2))
     return tracks_of((seen + random.uniform(0, 5000, (cells, 2)))[None])
+
+
+def lagging_beads(*tracker, diffusivity=0.1):
+    """Brownian beads, as a tracker with this linear filter reports them."""
+    random = np.random.default_rng(0)
+    path = random.normal(0, (0.2 * diffusivity) ** 0.5, (1500, 20, 2)).cumsum(axis=0)
+    return tracks_of((lfilter(*tracker, path, axis=0) + random.uniform(0, 5000, (20, 2)))[None])
+
+
+def helices(period, radius=3.0, pace=0.6, wander=0.0):
+    """Ten cells in three dimensions. The period is in frames, and their axes `wander` by so many radians in each."""
+    random, frames = np.random.default_rng(0), np.arange(500)[:, None]
+    phase = 2 * np.pi * (frames / period + random.uniform(size=10))
+    axis = random.normal(0, wander, phase.shape).cumsum(axis=0)
+    path = np.stack([np.cos(axis), np.sin(axis), 0 * axis], axis=-1).cumsum(axis=0) * pace
+    path += radius * np.stack([0 * phase, np.cos(phase), np.sin(phase)], axis=-1)
+    path = np.einsum("cij,fcj->fci", Rotation.from_quat(random.normal(size=(10, 4))).as_matrix(), path)
+    return tracks_of((path + random.uniform(0, 5000, (10, 3)) + random.normal(0, 0.1, path.shape))[None])

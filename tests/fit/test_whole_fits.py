@@ -10,7 +10,7 @@ from scipy.stats import ks_2samp
 
 import jaxsd as sd
 from jaxsd.fit.optimise import Optimiser
-from tests.fit.movies import blurred, shuffled, straight_tracks
+from tests.fit.movies import blurred, helices, lagging_beads, shuffled, straight_tracks, tracks_of
 from tests.support import DATA, public_tracks
 
 
@@ -30,6 +30,24 @@ def test_blurred_beads_do_not_swim():
     assert not fit.swims and fit.swim_speed_interval[0] == 0 and "Nothing shows" in fit.warnings[0] and fit.good_fit
     assert fit.cell["brownian_diffusivity"]["value"] == pytest.approx(0.2, rel=0.1)
     assert fit.cell["exposure"]["value"] == pytest.approx(0.1, rel=0.3) and "none that shows" in str(fit).split("\n")[0]
+
+
+@pytest.mark.slow
+def test_beads_behind_a_lagging_tracker_have_their_diffusivity():
+    fit = sd.fit_swimmer(lagging_beads([0.6], [1, -0.4]), radius=1.5)
+    assert not fit.swims and fit.good_fit and fit.cell["brownian_diffusivity"]["value"] == pytest.approx(0.1, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_slow_helix_is_found_and_simulated_in_the_cameras_frames():
+    tracks = helices(period=70)
+    fit = sd.fit_swimmer(tracks, radius=5)
+    assert fit.cell["helix_radius"]["value"] == pytest.approx(3, rel=0.1)
+    assert fit.cell["wobble_frequency"]["value"] == pytest.approx(1 / 7, rel=0.05)
+    simulated = fit.simulate(50)
+    assert simulated.frame_interval == pytest.approx(0.1)
+    assert simulated.summary()["mean_speed"] == pytest.approx(fit.measured_speed[0], rel=0.05)
+    assert sum("from the side" in ax.get_title() for ax in sd.plot.fit(fit).axes) == 2
 
 
 def interrupt(*_, **__):
@@ -74,10 +92,47 @@ def test_squirmers_in_a_chamber_give_their_two_modes():
 @pytest.mark.slow
 def test_neighbours_that_mean_nothing_give_no_discovery(pushers):
     fit = sd.fit_swimmer(shuffled(pushers, 0), radius=1, effort=0.3)
-    assert fit.kind is None and not fit.identifiable and fit.lam_lower_bound > 2
-    assert "times as long" in fit.warnings[-1]
+    assert fit.kind is None and not fit.identifiable and fit.lam_lower_bound == 0
+    assert "pass through each other" in fit.warnings[0]
     with pytest.raises(sd.InputError, match="does not give lam"):
         fit.model()
+
+
+@pytest.mark.validation
+def test_cells_that_hardly_move_each_other_give_a_lower_bound():
+    truth = {"lam": 25.0, "s0": 0.015, "kind": "pusher", "rotational_diffusion": 2, "noise": 0.03}
+    movies = {"area_fraction": 0.05, "frame_interval": 0.025, "movies": 4, "frames": 100, "settling": 5, "edges": True}
+    fit = sd.fit_swimmer(sd.synthetic_tracks(radius=1, **truth, **movies), radius=1, effort=0.3)
+    assert not fit.identifiable and 2 < fit.lam_lower_bound < 25 and "times as long" in fit.warnings[-1]
+
+
+@pytest.mark.validation
+def test_with_no_geometry_the_intervals_hold_in_a_chamber():
+    truth = {"lam": 1.0, "s0": 0.7, "kind": "puller", "rotational_diffusion": 1, "noise": 0.03}
+    movies = {"area_fraction": 0.1, "frame_interval": 0.025, "movies": 4, "frames": 150, "settling": 10, "edges": True}
+    fit = sd.fit_swimmer(sd.synthetic_tracks(radius=1, chamber=4, **truth, **movies), radius=1, effort=0.3)
+    assert fit.lam < 0.9 and fit.lam_interval[0] < 1 < fit.lam_interval[1] and fit.identifiable
+    assert fit.s0_interval[0] < 0.7 < fit.s0_interval[1] and "--open-fluid" in str(fit)
+
+
+@pytest.mark.validation
+def test_the_users_own_rate_of_circling_is_found():
+    class Circling(sd.Behaviour):
+        rate: jax.Array
+
+        def act(self, state):
+            return sd.Action(turning=self.rate * np.array([0, 0, 1]))
+
+    def build(params, domain):
+        return sd.Model(domain, sd.Swimmer(1.0, -8.0, rotational_diffusion=0.2), behaviour=Circling(params["rate"]))
+
+    random = np.random.default_rng(0)
+    angle = random.uniform(0, 2 * np.pi, 50) + np.cumsum(-0.012 + random.normal(0, 0.004**0.5, (1000, 50)), axis=0)
+    place = (np.cumsum(0.16 * np.exp(1j * angle), axis=0) + random.uniform(0, 1e4, (50, 2)) @ [1, 1j])[::10]
+    tracks = tracks_of((np.stack([place.real, place.imag], axis=-1) + random.normal(0, 0.05, (100, 50, 2)))[None])
+    fit = sd.fit_swimmer(tracks, radius=2, model=build, guess={"rate": -0.5}, effort=0.5)
+    rate, (low, high) = fit.parameters["rate"]
+    assert rate == pytest.approx(-1.2, rel=0.1) and low < -1.2 < high < low + 0.4
 
 
 @pytest.mark.slow

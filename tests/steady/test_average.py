@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.special import i0, i1
 
 import jaxsd as sd
 from jaxsd.analysis.by_frame import by_frame
-from tests.support import PLANE, shear, state_of
+from tests.support import PLANE, flat, shear, state_of
 
 ALONE = state_of([0, 0, 0])
 
@@ -108,36 +107,31 @@ def test_a_tumble_rate_and_a_histogram():
     assert (abs(slope - (exact(0.55) - exact(0.45)) / 0.1) < 3 * slope_error).all() and slope_error.max() < 0.08
 
 
-class Steering(sd.Behaviour):
+class Effort(sd.Behaviour):
     network: eqx.nn.MLP
 
-    def gain(self):
+    def speed(self):
         return 1 + self.network(jnp.ones(2))[0]
 
     def act(self, state):
-        return sd.Action(turning=self.gain() * jnp.cross(state.orientation, jnp.array([0, 1.0, 0])))
+        return sd.Action(activity=self.speed())
 
 
 @pytest.mark.slow
 def test_a_network_of_hundreds_of_weights():
-    """Its swimmer's headings have von Mises's distribution."""
-    behaviour = Steering(eqx.nn.MLP(2, 1, 16, 2, jnp.tanh, key=jax.random.key(0)))
-
-    def build(behaviour):
-        return sd.Model(PLANE, sd.Swimmer(rotational_diffusion=1.0), behaviour=behaviour)
-
     def mean(behaviour):
-        steady = sd.steady_average(build, behaviour, ALONE, lambda state, _: state.orientation[0, 1], 1e5, members=160)
+        steady = sd.steady_average(
+            lambda each: sd.Model(PLANE, behaviour=each), behaviour, ALONE, square_speed, 10, members=250, spread=0.01
+        )
         return steady.mean, steady
 
+    behaviour = Effort(eqx.nn.MLP(2, 1, 16, 2, jnp.tanh, key=jax.random.key(0)))
     gradient, steady = eqx.filter_grad(mean, has_aux=True)(behaviour)
-    gain, of_gain = eqx.filter_value_and_grad(Steering.gain)(behaviour)
-    order = i1(gain) / i0(gain)
-    slope, error, exact = (jax.flatten_util.ravel_pytree(each)[0] for each in (gradient, steady.slope_error, of_gain))
-    exact *= 1 - order / gain - order**2
-    assert len(slope) > 300 and abs(steady.mean - order) < 3 * steady.error
+    square, exact = eqx.filter_value_and_grad(lambda each: each.speed() ** 2)(behaviour)
+    slope, error, exact = map(flat, (gradient, steady.slope_error, exact))
+    assert len(slope) > 300 and steady.mean == pytest.approx(square)
     assert 0.9 < np.mean(abs(slope - exact) < 1.96 * error) < 0.99
-    assert 0.5 < np.sum(slope * exact / error**2) / np.sum(exact**2 / error**2) < 1.5
+    assert slope @ exact / (exact @ exact) == pytest.approx(1, abs=0.3)
 
 
 def test_each_statistic_is_the_mean_of_its_frames():
