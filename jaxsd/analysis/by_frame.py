@@ -60,7 +60,7 @@ def _rheology(run: RunLike) -> ByFrame:
     (sample,) = Samples(run).members()
     parts = sample.data["stress"].values
     stress = Stress(*parts.swapaxes(0, 1))
-    values = {"stress": parts, **dict(zip(("n1", "n2"), stress.normal_differences, strict=True))}
+    values: dict[str, Any] = {"stress": parts, **dict(zip(("n1", "n2"), stress.normal_differences, strict=True))}
     if "flow" in sample.data and (rate := float(sample.data["flow"][0, 1])):
         values["viscosity"] = stress.viscosity(rate)
     return values

@@ -42,7 +42,8 @@ def pair_correlation(
     ideal = []
     for sample in samples:
         around = sample.of_species(neighbours)
-        counts.append(sum(pair_counts(samples, piece, edges, around).sum(axis=0) for piece in sample.by_frames()))
+        by_piece = [pair_counts(samples, piece, edges, around).sum(axis=0) for piece in sample.by_frames()]
+        counts.append(np.sum(by_piece, axis=0))
         ideal.append(ideal_count(samples, sample, edges, around))
     return samples.result(bin_coordinates("r", edges, "radii"), **_g("r", counts, ideal))
 

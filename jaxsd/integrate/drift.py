@@ -61,11 +61,11 @@ def by_flow(configuration: Configuration, places: Places) -> tuple[Drift, Float[
     points = places.in_flow(configuration.space)
     if model.flow is None or not len(points):
         return Drift(jnp.zeros_like(points), jnp.zeros_like(points)), jnp.zeros((1, 3, 3), points.dtype)
-    if (gradient := model.flow_gradient) is not None:
-        velocity = matmul(points, gradient.T)
-        gradient = gradient[None]
+    if (flow := model.flow_field) is not None:
+        velocity, gradient = jax.vmap(partial(carrying, flow), (0, None))(points, configuration.state.time)
     else:
-        velocity, gradient = jax.vmap(partial(carrying, model.flow_field), (0, None))(points, configuration.state.time)
+        velocity = matmul(points, model.flow.T)
+        gradient = model.flow[None]
     turning = jnp.broadcast_to(jax.vmap(rotation_of)(gradient), velocity.shape)
     return Drift(*modes.unpack_rigid(modes.pack_rigid(velocity, turning))), gradient
 

@@ -180,7 +180,7 @@ def _with_slope(params: Any, mean: Array, slope: Any) -> Array:
 
 
 @_with_slope.defjvp
-def _(primals: tuple[Any, Array, Any], tangents: tuple[Any, Any, Any]) -> tuple[Array, Array]:
+def _(primals: tuple[Any, Array, Any], tangents: tuple[Any, Any, Any]) -> tuple[Array, Any]:
     params, _, slope = primals
 
     def along(param: Array, slope: Array, change: Array) -> Array:

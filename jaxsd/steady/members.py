@@ -52,20 +52,23 @@ class Members:
         self._keys: list[Any] = keys_of(key, len(models))
         self._sample_every = sample_every
         self._dt = dt
-        self._one_frame: Any = None
+        # One frame of one member shows the observables' shapes, and any fault in them at once.
+        (run,) = _checked(run_all([self._start(models[0], states[0], self._keys[0], 1)], lambda _: None))
+        self._one_frame = jax.tree.map(lambda leaf: np.asarray(leaf[0]), observer.values(run))
+        leaves = jax.tree.leaves(self._one_frame)
+        if not leaves or any(map(np.iscomplexobj, leaves)):
+            raise InputError("observe must return real numbers. Give a complex one as its real and imaginary parts.")
         self.series = np.zeros((len(models), 0, 0))
 
     def run_until(self, end: int, advance_bar: Callable[[float], None]) -> None:
         """Go on until each member has `end` frames. The bar counts those."""
         members = len(self._models)
+        outputs = sum(leaf.size for leaf in jax.tree.leaves(self._one_frame))
+        machine.check_memory("Keeping what is observed", 32 * members * end * outputs, ["a greater sample_every"])
         at_once = max(_BYTES_AT_ONCE // (members * resources.frame_bytes(self._states[0].n, 8)), 1)
         while (done := self.series.shape[1]) < end:
-            # The first frame goes alone, so that a fault in an observable shows at once.
-            runs = self._runs(min(end - done, at_once) if done else 1, advance_bar)
+            runs = self._runs(min(end - done, at_once), advance_bar)
             observed = np.stack([self._observed(run) for run in runs])
-            machine.check_memory(
-                "Keeping what is observed", 32 * members * end * observed.shape[-1], ["a greater sample_every"]
-            )
             self.series = np.concatenate([self.series, observed], axis=1) if done else observed
             self._states = [replaced(run.final, memory=with_keys(run.final.memory)) for run in runs]
             self._is_repeated = False
@@ -84,15 +87,11 @@ class Members:
     def _runs(self, frames: int, advance_bar: Callable[[float], None]) -> list[Run]:
         starts = [self._start(*each, frames) for each in zip(self._models, self._states, self._keys, strict=True)]
         schedule = starts[0].schedule
-        steps = len(starts) * (frames * schedule.steps + 1)
+        steps = len(starts) * (frames * int(schedule.steps) + 1)
         starts = [start._replace(schedule=schedule) for start in starts]
-        runs = run_all(starts, lambda taken: advance_bar(frames * taken / steps))
-        for run in runs:
-            if failures := run.failures():
-                raise SimulationError(f"There is no steady average. {failures[0]}")
-        return runs
+        return _checked(run_all(starts, lambda taken: advance_bar(frames * taken / steps)))
 
-    def _start(self, model: Model, state: State, key: PRNGKeyArray, frames: int) -> Start:
+    def _start(self, model: Model, state: State, key: Any, frames: int) -> Start:
         every = self._sample_every
         start = init_run(
             model, state, frames * every, every, self._dt, key, self._observer.stress, self._observer.record
@@ -108,9 +107,12 @@ class Members:
 
     def _observed(self, run: Run) -> Float[np.ndarray, "frame output"]:
         """Without the last frame, which is the first of the next run."""
-        values = self._observer.values(run)
-        leaves = jax.tree.leaves(values)
-        if not leaves or any(map(np.iscomplexobj, leaves)):
-            raise InputError("observe must return real numbers. Give a complex one as its real and imaginary parts.")
-        self._one_frame = jax.tree.map(lambda leaf: np.asarray(leaf[0]), values)
+        leaves = jax.tree.leaves(self._observer.values(run))
         return np.concatenate([np.asarray(leaf, float).reshape(len(leaf), -1) for leaf in leaves], axis=1)[:-1]
+
+
+def _checked(runs: list[Run]) -> list[Run]:
+    for run in runs:
+        if failures := run.failures():
+            raise SimulationError(f"There is no steady average. {failures[0]}")
+    return runs

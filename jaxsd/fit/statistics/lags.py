@@ -2,7 +2,6 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.signal import find_peaks
 
 from jaxsd.tracks.tracks import Tracks
 
@@ -35,12 +34,15 @@ def _slow_period(tracks: Tracks) -> float | None:
         return None
     acceleration = np.diff(segments, 2, axis=1) * np.hanning(length)[:, None]
     power = np.sum(abs(np.fft.rfft(acceleration, 2 * length, axis=1)) ** 2, axis=(0, 2))
-    by_chance = 4 / np.sqrt(len(segments) * (segments.shape[2] - 1))
-    peaks, shapes = find_peaks(np.log(power + 1e-300), prominence=np.log(2) + by_chance)
-    is_slow = (2 * length / peaks > _SLOW) & (peaks >= 3)
-    if not is_slow.any():
+    # The transform is padded, so its third bin has a period of two thirds of a segment.
+    bins = np.arange(3, int(np.ceil(2 * length / _SLOW)))
+    background = [max(power[at // 3 : at].min(), power[at : 2 * at + 1].min()) for at in bins]
+    height = power[bins] / (np.array(background) + 1e-300)
+    by_chance = np.exp(4 / np.sqrt(len(segments) * (segments.shape[2] - 1)))
+    is_peak = (height > 2 * by_chance) & (power[bins] >= np.maximum(power[bins - 1], power[bins + 1]))
+    if not is_peak.any():
         return None
-    period = 2 * length / peaks[is_slow][shapes["prominences"][is_slow].argmax()]
+    period = 2 * length / bins[np.argmax(height * is_peak)]
     # A cell that only circles is back after one period, and the steady turning accounts for it.
     half, whole = (np.mean((segments[:, lag:] - segments[:, :-lag]) ** 2) for lag in (round(period / 2), round(period)))
     return period if whole > 1.5 * half else None
