@@ -29,6 +29,7 @@ class Circler(sd.Swimming):
         return sd.Propulsion(self.speed * orientation, stresslet, spin)
 
 
+@pytest.mark.slow
 def test_a_new_swimmer_runs_differentiates_and_has_the_extras(tmp_path):
     def height(turning):
         swimmer = Circler(jnp.array(2.0), jnp.array(0.5), turning, weight=0.1)

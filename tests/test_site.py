@@ -7,6 +7,8 @@ import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import pytest
+
 import jaxsd as sd
 from docs import options
 from tests.support import ROOT, python
@@ -20,6 +22,7 @@ def test_the_citation_names_this_version():
     assert f"version: {sd.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_example_of_a_new_swimmer_swims_half_a_circle():
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8"), re.DOTALL)
     x, y, _ = map(float, python(code).strip("[] \n").split())

@@ -70,10 +70,9 @@ def film(
     straying = diffusivity[:, None] * lens.interval / TICKS * (share / 3 - share**2 / 4)
     noise = camera.noise * jnp.exp(camera.noise_spread * errors.unevenness - camera.noise_spread**2)
     drift = jnp.array([camera.drift_x, camera.drift_y, 0])[: seen.shape[-1]]
-    seen += jnp.sqrt(noise**2 + straying) * errors.noise
+    seen += jnp.sqrt(noise**2 + straying) * errors.noise + lens.interval * jnp.arange(len(seen))[:, None, None] * drift
     if camera.lag is not None:
         seen = _lagging(seen, camera.lag, 2 * diffusivity[:, None] * lens.interval, errors.noise[-1])
-    seen += lens.interval * jnp.arange(len(seen))[:, None, None] * drift
     pixel = jnp.where(lens.grid > 0, lens.grid, 1)
     return jnp.where(lens.grid > 0, pixel * jnp.round(seen / pixel + errors.offset), seen)
 

@@ -20,6 +20,9 @@ FLOOR = 0.004  # the least error of a feature, which also comes from the few cel
 PRIOR = 0.002  # the misfit that a parameter adds when it is one scale from its start
 _NARROW = 0.08  # a difference, in scales, that is wide enough to see through rounded positions
 _WIDE = 0.3
+_TRIED = np.array([0.15, 0.4, 1, 3, 9, 27])  # times the last damping
+_SHORTER = 300
+_PROGRESS = 0.985  # of the misfit, which a step must get below to be worth another
 _CROWDING_ERROR = 0.15
 _SUPPORTED = 3.0  # standard errors
 _CLOSE = 0.02  # a gap between two cumulative distributions that does not matter
@@ -112,11 +115,8 @@ class LeastSquares:
         def misfit(vector: Vector, residual: np.ndarray) -> float:
             return float(np.sum(residual**2) + np.sum((prior * (vector - limits.start)[free] / scale) ** 2))
 
-        residual = self._residual(vector)
-        damping = 0.03 if known is None else 0.005
-        for _ in range(rounds * bool(free.any())):
-            slopes = self._slopes(vector, free) if known is None else self.weight @ known[:, free]
-            dampings = damping * np.array([0.15, 0.4, 1, 3, 9, 27])
+        def tried(slopes: Slopes, dampings: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            """The vector after a step with each damping, with its residual and its misfit."""
             wanted = np.r_[-residual, prior * (limits.start - vector)[free] / scale, 0 * scale]
             room = ((limits.low - vector)[free] / scale, (limits.high - vector)[free] / scale)
             trials = np.tile(vector, (len(dampings), 1))
@@ -125,15 +125,27 @@ class LeastSquares:
                 trial[free] += scale * lsq_linear(design, wanted, room, "bvls").x
             trials = np.clip(trials, limits.low, limits.high)
             residuals = self._residuals(trials)
-            misfits = [misfit(*pair) for pair in zip(trials, residuals, strict=True)]
-            self.after_round()
-            best = int(np.argmin(misfits))
+            return trials, residuals, np.array(list(map(misfit, trials, residuals)))
+
+        residual = self._residual(vector)
+        damping = 0.03 if known is None else 0.005
+        for _ in range(rounds * bool(free.any())):
+            slopes = self._slopes(vector, free) if known is None else self.weight @ known[:, free]
             before = misfit(vector, residual)
+            dampings = damping * _TRIED
+            trials, residuals, misfits = tried(slopes, dampings)
+            if misfits.min() >= before:  # narrow distributions can make every one of those steps too long
+                shorter = tried(slopes, _SHORTER * dampings)
+                if shorter[2].min() <= _PROGRESS * before:
+                    trials, residuals, misfits = shorter
+                    dampings = _SHORTER * dampings
+            self.after_round()
+            best = misfits.argmin()
             if misfits[best] < before:
                 vector = trials[best]
                 residual = residuals[best]
                 damping = max(dampings[best], 0.003)
-            if misfits[best] > 0.985 * before:
+            if misfits[best] > _PROGRESS * before:
                 break
         return vector
 

@@ -180,6 +180,7 @@ def test_bad_input(call, message):
         call(ideal_gas(2, frames=10))
 
 
+@pytest.mark.slow
 def test_a_run_that_is_read_in_pieces_gives_the_same_statistics(ensemble, monkeypatch):
     names = ("velocity_distribution", "mean_square_displacement", "autocorrelation", "order", "angular_correlation")
     whole = [getattr(sd.analysis, name)(ensemble) for name in (*names, "pair_correlation")]
@@ -194,6 +195,7 @@ def test_straight_swimming_has_no_diffusivity():
     assert np.isnan(row.value) and np.isnan(row.error) and "Not diffusive" in row.meaning.item()
 
 
+@pytest.mark.slow
 def test_point_tracers_change_no_statistic_of_the_bodies(unoptimised):
     domain, sizes = sd.Domain.monolayer(10, 0.2), np.r_[np.ones(10), np.zeros(40)]
     model = sd.Model(domain, sd.Swimmer(s0=sizes), shape=sd.Sphere(sizes))

@@ -27,6 +27,7 @@ def test_run_writes_the_file_the_numbers_and_the_picture(jaxsd):
     assert jaxsd("export run.nc --to run.gsd")[0] == 0 and "already exists" in jaxsd("export run.nc --to run.gsd")[2]
 
 
+@pytest.mark.slow
 def test_nothing_is_overwritten_without_force(jaxsd, tmp_path):
     jaxsd("run --duration 2 --quiet")
     before = (tmp_path / "run.nc").read_bytes()
@@ -122,7 +123,7 @@ def test_monstrous_settings_get_one_line(jaxsd, tmp_path, command, text):
     assert status == 1 and error.count("\n") == 1 and len(error) < 1000
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_check_says_that_it_has_no_gpu_and_agrees_with_itself(jaxsd):
     status, out, _ = jaxsd("bench --check")
     assert status == 0 and "sees no GPU" in out and out.count("| ok |") == 17 and "| 2 |" in out

@@ -17,7 +17,7 @@ def objective():
     return sd.fit.objective(tracks, radius=5.0, kind="puller", area_fraction=0.194, start=0.8)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_objective_has_its_own_gradient_and_adam_descends_it_to_lam(objective):
     params, optimiser = objective.guess, optax.adam(0.05)
     ensemble, moments = objective.start(params, jax.random.key(0)), optimiser.init(params)

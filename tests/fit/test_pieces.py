@@ -16,6 +16,7 @@ from jaxsd.fit.pair_table import pair_table
 from jaxsd.fit.problem import FitProblem, likely_cells
 from jaxsd.fit.request import Request
 from jaxsd.fit.statistics.course import course_of_tracks, measure
+from jaxsd.fit.statistics.response import Encounters
 from jaxsd.fit.terms import Cells
 from tests.fit.movies import blurred, shuffled, straight_tracks
 from tests.support import public_tracks
@@ -36,6 +37,7 @@ def filmed(life, paths, camera=EXACT, interval=0.25):
     return lone.filmed(life, camera, paths, Acquisition(interval))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimensions", [2, 3])
 def test_a_cell_forgets_its_course_at_the_right_rate_and_tumbles_have_a_gradient(dimensions):
     paths = paths_of(dimensions, 21)
@@ -85,6 +87,7 @@ def test_sampling_error_counts_whole_tracks_and_whole_moments(shared):
     assert 0.7 < claimed / np.std([np.log(each.step) for each in seen]) < 1.7
 
 
+@pytest.mark.slow
 def test_the_response_is_a_stresslets_in_open_fluid_and_screened_in_a_chamber():
     ahead = [sum(pair_table(Geometry(True, ceiling)).at(np.array(8.0))[:2]) for ceiling in (None, 4.0)]
     assert ahead[0] == pytest.approx(-1.5 / 64, rel=0.05) and 0 < ahead[1] / ahead[0] < 0.8
@@ -117,7 +120,10 @@ def test_the_response_has_the_right_sign_and_an_honest_error():
         found = measured(tracks)
         assert sign * found.response.slope > 20 * found.response.error
         assert found.view.fraction == pytest.approx(fraction, rel=0.03)
-    nulls = [measured(shuffled(pushers, seed)).response for seed in range(20)]
+    layer = Geometry(planar=True)
+    stride = measured(pushers).stride
+    encounters = (Encounters.of(shuffled(pushers, seed), 1.0, stride, 7.0) for seed in range(20))
+    nulls = [each.response(layer, pair_table(layer), 7.0) for each in encounters]
     scores = np.array([each.slope / each.error for each in nulls])
     assert abs(scores.mean()) < 0.7 and 0.6 < scores.std() < 1.4
 

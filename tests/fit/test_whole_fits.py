@@ -14,6 +14,7 @@ from tests.fit.movies import blurred, helices, lagging_beads, shuffled, straight
 from tests.support import DATA, public_tracks
 
 
+@pytest.mark.slow
 def test_a_small_fit_in_a_chamber_finds_the_cells_and_gives_their_whole_model():
     fit = sd.fit_swimmer(blurred(8.0, 0.4, 0.0), radius=2, chamber=8, s0=1.0, kind="pusher", exposure=0.1)
     alone = sd.Model(sd.Domain(planar=True, ceiling=4)), sd.State([[0, 0, 2]], [[1, 0, 0]])
@@ -77,7 +78,7 @@ def test_lively_pushers_are_found_against_the_users_word_and_after_an_interrupti
     assert model.swimmer.speed.mean() == pytest.approx(1) and fit.units.speed == pytest.approx(20, rel=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_squirmers_in_a_chamber_give_their_two_modes():
     units = sd.Units(radius=2.0, speed=20.0)
     truth = {"lam": 0.5, "s0": units.to_physical(2, "stresslet"), "kind": "pusher", "rotational_diffusion": 1}
@@ -89,7 +90,7 @@ def test_squirmers_in_a_chamber_give_their_two_modes():
     np.testing.assert_allclose(swimmer.b2 / swimmer.b1, fit.beta)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_neighbours_that_mean_nothing_give_no_discovery(pushers):
     fit = sd.fit_swimmer(shuffled(pushers, 0), radius=1, effort=0.3)
     assert fit.kind is None and not fit.identifiable and fit.lam_lower_bound == 0
@@ -135,7 +136,7 @@ def test_the_users_own_rate_of_circling_is_found():
     assert rate == pytest.approx(-1.2, rel=0.1) and low < -1.2 < high < low + 0.4
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_parameter_of_the_users_own_model_is_found():
     def build(params, domain):
         light = sd.behaviours.Phototaxis(gain=params["gain"])
@@ -168,8 +169,8 @@ def steps_and_turns(tracks):
     ("name", "pixel", "interval", "radius"),
     [
         ("chlamy_cc125_wellA08_btrack.csv", 1.3, 1 / 14.2, 5),
-        ("ecoli_trackmate7_spots.csv", 0.656, 0.05, 1),
-        ("sperm_trackmate7_spots.csv", 1, 1 / 30, 2.5),
+        pytest.param("ecoli_trackmate7_spots.csv", 0.656, 0.05, 1, marks=pytest.mark.validation),
+        pytest.param("sperm_trackmate7_spots.csv", 1, 1 / 30, 2.5, marks=pytest.mark.validation),
     ],
 )
 def test_the_fitted_cells_move_like_real_ones(jaxsd, name, pixel, interval, radius):
@@ -203,7 +204,7 @@ def test_an_interrupted_fit_of_format_1_is_named_and_left_alone(jaxsd, tmp_path)
     assert found["rotational_diffusion"] == pytest.approx(0.2, rel=0.4)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_cells_with_no_life_of_their_own_are_fitted():
     table = pd.read_csv(public_tracks("synthetic_dense_pullers.csv.gz"))
     tracks = sd.read_tracks(table, pixel_size=1, frame_interval=0.01)
@@ -211,7 +212,7 @@ def test_cells_with_no_life_of_their_own_are_fitted():
     assert fit.lam == pytest.approx(0.8, rel=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_command_finds_lam_in_noisy_tracks_and_resumes(jaxsd, tmp_path, monkeypatch):
     shutil.copy(public_tracks("synthetic_pushers_noisy.csv"), "cells.csv")
     command = "fit cells.csv --pixel-size 1 --frame-interval 0.02 --radius 1 --area-fraction 0.1 --pusher --s0 1 "
@@ -236,7 +237,7 @@ def test_without_s0_dilute_speeds_give_only_the_swimming_speed():
     assert fit.swim_speed_interval[0] < 5 * np.exp(0.02) < fit.swim_speed_interval[1] < 1.1 * fit.swim_speed
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_two_projected_suspensions_share_one_fit():
     cells = {"radius": 2.0, "kind": "pusher", "s0": 5.0, "spread": 0.2, "noise": 0.02}
     fractions = [0.002, 0.005]
@@ -249,7 +250,7 @@ def test_two_projected_suspensions_share_one_fit():
     assert fit.lam == pytest.approx(1.4, rel=0.05) and fit.identifiable and fit.good_fit
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_an_interrupted_fit_of_format_1_goes_on(jaxsd, tmp_path):
     shutil.copytree(DATA / "format_1" / "fit", tmp_path, dirs_exist_ok=True)
     status, out, said = jaxsd("fit speeds.csv --radius 2 --area-fraction 0.05 --puller --s0 1 --effort 0.1 --json")

@@ -30,7 +30,7 @@ def test_a_passive_rod_has_jefferys_period():
     assert np.interp(2 * np.pi, -angle, run.time) == pytest.approx(4 * np.pi / np.sqrt(1 - 0.7819**2), rel=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_crowded_rods_that_tumble_stay_apart_in_float32(unoptimised):
     with jax.enable_x64(False):
         rod = sd.Rod(3, activity=(1, 0, 0))
@@ -65,7 +65,7 @@ def test_a_lone_brownian_sphere_has_stokes_and_einsteins_diffusivities_and_goes_
         sd.simulate(model, start, 1)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_heavy_brownian_spheres_settle_to_boltzmanns_distribution():
     model = sd.Model(sd.Domain(None, wall=True), sd.Swimmer(s0=0, weight=4), gravity=(0, 0, -1), thermal_energy=1)
     run = sd.simulate(model, state_of([[0, 0, 1.25], [1000, 0, 1.25]]), 200, 0.05, key=0)
@@ -74,7 +74,7 @@ def test_heavy_brownian_spheres_settle_to_boltzmanns_distribution():
     np.testing.assert_allclose(profile.density * [0.25, 0.25, 0.5], -np.diff(np.exp([0, -1, -2, -4])), atol=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("solver", ["fast", "iterative"])
 def test_a_steps_noise_has_the_mobility_as_its_covariance_and_its_divergence_as_its_drift(solver, unoptimised):
     rods = sd.Rod(2, radius=[1, 0.6])
@@ -111,7 +111,7 @@ def test_a_steps_noise_has_the_mobility_as_its_covariance_and_its_divergence_as_
     np.testing.assert_allclose(np.cov(whitened), np.eye(6), atol=0.13)  # three standard errors
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_iterative_solver_moves_unequal_squirming_rods_as_the_dense_one_does(unoptimised):
     rod, swimmer = sd.Rod(2, 2, (1, 0.4), np.linspace(0.6, 1.2, 10)), sd.Squirmer(1.5, -3, weight=0.3)
     domain = sd.Domain.monolayer(10, 0.25, shape=rod)

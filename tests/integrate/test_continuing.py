@@ -73,7 +73,7 @@ def single():
         yield
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_float32_loses_no_distance(single):
     assert sd.simulate(sd.Model(OPEN), state_of([0, 0, 0]), 6000, 1000, dt=0.01).final.position[0, 0] == pytest.approx(
         6000, rel=1e-6

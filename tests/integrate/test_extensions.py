@@ -27,6 +27,7 @@ def test_in_shear_it_settles_at_the_gyrotactic_angle(domain):
     assert sd.simulate(model, state_of([0, 0, 0]), 30).final.orientation[0, 0] == pytest.approx(0.4, rel=1e-6)
 
 
+@pytest.mark.slow
 @both
 def test_orientations_are_forgotten_at_the_right_rate(domain):
     for tumbles, diffusion in ((0.5, 0.0), (0.0, 0.3)):
@@ -55,6 +56,7 @@ def test_a_trapped_sphere_relaxes_exponentially(domain):
     np.testing.assert_allclose(run.position[:, 0, 0] - 1, 3 * np.exp(-0.5 * run.time), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planar", [True, False])
 def test_a_passive_pair_retraces_its_path_when_the_shear_is_reversed(planar):
     domain, start = sd.Domain((9, 9, 9), planar), state_of([[0, 9.7, 0], [4, 7.9, 0 if planar else 0.5]])

@@ -60,6 +60,7 @@ SMOOTH = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMOOTH)
 def test_halving_the_step_quarters_the_error(name):
     domain = sd.Domain((16, 16, 16), planar=True) if "box" in name else PLANE

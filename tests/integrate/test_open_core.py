@@ -66,6 +66,7 @@ def scanned(model, cursor, steps):
     return jax.lax.scan(lambda c, _: (sd.step(model, c), (c.state.position, c.motion.velocity)), cursor, length=steps)
 
 
+@pytest.mark.slow
 def test_a_scan_of_step_is_simulate_and_a_run_goes_on_from_either():
     model = everything(thermal_energy=0.01)
     run = sd.simulate(model, THREE, 1.0, 0.05, 0.05, key=3)
@@ -107,7 +108,7 @@ def test_what_is_recorded_belongs_to_each_frame_and_goes_into_the_file(tmp_path)
         assert data["recorded_time"].shape == (1, 5) and data["more_1"].dims[:3] == ("member", "time", "particle")
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("solver", ["fast", "iterative"])
 def test_gradients_in_a_behaviour_a_pair_force_and_a_flow(solver):
     options = {"tolerance": 1e-10} if solver == "iterative" else {}
@@ -121,7 +122,7 @@ def test_gradients_in_a_behaviour_a_pair_force_and_a_flow(solver):
     np.testing.assert_allclose(jax.jit(jax.grad(score))(at), differences, rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_every_solver_moves_alike_and_vmap_passes():
     fast = sd.simulate(everything(), THREE, 0.5, dt=0.05, key=0)
     for options in ({"solver": "paper"}, {"solver": "iterative", "tolerance": 1e-8}):
@@ -142,6 +143,7 @@ class Fixed(sd.Behaviour):
         return self.action
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("swimmer", "scaled"),
     [
@@ -170,6 +172,7 @@ class Steering(sd.Behaviour):
         return state.memory | {"count": state.memory["count"] + 1}
 
 
+@pytest.mark.slow
 def test_fields_and_memories_need_not_be_floats():
     network = eqx.nn.MLP(3, 3, 4, 1, key=jax.random.key(0))
     model = sd.Model(
@@ -183,7 +186,7 @@ def test_fields_and_memories_need_not_be_floats():
     assert abs(slope.behaviour.network.layers[1].bias[2]) > 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("domain", [PLANE, OPEN])
 def test_a_run_and_tumble_cell_drifts_up_a_shallow_gradient(domain):
     gain, rate, delay, cells = 0.3, 1.0, 0.5, 3000
@@ -199,7 +202,7 @@ def test_phototaxis_turns_as_its_closed_form():
     assert sd.simulate(model, ONE, 2, dt=0.002).final.orientation[0, 1] == pytest.approx(np.tanh(1), abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("domain", [PLANE, OPEN])
 def test_a_lively_cell_flutters_pauses_and_tumbles_in_part(domain):
     cell = sd.behaviours.Lively(flutter=0.3, flutter_time=0.5, tumble_rate=0.5, tumble_size=0.5, pause=0.25)
@@ -215,6 +218,7 @@ def test_a_lively_cell_flutters_pauses_and_tumbles_in_part(domain):
     assert np.log(near / far) / 3 == pytest.approx((1 - (2 / np.pi if domain.planar else 2 / 3)) * 0.5, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_lively_cell_circles_and_wobbles():
     circle = sd.simulate(sd.Model(PLANE, behaviour=sd.behaviours.Lively(turning=0.5)), ONE, 2 * np.pi, dt=0.01)
     np.testing.assert_allclose(circle.final.position[0], [0, 4, 0], atol=0.02)
@@ -237,7 +241,7 @@ def test_own_images_by_a_wall_keep_a_dense_solver():
         assert isinstance(usual_solver(sd.Model(domain, own_images=own_images), 600, False), Iterative) != own_images
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_brownian_pair_has_boltzmanns_distribution():
     class Spring(sd.PairForce):
         reach = 50.0
@@ -256,7 +260,7 @@ def test_a_brownian_pair_has_boltzmanns_distribution():
     assert np.abs(np.searchsorted(gaps, grid) / len(gaps) - exact / exact[-1]).max() < 0.03
 
 
-@pytest.mark.parametrize("solver", ["fast", pytest.param("iterative", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", ["fast", pytest.param("iterative", marks=pytest.mark.validation)])
 def test_a_pair_force_acts_across_the_box_between_unequal_rods_and_counts_in_the_stress(solver):
     class Far(sd.PairForce):
         reach: float = 4.5
@@ -301,6 +305,7 @@ def test_faxens_laws_in_a_sinusoidal_flow():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [sd.Sphere(), sd.Rod(2)])
 def test_a_linear_function_is_its_gradient_and_a_uniform_flow_only_carries(shape):
     state, carrying = sd.State(1.6 * THREE.position, THREE.orientation), np.array([3.0, -2, 0])
@@ -312,7 +317,7 @@ def test_a_linear_function_is_its_gradient_and_a_uniform_flow_only_carries(shape
     np.testing.assert_allclose(carried.displacement, linear.displacement, atol=1e-9)
 
 
-@pytest.mark.parametrize("solver", ["fast", pytest.param("iterative", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("solver", ["fast", pytest.param("iterative", marks=pytest.mark.validation)])
 def test_a_rod_across_a_curved_flow_feels_it_at_each_bead(solver):
     # By the reciprocal theorem the rod moves at the mean of the flow, weighted by the forces on its beads when towed.
     model = sd.Model(

@@ -35,6 +35,7 @@ def test_the_default_step_follows_the_speed(lam, s0):
     assert run.dt * lam * abs(s0) == pytest.approx(0.2, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("near_field", [True, False])
 def test_swimmers_that_meet_head_on_stop_where_the_repulsion_holds_them(near_field):
     model = sd.Model(PLANE, near_field=near_field)
@@ -71,12 +72,13 @@ def at_the_default_and_a_fine_step(measure, duration=120, **options):
     return [np.mean([measure(sd.simulate(model, state, 2, 2, dt=dt)) for state in states]) for dt in (None, 1 / 64)]
 
 
+@pytest.mark.slow
 def test_the_default_step_does_not_slow_dense_pullers():
     coarse, fine = at_the_default_and_a_fine_step(lambda run: np.diff(run.position, axis=0) ** 2)
     assert coarse == pytest.approx(fine, rel=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_default_step_does_not_widen_the_gaps_that_a_soft_repulsion_holds():
     coarse, fine = at_the_default_and_a_fine_step(
         lambda run: gaps(run)[-1] < 0.025, 750, swimmer=sd.Swimmer(s0=-1), repulsion=sd.Repulsion(decay=100)
@@ -109,6 +111,7 @@ def test_a_run_goes_on_from_its_final_state(ensemble):
     np.testing.assert_allclose(rest.position, ensemble.position[0, 3:7], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "s0", "precision"), [("pullers", 1, 64), ("pushers", -1, 64), ("pullers", 1, 32)])
 def test_dense_statistics_match_the_reference(kind, s0, precision):
     expected = json.loads((DATA / "statistics.json").read_text())[kind]["0.3"]

@@ -23,6 +23,7 @@ def mean_speed(lam, s0, position=POSITION, force=None, dt=0.05):
     return jnp.linalg.norm(run.velocity, axis=-1).mean()
 
 
+@pytest.mark.slow
 def test_both_modes_equal_finite_differences_through_a_contact(unoptimised):
     at = [1.0, 1.0, POSITION, np.array([0.1, 0.2, 0])]
     way = [0.3, -0.5, np.array([[1, 2, 0], [-1, 0.5, 0], [0, 1, 0]]), np.array([1.0, -1, 0])]
@@ -39,7 +40,7 @@ def backwards(monkeypatch):
     monkeypatch.setattr(derivatives, "FEW", 0)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_gradient_in_two_numbers_stores_nothing_for_each_step(unoptimised):
     def kept(duration):
         def end(lam, s0):
@@ -54,13 +55,13 @@ def test_a_gradient_in_two_numbers_stores_nothing_for_each_step(unoptimised):
         assert slope == pytest.approx(float(mean_speed(*1 + way) - mean_speed(*1 - way)) / 2e-6, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_run_has_second_derivatives(unoptimised):
     expected = (jax.grad(mean_speed)(1 + 1e-6, 1.0) - jax.grad(mean_speed)(1 - 1e-6, 1.0)) / 2e-6
     assert jax.hessian(mean_speed)(1.0, 1.0) == pytest.approx(float(expected), rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_float32_gradients_hold_for_pairs_far_beyond_a_soft_repulsion(unoptimised, backwards):
     def slope():
         def score(decay):
@@ -75,12 +76,14 @@ def test_float32_gradients_hold_for_pairs_far_beyond_a_soft_repulsion(unoptimise
         assert slope() == pytest.approx(exact, rel=1e-3) and exact > 1e-3
 
 
+@pytest.mark.slow
 def test_vmap_over_parameters_gives_each_its_own_default_step():
     lams = np.array([0.7, 3.0])
     mapped = jax.jit(jax.vmap(lambda lam: mean_speed(lam, -1.0, dt=None)))(lams)
     np.testing.assert_allclose(mapped, [mean_speed(lam, -1.0, dt=None) for lam in lams], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_ensemble_is_the_same_under_jit():
     states = sd.State(np.stack([POSITION, 1.2 * POSITION]), np.stack([ORIENTATION, ORIENTATION]))
     eager = sd.simulate_ensemble(sd.Model(DOMAIN), states, 2.0)
@@ -96,7 +99,7 @@ def test_changing_parameters_does_not_recompile(monkeypatch):
     sd.simulate(sd.Model(sd.Domain(3 * [14], planar=True)), sd.State(POSITION, ORIENTATION), 9.0)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_gradient_through_a_thousand_steps_needs_little_memory(backwards):
     domain = sd.Domain.monolayer(20, 0.1)
     state = sd.random_state(jax.random.key(0), domain, 20)
@@ -108,7 +111,7 @@ def test_a_gradient_through_a_thousand_steps_needs_little_memory(backwards):
     assert jax.jit(jax.grad(score)).lower(1.0).compile(options).memory_analysis().temp_size_in_bytes < 50e6
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_every_extension_passes_through_jit_vmap_and_grad(unoptimised):
     def outcome(x):
         swimmer = sd.Swimmer(weight=x, bottom_heaviness=x, rotational_diffusion=x / 10, tumble_rate=0.1)
@@ -120,6 +123,7 @@ def test_every_extension_passes_through_jit_vmap_and_grad(unoptimised):
     assert slopes[0] == pytest.approx(float(values[1] - values[2]) / 2e-5, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_load_may_close_over_what_is_differentiated():
     def end(pull):
         model = sd.Model(PLANE, loads=lambda state: (jnp.array([0, pull * state.time, 0]), None))
@@ -128,6 +132,7 @@ def test_a_load_may_close_over_what_is_differentiated():
     assert jax.grad(end)(1.0) == pytest.approx(2.0, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("argnums", [None, 0, (0, 1)], ids=["run", "forwards", "backwards"])
 def test_a_float32_ensemble_lowers_for_cuda_without_the_host(argnums):
     def score(lam, position):

@@ -40,6 +40,7 @@ def stream(x, t):
 PARTS = {"loads": pull, "flow": stream, "behaviour": Sliding(), "pair_force": Pushing()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PARTS)
 def test_motion_follows_a_variable_that_a_part_reads(name, monkeypatch):
     model = sd.Model(PLANE, PASSIVE, **{name: PARTS[name]})
@@ -49,6 +50,7 @@ def test_motion_follows_a_variable_that_a_part_reads(name, monkeypatch):
     np.testing.assert_allclose(sd.motion(model, PAIR).velocity, -3 * before, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_run_its_record_and_a_loop_follow_it_too(monkeypatch):
     def record(state, motion):
         return CHANGING["strength"]
@@ -109,6 +111,7 @@ class Fading(sd.Behaviour):
         return state.memory * jnp.exp(-self.fading * dt * jnp.sqrt(state.time))
 
 
+@pytest.mark.slow
 def test_a_behaviour_is_never_asked_about_a_time_before_the_start():
     def distance(fading):
         return sd.simulate(sd.Model(OPEN, behaviour=Fading(fading)), ONE, 1, dt=0.05).final.position[0, 0]
@@ -123,6 +126,7 @@ def test_a_behaviour_that_joins_a_loop_starts_its_memory():
         sd.step(sd.Model(OPEN, behaviour=sd.behaviours.Lively()), cursor)
 
 
+@pytest.mark.slow
 def test_only_the_gradient_in_a_tumble_rate_is_nan():
     def reach(swimmer):
         return sd.simulate(sd.Model(PLANE, swimmer), ONE, 1, dt=0.1, key=0).final.position[0, 0]
@@ -154,7 +158,10 @@ def _behaviours(v):
     return sd.Model(PLANE, behaviour=cell), 0.0
 
 
-@pytest.mark.parametrize("build", [_spheres, _rods_in_a_chamber, _behaviours])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build", [_spheres, pytest.param(_rods_in_a_chamber, marks=pytest.mark.validation), _behaviours]
+)
 def test_the_gradient_in_every_argument_equals_differences(build):
     def score(v):
         model, height = build(v)

@@ -32,6 +32,7 @@ def test_format_1_opens_whole(first_format):
     assert sd.run_sweep({"n": 4, "lam": [1, 2], "duration": 2}, first_format / "sweep").plan.finished_points == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["finished.nc", "interrupted.nc"])
 def test_format_1_is_continued(first_format, name):
     stored = xr.load_dataset(first_format / "finished.nc")
@@ -43,6 +44,7 @@ def test_format_1_is_continued(first_format, name):
     assert longer.isel(time=slice(4)).equals(stored.isel(time=slice(4)))
 
 
+@pytest.mark.slow
 def test_a_sheared_run_of_format_1_is_continued_with_its_displacements(first_format):
     stored, path = xr.load_dataset(first_format / "sheared.nc"), first_format / "sheared.nc"
     assert main(["run", "--like", str(path), "--duration", "8", "--out", str(path), "--quiet"]) == 0
@@ -54,6 +56,7 @@ def test_a_sheared_run_of_format_1_is_continued_with_its_displacements(first_for
     )
 
 
+@pytest.mark.slow
 def test_format_2_is_continued(tmp_path):
     path = shutil.copy(DATA / "format_2" / "finished.nc", tmp_path)
     assert main(["run", "--like", path, "--duration", "4", "--out", path, "--quiet"]) == 0
@@ -103,6 +106,7 @@ def test_every_array_of_a_checkpoint_reaches_its_cursor(tmp_path, monkeypatch, n
             np.testing.assert_array_equal(found[part], stored[part][0], err_msg=part)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [THIRD[0], *(pytest.param(name, marks=pytest.mark.slow) for name in THIRD[1:])])
 def test_a_checkpoint_of_format_3_ends_where_that_release_did(third_format, name):
     path = third_format / f"{name}_interrupted.nc"

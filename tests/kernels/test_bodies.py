@@ -40,6 +40,7 @@ def test_the_pair_table_is_the_generators_between_its_nodes(ratio, gap):
     np.testing.assert_allclose(found, tabulate.pair_excess(ratio, gap), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_near_field_continues_rightly_below_the_solved_gaps():
     gap = 4e-4
     rigid, slip = (tables.of_wall(np.array([gap]), None, slip)[:, 0] for slip in (False, True))
@@ -132,7 +133,7 @@ def test_the_mobility_stays_positive_definite_down_to_contact(seed, log_gap, log
         assert np.linalg.eigvalsh(sd.grand_mobility(sd.Model(WALL, shape=sd.Sphere(radii)), state_of(position)))[0] > 0
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_periodic_wall_does_not_depend_on_the_cell_and_holds_the_fluid_still():
     random, cell = np.random.default_rng(0), np.array([14.0, 11, 9])
     position, p, force = np.array([[1, 2, 1.4], [3.3, 2.5, 2], [9, 9, 60]]), *directions(random, (2, 3), 3)
@@ -153,6 +154,7 @@ def test_a_periodic_wall_does_not_depend_on_the_cell_and_holds_the_fluid_still()
     np.testing.assert_allclose(flow[:, :, 1] - sliding, 0, atol=0.05 * np.linalg.norm(sliding))
 
 
+@pytest.mark.slow
 def test_gradients_in_the_bodies_parameters():
     state = sd.State([[0, 0, 0], [0.5, 2.2, 0]], [[1, 0, 0], [1, 0.1, 0]])
 

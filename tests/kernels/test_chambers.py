@@ -26,7 +26,8 @@ def coupling(domain, separation, receiver, source):
     return far_field_of(space, ALL_MODES, True).coupling(space, apart, *ends)[..., 0]
 
 
-@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in EXACT])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.validation) for n in EXACT])
 def test_exact_solutions(name):
     case = EXACT[name]
     domain = sd.Domain(None, case["height"] is not None, True, case["ceiling"], case["height"])
@@ -70,6 +71,7 @@ def test_the_limits_of_the_far_field(radii):
     np.testing.assert_allclose(inside, outside, atol=2e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("box", [(12, 15, 4), pytest.param(None, marks=pytest.mark.slow)])
 def test_the_mobility_is_positive_and_its_own_mirror_image(box):
     model = sd.Model(sd.Domain(box, ceiling=4), shape=sd.Sphere([1, 1.2, 0.7]))
@@ -82,7 +84,7 @@ def test_the_mobility_is_positive_and_its_own_mirror_image(box):
     assert np.linalg.eigvalsh(mobility).min() > 0
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("box", "ceiling", "height", "options"),
     [
@@ -115,7 +117,7 @@ def test_a_layer_is_the_chamber_with_the_loads_that_hold_it(box, ceiling, height
     assert relative_error(*flows) < 5e-3
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("box", [None, (12, 12, 4)])
 @pytest.mark.parametrize("planar", [False, True])
 def test_gradients_in_the_height_of_the_chamber(box, planar):
@@ -163,6 +165,7 @@ def test_a_layer_that_lies_on_the_wall_sticks_there_however_dense_it_is():
     assert drag(1e-7) - drag(1e-5) == pytest.approx(np.log(100) / 2, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", [{"wall": True}, {"ceiling": 5, "height": 1.02, "planar": True}])
 def test_a_lone_swimmer_by_a_wall_does_not_feel_the_box(space):
     small, none = (sd.motion(sd.Model(sd.Domain(box, **space)), state_of([0, 0, 1.02])) for box in ((9, 9, 9), None))
@@ -172,7 +175,7 @@ def test_a_lone_swimmer_by_a_wall_does_not_feel_the_box(space):
 SQUIRMERS = sd.Squirmer(1.5, -2)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("domain", "options", "error"),
     [
@@ -194,7 +197,7 @@ def test_the_two_solvers_agree(domain, options, error):
     assert relative_error(found.velocity, dense.velocity) < error
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("box", [None, (200, 200, 4)])
 def test_float32_keeps_its_digits_in_a_wide_chamber(box):
     def moved():

@@ -30,7 +30,9 @@ def close_group(seed, shape):
     return position, np.outer([1, 1, -1], p) if shape else random.normal(size=(3, 3))
 
 
-@pytest.mark.parametrize("name", ["rods", *(pytest.param(n, marks=pytest.mark.slow) for n in MODELS if n != "rods")])
+@pytest.mark.parametrize(
+    "name", ["rods", *(pytest.param(n, marks=pytest.mark.validation) for n in MODELS if n != "rods")]
+)
 def test_high_above_a_periodic_wall_neither_height_nor_place_nor_order_matters(name):
     model = sd.Model(WALL, **MODELS[name])
     for seed in range(3):
@@ -42,7 +44,7 @@ def test_high_above_a_periodic_wall_neither_height_nor_place_nor_order_matters(n
         assert relative_error(jax.tree.map(lambda part: part[::-1], moved), low) < 1e-7
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_only_a_net_force_drives_the_mean_flow():
     model, (position, p) = sd.Model(WALL), close_group(0, False)
     state, points = sd.State(position + [0, 0, 400], p), np.array([[3, 4, 100], [3, 4, 300]])
@@ -59,12 +61,13 @@ def test_the_mobility_by_a_small_periodic_wall_stays_positive():
         assert np.linalg.eigvalsh(mobility).min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {"shape": sd.Rod(2), "thermal_energy": 0.1},
         {"solver": "paper"},
-        pytest.param({"shape": sd.Rod(2), "solver": "iterative", "thermal_energy": 0.1}, marks=pytest.mark.slow),
+        pytest.param({"shape": sd.Rod(2), "solver": "iterative", "thermal_energy": 0.1}, marks=pytest.mark.validation),
     ],
 )
 def test_no_lapack_call_is_batched_on_a_cpu(options):

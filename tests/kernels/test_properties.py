@@ -48,6 +48,7 @@ def _matrices(system, position):
     return matrices(system, system.space, pairs, RigidBeads.of(system.modes, system.model.shape, position))
 
 
+@pytest.mark.slow
 @given(seeds, st.floats(-7, 0.5), st.sampled_from([OPEN, BOX]))
 def test_the_mobility_is_symmetric_and_positive_definite(seed, log_gap, domain):
     _, position, orientation, _ = cluster(seed, log_gap)
@@ -85,6 +86,7 @@ def test_the_monolayer_equals_the_whole_solve_and_the_solvers_agree(seed, log_ga
     assert relative_error(moved(LAYER, *case, solver="paper"), moved(LAYER, *case)) < 1e-8
 
 
+@pytest.mark.slow
 def test_the_solvers_agree_where_products_skip_their_zeros_and_mirror_images():
     domain = sd.Domain.bulk(33, 0.2)  # odd, so that no halves are equal
     state = sd.random_state(jax.random.key(0), domain, 33)
@@ -103,6 +105,7 @@ def test_the_ewald_parameter_does_not_matter(seed, scale, strain):
     np.testing.assert_allclose(*sums, atol=1e-7)  # the cutoffs leave 10⁻⁹, times powers of k
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sides", [SIDES, (9.0, 40.0, 16.0)])
 def test_the_table_equals_the_ewald_sum(sides):
     swimmer, position, orientation, force = cluster(3, -1, dimensions=2)
@@ -132,6 +135,7 @@ def _score(lam, s0, position, force, orientation):
 _gradient = jax.jit(jax.grad(_score, argnums=(0, 1, 2, 3)))
 
 
+@pytest.mark.slow
 @given(seeds, st.floats(-3, 0.2))
 def test_gradients_equal_finite_differences(seed, log_gap):
     swimmer, position, orientation, force = cluster(seed, log_gap, dimensions=2)

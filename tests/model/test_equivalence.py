@@ -25,7 +25,7 @@ def heavy():
     return sd.Model(BOX, sd.Swimmer(weight=0.3, bottom_heaviness=0.1), gravity=(0, -1, 0))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @given(st.integers(-30, 30), st.floats(-0.4, 0.4), st.floats(0.01, 100), st.integers(0, 2**31))
 def test_whole_tilts_images_and_lengths_of_orientation_change_nothing(turns, strain, length, seed):
     cells = np.random.default_rng(seed).integers(-50, 50, POSITION.shape)
@@ -35,6 +35,7 @@ def test_whole_tilts_images_and_lengths_of_orientation_change_nothing(turns, str
     np.testing.assert_allclose(from_every_entry_point(heavy(), same), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 @given(st.permutations(range(3)), st.integers(-5, 5))
 def test_the_order_of_spheres_and_an_upright_tilt_change_nothing(order, turns):
     upright = sd.motion(heavy(), sd.State(POSITION, ORIENTATION))
@@ -42,6 +43,7 @@ def test_the_order_of_spheres_and_an_upright_tilt_change_nothing(order, turns):
     np.testing.assert_allclose(flat(tilted), flat(jax.tree.map(lambda part: part[np.array(order)], upright)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_zeros_scalars_and_forces_may_be_given_in_any_way():
     state, zeros = sd.State(POSITION, ORIENTATION), np.zeros(3)
     expected = sd.simulate(sd.Model(OPEN), state, 1, force=[0, -1, 0]).position
@@ -78,7 +80,7 @@ def with_fault(x):
     return model, state, jnp.array([0, 0, x[12]])
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_what_a_plain_call_refuses_fails_under_a_transformation():
     def run(x):
         model, state, force = with_fault(x)

@@ -86,6 +86,7 @@ def test_a_model_is_an_equinox_module_with_a_summary():
     assert "<th>lam</th><td>2.5</td>" in model._repr_html_()
 
 
+@pytest.mark.slow
 def test_importing_changes_no_jax_setting():
     code = "import jax; a = dict(jax.config.values); import jaxsd; from jaxsd import *; print(a == jax.config.values)"
     assert python(code.replace("a == jax.config.values", "a.items() <= jax.config.values.items()")).strip() == "True"

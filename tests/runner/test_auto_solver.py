@@ -60,6 +60,7 @@ def test_every_way_of_calling_gives_one_value(jaxsd, unoptimised):
     np.testing.assert_allclose(values, np.sum(stored.velocity[-1].values ** 2), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duration", [1.4, 2.5])
 def test_a_traced_speed_takes_the_same_steps_for_any_duration(duration, unoptimised):
     def path(lam):

@@ -11,14 +11,17 @@ from tests.support import dataset_of, state_of
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         "--ceiling 4 --poiseuille 0.5",
-        pytest.param("--height 1.5 --ceiling 5 --shear-rate 0.1 --beads 2 --precision float32", marks=pytest.mark.slow),
+        pytest.param(
+            "--height 1.5 --ceiling 5 --shear-rate 0.1 --beads 2 --precision float32", marks=pytest.mark.validation
+        ),
         pytest.param(
             "--volume-fraction 0.05 --ceiling 5 --b2 -2 --thermal-energy 0.01 --precision float32",
-            marks=pytest.mark.slow,
+            marks=pytest.mark.validation,
         ),
     ],
 )
@@ -40,6 +43,7 @@ def test_a_run_is_extended_reported_exported_and_begun_again(jaxsd, options):
     np.testing.assert_allclose(again.position[0, 0, :, 2], z[0, -1], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_the_ceiling_and_a_run_saved_from_python(jaxsd, tmp_path):
     sd.run_sweep({"n": 6, "duration": 3, "ceiling": [3, 4], "poiseuille": 0.5}, tmp_path / "out")
     runs = sd.open_sweep(tmp_path / "out")
@@ -69,7 +73,7 @@ def test_swimmers_that_head_for_the_walls_never_pass_them():
     assert 1 < z.min() < 1.05 and z.max() == pytest.approx(4 - float(z.min()), abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("weight", [0.0, 1.0])
 def test_a_brownian_sphere_between_walls_has_boltzmanns_distribution(weight):
     swimmer = sd.Swimmer(s0=0.0, weight=weight + 1e-12)
@@ -82,7 +86,7 @@ def test_a_brownian_sphere_between_walls_has_boltzmanns_distribution(weight):
     assert np.mean(abs(gap - 0.5) > 0.35) == pytest.approx(ideal[abs(grid - 0.5) > 0.35].sum(), abs=0.07)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_matrix_free_solver_follows_bodies_that_swim_far_above_the_wall():
     start, domain = sd.State([[0, 0, 3], [4, 4, 5]], [[0, 0, 1], [0, 0.2, 1]]), sd.Domain((10, 10, 6), wall=True)
     free, dense = (

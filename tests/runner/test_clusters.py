@@ -118,7 +118,7 @@ def test_a_load_that_a_worker_lacks_is_named(tmp_path, monkeypatch):
     assert "No module named 'only_here'. Put the module of the load" in outcome.failures["the only point"]
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_lost_scheduler_is_named_and_the_work_is_kept(client, tmp_path):
     def lose_it():
         while not any(tmp_path.glob("*.checkpoint/00000000")):

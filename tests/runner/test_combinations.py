@@ -51,7 +51,7 @@ def test_the_rest_is_refused_by_name(jaxsd, tmp_path, pair):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("features", CROWDED.values(), ids=CROWDED)
 def test_everything_at_once_extends_exactly_and_is_drawn_at_its_true_size(jaxsd, features):
     for line in ("--duration 2 --out whole.nc --picture whole.png", "--duration 1", "--duration 2"):

@@ -31,6 +31,7 @@ def traced(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_dask", [False, True])
 def test_a_sweep_and_its_extension_compile_once(traced, on_dask, tmp_path, monkeypatch):
     (tmp_path / "by_value.py").write_text(LOAD)
@@ -61,7 +62,7 @@ def test_a_chunk_whose_workers_end_is_tried_again_but_not_for_ever(losses, finis
     assert (not member.steps_left, not failures) == (finishes, finishes)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs to choose its cores")
 def test_matrix_free_rods_finish_on_two_cores(tmp_path):
     options = "--volume-fraction 0.02 --n 60 --beads 3 --s0 -1 --solver iterative --duration 1 --quiet"

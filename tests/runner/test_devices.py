@@ -50,6 +50,7 @@ def three_members():
     return sd.simulate_ensemble([sd.Model(PLANE, sd.Swimmer(lam)) for lam in (0.5, 1.0, 3.0)], PAIR, 40)
 
 
+@pytest.mark.slow
 def test_the_lockstep_batch_of_a_gpu_equals_chunks_run_singly(request):
     singly = three_members()
     sizes = request.getfixturevalue("in_lockstep")
@@ -104,6 +105,7 @@ def test_frames_that_do_not_fit_on_the_device_stay_on_the_host(monkeypatch):
     assert sd.simulate(sd.Model(PLANE), PAIR, 2).check().position.shape == (3, 2, 3)
 
 
+@pytest.mark.slow
 def test_running_imports_nothing_of_clusters_commands_or_files():
     code = (
         "import sys, jax, jaxsd as sd\n"

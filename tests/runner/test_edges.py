@@ -33,6 +33,7 @@ def test_a_checkpoint_that_cannot_be_read_back_stops_the_run_at_once(jaxsd, monk
     assert status == 1 and "could not be read back" in error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["png", "pdf", "svg"])
 def test_a_picture_replaces_only_its_own(jaxsd, kind):
     Path(f"mine.{kind}").write_text("mine")

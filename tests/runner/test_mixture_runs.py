@@ -126,7 +126,7 @@ def test_a_list_inside_a_species_is_swept_and_the_sweep_grows(tmp_path):
     assert sd.sweep_statistics(tmp_path).value.sel(statistic="mean_speed of b").notnull().all()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_users_parts_are_named_in_a_file_and_go_through_checkpoints(jaxsd, tmp_path, monkeypatch):
     (tmp_path / "own_parts.py").write_text(PARTS)
     monkeypatch.syspath_prepend(tmp_path)

@@ -23,6 +23,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 QUICK = "--duration 1 --quiet"
 
 
+@pytest.mark.slow
 def test_the_chosen_swimmer_acts_and_like_keeps_what_was_automatic(jaxsd, tmp_path):
     assert jaxsd("run --n 3 --duration 1.5 --b1 1.5 --quiet --out a.nc")[0] == 0
     assert not {"solver", "sample_every"} & to_repeat(tmp_path / "a.nc").keys()
@@ -92,6 +93,7 @@ def test_a_tables_sizes_are_used_and_repeated(jaxsd, tmp_path):
         np.testing.assert_array_equal(xr.load_dataset(name).particle_radius, [[0.5, 1, 1.5]])
 
 
+@pytest.mark.slow
 def test_far_from_the_origin_float32_frames_keep_their_gaps_and_start_another_run(jaxsd, tmp_path):
     (tmp_path / "a.csv").write_text("x,y,px,py\n700000.3,5,1,0\n700002.32,5,-1,0\n")
     options = "--precision float32 --box 12 12 12 --planar --shear-rate 0.01 --duration 3 --quiet"
@@ -105,14 +107,15 @@ def test_far_from_the_origin_float32_frames_keep_their_gaps_and_start_another_ru
         sd.analysis.clusters(first.drop_vars("wrapped"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "swept",
     [
         {"area_fraction": 0.05, "n": [2, 3], "stress": [False, True], "duration": [2, 2.5], "ensemble": [1, 2]},
-        pytest.param({"wall": [False, True], "beads": [1, 2], "area_fraction": 0.02}, marks=pytest.mark.slow),
+        pytest.param({"wall": [False, True], "beads": [1, 2], "area_fraction": 0.02}, marks=pytest.mark.validation),
         pytest.param(
             {"box": [[9, 9, 9], [9, 10, 11]], "shear_rate": [0, 0.1], "precision": ["float32", "float64"]},
-            marks=pytest.mark.slow,
+            marks=pytest.mark.validation,
         ),
     ],
 )
@@ -138,6 +141,7 @@ def test_with_heat_speeds_are_those_between_frames_whatever_the_step():
         assert row.value.item() == pytest.approx(2 * 0.05, rel=0.07) and "Brownian" in row.meaning.item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "advises"),
     [

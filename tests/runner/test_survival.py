@@ -48,7 +48,7 @@ def test_kills_and_signals_in_turn_change_nothing(uninterrupted, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["run.nc"]
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_sweep_survives_sigterm_and_a_full_disk(uninterrupted, tmp_path):
     (tmp_path / "sweep.toml").write_text("duration = 300\nensemble = 2\n")
     command = [*COMMAND, "sweep", "sweep.toml", "--out", "out", "--checkpoint-every", "0.2"]
@@ -61,7 +61,7 @@ def test_a_sweep_survives_sigterm_and_a_full_disk(uninterrupted, tmp_path):
     assert same_frames(sd.run_sweep(tmp_path / "sweep.toml", tmp_path / "out").files[0], uninterrupted)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_work_of_a_killed_worker_is_done_again(uninterrupted, tmp_path):
     (tmp_path / "sweep.toml").write_text("duration = 300\nensemble = 2\n")
     options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 0}

@@ -18,6 +18,7 @@ def finished(tmp_path_factory):
     return folder, sd.run_sweep(TABLE, folder)
 
 
+@pytest.mark.slow
 def test_a_sweep_opens_lazily_on_its_settings(finished):
     folder, outcome = finished
     whole = sd.open_sweep(folder)
@@ -101,6 +102,7 @@ def test_a_folder_is_kept_from_another_sweep_and_a_second_process(finished):
         sd.run_sweep(TABLE, folder)
 
 
+@pytest.mark.slow
 def test_every_extension_runs_from_settings_and_extends_exactly(tmp_path, monkeypatch):
     (tmp_path / "own_load.py").write_text("def push(state):\n    return 0.1 * state.orientation, None\n")
     monkeypatch.syspath_prepend(tmp_path)

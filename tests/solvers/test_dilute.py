@@ -25,12 +25,13 @@ def test_three_touching_beads_have_the_known_stresslet_and_bretherton_constant()
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("swimmer", "shape"),
     [
         (sd.Swimmer(0.7, -3.0), sd.Rod(3, 2.2, [1, 0.5, 0], radius=1.3)),
-        pytest.param(sd.Squirmer(1.5, 2.0), sd.Rod(2, activity=[1, -0.3], radius=0.8), marks=pytest.mark.slow),
-        pytest.param(sd.Squirmer(1.5, 2.0), sd.Sphere(1.4), marks=pytest.mark.slow),
+        pytest.param(sd.Squirmer(1.5, 2.0), sd.Rod(2, activity=[1, -0.3], radius=0.8), marks=pytest.mark.validation),
+        pytest.param(sd.Squirmer(1.5, 2.0), sd.Sphere(1.4), marks=pytest.mark.validation),
     ],
 )
 def test_a_lone_body_moves_as_with_the_dense_solver(swimmer, shape):
@@ -44,7 +45,7 @@ def test_a_lone_body_moves_as_with_the_dense_solver(swimmer, shape):
             np.testing.assert_allclose(found.stresslet, exact.stresslet, atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(("beads", "moving", "turning"), [(1, 1e-3, 1e-3), (3, 0.011, 0.02)])
 def test_a_distant_pair_agrees_to_the_tolerance(beads, moving, turning):
     """The bodies are tiny, since the dilute level leaves out terms of (size/distance)².
@@ -77,6 +78,7 @@ def test_a_mixture_with_tracers_a_behaviour_and_gravity_has_its_gradient():
     assert float(both(-1.0)[1]) == pytest.approx(float(both(-1 + 1e-5)[0] - both(-1 - 1e-5)[0]) / 2e-5, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_tracers_follow_the_fluid_and_rods_diffuse_as_they_do_alone():
     shape, domain = sd.Sphere([1.0, 1.0, 0.0]), sd.Domain((60, 60, 60))
     model = sd.Model(domain, sd.Swimmer(1.0, [2.0, -1, 0]), shape=shape, solver="dilute")
@@ -108,7 +110,7 @@ def test_what_it_cannot_do_is_refused(options, message):
         sd.Model(**{"domain": BOX, "solver": "dilute"} | options)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_longest_wave_of_pushing_rods_grows_as_kinetic_theory_says():
     jax.config.update("jax_disable_most_optimizations", False)
     with jax.enable_x64(False):
@@ -129,7 +131,7 @@ def test_very_many_rods_are_placed_apart_and_evenly():
     np.testing.assert_allclose(np.var(state.position, axis=0), domain.box[0] ** 2 / 12, rtol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_the_command_runs_goes_on_from_overlapping_bodies_and_reports(jaxsd, tmp_path):
     run = "run --solver dilute --volume-fraction 0.03 --n 300 --beads 3 --s0 -2 --tumble-rate 0.01 --precision float32"
     assert jaxsd(f"{run} --duration 4 --out a.nc")[0] == 0 and jaxsd(f"{run} --duration 8 --out a.nc")[0] == 0

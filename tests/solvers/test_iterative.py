@@ -54,7 +54,7 @@ def test_with_a_tight_tolerance_passive_spheres_agree(domain, n, strain, monkeyp
         assert relative_error(getattr(found, part), getattr(exact, part)) < 1e-5
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("domain", "n", "bound"),
     [(LAYER, N, 0.02), (sd.Domain.bulk(40, 0.1), 40, 0.01)],
@@ -81,6 +81,7 @@ def test_windows_keep_their_weight_and_read_as_they_spread_on_grids_narrower_tha
     assert spread.sum() == pytest.approx(values.sum() * window_transform(0.0, 6) ** len(grid), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_own_images_no_near_field_and_the_fluid():
     state, points = sd.random_state(0, LAYER, N), np.random.default_rng(0).uniform(1.1, 9, (20, 3))
     models = both(LAYER, tolerance=1e-6, own_images=True, near_field=False)
@@ -103,7 +104,7 @@ def test_a_load_that_is_no_number_is_passed_on_and_not_blamed_on_the_iteration(l
     assert np.isnan(found).all() and not ran_out
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_two_swimmers_are_exact_and_an_iteration_that_fails_is_refused(monkeypatch):
     state = sd.State([[0, 0, 0], [2.001, 0.1, 0]], [[1, 0, 0], [0, 1, 0]])
     assert relative_error(*(sd.motion(model, state) for model in both(PLANE, tolerance=1e-9))) < 1e-7
@@ -112,7 +113,7 @@ def test_two_swimmers_are_exact_and_an_iteration_that_fails_is_refused(monkeypat
         sd.motion(both(PLANE, tolerance=2e-9)[0], state)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_run_with_every_extra_follows_the_dense_one_in_float32():
     extras = sd.Swimmer(s0=-1.0, weight=0.2, bottom_heaviness=0.1, rotational_diffusion=0.05)
@@ -137,7 +138,7 @@ def test_lists_that_overflow_grow_and_no_spheres_overlap(jaxsd):
     assert 2 < distance[distance > 0].min() < 2.002
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_under_a_transformation_gradients_agree_and_an_overflow_is_reported():
     domain = sd.Domain.monolayer(6, 0.2)
     state = sd.simulate(sd.Model(domain), sd.random_state(0, domain, 6), 10).final
@@ -167,7 +168,7 @@ def test_auto_is_dense_for_few_and_a_soft_repulsion_lengthens_the_lists():
         sd.Model(OPEN, tolerance=0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_float32_ensemble_and_its_gradient_lower_for_cuda_without_the_host():
     def score(lam, position):
         model = sd.Model(sd.Domain.bulk(1000, 0.1), sd.Swimmer(lam))
@@ -199,6 +200,7 @@ def test_in_a_dense_crowd_velocities_are_within_two_per_cent(lam, s0):
     assert relative_error(*(sd.motion(model, state).velocity for model in both(domain, sd.Swimmer(lam, s0)))) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_gpus_scattered_sums_do_not_depend_on_their_order(dtype, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -212,7 +214,7 @@ def test_a_gpus_scattered_sums_do_not_depend_on_their_order(dtype, monkeypatch):
     assert np.isnan(add_at(zeros, index, terms * np.nan)).all() and not add_at(zeros, index, 0 * terms).any()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_with_a_gpus_sums_and_batches_a_step_gives_the_same(monkeypatch):
     def velocity():
         jax.clear_caches()

@@ -27,7 +27,8 @@ def test_rods_and_spheres_are_their_beads_held_rigid():
     np.testing.assert_allclose(np.c_[found.velocity, found.angular_velocity], expected, atol=1e-10)
 
 
-@pytest.mark.parametrize("swimmer", [sd.Swimmer(), pytest.param(sd.Squirmer(1.5, 1), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("swimmer", [sd.Swimmer(), pytest.param(sd.Squirmer(1.5, 1), marks=pytest.mark.validation)])
 def test_far_apart_each_swims_as_it_does_alone(swimmer):
     apart = sd.State(1e4 * MIXED.position, MIXED.orientation)
     run = sd.simulate(sd.Model(OPEN, swimmer, shape=sd.Rod([3, 1, 2], radius=[1, 0.6, 0.8])), apart, 0.1)
@@ -36,7 +37,7 @@ def test_far_apart_each_swims_as_it_does_alone(swimmer):
     np.testing.assert_allclose(run.speed[1:], [swimmer.speed / (1 if swimmer.slips else 0.36), alone.velocity[0, 0]])
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("swimmer", [sd.Swimmer(), sd.Squirmer(1.5, 1)])
 def test_the_iterative_solver_agrees(swimmer):
     options = {"swimmer": swimmer, "shape": sd.Rod([3, 1, 2], radius=[1, 0.6, 0.8])}
@@ -45,11 +46,12 @@ def test_the_iterative_solver_agrees(swimmer):
     assert relative_error(found, sd.motion(sd.Model(OPEN, **options), MIXED)) < (1e-6 if swimmer.slips else 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "domain",
     [
         sd.Domain([14, 14, 14], planar=True),
-        *(pytest.param(each, marks=pytest.mark.slow) for each in (OPEN, sd.Domain([14, 14, 14], wall=True))),
+        *(pytest.param(each, marks=pytest.mark.validation) for each in (OPEN, sd.Domain([14, 14, 14], wall=True))),
     ],
 )
 def test_tracers_follow_the_fluid_and_disturb_nothing(domain):
