@@ -19,8 +19,9 @@ def errors(domain: sd.Domain, n: int, copies: int) -> list[float]:
     swimmers = [sd.Swimmer(lam, 1.0) for lam in LAMS]
     models = [sd.Model(domain, swimmer, solver="fast") for swimmer in swimmers]
     final = sd.simulate_ensemble(models, sd.random_state(0, domain, n), duration=30).final
-    shifts = np.array(list(itertools.product(range(copies), repeat=3))) * domain.box
-    whole = sd.Domain(copies * np.array(domain.box), domain.planar)
+    counts = np.array([copies, copies, 1 if domain.planar else copies])
+    shifts = np.array(list(itertools.product(*map(range, counts)))) * domain.box
+    whole = sd.Domain(counts * domain.box, domain.planar)
     found = []
     for swimmer, position, orientation in zip(swimmers, final.position, final.orientation, strict=True):
         state = sd.State((position + shifts[:, None]).reshape(-1, 3), np.tile(orientation, (len(shifts), 1)))
@@ -40,7 +41,7 @@ def print_row(name: str, found: list[float]) -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     dimensions = sys.argv[1:] or ["2", "3"]
-    for fraction in (0.1, 0.2, 0.5) if "2" in dimensions else ():
-        print_row(f"100 in a monolayer, φₐ = {fraction}", errors(sd.Domain.monolayer(100, fraction), 100, 1))
+    for fraction in (0.1, 0.2, 0.5, 0.65) if "2" in dimensions else ():
+        print_row(f"512 in a monolayer, φₐ = {fraction}", errors(sd.Domain.monolayer(32, fraction), 32, 4))
     for fraction in (0.1, 0.2, 0.3) if "3" in dimensions else ():
         print_row(f"512 in a cube, φ = {fraction}", errors(sd.Domain.bulk(64, fraction), 64, 2))

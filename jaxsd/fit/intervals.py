@@ -10,10 +10,8 @@ from scipy.linalg import block_diag
 from jaxsd.fit.least_squares import FLOOR
 from jaxsd.fit.optimise import OptimiserResult, steady_span
 from jaxsd.fit.problem import FitProblem
-from jaxsd.fit.sensitivity import Sensitivity
+from jaxsd.fit.sensitivity import Sensitivity, scatter_of_mean
 from jaxsd.fit.statistics.response import BANDS
-
-_BATCHES = 16
 
 
 class Uncertainty(NamedTuple):
@@ -44,11 +42,11 @@ def uncertainty(problem: FitProblem, optimum: OptimiserResult) -> Uncertainty:
     count = len(driven)
     feature_count = len(learner.target)
     sensitivity = Sensitivity.of(problem, estimate, followed, optimum.steady)
-    used, weight, steady, true, estimator, unknown = sensitivity
+    used, weight, _, true, estimator, unknown = sensitivity
     residual = series.mean(axis=0) - problem.target
 
     scatter = block_diag(*(each.response.scatter for each in problem.data_sets)) * FLOOR / problem.response_errors
-    simulated = _scatter_of_mean(series) @ weight.T
+    simulated = scatter_of_mean(series) @ weight.T
     noise = block_diag(learner.covariance, scatter.T @ scatter) + simulated.T @ simulated
     left = (np.eye(len(weight)) - true @ estimator)[:feature_count]
     reduced = float(np.sum((weight @ residual)[:feature_count] ** 2) / np.trace(left @ noise @ left.T))
@@ -62,9 +60,7 @@ def uncertainty(problem: FitProblem, optimum: OptimiserResult) -> Uncertainty:
     if problem.drives:
         freedom = sum(each.response.freedom for each in problem.data_sets)
         widths[:count] = _student(freedom if any(scene and scene.lives for scene in problem.scenes) else clusters - 1)
-        # A true derivative that may be 0 leaves a parameter unbounded, as in Fieller's theorem.
-        doubt = np.einsum("df,bfd->bd", estimator[:count] @ weight, _scatter_of_mean(steady))
-        widths[:count] /= np.sqrt(np.maximum(1 - 1.96**2 * np.sum(doubt**2, axis=0), 1e-4))
+        widths[:count] /= np.sqrt(np.maximum(1 - sensitivity.doubt, 1e-4))
         remaining = sensitivity.newton_step(residual)
         near = 2 * np.sqrt(np.diag(covariance)[:count]) * widths[:count]
         if problem.own is not None:
@@ -103,12 +99,6 @@ def _disagreement(
         trend = precision * (far / np.sum(precision[far] ** 2) - ~far / np.sum(precision[~far] ** 2))
         chances.append(stats.f.sf((trend @ gaps) ** 2 / (trend @ noise @ trend), 1, freedom))
     return float(len(chances) * min(chances))
-
-
-def _scatter_of_mean(series: Float[np.ndarray, "step ..."]) -> Float[np.ndarray, "batch ..."]:
-    """Deviations from the mean. Its squares add up to the variance of the mean."""
-    means = np.array([batch.mean(axis=0) for batch in np.array_split(series, min(_BATCHES, len(series)))])
-    return (means - means.mean(axis=0)) / np.sqrt(max(len(means) * (len(means) - 1), 1))
 
 
 def _student(freedom: float) -> float:

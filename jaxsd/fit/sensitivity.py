@@ -12,6 +12,8 @@ from jaxtyping import Bool, Float
 from jaxsd.fit.problem import Estimate, FitProblem
 
 Steady = Float[np.ndarray, "step feature driven"]
+_BATCHES = 16
+_DOUBTFUL = 0.5
 
 
 class Sensitivity(NamedTuple):
@@ -34,10 +36,18 @@ class Sensitivity(NamedTuple):
     def of(
         cls, problem: FitProblem, estimate: Estimate, followed: Float[np.ndarray, "feature driven"], steady: Steady
     ) -> "Sensitivity":
-        if problem.own is not None:
-            # Newton's steps end that search. With one half for A and one for G, noise does not pass for information.
-            first, steady = np.array_split(steady, 2)
-            followed = first.mean(axis=0)
+        usual = cls._along(problem, estimate, followed, steady)
+        if problem.own is None or usual.doubt.max() < _DOUBTFUL:
+            return usual
+        # Adam's derivatives miss what the parameters do, so the steady ones stand in for them. With one half for A and
+        # one for G, less of their noise passes for information.
+        first, second = np.array_split(steady, 2)
+        return cls._along(problem, estimate, first.mean(axis=0), second)
+
+    @classmethod
+    def _along(
+        cls, problem: FitProblem, estimate: Estimate, followed: Float[np.ndarray, "feature driven"], steady: Steady
+    ) -> "Sensitivity":
         weight = problem.weight(estimate)
         count = len(estimate.driven)
         cell = np.pad(estimate.slopes, ((0, len(weight) - len(estimate.slopes)), (0, 0)))
@@ -47,6 +57,18 @@ class Sensitivity(NamedTuple):
         inverse = np.linalg.pinv(followed.T @ true + prior, 1e-14)
         return cls(used, weight, steady, true, inverse @ followed.T, inverse @ prior)
 
+    @property
+    def doubt(self) -> Float[np.ndarray, " driven"]:
+        """The squared relative margin of AᵀG. At 1 it may be 0, which leaves a parameter unbounded (Fieller)."""
+        gains = self.estimator[: self.steady.shape[-1]] @ self.weight
+        return 1.96**2 * np.sum(np.einsum("df,bfd->bd", gains, scatter_of_mean(self.steady)) ** 2, axis=0)
+
     def newton_step(self, residual: Float[np.ndarray, " feature"]) -> Float[np.ndarray, " driven"]:
         """The change of the driven parameters that would take the residual away."""
         return -(self.estimator @ self.weight @ residual)[: self.steady.shape[-1]]
+
+
+def scatter_of_mean(series: Float[np.ndarray, "step ..."]) -> Float[np.ndarray, "batch ..."]:
+    """Deviations from the mean. Its squares add up to the variance of the mean."""
+    means = np.array([batch.mean(axis=0) for batch in np.array_split(series, min(_BATCHES, len(series)))])
+    return (means - means.mean(axis=0)) / np.sqrt(max(len(means) * (len(means) - 1), 1))

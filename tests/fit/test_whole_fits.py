@@ -241,10 +241,9 @@ def test_without_s0_dilute_speeds_give_only_the_swimming_speed():
 def test_two_projected_suspensions_share_one_fit():
     cells = {"radius": 2.0, "kind": "pusher", "s0": 5.0, "spread": 0.2, "noise": 0.02}
     fractions = [0.002, 0.005]
-    data = [
-        sd.synthetic_tracks(lam=1.4, volume_fraction=each, frame_interval=0.01, movies=8, settling=10, seed=i, **cells)
-        for i, each in enumerate(fractions)
-    ]
+    # Cells that never turn by themselves would show their neighbours' flow, which so dilute a fit leaves out.
+    movies = {"lam": 1.4, "rotational_diffusion": 0.5, "frame_interval": 0.01, "movies": 8, "settling": 10}
+    data = [sd.synthetic_tracks(volume_fraction=each, seed=i, **movies, **cells) for i, each in enumerate(fractions)]
     fit = sd.fit_swimmer(data, volume_fraction=fractions, effort=0.2, **cells)
     # A fit that ignored the projection would be low by a factor of π/4.
     assert fit.lam == pytest.approx(1.4, rel=0.05) and fit.identifiable and fit.good_fit

@@ -229,3 +229,9 @@ def test_with_a_gpus_sums_and_batches_a_step_gives_the_same(monkeypatch):
 @pytest.mark.validation
 def test_in_a_dense_crowd_in_three_dimensions_velocities_are_within_two_per_cent():
     assert max(errors(sd.Domain.bulk(64, 0.3), 64, copies=2)) < 0.02
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("fraction", [0.2, 0.5, 0.65])
+def test_in_a_wide_crowd_of_gathered_pullers_velocities_are_within_two_per_cent(fraction):
+    assert max(errors(sd.Domain.monolayer(32, fraction), 32, copies=4)) < 0.02

@@ -23,10 +23,11 @@ CLOSE_REACH = NEAR_FIELD_RANGE + 0.3  # pairs move less than the margin in the h
 _HEADROOM = 1.1
 _ROD_NEIGHBOURS = 3
 _CLUSTERS = {2: Clusters(5, 16, 6), 3: Clusters(6, 18, 14)}  # of spheres, by dimensions
-# In three dimensions, lubrication links a dense crowd far beyond those clusters.
+# Above this fraction, lubrication links a crowd far beyond those clusters.
 _DENSE = 0.15
-_DENSE_CLUSTER = 32, 10  # neighbours, and the close pairs past which a body gets them
-_MANY_BODIES = 500
+_DENSE_CLUSTERS = {2: (32, 5), 3: (32, 10)}  # neighbours, and the close pairs past which a body gets them
+_MANY_BODIES = {2: 80, 3: 500}
+_AGGREGATED = 0.45  # the least area fraction around a crowded body
 _ROUGH = 0.01  # a tolerance that asks for speed
 _GATHERING = 3  # more neighbours for each bead than a uniform suspension has. Pullers of λ = 0.5 gather 1.5
 
@@ -58,7 +59,11 @@ def plan(space: Space, modes: Modes, size: SystemSize, tolerance: float, reach: 
         joined = min(size.longest - 1, 2 * int(reach / 2))
         return math.ceil(beads / 2 * (1.1 * neighbours + joined + _GATHERING) + 4 * math.sqrt(beads))
 
+    # Only a box that is far larger than a dense crowd's cluster gains by it.
+    is_dense = size.longest == 1 and fraction > _DENSE and size.n > _MANY_BODIES[axes] and tolerance < _ROUGH
     wider = max(reach * size.sizes.largest, far.cutoff, 2 * size.sizes.largest + widest_gap)
+    if is_dense and axes == 2:  # a cluster is drawn from the wider list
+        wider = max(wider, math.sqrt(_DENSE_CLUSTERS[axes][0] / max(density, _AGGREGATED)))
     lengths = length(fraction * reach**axes, reach), length(density * wider**axes, wider)
     search = Search(CellGrid.of(space, beads, axes, wider), reach, lengths[0], wider, lengths[1])
     more = max(round(-math.log10(tolerance)) - 3, 0)  # a tighter tolerance buys larger clusters too
@@ -67,9 +72,8 @@ def plan(space: Space, modes: Modes, size: SystemSize, tolerance: float, reach: 
     else:
         few, many, crowd = _CLUSTERS[axes]
         few = min(few + 2 * more, 12)
-        # Only a box that is far larger than such a cluster gains by it.
-        if axes == 3 and fraction > _DENSE and size.n > _MANY_BODIES and tolerance < _ROUGH:
-            many, crowd = _DENSE_CLUSTER
+        if is_dense:
+            many, crowd = _DENSE_CLUSTERS[axes]
     clusters = Clusters(min(few, size.n - 1), min(many, size.n - 1), crowd)
     return Iterative(tolerance, far, search, clusters, size.longest > 1)
 
