@@ -131,6 +131,7 @@ def test_a_run_that_shortened_its_step_is_extended_exactly(jaxsd, tmp_path, monk
 def test_a_distant_wall_does_not_change_the_step():
     def fall(domain):
         model = sd.Model(domain, sd.Swimmer(s0=0.0), loads=lambda state: (np.array([0, 0, 1e5]) - state.position, None))
-        return sd.simulate(model, sd.State([[0, 0, 1e5 + 0.3]], [[1, 0, 0]]), 1, dt=0.25).final.position[0, 2] - 1e5
+        run = sd.simulate(model, sd.State([[0, 0, 1e5 + 0.3]], [[1, 0, 0]]), 1, dt=0.25)
+        return float(run.final.position[0, 2]) - 1e5
 
     assert fall(sd.Domain(None, wall=True)) == pytest.approx(fall(sd.Domain(None)), rel=1e-4)
