@@ -51,6 +51,7 @@ class Coated(Shape):
         return 2 + 2 * self.coat
 
 
+@pytest.mark.slow
 def test_a_new_shape_sets_where_bodies_stop():
     model = sd.Model(PLANE, shape=Coated(0.25))
     assert 2.5 < np.ptp(sd.simulate(model, HEAD_ON, 5).final.position[:, 0]) < 2.52

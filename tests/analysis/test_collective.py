@@ -15,6 +15,7 @@ def gas(dimensions, n=1200, frames=12):
     return position, directions(random, (1, frames, n), dimensions), sd.Domain(3 * [SIDE], planar=dimensions == 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimensions", [2, 3])
 def test_an_ideal_gas_has_no_structure(dimensions):
     position, orientation, domain = gas(dimensions)

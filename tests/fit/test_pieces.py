@@ -80,6 +80,7 @@ def test_a_change_of_speed_and_a_turn_are_told_apart():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [0.0, 0.2])
 def test_sampling_error_counts_whole_tracks_and_whole_moments(shared):
     seen = [course_of_tracks(straight_tracks(seed, shared=shared), 1.0) for seed in range(30)]

@@ -26,6 +26,7 @@ def test_a_small_fit_in_a_chamber_finds_the_cells_and_gives_their_whole_model():
     assert model.domain.ceiling == 4 and model.swimmer.speed.mean() == pytest.approx(1 / slowed)
 
 
+@pytest.mark.slow
 def test_blurred_beads_do_not_swim():
     fit = sd.fit_swimmer(blurred(0.0, 0.0, 0.2), radius=1.5)
     assert not fit.swims and fit.swim_speed_interval[0] == 0 and "Nothing shows" in fit.warnings[0] and fit.good_fit

@@ -24,6 +24,7 @@ def smallest_gap(run, shape):
     return np.min(np.linalg.norm(separation, axis=-1) - shape.touching(first, second))
 
 
+@pytest.mark.slow
 def test_a_passive_rod_has_jefferys_period():
     run = sd.simulate(sd.Model(PLANE, PASSIVE, shape=sd.Rod(3), flow=shear(1)), state_of([0, 0, 0]), 25, 0.1)
     angle = np.unwrap(np.arctan2(run.orientation[:, 0, 1], run.orientation[:, 0, 0]))

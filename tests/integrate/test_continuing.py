@@ -84,6 +84,7 @@ def test_float32_loses_no_distance(single):
     np.testing.assert_allclose(moved, 1e-3, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_float32_keeps_a_contact_far_away_and_a_clock_late(single):
     model = sd.Model(OPEN)
     state = sd.State([[2e4, 0, 0], [2e4 + 4, 0, 0]], [[1, 0, 0], [-1, 0, 0]], time=1e5)

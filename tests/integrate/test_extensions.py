@@ -21,6 +21,7 @@ def test_a_bottom_heavy_swimmer_rights_itself_and_sinks(domain):
     np.testing.assert_allclose(run.velocity[:, 0], np.c_[np.sin(midway), np.cos(midway) - 0.3, 0 * midway], atol=1e-6)
 
 
+@pytest.mark.slow
 @both
 def test_in_shear_it_settles_at_the_gyrotactic_angle(domain):
     model = sd.Model(domain, sd.Swimmer(bottom_heaviness=1.0), gravity=DOWN, flow=shear(0.6))

@@ -45,6 +45,7 @@ def test_a_large_box_tends_to_open_space():
     np.testing.assert_allclose(boxed, free, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_flow_is_differentiable():
     def speed(s0):
         return sd.fluid_velocity(sd.Model(OPEN, sd.Swimmer(s0=s0)), state_of([0, 0, 0]), [[4.0, 0, 0], [0, 0, 0]])[0, 0]

@@ -24,6 +24,7 @@ def test_a_sphere_in_rigid_rotation_keeps_its_orbit():
     np.testing.assert_allclose(run.final.position[0, :2], [10 * np.cos(63), 10 * np.sin(63)], atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_tracer_keeps_to_its_streamline():
     model = sd.Model(PLANE, PASSIVE, shape=sd.Sphere([1, 0]), flow=whirls)
     x, y, _ = sd.simulate(model, state_of([[1e4, 0, 0], [6, 4.7, 0]]), 100).check().position[:, 1].T
@@ -91,6 +92,7 @@ def shaking(state):
     return jnp.array([1.0, 0, 0]) * jnp.cos(50 * state.time) * (state.time > 2 * np.pi / 5), None
 
 
+@pytest.mark.slow
 def test_a_load_that_starts_to_shake_shortens_the_step_and_fails_a_transformed_run():
     model = sd.Model(OPEN, PASSIVE, loads=shaking)
     run = sd.simulate(model, ONE, 4)
@@ -119,6 +121,7 @@ def test_a_switch_or_a_gentle_swing_leaves_the_step_alone():
     assert run.ok and run.dt == 0.125
 
 
+@pytest.mark.slow
 def test_a_run_that_shortened_its_step_is_extended_exactly(jaxsd, tmp_path, monkeypatch):
     (tmp_path / "shaker.py").write_text(f"from {__name__} import shaking\n")
     monkeypatch.syspath_prepend(tmp_path)
@@ -128,6 +131,7 @@ def test_a_run_that_shortened_its_step_is_extended_exactly(jaxsd, tmp_path, monk
     assert xr.load_dataset("parts.nc").shortest_dt < 0.02
 
 
+@pytest.mark.slow
 def test_a_distant_wall_does_not_change_the_step():
     def fall(domain):
         model = sd.Model(domain, sd.Swimmer(s0=0.0), loads=lambda state: (np.array([0, 0, 1e5]) - state.position, None))

@@ -228,6 +228,7 @@ def test_a_lively_cell_circles_and_wobbles():
     np.testing.assert_allclose(np.ptp(helix.position[:, 0, 1:], axis=0), 0.8, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("domain", [PLANE, OPEN])
 def test_a_lively_cell_diffuses_on_its_own(domain):
     model = sd.Model(domain, sd.Swimmer(s0=0), behaviour=sd.behaviours.Lively(diffusivity=0.3))
@@ -260,6 +261,7 @@ def test_a_brownian_pair_has_boltzmanns_distribution():
     assert np.abs(np.searchsorted(gaps, grid) / len(gaps) - exact / exact[-1]).max() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["fast", pytest.param("iterative", marks=pytest.mark.validation)])
 def test_a_pair_force_acts_across_the_box_between_unequal_rods_and_counts_in_the_stress(solver):
     class Far(sd.PairForce):

@@ -125,6 +125,7 @@ def test_dense_statistics_match_the_reference(kind, s0, precision):
     assert smallest_gap(run) > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("s0", [1, -1])
 def test_over_two_time_units_the_default_step_stays_within_a_fiftieth_of_a_radius_of_a_fine_one(s0):
     domain = sd.Domain.monolayer(20, 0.14)

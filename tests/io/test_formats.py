@@ -64,6 +64,7 @@ def test_format_2_is_continued(tmp_path):
     assert np.isfinite(longer.displacement).all() and longer[list(released)].isel(time=slice(3)).equals(released)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_2_ends_where_that_release_did(tmp_path):
     folder = shutil.copytree(DATA / "format_2", tmp_path / "stored")
     options = ["--like", str(folder / "mixture.nc"), "--out", str(folder / "interrupted.nc"), "--quiet"]
@@ -94,6 +95,7 @@ def store_of(path):
     return RunStore(Job(stored_settings(path)), path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["format_2/", *(f"format_3/{name}_" for name in [*THIRD, "auto"])])
 def test_every_array_of_a_checkpoint_reaches_its_cursor(tmp_path, monkeypatch, name):
     monkeypatch.syspath_prepend(DATA / "format_3")
@@ -119,6 +121,7 @@ def test_a_checkpoint_of_format_3_ends_where_that_release_did(third_format, name
     xr.testing.assert_allclose(resumed[list(released)], released, atol=ERROR_OF_THE_RELEASE.get(name, rounding))
 
 
+@pytest.mark.slow
 def test_the_runs_and_sweeps_of_format_3_open_and_grow(third_format):
     for name in [*THIRD, "from_python"]:
         with sd.open_run(third_format / f"{name}.nc") as run:

@@ -155,6 +155,7 @@ def test_what_does_not_fit_is_named(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_a_layer_that_lies_on_the_wall_sticks_there_however_dense_it_is():
     def drag(gap):
         lattice = state_of([[2.5 * i, 2.5 * j, 1 + gap] for i in range(4) for j in range(4)])

@@ -79,6 +79,7 @@ def test_translation_relabelling_and_shifts_by_a_side(seed, log_gap, origin, ord
     assert relative_error(found, expected) < 1e-8
 
 
+@pytest.mark.slow
 @given(seeds, log_gaps)
 def test_the_monolayer_equals_the_whole_solve_and_the_solvers_agree(seed, log_gap):
     case = cluster(seed, log_gap, dimensions=2)
@@ -115,6 +116,7 @@ def test_the_table_equals_the_ewald_sum(sides):
     assert relative_error(sd.motion(model, sd.State(position, orientation), force), summed) < 1e-6
 
 
+@pytest.mark.slow
 def test_no_jump_where_the_near_field_ends_or_the_cell_is_remapped():
     swimmer, position, orientation, force = cluster(5, -1, dimensions=2)
     half = SIDES[0] / SIDES[1] / 2

@@ -62,6 +62,7 @@ def test_text_in_a_spreadsheet_stays_text(tmp_path):
     assert (tmp_path / "a.csv").read_text().split() == ["load,s0", "'=1+1,-1", "plain,1"]
 
 
+@pytest.mark.slow
 def test_movies(ensemble, tmp_path):
     movie = sd.plot.movie(ensemble, frames=5)
     movie.save(tmp_path / "a.gif")

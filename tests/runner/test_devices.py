@@ -58,6 +58,7 @@ def test_the_lockstep_batch_of_a_gpu_equals_chunks_run_singly(request):
     assert sizes[0] == 3 and len(sizes) < 8
 
 
+@pytest.mark.slow
 def test_a_batch_that_does_not_fit_is_halved(in_lockstep, monkeypatch):
     whole, stacked = three_members(), devices._stacked
 

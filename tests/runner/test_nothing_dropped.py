@@ -43,6 +43,7 @@ def test_a_swept_value_that_changes_nothing_is_named(table, message, tmp_path):
         sd.run_sweep(table, tmp_path, dry_run=True)
 
 
+@pytest.mark.slow
 def test_a_run_saved_from_python_keeps_its_settings_and_can_be_repeated(jaxsd):
     swimmer = sd.Swimmer(2.0, -0.5, weight=0.2, tumble_rate=0.1)
     model = sd.Model(OPEN, swimmer, gravity=(0, 0, -1), near_field=False, repulsion=sd.Repulsion(3, 200))

@@ -33,6 +33,7 @@ def test_a_file_never_runs_its_load(jaxsd, monkeypatch, tmp_path):
     assert "--load idle_load:none" in jaxsd("run --like run.nc --out b.nc")[2]
 
 
+@pytest.mark.slow
 def test_a_start_from_a_table_a_run_and_a_gsd_file(jaxsd):
     Path("a.csv").write_bytes(("My start\r\n\r\n" + TABLE.upper().replace(",", ";").replace(".", ",")).encode("utf-16"))
     assert jaxsd("run --start a.csv --box 11 13 9 --planar --duration 2 --quiet")[0] == 0
@@ -52,6 +53,7 @@ def test_a_start_from_a_table_a_run_and_a_gsd_file(jaxsd):
     assert "which this command needs" in jaxsd("run --start run.nc --force")[2]
 
 
+@pytest.mark.slow
 def test_open_space_in_shear_and_a_sweep_from_a_start(jaxsd):
     Path("in").mkdir(), Path("in/a.csv").write_text(TABLE)
     Path("in/s.toml").write_text('start = "a.csv"\nopen_space = true\nshear_rate = 0.1\nduration = 3\nlam = [1, 2]')

@@ -34,6 +34,7 @@ def test_a_sweep_opens_lazily_on_its_settings(finished):
     assert len(np.unique(whole.orientation[..., 0, 0, 0])) == 8
 
 
+@pytest.mark.slow
 def test_growing_runs_only_what_is_new_and_order_does_not_matter(finished, tmp_path):
     first = sd.run_sweep({"area_fraction": 0.2, "lam": 2.0, "duration": 2}, tmp_path)
     sd.run_sweep({"area_fraction": 0.2, "lam": 2.0, "duration": 4, "ensemble": 2}, tmp_path)

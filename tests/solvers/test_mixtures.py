@@ -12,6 +12,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 MIXED = sd.State([[0, 0, 3], [1, 2.7, 3.5], [-0.5, -3, 3]], [[1, 0, 0], [0, 1, 1], [1, 0.2, 0]])
 
 
+@pytest.mark.slow
 def test_rods_and_spheres_are_their_beads_held_rigid():
     shape = sd.Rod([3, 1, 2], spacing=[2.2, 2, 2.5], radius=[1, 0.6, 0.8])
     p = np.asarray(MIXED.orientation / np.linalg.norm(MIXED.orientation, axis=1, keepdims=True))

@@ -134,6 +134,7 @@ def test_a_network_of_hundreds_of_weights():
     assert slope @ exact / (exact @ exact) == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_each_statistic_is_the_mean_of_its_frames():
     domain = sd.Domain.monolayer(20, 0.1)
     model = sd.Model(domain, sd.Swimmer(s0=np.arange(20) % 2), flow=shear(0.1))
