@@ -128,10 +128,10 @@ def cluster_lifetimes(result: xr.Dataset, ax: Axes | None = None, *, label: str 
 
 def order(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
-    for name in ("polar", "nematic"):
+    for name, style in (("polar", "--"), ("nematic", ":")):
         band(ax, result, f"{name}_series", name, linewidth=0.7)
         chance = result[f"{name}_by_chance"].item()
-        ax.axhline(chance, color=ax.lines[-1].get_color(), linestyle=":", label=f"{name} by chance")
+        ax.axhline(chance, color="black", linestyle=style, linewidth=1, zorder=3, label=f"{name} by chance")
     ax.set_ylim(0, 1.02)
     return finish(ax, f"time ({TIME})", "order")
 
