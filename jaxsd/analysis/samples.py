@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
+from scipy.special import stdtrit
 
 from jaxsd.analysis.dataset import (
     RunLike,
@@ -240,6 +241,11 @@ def ratio_and_error(totals: Sequence[Any] | np.ndarray, counts: Any) -> tuple[np
         ratio = top.sum(axis=0) / bottom.sum(axis=0)
         scatter = np.sum((top - ratio * bottom) ** 2, axis=0) * seen / (seen - 1)
         return ratio, np.where(seen > 1, np.sqrt(scatter) / bottom.sum(axis=0), np.nan)
+
+
+def student_factor(freedom: float) -> float:
+    """What an error from few samples is multiplied by, so that 1.96 errors still make a 95% interval."""
+    return float(stdtrit(max(freedom, 2), 0.975) / 1.96)
 
 
 def checked_edges(name: str, edges: Any) -> Float[np.ndarray, " edge"]:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy import stats
 from scipy.linalg import block_diag
 
+from jaxsd.analysis.samples import student_factor
 from jaxsd.fit.least_squares import FLOOR
 from jaxsd.fit.optimise import OptimiserResult, steady_span
 from jaxsd.fit.problem import FitProblem
@@ -55,11 +56,13 @@ def uncertainty(problem: FitProblem, optimum: OptimiserResult) -> Uncertainty:
     covariance[np.ix_(used, used)] = estimator @ noise @ estimator.T + unknown @ unknown.T
 
     clusters = sum(each.course.clusters for each in problem.data_sets)
-    widths = np.r_[np.ones(count), problem.parameters.scale] * _student(clusters - 1)
+    widths = np.r_[np.ones(count), problem.parameters.scale] * student_factor(clusters - 1)
     converged = True
     if problem.drives:
         freedom = sum(each.response.freedom for each in problem.data_sets)
-        widths[:count] = _student(freedom if any(scene and scene.lives for scene in problem.scenes) else clusters - 1)
+        widths[:count] = student_factor(
+            freedom if any(scene and scene.lives for scene in problem.scenes) else clusters - 1
+        )
         widths[:count] /= np.sqrt(np.maximum(1 - sensitivity.doubt, 1e-4))
         remaining = sensitivity.newton_step(residual)
         near = 2 * np.sqrt(np.diag(covariance)[:count]) * widths[:count]
@@ -99,7 +102,3 @@ def _disagreement(
         trend = precision * (far / np.sum(precision[far] ** 2) - ~far / np.sum(precision[~far] ** 2))
         chances.append(stats.f.sf((trend @ gaps) ** 2 / (trend @ noise @ trend), 1, freedom))
     return float(len(chances) * min(chances))
-
-
-def _student(freedom: float) -> float:
-    return float(stats.t.ppf(0.975, max(freedom, 2)) / 1.96)

@@ -137,8 +137,7 @@ def _lags(comparison: Comparison) -> Int[np.ndarray, " lag"]:
 
 def _earlier(tracks: Tracks, lags: Int[np.ndarray, " lag"]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each lag, the points that have one so many frames before them, and those earlier points."""
-    before = np.full(len(tracks.track) + 1, -1)  # the last place answers for "no point"
-    before[tracks.steps[:, 1]] = tracks.steps[:, 0]
+    before = tracks.predecessors()
     later = np.arange(len(tracks.track))[:: len(tracks.track) // _MOST_WINDOWS + 1]
     earlier = later
     for lag in range(1, lags.max() + 1):

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
 
+from jaxsd.analysis.samples import mean_and_error, student_factor
+
 Blocks = Float[np.ndarray, "member block output"]
 Offsets = Float[np.ndarray, "member parameter"]
 
@@ -31,7 +33,9 @@ class Design(ABC):
         self.offsets = np.concatenate([np.zeros((self.centres, moved.shape[1])), moved])
 
     def mean(self, blocks: Blocks) -> Estimate:
-        return _mean_of(blocks[: self.centres].reshape(-1, blocks.shape[-1]))
+        samples = blocks[: self.centres].reshape(-1, blocks.shape[-1])
+        mean, error = mean_and_error(list(samples))
+        return Estimate(mean, student_factor(len(samples) - 1) * error)
 
     @abstractmethod
     def slope(self, blocks: Blocks) -> Estimate:
@@ -70,7 +74,7 @@ class OnAxes(Design):
         )
         hidden_bias = 0.85 * second_squared / np.maximum(np.maximum(abs(far), np.sqrt(second_squared)), 1e-300)
 
-        noise = _student(freedom) * np.sqrt(np.where(is_bent, extrapolated_variance, line_variance))
+        noise = student_factor(freedom) * np.sqrt(np.where(is_bent, extrapolated_variance, line_variance))
         return Estimate(
             np.where(is_bent, extrapolated, line), np.hypot(noise, np.where(is_bent, bias / 3, hidden_bias))
         )
@@ -89,14 +93,4 @@ class InRandomDirections(Design):
         pairs = len(change)
         slope = self.directions.T @ change / pairs
         variance = np.maximum(np.mean(change**2, axis=0) - slope**2, 0) / (pairs - 1)
-        return Estimate(slope, _student(pairs - 1) * np.sqrt(variance))
-
-
-def _mean_of(samples: Float[np.ndarray, "sample output"]) -> Estimate:
-    count = len(samples)
-    return Estimate(samples.mean(axis=0), _student(count - 1) * samples.std(axis=0, ddof=1) / np.sqrt(count))
-
-
-def _student(freedom: int) -> float:
-    """What an error from few samples is multiplied by, so that 1.96 errors still make a 95% interval."""
-    return stdtrit(freedom, 0.975) / 1.96
+        return Estimate(slope, student_factor(pairs - 1) * np.sqrt(variance))

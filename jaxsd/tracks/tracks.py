@@ -63,11 +63,17 @@ class Tracks:
         time = self.frame * self.frame_interval
         return pd.DataFrame({"track": self.track, "frame": self.frame, "time (s)": time, **columns})
 
-    def chains(self, length: int) -> Int[np.ndarray, "chain length+1"]:
-        """Every run of points on `length` consecutive steps."""
-        before = np.full(len(self.track) + 1, -1)  # the last place answers for "no point"
+    def predecessors(self) -> Int[np.ndarray, " point+1"]:
+        """The point one frame before each, or −1. The last place answers for "no point", so that it can be followed."""
+        before = np.full(len(self.track) + 1, -1)
         steps = self.steps
         before[steps[:, 1]] = steps[:, 0]
+        return before
+
+    def chains(self, length: int) -> Int[np.ndarray, "chain length+1"]:
+        """Every run of points on `length` consecutive steps."""
+        before = self.predecessors()
+        steps = self.steps
         points = [steps[:, 1], steps[:, 0]]
         for _ in range(length - 1):
             points.append(before[points[-1]])
