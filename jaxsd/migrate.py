@@ -5,6 +5,7 @@ displacements. Format 3 added a status code, wrapped positions and the record of
 divided steps and the fingerprint of a user's code. `io/stored_cursor.py` has the first format of each stored array.
 """
 
+import io
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -46,16 +47,25 @@ def sweep_table(table: Mapping[str, Any], version: int) -> dict[str, Any]:
 
 
 def is_earlier_fit(stage: Mapping[str, np.ndarray]) -> bool:
-    """Whether a fit's checkpoint is of the method before format 3, which stored each array by its number."""
-    return "stage" not in stage
+    """Whether a fit's checkpoint is of a method before format 4."""
+    return "leaves" not in stage
 
 
 def speed_of_earlier_fit(stages: Sequence[Mapping[str, np.ndarray]]) -> float:
-    """The cells' speed. That method stored the logarithm of the speed first."""
-    return float(np.exp(np.ravel(stages[0]["000000"])[0]))
+    """The cells' speed, whose logarithm leads their parameters."""
+    parameters = _leaves(stages[0])[1] if "stage" in stages[0] else stages[0]["000000"]
+    return float(np.exp(np.ravel(parameters)[0]))
 
 
 def lam_of_earlier_fit(stages: Sequence[Mapping[str, np.ndarray]]) -> float | None:
     """The last λ that it had reached, if it had one yet."""
+    if "stage" in stages[0]:  # the last leaf but one is a history of the loss, λ and the speed
+        reached = [leaves[-2][-1, 1] for leaves in map(_leaves, stages) if len(leaves) > 1]
+        return float(reached[-1]) if np.isfinite(reached[-1]) else None
     reached = [stage["000001"] for stage in stages if stage["000000"].shape == () == stage["000001"].shape]
     return float(np.exp(reached[-1])) if reached else None
+
+
+def _leaves(stage: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    """The arrays of a stage of format 3."""
+    return list(np.load(io.BytesIO(stage["stage"].tobytes())).values())

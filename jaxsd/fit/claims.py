@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxsd.fit.camera import Camera
+from jaxsd.fit.cell_terms import cell_terms, spread_of
 from jaxsd.fit.doubts import KINDS, SignTest, doubts
 from jaxsd.fit.ensemble import DataSetNumbers
 from jaxsd.fit.intervals import Uncertainty, uncertainty
-from jaxsd.fit.life import CellParameters, CellScores, relative_speeds
 from jaxsd.fit.movies import Subject
-from jaxsd.fit.optimise import OptimiserResult
+from jaxsd.fit.optimise import Stage
 from jaxsd.fit.pair_table import lone_speed
 from jaxsd.fit.problem import Estimate, FitProblem
 from jaxsd.fit.request import LAM_RANGE
@@ -30,42 +28,39 @@ _POOR_GAP = 0.05
 _POOR_GAP_OF_PLAIN = 0.03
 _WIDEST_USEFUL = 3.0  # the ratio of an interval's ends
 _SATURATING = 1.5  # a strength past which pullers stick, and respond no more than weaker ones
-_CELLS = CellScores.deal(np.random.default_rng(0), 512)
 _ENDS = np.array([-1.0, 1.0])
 
 
-def build_result(problem: FitProblem, optimum: OptimiserResult) -> Fit:
+def build_result(problem: FitProblem, last: Stage) -> Fit:
     request = problem.request
-    errors = uncertainty(problem, optimum)
-    estimate = optimum.last.estimate._replace(driven=errors.driven)
+    errors = uncertainty(problem, last)
+    estimate = last.estimate
     plain = problem.cells is Cells.PLAIN
-    cameras = problem.parameters.unpack(estimate.vector)[1]
+    life, cameras = problem.parameters.unpack(estimate.vector)
     poor = errors.reduced_chi_square > _POOR_CHI_SQUARE and errors.gap > (_POOR_GAP_OF_PLAIN if plain else _POOR_GAP)
     verdict = _verdict(problem, estimate, errors, poor)
-    cell = _cell(problem, estimate, errors)
+    terms = cell_terms(problem, estimate, errors)
     numbers = (
         _of_own_model(problem, estimate, errors) if problem.own else _of_swimming(problem, estimate, errors, verdict)
     )
-    for name in ("rotational_diffusion", "tumble_rate"):
-        if name in cell:
-            numbers |= {name: cell[name]["value"], f"{name}_interval": cell[name]["interval"]}
-    spread = cell["spread"]["value"] if "spread" in cell else 0.0
-    columns = dict(zip(("loss", "lam", "swim_speed"), optimum.history.T, strict=True))
+    columns = dict(zip(("loss", "lam", "swim_speed"), last.history.T, strict=True))
     signed = bool(verdict.sign or problem.sign)
     parts = zip(problem.settings(estimate.vector), problem.data_sets, problem.scenes, strict=True)
     fit = Fit(
         **numbers,
-        spread=spread,
+        **terms.rates,
+        spread=spread_of(life) if "spread" in (*terms.known, *terms.unknown) else 0.0,
         measured_speed=tuple(float(each.summary()["mean_speed"]) for each in request.data),
         noise=tuple(float(request.radius * camera.noise) for camera in cameras),
         good_fit=not poor,
         converged=errors.converged,
         reduced_chi_square=errors.reduced_chi_square,
         warnings=(),
-        history=xr.Dataset({k: ("step", v) for k, v in columns.items()}, {"step": 1 + np.arange(len(optimum.history))}),
+        history=xr.Dataset({k: ("step", v) for k, v in columns.items()}, {"step": 1 + np.arange(len(last.history))}),
         curves=(),
         kind=KINDS[verdict.sign],
-        cell=cell,
+        cell=terms.known,
+        unknown=terms.unknown,
         concentration=tuple(float(each.view.fraction) for each in problem.data_sets),
         subjects=tuple(
             Subject(_in_frames(setting, each.lag), each.view, request.geometry, scene, estimate.driven, signed, slopes)
@@ -101,7 +96,7 @@ def _as_squirmers(fit: Fit, measured: tuple[float, float] | None) -> Fit:
 
 
 def _verdict(problem: FitProblem, estimate: Estimate, errors: Uncertainty, poor: bool) -> SignTest:
-    """A sign needs both the descent and the plain slopes of the response."""
+    """A sign needs both the fitted κ and the plain slopes of the response."""
     rough, rough_margin = problem.rough
     if problem.cells is Cells.PASSIVE:
         return SignTest(0.0, np.inf, 0, poor)
@@ -192,55 +187,3 @@ def _of_own_model(problem: FitProblem, estimate: Estimate, errors: Uncertainty) 
         name: Parameter(values[name].tolist(), (lows[name].tolist(), highs[name].tolist())) for name in values
     }
     return numbers | {"identifiable": high < _WIDEST_USEFUL * low, "lam_lower_bound": low, "parameters": parameters}
-
-
-def _in_laboratory(
-    life: CellParameters, cameras: Sequence[Camera], radius: float, planar: bool, interval: float
-) -> dict[str, tuple[str, float, str]]:
-    """The cell's terms by name: the parameter without which a term is off, its value and its unit."""
-    speeds = np.asarray(relative_speeds(life, _CELLS))
-    slow, median, fast = radius * math.exp(life.log_speed) * np.quantile(speeds, [0.1, 0.5, 0.9])
-    swing = np.exp(life.flutter * _CELLS.speed * (1 - life.flutter_skew * _CELLS.speed / np.hypot(1, _CELLS.speed)))
-    return {
-        "spread": ("", speeds.std(), ""),
-        "slowest_tenth_below": ("speed_rises", slow, "µm/s"),
-        "median_speed": ("speed_rises", median, "µm/s"),
-        "fastest_tenth_above": ("speed_rises", fast, "µm/s"),
-        "still_share": ("still", life.still, ""),
-        "flutter": ("flutter", swing.std() / swing.mean(), ""),
-        "flutter_time": ("flutter", life.flutter_time, "s"),
-        "rotational_diffusion": ("turning", life.turning**2, "rad²/s"),
-        "spread_of_turning": ("turning_spread", math.hypot(life.turning_spread, life.slow_turning), "in ln"),
-        "steady_turning": ("spin", life.spin, "rad/s"),
-        "spread_of_steady_turning": ("spin", life.spin_spread, "rad/s"),
-        "tumble_rate": ("tumble_rate", life.tumble_rate, "1/s"),
-        "tumble_angle": ("tumble_size", 90 * life.tumble_size, "°"),
-        "tumble_pause": ("pause", life.pause, "s"),
-        "wobble" if planar else "helix_radius": ("wobble", radius * life.wobble, "µm"),
-        "wobble_frequency": ("wobble", life.wobble_rate / (2 * math.pi), "Hz"),
-        "brownian_diffusivity": ("jiggle", (radius * life.jiggle) ** 2, "µm²/s"),
-        "exposure": ("exposure", cameras[0].exposure * interval, "s"),
-        "tracker_lag": ("lag", cameras[0].lag or 0.0, ""),
-        "drift": ("drift_x", radius * max(math.hypot(each.drift_x, each.drift_y) for each in cameras), "µm/s"),
-    }
-
-
-def _cell(problem: FitProblem, estimate: Estimate, errors: Uncertainty) -> dict[str, dict[str, Any]]:
-    """Intervals come from parameters that are drawn with the fit's covariance."""
-    limits = problem.parameters
-    request = problem.request
-    count = len(estimate.driven)
-    drawn = problem.random(0).multivariate_normal(estimate.vector, errors.covariance[count:, count:], 400, "ignore")
-    planar = request.geometry.planar
-    interval = problem.data_sets[0].course.interval
-    best, *others = (
-        _in_laboratory(*limits.unpack(vector), request.radius, planar, interval)
-        for vector in [estimate.vector, *np.clip(drawn, limits.low, limits.high)]
-    )
-    cell = {}
-    spreads = problem.own is None and problem.cells is not Cells.PASSIVE
-    for name, (switch, value, unit) in best.items():
-        if (value and estimate.free[limits.names == switch].any()) or (name == "spread" and spreads):
-            low, high = np.quantile([other[name][1] for other in others], [0.025, 0.975])
-            cell[name] = {"value": float(value), "interval": as_pair([min(low, value), max(high, value)]), "unit": unit}
-    return cell

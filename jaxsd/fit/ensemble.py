@@ -1,7 +1,7 @@
 """A few small suspensions that stand for one data set, and are filmed as it was. They move by `step`.
 
-A suspension is chaotic, so a derivative is followed for only a few radii of swimming. It is then too small, but it
-points the right way, and that is all that a descent needs.
+A suspension is chaotic, so the `objective` follows a derivative for only a few radii of swimming. It is then too small,
+but it points the right way, and that is all that a descent needs.
 """
 
 import math
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxsd.behaviours import Lively
+from jaxsd.behaviours import Lively, LivelyMemory
 from jaxsd.errors import InputError
 from jaxsd.fit.camera import TICKS, Acquisition, Camera, Errors, film, stay_score
 from jaxsd.fit.geometry import Geometry
@@ -26,9 +26,11 @@ from jaxsd.fit.request import Build
 from jaxsd.fit.statistics.course import SPAN, Scales, simulated_features
 from jaxsd.fit.statistics.response import BANDS, REGRESSORS, Regression, design_in_box, solved
 from jaxsd.integrate.cursor import Cursor
+from jaxsd.integrate.schedule import CROWDED, SHORT, USUAL
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.numerics.compiling import quick_jit
+from jaxsd.numerics.vectors import length, rotate
 from jaxsd.runner.starts import random_state
 from jaxsd.runner.stepping import init, step
 
@@ -36,7 +38,6 @@ MEMBERS = 4
 # In radii of swimming.
 _HORIZON = 4.0
 _SETTLING = 30.0
-_LONGEST_STEP = 0.22
 _STRETCHES = (4, 6, 8, 12, 16, 24, 40)  # in frames; few, so that like movies share their programs
 _WILDEST = 6.0  # radii that a cell may move for a unit change of a parameter; only collisions do more
 _REMEMBERED = 20  # stretches, over which the information of the response is averaged
@@ -58,6 +59,16 @@ class OwnModel(NamedTuple):
         if (model.domain.box, model.domain.planar) != (domain.box, domain.planar):
             raise InputError("model= must build its Model on the domain that it is given.")
         return model
+
+
+class _InLongSteps(Lively):
+    """Cells that tumble in the middle of a step of length `dt`, and so cover only the chord of that corner."""
+
+    dt: Any = 0.0
+
+    def in_own_axes(self, memory: LivelyMemory) -> tuple[Float[Array, " n"], Float[Array, "n 2"]]:
+        activity, turn = super().in_own_axes(memory)
+        return activity * jnp.cos(self.dt / 2 * length(memory.tumble)), turn
 
 
 class Suspension(NamedTuple):
@@ -97,15 +108,18 @@ class Suspension(NamedTuple):
     def kept(self) -> int:
         return self.frames + max(SPAN, 2 * self.stride)
 
-    def model(self, life: CellParameters, driven: Float[Array, " driven"], traits: CellScores) -> tuple[Model, Any]:
-        """The cells' model, with the length of a second in it. `driven` is κ, or the parameters of the user's model."""
+    def model(self, setting: "DataSetNumbers", driven: Float[Array, " driven"], traits: CellScores) -> tuple[Model, Any]:
+        """The cells' model, and its step. `driven` is κ, or the parameters of the user's model."""
+        seconds = setting.lens.interval / (TICKS * self.substeps)
         if self.own is not None:
-            return self.own.model(driven, self.domain), 1.0
+            return self.own.model(driven, self.domain), seconds
+        life = setting.life
         second = jnp.exp(life.log_speed)
+        dt = second * seconds
         strength = driven[0] + jnp.where(abs(driven[0]) < 1e-3, 2e-3, 0)
-        behaviour = lively(life, traits, second) if self.lives else Lively()
+        behaviour = _InLongSteps(**vars(lively(life, traits, second)), dt=dt) if self.lives else _InLongSteps()
         drive = relative_speeds(life, traits) / self.lone_speed
-        return self.geometry.model(self.domain, drive, strength, behaviour=behaviour), second
+        return self.geometry.model(self.domain, drive, strength, behaviour=behaviour), dt
 
 
 class DataSetNumbers(NamedTuple):
@@ -143,10 +157,11 @@ class Features(NamedTuple):
     response: Float[Array, "member 2*band"]
 
 
-def pace(step: float) -> tuple[int, int]:
+def pace(step: float, fraction: float) -> tuple[int, int]:
     """A scene's `frames` and `substeps`, for cells that swim `step` radii in a frame."""
     frames = min(_STRETCHES, key=lambda frames: abs(math.log(frames * step / _HORIZON)))
-    return frames, math.ceil(step / TICKS / _LONGEST_STEP)
+    stride = SHORT if fraction > CROWDED else USUAL
+    return frames, max(math.ceil(step / TICKS / stride.length - stride.slack), 1)
 
 
 def begin(
@@ -236,10 +251,10 @@ def _first(
     scene: Suspension, setting: DataSetNumbers, driven: Array, traits: CellScores, key: PRNGKeyArray
 ) -> Ensemble:
     def started(traits: CellScores, key: PRNGKeyArray) -> Cursor:
-        model, second = scene.model(setting.life, driven, traits)
+        model, dt = scene.model(setting, driven, traits)
         placing, key = jax.random.split(key)
         state = random_state(placing, model.domain, scene.n, shape=model.shape)
-        return init(model, state, second * setting.lens.interval / (TICKS * scene.substeps), key)
+        return init(model, state, dt, key)
 
     keys = jax.random.split(key, MEMBERS + 1)
     dimensions = scene.geometry.dimensions
@@ -253,7 +268,7 @@ def _first(
 def _stretch(
     scene: Suspension, setting: DataSetNumbers, driven: Array, traits: CellScores, cursor: Cursor
 ) -> tuple[Cursor, Array, Array]:
-    model = scene.model(setting.life, driven, traits)[0]
+    model, dt = scene.model(setting, driven, traits)
     dimensions = scene.geometry.dimensions
 
     def pushes(cursor: Cursor) -> Float[Array, "n push"]:
@@ -263,6 +278,7 @@ def _stretch(
         ahead = cursor.state.orientation
         moving = cursor.motion
         axes = jnp.stack([ahead, jnp.cross(memory.up, ahead), memory.up], axis=1)
+        axes = rotate(axes, dt / 2 * moving.angular_velocity[:, None])
         activity, turn = model.behaviour.in_own_axes(memory)  # type: ignore[union-attr]
         velocity = jnp.vecdot(axes, moving.velocity[:, None]) - memory.slide
         velocity = velocity.at[:, 0].add(-activity * relative_speeds(setting.life, traits))
@@ -270,12 +286,23 @@ def _stretch(
         return jnp.concatenate([velocity[:, :dimensions], turn[:, : dimensions - 1]], axis=1)
 
     def one_step(cursor: Cursor, _: None) -> tuple[Cursor, tuple[Array, Array]]:
-        cursor = step(model, cursor)
-        return cursor, (cursor.state.position[:, :dimensions], jax.lax.stop_gradient(pushes(cursor)))
+        later = step(model, cursor)
+        position = later.state.position + _rounding(cursor, later, dt)
+        return later, (position[:, :dimensions], jax.lax.stop_gradient(pushes(later)))
 
     cursor, (path, pushed) = jax.lax.scan(one_step, cursor, length=scene.frames * TICKS * scene.substeps)
     by_tick = pushed.reshape(-1, scene.substeps, *pushed.shape[1:]).mean(axis=1)
     return cursor, path[scene.substeps - 1 :: scene.substeps], by_tick
+
+
+def _rounding(before: Cursor, after: Cursor, dt: Array) -> Float[Array, "n 3"]:
+    """What rounds off the corner that random turning makes between two steps (Euler and Maclaurin).
+
+    With two steps in a frame, turns between frames would otherwise have an eighth too much variance.
+    """
+    heading = after.state.orientation
+    corner = heading - rotate(before.state.orientation, dt * before.motion.angular_velocity)
+    return dt / 12 * jnp.vecdot(after.motion.velocity, heading)[:, None] * corner
 
 
 def _features(

@@ -13,13 +13,12 @@ import numpy as np
 from jaxsd import migrate
 from jaxsd.errors import JaxsdWarning
 from jaxsd.files import PathLike
-from jaxsd.fit.camera import Camera
 from jaxsd.fit.claims import build_result
 from jaxsd.fit.comparison import with_comparisons
 from jaxsd.fit.data import Data
 from jaxsd.fit.journal import Journal, earlier_fits, journal_in
 from jaxsd.fit.loss import Objective
-from jaxsd.fit.optimise import Optimiser, work_of
+from jaxsd.fit.optimise import Optimiser
 from jaxsd.fit.problem import FitProblem, likely_cells
 from jaxsd.fit.request import LAM_RANGE, Build, Request
 from jaxsd.fit.result import Fit
@@ -28,8 +27,9 @@ from jaxsd.inputs.arguments import checked
 from jaxsd.numerics.compiling import one_blas_thread
 from jaxsd.runner.progress import progress_bar
 from jaxsd.tracks.tracks import Tracks
+from jaxsd.version import FORMAT_VERSION
 
-_COMPARING = 0.5  # of the progress bar, in the units of `work_of`
+_COMPARING = 0.05  # of the progress bar, on top of the search
 
 
 @checked
@@ -92,8 +92,9 @@ def fit_swimmer(
 
 
 def objective(data: Data | Sequence[Data], **options: Any) -> Objective:
-    """The loss that `fit_swimmer` descends, which takes the same keywords. Making it takes up to a minute, since it
-    first fits the cells' behaviour, and runs their suspensions.
+    """The misfit that `fit_swimmer` minimises, as a function that JAX differentiates. It takes the same keywords.
+
+    Making it takes up to a minute, since it first fits the cells' behaviour, and runs their suspensions.
 
     Example:
         objective = sd.fit.objective(tracks, radius=5.0)
@@ -105,13 +106,14 @@ def objective(data: Data | Sequence[Data], **options: Any) -> Objective:
     request = Request(data, **options)
     with one_blas_thread(), journal_in(request.checkpoint_folder, ("objective", _inputs(request))) as journal:
         problem = FitProblem(request, likely_cells(request))
-        with progress_bar("Preparing", work_of(problem, only_guess=True), request.progress) as advance:
-            return Objective(problem, Optimiser(problem, journal, advance).guess().estimate)
+        with progress_bar("Preparing", 1, request.progress) as advance:
+            optimiser = Optimiser(problem, journal, advance)
+            return Objective(problem, optimiser.finished(optimiser.guess()).estimate)
 
 
 def _fitted(problem: FitProblem, journal: Journal) -> Fit:
     request = problem.request
-    with progress_bar("Fitting", work_of(problem) + _COMPARING, request.progress) as advance:
+    with progress_bar("Fitting", 1 + _COMPARING, request.progress) as advance:
         fit = build_result(problem, Optimiser(problem, journal, advance).run())
         has_tracks = all(isinstance(each, Tracks) for each in request.data)
         if fit.good_fit or problem.cells is not Cells.PLAIN or not has_tracks:
@@ -126,8 +128,6 @@ def _inputs(request: Request) -> Any:
     options = {each.name: getattr(request, each.name) for each in dataclasses.fields(request)}
     options |= {"data": None, "checkpoint_folder": None, "progress": None}
     del options["open_fluid"]  # it changes only what is claimed
-    if likely_cells(request) is Cells.PASSIVE:
-        options["camera"] = Camera._fields
     if request.model is not None and request.checkpoint_folder is not None:
         build = request.model
         domain = request.geometry.domain(0.1, 20)
@@ -141,7 +141,7 @@ def _inputs(request: Request) -> Any:
         hashlib.sha256(each.course.mean.tobytes() + each.response.slopes.tobytes()).hexdigest()
         for each in request.data_sets
     ]
-    return options, seen, [each.course.interval for each in request.data_sets]
+    return FORMAT_VERSION, options, seen, [each.course.interval for each in request.data_sets]
 
 
 def _start_of_earlier_fit(request: Request) -> float:

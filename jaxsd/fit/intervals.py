@@ -8,10 +8,10 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from jaxsd.analysis.samples import student_factor
-from jaxsd.fit.least_squares import FLOOR
-from jaxsd.fit.optimise import OptimiserResult, steady_span
+from jaxsd.fit.least_squares import FLOOR, Vector
+from jaxsd.fit.optimise import Stage
 from jaxsd.fit.problem import FitProblem
-from jaxsd.fit.sensitivity import Sensitivity, scatter_of_mean
+from jaxsd.fit.sensitivity import Sensitivity
 from jaxsd.fit.statistics.response import BANDS
 
 
@@ -19,13 +19,15 @@ class Uncertainty(NamedTuple):
     """
     Attributes:
         covariance: Of the driven parameters and then the others, widened so that 1.96 deviations hold 95%.
-        driven: Where the descent ended. For a model of the user's, Newton's step from there.
+        unknown: The part of it that the data leaves to the prior.
+        centre: Of the intervals of the cell's parameters: their best values if no rival were switched off.
         gap: The widest between two cumulative distributions.
         slopes: The model's response to neighbours, for each data set, and `disagreement` the chance of its gap.
     """
 
     covariance: Float[np.ndarray, "parameter parameter"]
-    driven: Float[np.ndarray, " driven"]
+    unknown: Float[np.ndarray, "parameter parameter"]
+    centre: Vector
     converged: bool
     reduced_chi_square: float
     gap: float
@@ -36,41 +38,41 @@ class Uncertainty(NamedTuple):
         return float(1.96 * np.sqrt(self.covariance[index, index]))
 
 
-def uncertainty(problem: FitProblem, optimum: OptimiserResult) -> Uncertainty:
-    estimate, series, followed = optimum.last[:3]
-    driven = estimate.driven
+def uncertainty(problem: FitProblem, last: Stage) -> Uncertainty:
+    estimate = last.estimate
+    samples = last.features
     learner = problem.learner_at(estimate)
-    count = len(driven)
+    count = len(estimate.driven)
     feature_count = len(learner.target)
-    sensitivity = Sensitivity.of(problem, estimate, followed, optimum.steady)
-    used, weight, _, true, estimator, unknown = sensitivity
-    residual = series.mean(axis=0) - problem.target
+    sensitivity = Sensitivity.of(problem, estimate, last.survey)
+    used, weight, true, estimator = sensitivity[:4]
+    residual = samples.mean(axis=0) - problem.target
 
     scatter = block_diag(*(each.response.scatter for each in problem.data_sets)) * FLOOR / problem.response_errors
-    simulated = scatter_of_mean(series) @ weight.T
+    simulated = (samples - samples.mean(axis=0)) @ weight.T / np.sqrt(max(len(samples) * (len(samples) - 1), 1))
     noise = block_diag(learner.covariance, scatter.T @ scatter) + simulated.T @ simulated
     left = (np.eye(len(weight)) - true @ estimator)[:feature_count]
     reduced = float(np.sum((weight @ residual)[:feature_count] ** 2) / np.trace(left @ noise @ left.T))
     noise[:feature_count, :feature_count] *= max(reduced, 1)
-    covariance = np.zeros(2 * [len(used)])
-    covariance[np.ix_(used, used)] = estimator @ noise @ estimator.T + unknown @ unknown.T
+    covariance, unknown = np.zeros((2, len(used), len(used)))
+    unknown[np.ix_(used, used)] = sensitivity.unknown @ sensitivity.unknown.T
+    covariance[np.ix_(used, used)] = estimator @ noise @ estimator.T
+    covariance += unknown
 
     clusters = sum(each.course.clusters for each in problem.data_sets)
     widths = np.r_[np.ones(count), problem.parameters.scale] * student_factor(clusters - 1)
     converged = True
     if problem.drives:
         freedom = sum(each.response.freedom for each in problem.data_sets)
-        widths[:count] = student_factor(
-            freedom if any(scene and scene.lives for scene in problem.scenes) else clusters - 1
-        )
-        widths[:count] /= np.sqrt(np.maximum(1 - sensitivity.doubt, 1e-4))
-        remaining = sensitivity.newton_step(residual)
-        near = 2 * np.sqrt(np.diag(covariance)[:count]) * widths[:count]
-        if problem.own is not None:
-            span = steady_span(problem, estimate)
-            near = np.maximum(near, span)
-            driven = driven + np.clip(remaining, -span, span)
-        converged = bool(np.all(abs(remaining) < near))
+        widths[:count] = student_factor(freedom if problem.lives else clusters - 1) * sensitivity.widening
+        near = np.maximum(2 * np.sqrt(np.diag(covariance)[:count]) * widths[:count], last.survey.span)
+        converged = bool(np.all(last.travel * last.survey.span < near))
+
+    centre = estimate.vector
+    if (problem.rivals & ~estimate.free).any():
+        free = used[count:]
+        slopes = learner.weight @ estimate.slopes[:, free]
+        centre = learner.stepped(centre, free, slopes, (weight @ residual)[:feature_count], 0)
 
     seen = np.isfinite(problem.response_errors)
     disagreement = _disagreement(
@@ -78,11 +80,12 @@ def uncertainty(problem: FitProblem, optimum: OptimiserResult) -> Uncertainty:
     )
     return Uncertainty(
         covariance * np.outer(widths, widths),
-        driven,
+        unknown * np.outer(widths, widths),
+        centre,
         converged,
         reduced,
         float(np.abs(residual[:feature_count][learner.main]).max()),
-        np.where(seen, series.mean(axis=0)[feature_count:], np.nan).reshape(len(problem.data_sets), 2, -1),
+        np.where(seen, samples.mean(axis=0)[feature_count:], np.nan).reshape(len(problem.data_sets), 2, -1),
         disagreement,
     )
 

@@ -25,12 +25,12 @@ class Journal:
     def remember(self, compute: Callable[[], Any], like: Any) -> Any:
         """The next stage's result, a tree of arrays with the structure of `like`."""
         if self._checkpoints is not None and (piece := next(self._done, None)) is not None:
-            stored = np.load(io.BytesIO(np.asarray(self._checkpoints.read(piece)["stage"]).tobytes()))
+            stored = np.load(io.BytesIO(np.asarray(self._checkpoints.read(piece)["leaves"]).tobytes()))
             return jax.tree.unflatten(jax.tree.structure(like), list(stored.values()))
         result = compute()
         if self._checkpoints is not None:
             np.savez(packed := io.BytesIO(), *jax.tree.leaves(result))  # Orbax refuses an empty array
-            self._checkpoints.append({"kind": "fit"}, {"stage": np.frombuffer(packed.getvalue(), np.uint8)})
+            self._checkpoints.append({"kind": "fit"}, {"leaves": np.frombuffer(packed.getvalue(), np.uint8)})
         return result
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear
+from scipy.special import chdtri
 
 from jaxsd.fit.data import DataSet
 from jaxsd.fit.lone import Paths, features
@@ -19,12 +20,12 @@ from jaxsd.machine import cores
 FLOOR = 0.004  # the least error of a feature, which also comes from the few cells that are simulated
 PRIOR = 0.002  # the misfit that a parameter adds when it is one scale from its start
 _NARROW = 0.08  # a difference, in scales, that is wide enough to see through rounded positions
-_WIDE = 0.3
+WIDE = 0.3
 _TRIED = np.array([0.15, 0.4, 1, 3, 9, 27])  # times the last damping
 _SHORTER = 300
 _PROGRESS = 0.985  # of the misfit, which a step must get below to be worth another
 _CROWDING_ERROR = 0.15
-_SUPPORTED = 3.0  # standard errors
+_BY_CHANCE = 0.001  # that a term which the cells lack seems to be there
 _CLOSE = 0.02  # a gap between two cumulative distributions that does not matter
 _VISIBLE = 0.003  # a widening of a greater gap
 Vector = Float[np.ndarray, " parameter"]
@@ -87,22 +88,22 @@ class LeastSquares:
     def prior(self) -> Vector:
         return PRIOR * (self.parameters.names != "log_speed")
 
-    def first_guess(self) -> Vector:
+    def first_guess(self, rounds: int) -> Vector:
         """The misfit has many minima in the wobble's rate, so that is searched for once the rest is roughly right."""
         names = self.parameters.names
         scale = self.parameters.scale
         movable = self.parameters.movable
         free = movable & ~self.parameters.of_term("wobble")
-        vector = self.improve(self.parameters.start, free, 5)
+        vector = self.improve(self.parameters.start, free, min(rounds, 5))
         if (free == movable).all():
-            return self.improve(vector, movable, 10)
+            return self.improve(vector, movable, rounds)
         trials = np.tile(vector, (2, 9, 1))
         trials[..., names == "wobble"] = np.array([1, 2.5])[:, None, None] * scale[names == "wobble"]
         trials[..., names == "wobble_rate"] = np.geomspace(0.3, 2.9, 9)[:, None] / self.data_sets[0].course.interval
         trials = trials.reshape(-1, len(vector))
         slopes = self._slopes(vector, free)
-        misfits = [np.sum(_unexplained(slopes, residual) ** 2) for residual in self._residuals(trials)]
-        return self.improve(trials[np.argmin(misfits)], movable, 10)
+        misfits = [np.sum(unexplained(slopes, residual) ** 2) for residual in self._residuals(trials)]
+        return self.improve(trials[np.argmin(misfits)], movable, rounds)
 
     def improve(
         self, vector: Vector, free: Bool[np.ndarray, " parameter"], rounds: int, known: Slopes | None = None
@@ -117,13 +118,7 @@ class LeastSquares:
 
         def tried(slopes: Slopes, dampings: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             """The vector after a step with each damping, with its residual and its misfit."""
-            wanted = np.r_[-residual, prior * (limits.start - vector)[free] / scale, 0 * scale]
-            room = ((limits.low - vector)[free] / scale, (limits.high - vector)[free] / scale)
-            trials = np.tile(vector, (len(dampings), 1))
-            for trial, each in zip(trials, dampings, strict=True):
-                design = np.vstack([slopes, np.diag(prior), each * np.eye(len(scale))])
-                trial[free] += scale * lsq_linear(design, wanted, room, "bvls").x
-            trials = np.clip(trials, limits.low, limits.high)
+            trials = np.array([self.stepped(vector, free, slopes, residual, damping) for damping in dampings])
             residuals = self._residuals(trials)
             return trials, residuals, np.array(list(map(misfit, trials, residuals)))
 
@@ -148,6 +143,20 @@ class LeastSquares:
             if misfits[best] > _PROGRESS * before:
                 break
         return vector
+
+    def stepped(
+        self, vector: Vector, free: np.ndarray, slopes: Float[np.ndarray, "feature free"], residual: Any, damping: float
+    ) -> Vector:
+        """The best vector within the limits, by the linearised model. The slopes and the residual are weighted."""
+        limits = self.parameters
+        scale = limits.scale[free]
+        prior = self.prior[free]
+        design = np.vstack([slopes, np.diag(prior), damping * np.eye(len(scale))])
+        wanted = np.r_[-residual, prior * (limits.start - vector)[free] / scale, 0 * scale]
+        room = ((limits.low - vector)[free] / scale, (limits.high - vector)[free] / scale)
+        moved = vector.copy()
+        moved[free] += scale * lsq_linear(design, wanted, room, "bvls").x
+        return np.clip(moved, limits.low, limits.high)
 
     def simplified(
         self, vector: Vector, free: Bool[np.ndarray, " parameter"], known: Slopes | None = None
@@ -179,13 +188,14 @@ class LeastSquares:
         lost = np.zeros_like(residual)
         unweighted = np.linalg.pinv(self.weight)[self.main]
         while terms:
-            now = _unexplained(slopes[:, kept[free]], residual + lost)
+            now = unexplained(slopes[:, kept[free]], residual + lost)
             scores = {}
             for term, of_term in terms.items():
-                change = _unexplained(slopes[:, (kept & ~of_term)[free]], residual + lost + changes[term]) - now
+                change = unexplained(slopes[:, (kept & ~of_term)[free]], residual + lost + changes[term]) - now
                 size = change @ change / np.sqrt(change @ self.covariance @ change + 1e-30)
                 before, after = (np.abs(unweighted @ each).max() for each in (now, now + change))
-                scores[term] = max(size / _SUPPORTED, (after - max(before, _CLOSE)) / _VISIBLE)
+                by_chance = np.sqrt(chdtri(of_term.sum(), _BY_CHANCE))
+                scores[term] = max(size / by_chance, (after - max(before, _CLOSE)) / _VISIBLE)
             weakest = min(scores, key=lambda term: scores[term])
             if scores[weakest] > 1:
                 break
@@ -209,7 +219,7 @@ class LeastSquares:
         """
         limits = self.parameters
         slopes = np.zeros((len(self.target), len(vector)))
-        moves = np.diag(_WIDE * limits.scale)[free]
+        moves = np.diag(WIDE * limits.scale)[free]
         low, high = (np.clip(vector + side * moves, limits.low, limits.high) for side in (-1, 1))
         slopes[:, free] = (self._many(high) - self._many(low)).T / ((high - low) / limits.scale).sum(axis=1)
         return slopes
@@ -231,7 +241,7 @@ class LeastSquares:
         return (np.array(moved) - here).T / change[free]
 
 
-def _unexplained(slopes: Float[np.ndarray, "feature free"], residual: np.ndarray) -> np.ndarray:
+def unexplained(slopes: Float[np.ndarray, "feature free"], residual: np.ndarray) -> np.ndarray:
     """What no modest change of the parameters takes away."""
     ridge = (4 * PRIOR) ** 2 * np.eye(slopes.shape[1])
     return residual - slopes @ np.linalg.solve(slopes.T @ slopes + ridge, slopes.T @ residual)

@@ -27,6 +27,7 @@ class Paths(NamedTuple):
     Attributes:
         first: The flutter, the time since a tumble in mean times between two, and the wobble's phase, at the start.
         axes: At the start, as rows: ahead, to the left and up.
+        kicks: Of rotational diffusion: how far it turns a cell in each tick, and how far the heading strays on the way.
         pushes: The velocity and the rates of turning that neighbours add, in those axes, at a mean speed of 1.
     """
 
@@ -34,7 +35,7 @@ class Paths(NamedTuple):
     first: Float[np.ndarray, "3 cell"]
     axes: Float[np.ndarray, "cell axis axis"]
     chance: RandomDraws
-    kicks: Float[np.ndarray, "tick cell turn"]
+    kicks: Float[np.ndarray, "tick 2 cell turn"]
     pushes: Float[np.ndarray, "tick cell push"]
     errors: Errors
 
@@ -50,16 +51,17 @@ class Paths(NamedTuple):
             np.array([random.normal(size=cells), random.exponential(size=cells), random.uniform(0, 2 * np.pi, cells)]),
             axes,
             RandomDraws.of(random.uniform(size=(3, *shape)), random.normal(size=(*shape, 4)), dimensions == 2),
-            random.normal(size=(*shape, dimensions - 1)),
+            random.normal(size=(shape[0], 2, cells, dimensions - 1)),
             np.zeros((*shape, 2 * dimensions - 1)),
             Errors.of(random.normal(size=(frames, cells, seen + 1)), random.uniform(size=(cells, seen))),
         )
-        return jax.tree.map(np.float32, paths)  # twice as fast, and features need few digits
+        return jax.device_put(jax.tree.map(np.float32, paths))  # twice as fast, and features need few digits
 
     def among(self, ranks: Float[np.ndarray, " sample"], pushes: Float[np.ndarray, "tick sample push"]) -> "Paths":
         """Each cell gets the pushes that one of a like speed had in a suspension."""
         by_speed = np.argsort(ranks, kind="stable")
-        return self._replace(pushes=np.float32(pushes[:, by_speed[(self.traits.rank * len(ranks)).astype(int)]]))  # type: ignore[arg-type]
+        alike = by_speed[(np.asarray(self.traits.rank) * len(ranks)).astype(int)]
+        return self._replace(pushes=jax.device_put(pushes[:, alike].astype(np.float32)))
 
 
 def filmed(
@@ -93,12 +95,13 @@ def _swim(life: CellParameters, paths: Paths, tick: Any) -> Float[Array, "tick c
 
     def one_tick(now: tuple[LivelyMemory, Array, Array], drawn: tuple[RandomDraws, Array, Array]) -> tuple[Any, Array]:
         memory, axes, place = now
-        chance, kick, push = drawn
+        chance, (kick, straying), push = drawn
         memory = cells.after(memory, tick, chance)
         activity, turn = cells.in_own_axes(memory)
         turn = turn[:, : dimensions - 1] + mean_speed * push[:, dimensions:]
         velocity = memory.slide[:, :dimensions] + mean_speed * push[:, :dimensions]
         velocity += (speed * activity)[:, None] * np.eye(dimensions)[0]
+        velocity += jnp.pad((speed * activity * jostle / 12**0.5)[:, None] * straying, ((0, 0), (1, 0)))
         later = _turned(axes, tick * turn + jostle[:, None] * kick)
         place += tick * jnp.sum(velocity[..., None] * (axes + later) / 2, axis=1)
         return (memory, later, place), place

@@ -1,6 +1,6 @@
-"""The objective that a fit descends: how far the statistics of simulated suspensions lie from those of the data."""
+"""The objective, for a descent of the user's own: how far the statistics of simulated suspensions lie from those of the data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,22 +14,15 @@ from jaxsd.fit.least_squares import FLOOR
 from jaxsd.fit.problem import STRONGEST, Estimate, FitProblem
 from jaxsd.fit.statistics.response import BANDS
 from jaxsd.fit.terms import Cells
-from jaxsd.numerics.products import matmul
+from jaxsd.numerics.products import matmul, namespace
 
 Params = Mapping[str, Any]
+Suspensions = tuple[Ensemble | None, ...]  # of each data set
 REPLICAS = 2  # sets of suspensions, each with a loss of its own
 _UNIT = 1 / 3  # the relative change of a driven parameter, for a change of 1 in `params`
 _CELL_UNIT = 32 / 3  # in standard errors
 _WIDEST_CELL_UNIT = 2 / 3  # in scales
 _WEAK = 0.3  # the κ below which it moves evenly and so can change sign, where the response shows one
-
-
-class Suspensions(NamedTuple):
-    """What an objective carries from call to call, with the mean `features` of the last call, and their `slopes`."""
-
-    ensembles: tuple[Any, ...]
-    features: Float[Array, " feature"]
-    slopes: Float[Array, "feature driven"]
 
 
 class Linearisation(NamedTuple):
@@ -55,25 +48,25 @@ class Linearisation(NamedTuple):
     @classmethod
     def at(cls, problem: FitProblem, estimate: Estimate) -> "Linearisation":
         limits = problem.parameters
-        learner = problem.learner_at(estimate)
-        weighted = (learner.weight @ estimate.slopes)[:, limits.movable]
+        learner = problem.learner_at(estimate, problem.drives)
+        weighted = (learner.weight @ estimate.slopes * estimate.free)[:, limits.movable]
         prior = learner.prior * estimate.free
         # In this basis no two parameters stand in for each other, so that a step of one size suits them all.
         sizes, axes = np.linalg.eigh(weighted.T @ weighted / (_CELL_UNIT * FLOOR) ** 2)
         basis = np.diag(estimate.free)[:, limits.movable] @ (axes / np.sqrt(sizes + _WIDEST_CELL_UNIT**-2))
-        lift = np.pad(estimate.slopes @ basis, ((0, len(problem.target) - len(learner.target)), (0, 0)))
+        lift = problem.padded(estimate.slopes @ basis)
         ends = np.cumsum([len(each.course.mean) for each in problem.data_sets])
         return cls(
             estimate.driven,
             None if problem.own else np.asarray(_WEAK if problem.cells is Cells.LIVELY else 1e-3),
-            np.maximum(abs(estimate.driven), np.where(problem.guessed == 0, 1, abs(problem.guessed))),
+            problem.size(estimate.driven),
             problem.settings(estimate.vector),
             tuple(np.split(estimate.features, ends[:-1])),
             tuple(each.course.of_laboratory & (problem.own is None) for each in problem.data_sets),
             limits.scale[:, None] * basis,
             lift,
             (prior * (estimate.vector - limits.start) / limits.scale, prior[:, None] * basis),
-            problem.weight(estimate),
+            problem.weight(estimate, problem.drives),
             problem.target,
         )
 
@@ -90,30 +83,24 @@ class Linearisation(NamedTuple):
         return jnp.clip(change, *(ends / _UNIT))
 
 
-def joined(anchor: Linearisation, sightings: list[Any]) -> Float[Array, "member feature"]:
+def joined(anchor: Linearisation, sightings: Sequence[Any]) -> Float[Any, "member feature"]:
     """The features of all data sets. One without a suspension has None."""
+    xp = namespace(*jax.tree.leaves(sightings))
     courses = [
-        np.ones((MEMBERS, 1)) * alone if seen is None else jnp.where(by_chance, alone, seen.course)
+        np.ones((MEMBERS, 1)) * alone if seen is None else xp.where(by_chance, alone, seen.course)
         for seen, alone, by_chance in zip(sightings, anchor.alone, anchor.by_chance, strict=True)
     ]
     responses = [np.zeros((MEMBERS, 2 * BANDS)) if seen is None else seen.response for seen in sightings]
-    return jnp.concatenate(courses + responses, axis=1)
+    return xp.concatenate(courses + responses, axis=1)
 
 
-def new_replica(problem: FitProblem, anchor: Linearisation, params: Params, random: np.random.Generator) -> Suspensions:
-    driven = anchor.moved(anchor.within_limits(params.get("model", 0)))
-    features = jnp.zeros(len(anchor.target))
-    slopes = jnp.zeros((len(anchor.target), len(driven)))
-    return Suspensions(problem.begin(anchor.settings, np.asarray(driven, float), random), features, slopes)
-
-
-def loss(
+def _loss(
     scenes: tuple[Suspension | None, ...], anchor: Linearisation, params: Params, before: Suspensions
 ) -> tuple[Array, Suspensions]:
     """A χ². Each member's residual is multiplied by the others' alone, so that their noise adds nothing to its mean."""
 
-    def features_at(change: Any) -> tuple[Array, tuple[Array, tuple[Ensemble | None, ...]]]:
-        parts = zip(scenes, anchor.settings, before.ensembles, strict=True)
+    def features_at(change: Any) -> tuple[Array, tuple[Array, Suspensions]]:
+        parts = zip(scenes, anchor.settings, before, strict=True)
         stretches = [
             (None, None) if scene is None else simulate_features(scene, setting, anchor.moved(change), old)
             for scene, setting, old in parts
@@ -126,14 +113,12 @@ def loss(
         held = anchor.within_limits(jax.lax.stop_gradient(params["model"]))
         slopes, (features, ensembles) = jax.jacfwd(features_at, has_aux=True)(held)
         features = features + matmul(slopes, params["model"] - held)
-        mean_slopes = slopes.mean(axis=0)
     else:
         features, ensembles = features_at(0)[1]
-        mean_slopes = before.slopes
     residual = matmul(features + matmul(anchor.lift, params["cell"]) - anchor.target, anchor.weight.T)
     misfit = (jnp.sum(residual.sum(axis=0) ** 2) - jnp.sum(residual**2)) / (MEMBERS * (MEMBERS - 1))
     misfit += jnp.sum((anchor.prior[0] + matmul(anchor.prior[1], params["cell"])) ** 2)
-    return misfit / FLOOR**2, Suspensions(ensembles, features.mean(axis=0), mean_slopes)
+    return misfit / FLOOR**2, ensembles
 
 
 class Objective:
@@ -158,20 +143,18 @@ class Objective:
         is_key = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         words = np.ravel(jax.random.key_data(key) if is_key else key).tolist()
         randoms = [np.random.default_rng([replica, *words]) for replica in range(REPLICAS)]
-        replicas = [new_replica(self._problem, self._anchor, params, random) for random in randoms]
+        driven = np.asarray(self._driven(params), float)
+        replicas = [self._problem.begin(self._anchor.settings, driven, random) for random in randoms]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *replicas)
 
     def __call__(self, params: Params, ensemble: Suspensions) -> tuple[Float[Array, ""], Suspensions]:
-        losses, later = each_member(partial(loss, self._problem.scenes, self._anchor, params), ensemble)
+        losses, later = each_member(partial(_loss, self._problem.scenes, self._anchor, params), ensemble)
         return losses.mean(), later
 
     def values(self, params: Params) -> dict[str, Any]:
         """What `params` stand for: those of your own model, or else `lam`, the signed `s0` and `swim_speed`."""
-        request = self._problem.request
-        anchor = self._anchor
-        driven = anchor.moved(anchor.within_limits(params.get("model", 0)))
-        if self._problem.own is not None:
-            return self._problem.own.unpack(driven)
-        speed = jnp.exp(self._estimate.vector[0] + matmul(anchor.basis[0], params["cell"]))
-        s0 = driven[0] * speed / request.speed_per_stresslet if request.s0 is None else jnp.sign(driven[0]) * request.s0
-        return {"lam": speed / request.speed_per_stresslet / abs(s0), "s0": s0, "swim_speed": request.radius * speed}
+        speed = jnp.exp(self._estimate.vector[0] + matmul(self._anchor.basis[0], params["cell"]))
+        return self._problem.values(self._driven(params), speed)
+
+    def _driven(self, params: Params) -> Float[Array, " driven"]:
+        return self._anchor.moved(self._anchor.within_limits(params.get("model", 0)))

@@ -1,96 +1,75 @@
-"""The search: Adam descends the objective in stages, and between them the cell's behaviour is fitted anew to the crowd.
+"""The search. Adam brings the driven parameters near, and Newton's steps finish. Both follow steady slopes.
 
-Two sets of suspensions run side by side, each on a thread. Every stage starts fresh ones from its own seed, so its
-result does not depend on whether the fit was interrupted before it.
+After each stage the cell's behaviour is fitted anew to the crowd. Every stage starts fresh suspensions from its own
+seed, so its result does not depend on whether the fit was interrupted before it.
 """
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from threading import Lock
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
 from jaxtyping import Float
 
-from jaxsd.errors import SimulationError
-from jaxsd.fit.ensemble import MEMBERS, Ensemble, compiled, run
+from jaxsd.fit.ensemble import MEMBERS
 from jaxsd.fit.journal import Journal
-from jaxsd.fit.least_squares import FLOOR
-from jaxsd.fit.loss import REPLICAS, Linearisation, Objective, joined, loss, new_replica
+from jaxsd.fit.least_squares import FLOOR, unexplained
+from jaxsd.fit.loss import REPLICAS, Linearisation
 from jaxsd.fit.problem import Estimate, FitProblem
-from jaxsd.fit.sensitivity import Sensitivity, Steady
-from jaxsd.fit.terms import Cells
+from jaxsd.fit.sensitivity import Sensitivity
+from jaxsd.fit.survey import BLOCKS, Crowds, Survey, design_for, together
 
-# What each stage takes of the progress bar. The later approaches may not be needed.
-_FIRST, _PILOT, _LAST, _STEADY = 1.0, 1.0, 4.0, 2.0
-_APPROACHES = (1.5, 1.0, 0.3, 0.15, 0.05)
-# Adam's rates.
-_APPROACHING = 0.1125
-_SETTLING = 0.045
-_ARRIVED = 1.125  # the travel of an approach after which no other is needed
+# What a stage takes of the rest of the progress bar, since nothing says how many stages there will be.
+_SHORT_STAGE = 0.14
+_LONG_STAGE = 0.8
+_PILOT_STRETCHES = 20
 _SIMULATED_FOR_EACH_MEASURED = 6
-_SNAPSHOTS = 24
+_ADAM = optax.adam(0.12)
+_ADAM_STEPS = 28
+_REMEMBERED_SLOPES = 0.75  # from one of those steps to the next
+_MOST_APPROACHES = 5
 _MOST_NEWTON_STEPS = 5
-_STEADY_SPAN = 0.525  # how far the steady runs lie to each side, in the objective's units
-_LEAST_SPAN = 0.45  # of κ, where no response shows: between closer runs the slope would drown in their noise
-_DESCENDING = jax.value_and_grad(loss, argnums=2, has_aux=True)
+_ARRIVED = 1.125  # the travel of an approach, in the objective's units, after which no other is needed
+_LINEAR = 0.5  # spans; a longer step of Newton's is checked by another
+_LONGEST_NEWTON_STEP = 2.0  # spans
+_WIDEST_CHANGE = 0.15  # of a cumulative share over one span. Further out, its slope has flattened
 
 
 class Stage(NamedTuple):
-    """Where a stage ended, and what it saw at each step once it had settled.
+    """Where a stage ended.
 
     Attributes:
-        features: At the estimate with which it ended.
-        slopes: Their mean derivatives in the driven parameters, as the descent had them.
+        features: Independent samples of those at the estimate.
+        survey: The runs from which it came.
+        narrowing: What the usual span of the next runs is multiplied by.
         history: The loss, λ and the speed at every step.
-        travel: How far the driven parameters moved, in the objective's units.
+        travel: How far the driven parameters moved: under Adam in the objective's units, and else in spans.
     """
 
     estimate: Estimate
-    features: Float[np.ndarray, "step feature"]
-    slopes: Float[np.ndarray, "feature driven"]
+    features: Float[np.ndarray, "sample feature"]
+    survey: Survey
+    narrowing: Float[np.ndarray, " driven"]
     history: Float[np.ndarray, "step 3"]
     travel: Float[np.ndarray, ""]
 
 
-_LIKE_A_STAGE = Stage(Estimate(*6 * [0]), *4 * [0])  # type: ignore[arg-type]
-
-
-class OptimiserResult(NamedTuple):
-    """What the optimiser found.
-
-    `steady` has how the features of steady runs change with each driven parameter, at every step.
-    """
-
-    last: Stage
-    steady: Steady
-    history: Float[np.ndarray, "step 3"]
-
-
-def work_of(problem: FitProblem, only_guess: bool = False) -> float:
-    """How far the `Optimiser` advances its progress bar."""
-    guess = _FIRST + 2 * _PILOT * problem.simulates
-    return guess if only_guess else guess + (sum(_APPROACHES) + _LAST) * problem.simulates + _STEADY * problem.drives
-
-
-def steady_span(problem: FitProblem, estimate: Estimate) -> Float[np.ndarray, " driven"]:
-    """How far the steady runs of a user's model lie to each side. Their slopes hold within that."""
-    return np.asarray(Linearisation.at(problem, estimate).moved(_STEADY_SPAN) - estimate.driven)
+_LIKE_A_STAGE = Stage(Estimate(*6 * [0]), 0, Survey(0, 0), 0, 0, 0)  # type: ignore[arg-type]
 
 
 @dataclass
 class Optimiser:
-    """The stages of a fit, in their order. `advance` is told of every share of a stage that is done."""
+    """The stages of a fit, in their order. `advance` is told of their progress, which adds up to 1."""
 
     problem: FitProblem
     journal: Journal
     advance: Callable[[float], Any] = lambda _: None
     stages: int = 0
-    _share: float = 0.0  # of the present stage
-    _left: float = 0.0  # of that share
+    _rest: float = 1.0  # of the bar, after the present stage
+    _left: float = 0.0  # of the present stage
 
     def guess(self) -> Stage:
         """The behaviour of lone cells, corrected twice for what a crowd adds to it.
@@ -98,76 +77,165 @@ class Optimiser:
         That crowd has the κ that the response suggests, whatever the start, since a wrong κ would bend it.
         """
         problem = self.problem
-        stage = self._stage(_FIRST, lambda: _without_runs(problem, problem.first_estimate(self._after_round)))
-        for _ in range(2 * problem.simulates):
-            stage = self._stage(_PILOT, partial(self._pilot, stage.estimate))
+        stage = self._stage(_SHORT_STAGE if problem.simulates else _LONG_STAGE, self._alone)
+        for simplify in (False, True) if problem.simulates else ():
+            stage = self._stage(_SHORT_STAGE, partial(self._pilot, stage, simplify))
         if problem.request.start == 1 or not problem.drives:
             return stage
         driven = np.copysign(1 / problem.request.start, problem.sign or stage.estimate.driven) * np.ones(1)
         return stage._replace(estimate=stage.estimate._replace(driven=driven))
 
-    def run(self) -> OptimiserResult:
+    def run(self) -> Stage:
+        """The last stage, with the history of all."""
         problem = self.problem
-        stage = self.guess()
-        history = []
-        steady = np.zeros((1, *stage.slopes.shape))
-        if problem.simulates:
-            for approach, share in enumerate(_APPROACHES):
-                descent = partial(self._descent, stage.estimate, 40, _APPROACHING, simplify=approach == 1)
-                stage = self._stage(share, descent)
-                history.append(stage.history)
-                if approach and stage.travel < _ARRIVED:
-                    break
-            self.advance(sum(_APPROACHES[approach + 1 :]))
-            stage = self._stage(_LAST, lambda: self._descent(stage.estimate, self._long_run(), _SETTLING, True, 5))
-        if problem.drives:
-            steady = self._stage(_STEADY, lambda: self._steady_slopes(stage.estimate), like=0)
-        history.append(stage.history)
-        if problem.own is not None:
-            stage, steady = self._by_newton(stage, steady)
-        return OptimiserResult(stage, steady, np.concatenate(history))
-
-    def _by_newton(self, stage: Stage, steady: Steady) -> tuple[Stage, Steady]:
-        """Go on with the steady slopes. Adam's see only a few radii, and so miss what shows over a longer course."""
-        problem = self.problem
-        for _ in range(_MOST_NEWTON_STEPS):
-            estimate = stage.estimate
-            residual = stage.features.mean(axis=0) - problem.target
-            step = Sensitivity.of(problem, estimate, stage.slopes, steady).newton_step(residual)
-            span = steady_span(problem, estimate)
-            if (abs(step) < span / 2).all():
+        stages = [self.guess()]
+        # The response alone has brought lively cells near.
+        is_near = not problem.drives or (problem.lives and problem.request.start == 1)
+        for _ in range(0 if is_near else _MOST_APPROACHES):
+            stages.append(self._stage(_SHORT_STAGE, partial(self._approach, stages[-1])))
+            if stages[-1].travel < _ARRIVED:
                 break
-            moved = estimate._replace(driven=estimate.driven + np.clip(step, -3 * span, 3 * span))
-            stage = self._stage(0, partial(self._at_rest, stage._replace(estimate=moved)))
-            steady = self._stage(0, partial(self._steady_slopes, stage.estimate), like=0)
-        return stage, steady
+        for _ in range(_MOST_NEWTON_STEPS * problem.simulates):
+            stages.append(self._stage(_LONG_STAGE, partial(self._by_newton, stages[-1])))
+            if stages[-1].travel < _LINEAR:
+                break
+        return self.finished(stages[-1]._replace(history=np.concatenate([stage.history for stage in stages])))
 
-    def _at_rest(self, stage: Stage) -> Stage:
-        """The stage with the features of a steady run at its estimate."""
+    def finished(self, last: Stage) -> Stage:
+        self.advance(self._rest)
+        return last
+
+    def _alone(self) -> Stage:
+        problem = self.problem
+        first = partial(problem.first_estimate, lambda: self._after(0.1 * self._left))
+        # Compiling the suspensions takes one core, and so goes on meanwhile.
+        compiling = partial(problem.begin, problem.settings(problem.parameters.start), problem.guessed, problem.random())
+        estimate = together([first, compiling])[0] if problem.simulates else first()
+        features = np.r_[estimate.features, problem.target[len(estimate.features) :]]
+        ones = np.ones(len(estimate.driven))
+        survey = Survey(ones, np.tile(features, (design_for(len(ones)).centres, 1, 1)))
+        return Stage(estimate, features[None], survey, ones, self._row(estimate, features), np.zeros(()))
+
+    def _pilot(self, stage: Stage, simplify: bool) -> Stage:
+        problem = self.problem
+        driven = stage.estimate.driven
+        crowds, survey = self._survey(stage, design_for(len(driven)).centres * [_PILOT_STRETCHES])
+        features = survey.at_centre
+        if problem.drives and problem.own is None and problem.seen_sign:
+            # The response is nearly proportional to κ.
+            slopes = np.s_[len(problem.learner.target) :]
+            seen, wanted = (problem.response_errors**-2 @ each[slopes] for each in (features.mean(0), problem.target))
+            driven = driven * np.clip(wanted / seen, 0.7, 1.4)
+        return self._concluded(stage, crowds, survey, driven, features, simplify)
+
+    def _approach(self, stage: Stage) -> Stage:
+        """Steps of Adam, with a stretch of every member in each. The second half gives the result."""
+        problem = self.problem
         estimate = stage.estimate
-        series, pushes = self._steady(Linearisation.at(self.problem, estimate), estimate.driven, self._long_run(), 0, 0)
-        features = series.mean(axis=0)
-        later = self._refitted(estimate, estimate.driven, features, pushes, False)
-        series[:, : len(later.features)] += later.features - features[: len(later.features)]
-        return stage._replace(estimate=later, features=series)
+        anchor = Linearisation.at(problem, estimate)
+        design = design_for(len(estimate.driven))
+        weight = problem.weight(estimate)
+        of_cell = weight @ problem.padded(estimate.slopes * estimate.free)
+        along_axes = np.linalg.pinv(design.offsets)
 
-    def _stage(self, share: float, compute: Callable[[], Any], like: Any = _LIKE_A_STAGE) -> Any:
-        """Compute one stage, or read it back. `like` has the structure of its result."""
-        self.stages += 1
-        self._share = self._left = share
-        result = self.journal.remember(compute, like)
-        self.advance(self._left)
-        return result
+        def around(driven: np.ndarray) -> Float[np.ndarray, "member driven"]:
+            return driven + design.offsets * stage.narrowing * problem.span(driven)
 
-    def _after(self, fraction: float) -> None:
-        """Advance the bar by this fraction of the present stage."""
-        amount = min(fraction * self._share, self._left)
-        self._left -= amount
-        self.advance(amount)
+        crowds = Crowds(problem, anchor, around(estimate.driven), self.stages)
+        after_each = self._counter(_ADAM_STEPS * len(design.offsets))
+        change = np.zeros_like(estimate.driven)
+        moments = _ADAM.init(change)
+        slopes = np.zeros((len(problem.target), len(change)))
+        path = []
+        seen = []
+        for _ in range(_ADAM_STEPS):
+            path.append(np.asarray(anchor.moved(change)))
+            seen.append(np.concatenate(crowds.run(around(path[-1]), len(design.offsets) * [1], after_each)))
+            # The slopes and the residual come from different members, so their noise does not bias the gradient.
+            slopes += (1 - _REMEMBERED_SLOPES) * ((along_axes @ seen[-1]).T - slopes)
+            residual = unexplained(of_cell, weight @ (seen[-1][: design.centres].mean(axis=0) - problem.target))
+            step, moments = _ADAM.update(residual @ weight @ problem.informative(slopes) / FLOOR**2, moments)
+            change = np.asarray(anchor.within_limits(change + step))
 
-    def _after_round(self) -> None:
-        """Nothing says how many rounds of least squares there will be, so each takes a part of what is left."""
-        self._after(0.1 * self._left / self._share)
+        driven = np.mean(path[_ADAM_STEPS // 2 :], axis=0)
+        settled = list(np.swapaxes(seen[_ADAM_STEPS // 2 :], 0, 1))
+        survey = Survey.of(stage.narrowing * problem.span(driven), settled)
+        later = self._concluded(stage, crowds, survey, driven, survey.at_centre, False)
+        rows = [
+            self._row(estimate._replace(driven=at), members[: design.centres].mean(axis=0), weight)
+            for at, members in zip(path, seen, strict=True)
+        ]
+        return later._replace(history=np.concatenate([*rows, later.history]), travel=np.abs(change).max())
+
+    def _by_newton(self, stage: Stage) -> Stage:
+        problem = self.problem
+        estimate = stage.estimate
+        design = design_for(count := len(estimate.driven))
+        at_centre = self._long_run()
+        moved = problem.drives * (len(design.offsets) - design.centres)
+        crowds, survey = self._survey(
+            stage, design.centres * [at_centre] + moved * [max(at_centre // (3 * count), 2 * BLOCKS)]
+        )
+        features = survey.at_centre
+        step = np.zeros(count)
+        if problem.drives:
+            step = Sensitivity.of(problem, estimate, survey).newton_step(features.mean(axis=0) - problem.target)
+            step /= max(np.abs(step / survey.span).max() / _LONGEST_NEWTON_STEP, 1)
+            step = problem.within_range(estimate.driven + step) - estimate.driven
+        later = self._concluded(stage, crowds, survey, estimate.driven + step, features + survey.slopes() @ step, True)
+        return later._replace(travel=np.abs(step / np.minimum(survey.span, self._span(later))).max())
+
+    def _survey(self, stage: Stage, stretches: list[int]) -> tuple[Crowds, Survey]:
+        """So many stretches of each of the design's first members."""
+        estimate = stage.estimate
+        span = self._span(stage)
+        driven = estimate.driven + design_for(len(span)).offsets[: len(stretches)] * span
+        crowds = Crowds(self.problem, Linearisation.at(self.problem, estimate), driven, self.stages)
+        return crowds, Survey.of(span, crowds.run(driven, stretches, self._counter(sum(stretches))))
+
+    def _span(self, stage: Stage) -> Float[np.ndarray, " driven"]:
+        return stage.narrowing * self.problem.span(stage.estimate.driven)
+
+    def _concluded(
+        self, before: Stage, crowds: Crowds, survey: Survey, driven: np.ndarray, features: np.ndarray, simplify: bool
+    ) -> Stage:
+        """The stage at which the cell's behaviour fits a crowd that has these `driven` parameters and `features`."""
+        problem = self.problem
+        of_course = np.s_[: len(problem.learner.target)]
+        mean = features.mean(axis=0)
+        estimate = self._refitted(before.estimate, driven, mean[of_course], crowds, simplify)
+        features = features + problem.padded(estimate.features - mean[of_course])
+        narrowing = before.narrowing
+        if problem.own is not None:
+            change = np.abs(survey.slopes()[of_course][problem.learner.main]).max(axis=0) * survey.span
+            narrowing = narrowing * _WIDEST_CHANGE / np.maximum(change, _WIDEST_CHANGE)
+        return Stage(estimate, features, survey, narrowing, self._row(estimate, features.mean(axis=0)), np.zeros(()))
+
+    def _refitted(
+        self, estimate: Estimate, driven: np.ndarray, features: np.ndarray, crowds: Crowds, simplify: bool
+    ) -> Estimate:
+        """Lone paths, pushed as the crowd's cells were, show how its `features` would change with the behaviour."""
+        problem = self.problem
+        paths = [
+            lone_paths if scene is None else lone_paths.among(*crowds.pushes(index))
+            for index, (scene, lone_paths) in enumerate(zip(problem.scenes, problem.learner.paths, strict=True))
+        ]
+        crowding = features - problem.learner.features(estimate.vector) if problem.lives else estimate.crowding
+        learner = replace(problem.learner, paths=paths, crowding=crowding)
+        learner = replace(learner, offset=features - learner.features(estimate.vector))
+        free = estimate.free | problem.rivals
+        slopes = learner.slopes(estimate.vector, free)
+        vector = learner.improve(estimate.vector, free, 3, slopes)
+        vector, free = learner.simplified(vector, free, slopes) if simplify else (vector, free)
+        return problem.estimate(learner, driven, vector, free, slopes)
+
+    def _row(self, estimate: Estimate, features: np.ndarray, weight: Any = None) -> Float[np.ndarray, "1 3"]:
+        """One row of the history."""
+        problem = self.problem
+        weight = problem.weight(estimate) if weight is None else weight
+        loss = np.sum((weight @ (features - problem.target)) ** 2) / FLOOR**2
+        values = problem.values(estimate.driven, np.exp(estimate.vector[0]))
+        return np.array([[loss, *(np.mean(values.get(name, np.nan)) for name in ("lam", "swim_speed"))]])
 
     def _long_run(self) -> int:
         problem = self.problem
@@ -175,165 +243,28 @@ class Optimiser:
         wanted = max(
             each.course.steps / (REPLICAS * MEMBERS * scene.n * scene.frames) for each, scene in pairs if scene
         )
-        return max(round(problem.request.effort * np.clip(_SIMULATED_FOR_EACH_MEASURED * wanted, 80, 200)), 24)
+        return max(round(problem.request.effort * np.clip(_SIMULATED_FOR_EACH_MEASURED * wanted, 100, 200)), 3 * BLOCKS)
 
-    def _pilot(self, estimate: Estimate) -> Stage:
-        problem = self.problem
-        anchor = Linearisation.at(self.problem, estimate)
-        features, pushes = self._steady(anchor, estimate.driven, 20, 0, 0.7)
-        driven = estimate.driven
-        slopes = np.s_[len(problem.learner.target) :]
-        if problem.drives and problem.own is None and problem.seen_sign:
-            # The response is nearly proportional to κ, which gives the descent a good start.
-            seen, wanted = (
-                problem.response_errors**-2 @ each[slopes] for each in (features.mean(axis=0), problem.target)
-            )
-            driven = driven * np.clip(wanted / seen, 0.7, 1.4)
-        return _without_runs(problem, self._refitted(estimate, driven, features.mean(axis=0), pushes, False))
+    def _stage(self, share: float, compute: Callable[[], Stage]) -> Stage:
+        """Compute one stage, or read it back."""
+        self.stages += 1
+        self._left = share * self._rest
+        self._rest -= self._left
+        stage = self.journal.remember(compute, _LIKE_A_STAGE)
+        self._after(self._left)
+        return stage
 
-    def _descent(self, estimate: Estimate, steps: int, rate: float, simplify: bool, settling: int = 2) -> Stage:
-        """So many `steps` of Adam. Of those, one part in `settling` is left out of the mean."""
-        problem = self.problem
-        objective = Objective(self.problem, estimate)
-        optimiser = optax.adam(rate)
-        anchor = Linearisation.at(problem, estimate)
-        params = objective.guess
-        rows = []
-        pushes = []
-        replicas = _together(
-            lambda replica: new_replica(problem, anchor, params, problem.random(self.stages, replica)), range(REPLICAS)
-        )
-        moments = optimiser.init(params)
-        update = jax.jit(optimiser.update)
-        for _ in range(steps):
-            results = _together(partial(compiled(_DESCENDING), problem.scenes, anchor, params), replicas)
-            replicas = [replica for (_, replica), _ in results]
-            value, gradient, features, slopes = _mean(
-                [(each, slope, replica.features, replica.slopes) for (each, replica), slope in results]
-            )
-            _check(features)
-            rows.append((params, value, features, slopes))
-            pushes.append([replica.ensembles for replica in replicas])
-            change, moments = update(gradient, moments)
-            params = optax.apply_updates(params, change)
-            self._after(0.9 / steps)
+    def _after(self, progress: float) -> None:
+        self._left -= progress
+        self.advance(progress)
 
-        settled = rows[steps // settling :]
-        params, _, features, slopes = _mean(settled)
-        change = anchor.within_limits(params.get("model", np.zeros(len(estimate.driven))))
-        later = self._refitted(estimate, np.asarray(anchor.moved(change), float), features, pushes, simplify)
-        series = np.array([row[2] for row in settled])
-        series[:, : len(later.features)] += later.features - features[: len(later.features)]
-        history = np.array([[row[1], *_shown(objective.values(row[0]))] for row in rows], float)
-        unit = np.diagonal(jax.jacfwd(anchor.moved)(change))
-        return Stage(later, series, slopes / unit, history, np.abs(change).max())
+    def _counter(self, stretches: int) -> Callable[[], None]:
+        """What any thread calls after each stretch. The fit of the behaviour then takes the last tenth of the stage."""
+        share = 0.9 * self._left / stretches
+        lock = Lock()
 
-    def _steady_slopes(self, estimate: Estimate) -> Steady:
-        """The steady features' slopes, from a run on each side.
+        def count() -> None:
+            with lock:
+                self._after(share)
 
-        The descent's own derivatives are too small, since they see a few radii alone.
-        """
-        anchor = Linearisation.at(self.problem, estimate)
-        count = len(estimate.driven)
-        slopes = []
-        lively = self.problem.cells is Cells.LIVELY and self.problem.own is None
-        for index, change in enumerate(np.eye(count) * (1.2 if lively else _STEADY_SPAN)):
-            ends = [np.asarray(anchor.moved(side * change), float) for side in (-1, 1)]
-            if lively and not self.problem.seen_sign:
-                ends = [
-                    np.minimum(ends[0], estimate.driven - _LEAST_SPAN),
-                    np.maximum(ends[1], estimate.driven + _LEAST_SPAN),
-                ]
-            steps = max(self._long_run() // (2 * count), 16)
-            low, high = (
-                self._steady(anchor, end, steps, 2 * index + side, 1 / (2 * count))[0] for side, end in enumerate(ends)
-            )
-            slopes.append((high - low) / (ends[1] - ends[0])[index])
-        return np.stack(slopes, axis=-1)
-
-    def _steady(
-        self, anchor: Linearisation, driven: np.ndarray, steps: int, number: int, fraction: float
-    ) -> tuple[np.ndarray, list[Any]]:
-        problem = self.problem
-
-        def one_replica(replica: int) -> list[tuple[np.ndarray, Any]]:
-            ensembles = problem.begin(anchor.settings, driven, problem.random(self.stages, replica, number))
-            rows = []
-            for _ in range(steps):
-                parts = zip(problem.scenes, anchor.settings, ensembles, strict=True)
-                seen, ensembles = zip(
-                    *(run(scene, setting, driven, old) if scene else (None, None) for scene, setting, old in parts),
-                    strict=True,
-                )
-                rows.append((_check(np.mean(joined(anchor, list(seen)), axis=0)), ensembles))
-                if not replica:
-                    self._after(fraction / steps)
-            return rows
-
-        by_step = list(zip(*_together(one_replica, range(REPLICAS)), strict=True))
-        return np.mean([[row[0] for row in step] for step in by_step], axis=1), [
-            [row[1] for row in step] for step in by_step
-        ]
-
-    def _refitted(
-        self, estimate: Estimate, driven: np.ndarray, features: np.ndarray, runs: list[Any], simplify: bool
-    ) -> Estimate:
-        """Lone paths, pushed as the crowd's cells were, show how its `features` would change with the behaviour."""
-        problem = self.problem
-        snapshots = [replica for step in runs[:: max(REPLICAS * len(runs) // _SNAPSHOTS, 1)] for replica in step]
-        paths = [
-            lone_paths if scene is None else lone_paths.among(*_pushes([each[index] for each in snapshots]))
-            for index, (scene, lone_paths) in enumerate(zip(problem.scenes, problem.learner.paths, strict=True))
-        ]
-        features = features[: len(estimate.features)]
-        crowding = estimate.crowding
-        if problem.cells is Cells.LIVELY and problem.own is None:
-            crowding = features - problem.learner.features(estimate.vector)
-        learner = replace(problem.learner, paths=paths, crowding=crowding)
-        learner = replace(learner, offset=features - learner.features(estimate.vector))
-        slopes = learner.slopes(estimate.vector, estimate.free)
-        free = estimate.free
-        vector = learner.improve(estimate.vector, free, 3, slopes)
-        vector, free = learner.simplified(vector, free, slopes) if simplify else (vector, free)
-        return problem.estimate(learner, driven, vector, free, slopes)
-
-
-def _without_runs(problem: FitProblem, estimate: Estimate) -> Stage:
-    features = np.r_[estimate.features, problem.target[len(estimate.features) :]]
-    history = np.array([[np.nan, *_shown((objective := Objective(problem, estimate)).values(objective.guess))]], float)
-    history[0, 0] = np.sum((problem.weight(estimate) @ (features - problem.target)) ** 2) / FLOOR**2
-    return Stage(estimate, features[None], np.zeros((len(features), len(estimate.driven))), history, np.zeros(()))
-
-
-def _shown(values: dict[str, Any]) -> list[Any]:
-    return [np.mean(values.get(name, np.nan)) for name in ("lam", "swim_speed")]
-
-
-def _pushes(ensembles: list[Ensemble]) -> tuple[Float[np.ndarray, " sample"], Float[np.ndarray, "tick sample push"]]:
-    ranks = np.ravel([each.traits.rank for each in ensembles])
-    pushes = np.moveaxis(np.array([each.pushes for each in ensembles]), 2, 0)
-    return ranks, pushes.reshape(len(pushes), len(ranks), -1)
-
-
-def _check(features: Any) -> np.ndarray:
-    if not np.isfinite(features := np.asarray(features)).all():
-        raise SimulationError(
-            "Every simulated suspension of the fit failed. With a model of your own, check that it runs at your guess "
-            "and near it, and fit the logarithm of a parameter that must stay positive."
-        )
-    return features
-
-
-def _mean(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.mean(leaves, axis=0), *trees)
-
-
-def _together(function: Callable[[Any], Any], replicas: Iterable[Any]) -> list[Any]:
-    precision = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-    def in_thread(replica: Any) -> Any:
-        with jax.enable_x64(precision):
-            return jax.block_until_ready(function(replica))
-
-    with ThreadPoolExecutor(REPLICAS) as threads:
-        return list(threads.map(in_thread, replicas))
+        return count

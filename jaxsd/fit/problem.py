@@ -26,8 +26,12 @@ from jaxsd.tracks.tracks import Velocities
 
 STRONGEST = 1 / LAM_RANGE[0]
 _HOPELESS = 3.0  # a margin of κ at which no descent is worth its time
+_ROUNDS = 10  # of least squares
+_ROUGH_ROUNDS = 3  # where a crowd will correct them
 _ROUNDING = 1.06  # between two concentrations that are simulated
 _SPARSEST = 1e-3  # that is simulated
+_SPAN = 0.3  # how far steady runs lie to each side, over a parameter's size
+_LEAST_SPAN = 0.45  # of the κ of lively cells, whose response is a straight line through 0
 
 
 class Estimate(NamedTuple):
@@ -113,9 +117,8 @@ class FitProblem:
             if self.own is None and (not meets or self.cells is Cells.PASSIVE):
                 return None
             geometry = self.request.geometry
-            lives = self.cells is Cells.LIVELY and self.own is None
             # A dilute box has too few encounters for a response, and a fuller one would bend a course that is fitted.
-            meets = meets and (lives or crowded)
+            meets = meets and (self.lives or crowded)
             fraction = max(fraction, DILUTE if meets else _SPARSEST)
             # A cell is not its own neighbour, so a small box must be a little fuller than a wide chamber.
             cells = each.view.cells if each.view.disperses else np.inf
@@ -126,9 +129,9 @@ class FitProblem:
                 fraction = float(_ROUNDING ** np.round(np.log(fraction) / np.log(_ROUNDING)))
             course = each.course
             stride = each.stride * bool(responds and meets)
-            return Suspension(
-                geometry, fraction, lone_speed(geometry), *pace(course.step), course.axes, stride, lives, self.own
-            )
+            frames, substeps = pace(course.step, fraction)
+            speed = lone_speed(geometry)
+            return Suspension(geometry, fraction, speed, frames, substeps, course.axes, stride, self.lives, self.own)
 
         return tuple(map(scene, self.data_sets, self.request.fractions))
 
@@ -140,6 +143,48 @@ class FitProblem:
     def drives(self) -> bool:
         """Whether the suspensions have parameters to fit. With S₀ given, the speed gives κ."""
         return self.own is not None or (self.simulates and self.request.s0 is None and self._may_show_strength)
+
+    @property
+    def lives(self) -> bool:
+        """Whether the cells have a behaviour of their own, which is fitted."""
+        return self.cells is Cells.LIVELY and self.own is None
+
+    @cached_property
+    def rivals(self) -> Bool[np.ndarray, " parameter"]:
+        """Dᵣ and the tumble rate. Each stands in for the other, so both count in the errors even where one is off."""
+        return np.isin(self.parameters.names, ("turning", "tumble_rate")) & self.lives
+
+    def informative(self, slopes: Float[np.ndarray, "feature driven"]) -> Float[np.ndarray, "feature driven"]:
+        """A cell's own life can imitate all that neighbours do to its course, and only the response then shows κ."""
+        return slopes * ((np.arange(len(slopes)) >= len(self.learner.target)) | (not self.lives))[:, None]
+
+    def padded(self, of_course: Float[np.ndarray, "course ..."]) -> Float[np.ndarray, "feature ..."]:
+        """With zeros for the response."""
+        return np.concatenate([of_course, np.zeros((len(self.target) - len(of_course), *of_course.shape[1:]))])
+
+    def size(self, driven: Float[np.ndarray, " driven"]) -> Float[np.ndarray, " driven"]:
+        """A typical size of each of the user's parameters."""
+        return np.maximum(abs(driven), np.where(self.guessed == 0, 1, abs(self.guessed)))
+
+    def span(self, driven: Float[np.ndarray, " driven"]) -> Float[np.ndarray, " driven"]:
+        """How far the runs that give the slopes lie to each side."""
+        if self.own is not None:
+            return _SPAN * self.size(driven)
+        return np.maximum(_SPAN * abs(driven), _LEAST_SPAN * self.lives)
+
+    def within_range(self, driven: Float[np.ndarray, " driven"]) -> Float[np.ndarray, " driven"]:
+        if self.own is not None:
+            return driven
+        return np.copysign(np.clip(abs(driven), (not self.lives) / LAM_RANGE[1], STRONGEST), driven)
+
+    def values(self, driven: Float[Any, " driven"], speed: Any) -> dict[str, Any]:
+        """The parameters of the user's model, or else `lam`, the signed `s0` and `swim_speed`."""
+        request = self.request
+        if self.own is not None:
+            return self.own.unpack(driven)
+        drive = speed / request.speed_per_stresslet
+        s0 = driven[0] * drive if request.s0 is None else driven[0] / abs(driven[0]) * request.s0
+        return {"lam": drive / (abs(s0) + 1e-300), "s0": s0, "swim_speed": request.radius * speed}
 
     @property
     def _may_show_strength(self) -> bool:
@@ -160,8 +205,7 @@ class FitProblem:
             Paths.draw(random, CellScores.deal(random, count), SPAN + 1, dimensions, each.course.axes)
             for each in self.data_sets
         ]
-        differentiated = decorrelated and self.drives and (self.cells is Cells.PLAIN or self.own is not None)
-        return LeastSquares(self.parameters, self.data_sets, paths, decorrelated, differentiated)
+        return LeastSquares(self.parameters, self.data_sets, paths, decorrelated)
 
     @cached_property
     def target(self) -> Float[np.ndarray, " feature"]:
@@ -175,12 +219,12 @@ class FitProblem:
             [np.where(bool(scene and scene.stride), each.response.errors.ravel(), np.inf) for each, scene in pairs]
         )
 
-    def learner_at(self, estimate: Estimate) -> LeastSquares:
-        return replace(self.learner, crowding=estimate.crowding)
+    def learner_at(self, estimate: Estimate, for_tangents: bool = False) -> LeastSquares:
+        return replace(self.learner, crowding=estimate.crowding, differentiated=for_tangents and not self.lives)
 
-    def weight(self, estimate: Estimate) -> Float[np.ndarray, "feature feature"]:
+    def weight(self, estimate: Estimate, for_tangents: bool = False) -> Float[np.ndarray, "feature feature"]:
         """A weighted feature has an error of about `FLOOR`."""
-        return block_diag(self.learner_at(estimate).weight, np.diag(FLOOR / self.response_errors))
+        return block_diag(self.learner_at(estimate, for_tangents).weight, np.diag(FLOOR / self.response_errors))
 
     def random(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.request.seed, *purpose])
@@ -189,7 +233,7 @@ class FitProblem:
         """An estimate from cells that are alone."""
         learner = replace(self._learner(PATHS, False), after_round=after_round)
         free = self.parameters.movable
-        vector = learner.first_guess()
+        vector = learner.first_guess(_ROUGH_ROUNDS if self.simulates else _ROUNDS)
         request = self.request
         if not self.simulates or self.own is not None:
             vector, free = learner.simplified(vector, free)
@@ -204,7 +248,7 @@ class FitProblem:
             driven = np.clip([TYPICAL_FACTOR * self.rough[0]], -3, 3)
         else:
             driven = np.array([(self.sign or 1) / request.start])
-        return self.estimate(learner, driven, vector, free, learner.slopes(vector, free))
+        return self.estimate(learner, driven, vector, free, learner.slopes(vector, free | self.rivals))
 
     def estimate(
         self, learner: LeastSquares, driven: np.ndarray, vector: Vector, free: np.ndarray, slopes: Slopes
@@ -212,7 +256,8 @@ class FitProblem:
         if self.request.s0 is not None:
             strength = self.request.s0 * self.request.speed_per_stresslet / np.exp(vector[0])
             driven = np.array([(self.sign or 1) * min(strength, STRONGEST)])
-        return Estimate(driven, vector, free, slopes * free, learner.features(vector), learner.crowding)
+        slopes = slopes * (free | self.rivals)
+        return Estimate(driven, vector, free, slopes, learner.features(vector), learner.crowding)
 
     def settings(self, vector: Vector) -> tuple[DataSetNumbers, ...]:
         life, cameras = self.parameters.unpack(vector)

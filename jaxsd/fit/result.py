@@ -60,9 +60,11 @@ class Fit:
         reduced_chi_square: About 1 where the model accounts for the data.
         history: The optimiser's loss and guesses, by step.
         kind: "puller" or "pusher", as the cells' neighbours show it, or None if they do not.
-        rotational_diffusion: The cells' own, in rad²/s; 0 if the data does not support any.
-        tumble_rate: In 1/s; 0 if the data does not support any.
-        cell: Every term of the cell's own behaviour that was kept, with its `value`, `interval` and `unit`.
+        rotational_diffusion: The cells' own, in rad²/s. It is 0 if the data does not support any, and its interval then
+            says how much could hide. It is None if it is `unknown`.
+        tumble_rate: In 1/s, likewise.
+        cell: Every term of the cell's own behaviour that the data fixes, with its `value`, `interval` and `unit`.
+        unknown: The names of the terms that the cells need, and that the data cannot fix.
         concentration: The area or volume fraction of each data set, as given or as its tracks show it.
         units: From the simulation's units, in which the mean cell has speed 1, to the laboratory's.
         b1, beta: For squirmers, the mean B₁ in µm/s and β = B₂/B₁ = ±1/λ. β is None if the data does not show it.
@@ -90,11 +92,12 @@ class Fit:
     measured_speed: tuple[float, ...] = ()
     kind: Kind | None = None
     lam_lower_bound: float = 0.0
-    rotational_diffusion: float = 0.0
+    rotational_diffusion: float | None = 0.0
     rotational_diffusion_interval: tuple[float, float] = (0.0, 0.0)
-    tumble_rate: float = 0.0
+    tumble_rate: float | None = 0.0
     tumble_rate_interval: tuple[float, float] = (0.0, 0.0)
     cell: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    unknown: tuple[str, ...] = ()
     concentration: tuple[float, ...] = ()
     units: Units | None = field(default=None, repr=False)
     subjects: tuple[Subject, ...] = field(default=(), repr=False)
@@ -197,7 +200,11 @@ class Fit:
             rows["Spread of S₀"] = f"{self.spread:.0%} between cells"
         for name, term in self.cell.items():
             if name != "spread":
-                rows[name.replace("_", " ").capitalize()] = measured(term["value"], term["interval"], term["unit"], 3)
+                rows[_title(name)] = measured(term["value"], term["interval"], term["unit"], 3)
+        for name, unit in (("rotational_diffusion", "rad²/s"), ("tumble_rate", "1/s")):
+            if getattr(self, name) == 0 and (most := getattr(self, f"{name}_interval")[1]):
+                rows[_title(name)] = f"none that shows (95%: 0 to {most:.2g} {unit})"
+        rows |= dict.fromkeys(map(_title, self.unknown), "unknown")
         rows["Concentration"] = ", ".join(f"{fraction:.3g}" for fraction in self.concentration)
         rows["Position noise"] = f"{', '.join(f'{noise:.2g}' for noise in self.noise)} µm"
         rows["χ²"] = f"{self.reduced_chi_square:.2g} for each degree of freedom"
@@ -206,6 +213,10 @@ class Fit:
             [26 * " " + str(self.in_chamber)] if self.in_chamber else []
         )
         return "\n".join([*lines, *(f"Note: {warning}" for warning in self.warnings)])
+
+
+def _title(name: str) -> str:
+    return name.replace("_", " ").capitalize()
 
 
 def as_pair(ends: Any) -> tuple[float, float]:

@@ -33,6 +33,7 @@ TERMS = {
     "drift": ("drift_x", "drift_y"),
     "lag": ("lag",),
 }
+BY_THEIR_SQUARES = ("speed_spread", "flutter", "turning", "spin_spread", "wobble", "jiggle")
 
 
 class Cells(Enum):

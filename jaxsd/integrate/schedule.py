@@ -19,7 +19,7 @@ from jaxsd.model.terms import acts_on_bodies, at_start, total_action
 from jaxsd.numerics.static import thawed
 from jaxsd.numerics.tracing import concrete_or_none, in_precision, is_traced
 
-_CROWDED = 0.15  # of area or volume
+CROWDED = 0.15  # of area or volume
 _SOFT = 500.0  # τ of a repulsion whose gaps a long step would widen
 _STEP_TURN = 0.02  # radians, or strain, in a default step
 _STEP_HEAT = 0.0025  # kT dt/a³ in a default step
@@ -203,7 +203,7 @@ def pace_of(model: Model, state: State, push: Any, duration: float, stride: Stri
     )
     decay = None if model.repulsion is None else concrete_or_none(model.repulsion.decay)
     fraction = model.domain.fraction(state.n, model.shape)
-    if fraction > _CROWDED or model.thermal_energy is not None or (decay is not None and decay.min() < _SOFT):
+    if fraction > CROWDED or model.thermal_energy is not None or (decay is not None and decay.min() < _SOFT):
         speed = xp.maximum(speed, xp.max(swimming) * _for_short(stride))
     # What a user's own parts do later cannot be seen from the start.
     if model.users_parts():

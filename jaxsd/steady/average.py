@@ -127,7 +127,7 @@ def _design(
     count = len(parameters.vector)
     members = 0 if members is None else whole_number("members", members)
     if count <= MOST_ON_AXES:
-        return OnAxes(count, members), parameters.spread_by_effect
+        return OnAxes.of(count, members), parameters.spread_by_effect
     # With the clock, a loop that goes on from `final` gets new directions from one key.
     random = np.random.default_rng([*jax.random.key_data(key).tolist(), abs(hash(float(state.time)))])
     members = members or min(int(frames / _FRAMES_IN_A_DIRECTION), _MOST_MEMBERS)

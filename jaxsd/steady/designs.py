@@ -28,8 +28,8 @@ class Estimate(NamedTuple):
 class Design(ABC):
     """The members' `offsets` from the parameters, in units of each parameter's spread."""
 
-    def __init__(self, moved: Offsets):
-        self.centres = max(_FEWEST_CENTRES, len(moved) // 4)
+    def __init__(self, moved: Offsets, centres: int):
+        self.centres = max(centres, len(moved) // 4)
         self.offsets = np.concatenate([np.zeros((self.centres, moved.shape[1])), moved])
 
     def mean(self, blocks: Blocks) -> Estimate:
@@ -45,9 +45,14 @@ class Design(ABC):
 class OnAxes(Design):
     """Each member moves one parameter, by a half or a whole of its spread. The two lengths show what bends the line."""
 
-    def __init__(self, parameters: int, members: int):
-        self.replicas = max(2, -(-max(members - _FEWEST_CENTRES, 16) // (len(_LEVELS) * parameters)))
-        super().__init__(np.kron(np.eye(parameters), _LEVELS.repeat(self.replicas)[:, None]))
+    def __init__(self, parameters: int, replicas: int, centres: int):
+        super().__init__(np.kron(np.eye(parameters), _LEVELS.repeat(replicas)[:, None]), centres)
+
+    @classmethod
+    def of(cls, parameters: int, members: int) -> "OnAxes":
+        """The design for about so many members, or as many more as it needs."""
+        replicas = -(-max(members - _FEWEST_CENTRES, 16) // (len(_LEVELS) * parameters))
+        return cls(parameters, max(replicas, 2), _FEWEST_CENTRES)
 
     def slope(self, blocks: Blocks) -> Estimate:
         samples = blocks[self.centres :].reshape(self.offsets.shape[1], len(_LEVELS), -1, blocks.shape[-1])
@@ -85,7 +90,7 @@ class InRandomDirections(Design):
 
     def __init__(self, parameters: int, members: int, random: np.random.Generator):
         self.directions = random.choice([-1.0, 1.0], (max(16, members * 2 // 5), parameters))
-        super().__init__(np.concatenate([self.directions, -self.directions]))
+        super().__init__(np.concatenate([self.directions, -self.directions]), _FEWEST_CENTRES)
 
     def slope(self, blocks: Blocks) -> Estimate:
         forwards, backwards = np.split(blocks[self.centres :].mean(axis=1), 2)

@@ -24,7 +24,7 @@ def covered(estimate, truth):
 @pytest.mark.parametrize(("frames", "time"), [(16, 2), (200, 2), (200, 10)])
 @pytest.mark.parametrize(("power", "size"), [(1, 1), (2, 0.3), (4, 0.03), (4, 1e-4)])
 def test_intervals_cover_a_power_law_however_long_the_noise_remembers(frames, time, power, size):
-    design, window = OnAxes(2, 0), Window(4 * time, frames)
+    design, window = OnAxes.of(2, 0), Window(4 * time, frames)
     first, second = 1 + 0.15 * design.offsets.T
     series = (first**power / second)[:, None, None] + size * noise(len(first), window.end, time)
     blocks = Settling.of(series, window).blocks(series, window, np.arange(TRIALS) < 1)

@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from jaxsd.fit.camera import STAY_SCORES, by_stay, grid_of
 from jaxsd.numerics.products import namespace
@@ -22,6 +25,7 @@ _WINDOWS_IN_PATH = 5
 _MAIN = 1.0  # the weight of the distributions by which a fit is judged
 _FEWEST_WINDOWS = 30
 _FEWEST_CLUSTERS = 20
+_FOUND_AGAIN = 3.0  # steps, in space and time
 ASSUMED_COUNT = 500
 
 
@@ -220,7 +224,7 @@ def course_of_tracks(tracks: Tracks, radius: float) -> TrackStatistics:
     chains = {span: tracks.chains(span) for span in {p.frames[-1] for p in PROBES}}
     counts = np.array([np.bincount(track[chains[p.frames[-1]][:, 0]], minlength=track.max() + 1) for p in PROBES])
     scales = _unset_scales(step, by_stay(counts[0], counts / np.maximum(counts[0], 1)))
-    groupings = _clusters(tracks, track)
+    groupings = _clusters(tracks, _cells(tracks, track, step * radius))
 
     means = []
     weights = []
@@ -250,6 +254,24 @@ def course_of_tracks(tracks: Tracks, radius: float) -> TrackStatistics:
     return TrackStatistics(
         tracks.frame_interval, grid, axes, steps, scales, mean, weight, np.vstack(errors).T, clusters
     )
+
+
+def _cells(tracks: Tracks, track: Int[np.ndarray, " point"], step: float) -> Int[np.ndarray, " point"]:
+    """Each point's cell. A track that begins where another has just ended may be the same cell, found again.
+
+    In a simulated movie it may also have come in across the opposite edge.
+    """
+    order = np.lexsort((tracks.frame, track))
+    last = np.flatnonzero(np.diff(track[order], append=-1))
+    first = np.r_[0, last[:-1] + 1]
+    places = np.c_[tracks.position - tracks.position.min(axis=0), step * (tracks.frame - tracks.frame.min())][order]
+    periods = np.r_[np.ptp(tracks.position, axis=0) * (1 + 1e-9) + 1e-9, 0]
+    expected = places[last] + step * (periods == 0)
+    distance, sequel = KDTree(places[first], boxsize=periods).query(expected, distance_upper_bound=_FOUND_AGAIN * step)
+    ended = np.flatnonzero(np.isfinite(distance))
+    ended = ended[places[first[sequel[ended]], -1] > places[last[ended], -1]]
+    links = coo_array((np.ones(len(ended)), (ended, sequel[ended])), 2 * (len(first),))
+    return connected_components(links, directed=False)[1][track]
 
 
 def _clusters(tracks: Tracks, track: np.ndarray) -> list[np.ndarray]:

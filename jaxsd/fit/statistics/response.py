@@ -64,9 +64,7 @@ class Regression(NamedTuple):
         predicted = design.regressors[..., :BANDS].sum(axis=-1)
         weight = design.weight[:, None] / xp.sqrt(1 + (predicted / self.leverage) ** 2)
         weighted = design.regressors * (weight / (1 + (residual / self.outliers) ** 2))[..., None]
-        # A checkpoint's name follows from the last digits of NumPy's sum, so that sum keeps its order.
-        summed = np.einsum if xp is np else einsum
-        return summed("wci,wcj->cij", weighted, design.regressors), weighted * residual[..., None]
+        return einsum("wci,wcj->cij", weighted, design.regressors), weighted * residual[..., None]
 
     def improved(self, design: Design) -> "Regression":
         information, scores = self.equations(design)
