@@ -40,7 +40,9 @@ class DataSet(NamedTuple):
 
 def cells(random: np.random.Generator, index: int, step: float, **told: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """Arguments of `synthetic_tracks` for cells that swim `step` radii in a frame, and the truth about them."""
-    geometry = Geometry.of(RADIUS, True, told.get("chamber"), None, told.get("length"), told.get("swimmer", "stresslet"))
+    geometry = Geometry.of(
+        RADIUS, True, told.get("chamber"), None, told.get("length"), told.get("swimmer", "stresslet")
+    )
     lam = math.exp(random.uniform(*np.log([0.4, 2.0])))
     truth = {"lam": lam, "kind": ("puller", "pusher")[index % 2], "spread": random.uniform(0, 0.3)}
     truth["s0"] = UNITS.to_physical(1 / lam, "stresslet") / lone_speed(geometry)
@@ -98,7 +100,7 @@ GROUPS = {
     "In a chamber": 4 * [lively(0.1, 0.37, chamber=4 * RADIUS)] + 4 * [lively(0.08, 0.52, chamber=6 * RADIUS)],
     "Squirmers": 3 * [lively(0.1, 0.37, swimmer="squirmer")],
     "Rods": 3 * [lively(0.1, 0.37, movies=4, n=14, length=6 * RADIUS)],
-    "Plain cells": 4 * [plain(0.3)] + 4 * [plain(0.12)],
+    "Plain cells": 3 * [plain(0.3)] + 3 * [plain(0.12)],
     "A model of one's own": 3 * [own_model],
 }
 

@@ -108,7 +108,9 @@ class Suspension(NamedTuple):
     def kept(self) -> int:
         return self.frames + max(SPAN, 2 * self.stride)
 
-    def model(self, setting: "DataSetNumbers", driven: Float[Array, " driven"], traits: CellScores) -> tuple[Model, Any]:
+    def model(
+        self, setting: "DataSetNumbers", driven: Float[Array, " driven"], traits: CellScores
+    ) -> tuple[Model, Any]:
         """The cells' model, and its step. `driven` is κ, or the parameters of the user's model."""
         seconds = setting.lens.interval / (TICKS * self.substeps)
         if self.own is not None:

@@ -68,11 +68,9 @@ def uncertainty(problem: FitProblem, last: Stage) -> Uncertainty:
         near = np.maximum(2 * np.sqrt(np.diag(covariance)[:count]) * widths[:count], last.survey.span)
         converged = bool(np.all(last.travel * last.survey.span < near))
 
-    centre = estimate.vector
-    if (problem.rivals & ~estimate.free).any():
-        free = used[count:]
-        slopes = learner.weight @ estimate.slopes[:, free]
-        centre = learner.stepped(centre, free, slopes, (weight @ residual)[:feature_count], 0)
+    free = used[count:]
+    slopes = learner.weight @ estimate.slopes[:, free]
+    centre = learner.stepped(estimate.vector, free, slopes, (weight @ residual)[:feature_count], 0)
 
     seen = np.isfinite(problem.response_errors)
     disagreement = _disagreement(

@@ -14,13 +14,13 @@ from scipy.special import chdtri
 
 from jaxsd.fit.data import DataSet
 from jaxsd.fit.lone import Paths, features
-from jaxsd.fit.terms import TERMS, Parameters
+from jaxsd.fit.terms import REFINEMENTS, TERMS, Parameters
 from jaxsd.machine import cores
 
 FLOOR = 0.004  # the least error of a feature, which also comes from the few cells that are simulated
 PRIOR = 0.002  # the misfit that a parameter adds when it is one scale from its start
+_RIDGE = 0.001  # the damping of a step that is only looked at
 _NARROW = 0.08  # a difference, in scales, that is wide enough to see through rounded positions
-WIDE = 0.3
 _TRIED = np.array([0.15, 0.4, 1, 3, 9, 27])  # times the last damping
 _SHORTER = 300
 _PROGRESS = 0.985  # of the misfit, which a step must get below to be worth another
@@ -39,6 +39,7 @@ class LeastSquares:
     Attributes:
         decorrelated: Whether to weigh features by their errors. Otherwise the distributions themselves are matched,
             which is kinder to cells that do something the model lacks.
+        steers: Whether the model can turn its cells one way. Ours cannot, so its fit ignores their mean heading.
         differentiated: Whether a descent follows the derivatives of these features through a suspension.
         offset: How far a suspension's features lie from those of the paths.
         crowding: What neighbours add to the features. A small box with a coarse step has that only roughly right, and
@@ -49,6 +50,7 @@ class LeastSquares:
     data_sets: Sequence[DataSet]
     paths: Sequence[Paths]
     decorrelated: bool = False
+    steers: bool = False
     differentiated: bool = False
     offset: Any = 0.0
     crowding: Any = 0.0
@@ -69,8 +71,9 @@ class LeastSquares:
 
     @cached_property
     def weight(self) -> Float[np.ndarray, "feature feature"]:
+        courses = [each.course for each in self.data_sets]
         weight = np.concatenate(
-            [each.course.weight * each.course.steadiness**self.differentiated for each in self.data_sets]
+            [each.weight * each.steadiness**self.differentiated * (self.steers | ~each.of_heading) for each in courses]
         )
         if not self.decorrelated:
             return np.diag(weight)
@@ -80,21 +83,26 @@ class LeastSquares:
 
     @cached_property
     def covariance(self) -> Float[np.ndarray, "feature feature"]:
-        """The covariance of the weighted features."""
+        """The covariance of the weighted features.
+
+        Weights that come from the clusters' own errors hide those errors. So each counts as it would under the weights
+        of the other clusters, which is the jackknife.
+        """
         errors = self.errors @ self.weight.T
+        if self.decorrelated:
+            errors[:-1] /= 1 - np.sum(errors[:-1] ** 2, axis=1, keepdims=True) / FLOOR**2
         return errors.T @ errors + (0.75 * FLOOR) ** 2 * self.weight @ self.weight.T
 
     @property
     def prior(self) -> Vector:
         return PRIOR * (self.parameters.names != "log_speed")
 
-    def first_guess(self, rounds: int) -> Vector:
+    def first_guess(self, movable: Bool[np.ndarray, " parameter"], rounds: int) -> Vector:
         """The misfit has many minima in the wobble's rate, so that is searched for once the rest is roughly right."""
         names = self.parameters.names
         scale = self.parameters.scale
-        movable = self.parameters.movable
         free = movable & ~self.parameters.of_term("wobble")
-        vector = self.improve(self.parameters.start, free, min(rounds, 5))
+        vector = self.improve(np.where(movable, self.parameters.start, self.parameters.off), free, min(rounds, 5))
         if (free == movable).all():
             return self.improve(vector, movable, rounds)
         trials = np.tile(vector, (2, 9, 1))
@@ -158,6 +166,41 @@ class LeastSquares:
         moved[free] += scale * lsq_linear(design, wanted, room, "bvls").x
         return np.clip(moved, limits.low, limits.high)
 
+    def extended(self, vector: Vector, free: Bool[np.ndarray, " parameter"], slopes: Slopes) -> np.ndarray:
+        """The parameters that are free, with each term that the linearised model finds worth having."""
+        limits = self.parameters
+        residual = self._residual(vector)
+        acts = slopes.any(axis=0)
+        slopes = self.weight @ slopes
+
+        def left(free: np.ndarray) -> np.ndarray:
+            step = self.stepped(vector, free, slopes[:, free], residual, _RIDGE) - vector
+            return residual + slopes @ (step / limits.scale)
+
+        # A term comes back without its refinements.
+        refined = limits.of_terms(REFINEMENTS)
+        candidates = [limits.of_terms([term]) & (~refined | (term in REFINEMENTS)) for term in TERMS]
+        while terms := [of_term & ~free for of_term in candidates if (of_term & acts & ~free).any()]:
+            lacking = left(free)
+            scores = [self._worth(of_term, left(free | of_term), lacking) for of_term in terms]
+            if max(scores) <= 1:
+                break
+            free = free | terms[np.argmax(scores)]
+        return free
+
+    def _worth(self, term: Bool[np.ndarray, " parameter"], having: np.ndarray, lacking: np.ndarray) -> float:
+        """From the residuals with a term and without it: above 1 if its loss is significant, or visible."""
+        change = lacking - having
+        size = change @ change / np.sqrt((change @ self.covariance @ change + 1e-30) * chdtri(term.sum(), _BY_CHANCE))
+        if self.decorrelated:  # these weights leave the gaps to chance
+            return size
+        before, after = (np.abs(self._unweighting @ each).max() for each in (having, lacking))
+        return max(size, (after - max(before, _CLOSE)) / _VISIBLE)
+
+    @cached_property
+    def _unweighting(self) -> Float[np.ndarray, "main feature"]:
+        return np.linalg.pinv(self.weight)[self.main]
+
     def simplified(
         self, vector: Vector, free: Bool[np.ndarray, " parameter"], known: Slopes | None = None
     ) -> tuple[Vector, np.ndarray]:
@@ -166,7 +209,7 @@ class LeastSquares:
             kept = self._supported(vector, free, self.slopes(vector, free) if known is None else known)
             if (kept == free).all():
                 break
-            vector = np.where(kept | ~free, vector, self.parameters.off)
+            vector = self.parameters.without(vector, free & ~kept)
             free = kept
             vector = self.improve(vector, free, 5, known)
         return vector, free
@@ -178,24 +221,22 @@ class LeastSquares:
         switched off.
         """
         terms = {term: of_term for term in TERMS if (of_term := self.parameters.of_term(term) & free).any()}
+        if not free[self.parameters.names == "speed_spread"].any():
+            terms.pop("uneven speeds", None)
         if not terms:
             return free
         slopes = self.weight @ slopes[:, free]
         residual = self._residual(vector)
         kept = free.copy()
-        without = self._residuals([np.where(of_term, self.parameters.off, vector) for of_term in terms.values()])
+        without = self._residuals([self.parameters.without(vector, of_term) for of_term in terms.values()])
         changes = {term: lacking - residual for term, lacking in zip(terms, without, strict=True)}
         lost = np.zeros_like(residual)
-        unweighted = np.linalg.pinv(self.weight)[self.main]
         while terms:
             now = unexplained(slopes[:, kept[free]], residual + lost)
             scores = {}
             for term, of_term in terms.items():
-                change = unexplained(slopes[:, (kept & ~of_term)[free]], residual + lost + changes[term]) - now
-                size = change @ change / np.sqrt(change @ self.covariance @ change + 1e-30)
-                before, after = (np.abs(unweighted @ each).max() for each in (now, now + change))
-                by_chance = np.sqrt(chdtri(of_term.sum(), _BY_CHANCE))
-                scores[term] = max(size / by_chance, (after - max(before, _CLOSE)) / _VISIBLE)
+                lacking = unexplained(slopes[:, (kept & ~of_term)[free]], residual + lost + changes[term])
+                scores[term] = self._worth(of_term, now, lacking)
             weakest = min(scores, key=lambda term: scores[term])
             if scores[weakest] > 1:
                 break
@@ -217,12 +258,7 @@ class LeastSquares:
 
         The differences are wide. Narrow ones hold the chance of a few tumbles, which would pass for information.
         """
-        limits = self.parameters
-        slopes = np.zeros((len(self.target), len(vector)))
-        moves = np.diag(WIDE * limits.scale)[free]
-        low, high = (np.clip(vector + side * moves, limits.low, limits.high) for side in (-1, 1))
-        slopes[:, free] = (self._many(high) - self._many(low)).T / ((high - low) / limits.scale).sum(axis=1)
-        return slopes
+        return self.parameters.secants(self._many, vector, free)
 
     def _many(self, vectors: Sequence[Vector] | np.ndarray) -> Float[np.ndarray, "vector feature"]:
         with ThreadPoolExecutor(cores()) as threads:

@@ -78,8 +78,8 @@ class Optimiser:
         """
         problem = self.problem
         stage = self._stage(_SHORT_STAGE if problem.simulates else _LONG_STAGE, self._alone)
-        for simplify in (False, True) if problem.simulates else ():
-            stage = self._stage(_SHORT_STAGE, partial(self._pilot, stage, simplify))
+        for selects in (False, True) if problem.simulates else ():
+            stage = self._stage(_SHORT_STAGE, partial(self._pilot, stage, selects))
         if problem.request.start == 1 or not problem.drives:
             return stage
         driven = np.copysign(1 / problem.request.start, problem.sign or stage.estimate.driven) * np.ones(1)
@@ -109,14 +109,16 @@ class Optimiser:
         problem = self.problem
         first = partial(problem.first_estimate, lambda: self._after(0.1 * self._left))
         # Compiling the suspensions takes one core, and so goes on meanwhile.
-        compiling = partial(problem.begin, problem.settings(problem.parameters.start), problem.guessed, problem.random())
+        compiling = partial(
+            problem.begin, problem.settings(problem.parameters.start), problem.guessed, problem.random()
+        )
         estimate = together([first, compiling])[0] if problem.simulates else first()
         features = np.r_[estimate.features, problem.target[len(estimate.features) :]]
         ones = np.ones(len(estimate.driven))
         survey = Survey(ones, np.tile(features, (design_for(len(ones)).centres, 1, 1)))
         return Stage(estimate, features[None], survey, ones, self._row(estimate, features), np.zeros(()))
 
-    def _pilot(self, stage: Stage, simplify: bool) -> Stage:
+    def _pilot(self, stage: Stage, selects: bool) -> Stage:
         problem = self.problem
         driven = stage.estimate.driven
         crowds, survey = self._survey(stage, design_for(len(driven)).centres * [_PILOT_STRETCHES])
@@ -126,7 +128,7 @@ class Optimiser:
             slopes = np.s_[len(problem.learner.target) :]
             seen, wanted = (problem.response_errors**-2 @ each[slopes] for each in (features.mean(0), problem.target))
             driven = driven * np.clip(wanted / seen, 0.7, 1.4)
-        return self._concluded(stage, crowds, survey, driven, features, simplify)
+        return self._concluded(stage, crowds, survey, driven, features, selects)
 
     def _approach(self, stage: Stage) -> Stage:
         """Steps of Adam, with a stretch of every member in each. The second half gives the result."""
@@ -197,13 +199,13 @@ class Optimiser:
         return stage.narrowing * self.problem.span(stage.estimate.driven)
 
     def _concluded(
-        self, before: Stage, crowds: Crowds, survey: Survey, driven: np.ndarray, features: np.ndarray, simplify: bool
+        self, before: Stage, crowds: Crowds, survey: Survey, driven: np.ndarray, features: np.ndarray, selects: bool
     ) -> Stage:
         """The stage at which the cell's behaviour fits a crowd that has these `driven` parameters and `features`."""
         problem = self.problem
         of_course = np.s_[: len(problem.learner.target)]
         mean = features.mean(axis=0)
-        estimate = self._refitted(before.estimate, driven, mean[of_course], crowds, simplify)
+        estimate = self._refitted(before.estimate, driven, mean[of_course], crowds, selects)
         features = features + problem.padded(estimate.features - mean[of_course])
         narrowing = before.narrowing
         if problem.own is not None:
@@ -212,9 +214,12 @@ class Optimiser:
         return Stage(estimate, features, survey, narrowing, self._row(estimate, features.mean(axis=0)), np.zeros(()))
 
     def _refitted(
-        self, estimate: Estimate, driven: np.ndarray, features: np.ndarray, crowds: Crowds, simplify: bool
+        self, estimate: Estimate, driven: np.ndarray, features: np.ndarray, crowds: Crowds, selects: bool
     ) -> Estimate:
-        """Lone paths, pushed as the crowd's cells were, show how its `features` would change with the behaviour."""
+        """Lone paths, pushed as the crowd's cells were, show how its `features` would change with the behaviour.
+
+        If it `selects`, terms are also switched on and off.
+        """
         problem = self.problem
         paths = [
             lone_paths if scene is None else lone_paths.among(*crowds.pushes(index))
@@ -226,7 +231,16 @@ class Optimiser:
         free = estimate.free | problem.rivals
         slopes = learner.slopes(estimate.vector, free)
         vector = learner.improve(estimate.vector, free, 3, slopes)
-        vector, free = learner.simplified(vector, free, slopes) if simplify else (vector, free)
+        if selects and problem.lives:
+            slopes = learner.slopes(vector, problem.parameters.movable)
+            added = learner.extended(vector, free, slopes) & ~free
+            free = free | added
+            if added.any():  # most terms grow with their square, and so have other slopes once they are on
+                vector = learner.improve(vector, free, 2, slopes)
+                slopes = learner.slopes(vector, free)
+            vector = learner.improve(vector, free, 3, slopes)
+        if selects:
+            vector, free = learner.simplified(vector, free, slopes)
         return problem.estimate(learner, driven, vector, free, slopes)
 
     def _row(self, estimate: Estimate, features: np.ndarray, weight: Any = None) -> Float[np.ndarray, "1 3"]:

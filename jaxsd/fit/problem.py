@@ -21,7 +21,7 @@ from jaxsd.fit.pair_table import PairTable, lone_speed, pair_table
 from jaxsd.fit.request import LAM_RANGE, Request
 from jaxsd.fit.statistics.course import SPAN
 from jaxsd.fit.statistics.response import TYPICAL_FACTOR, rough_strength
-from jaxsd.fit.terms import Cells, Parameters
+from jaxsd.fit.terms import REFINEMENTS, Cells, Parameters
 from jaxsd.tracks.tracks import Velocities
 
 STRONGEST = 1 / LAM_RANGE[0]
@@ -29,6 +29,7 @@ _HOPELESS = 3.0  # a margin of κ at which no descent is worth its time
 _ROUNDS = 10  # of least squares
 _ROUGH_ROUNDS = 3  # where a crowd will correct them
 _ROUNDING = 1.06  # between two concentrations that are simulated
+_SIDESTEP = 0.25  # radii; a smaller wobble may be only a cell's way round its neighbours, and must earn its place
 _SPARSEST = 1e-3  # that is simulated
 _SPAN = 0.3  # how far steady runs lie to each side, over a parameter's size
 _LEAST_SPAN = 0.45  # of the κ of lively cells, whose response is a straight line through 0
@@ -196,7 +197,9 @@ class FitProblem:
 
         In a crowd, a cell's own doing is a small part of its course, and takes more paths to see.
         """
-        return self._learner(4 * PATHS, True) if self.simulates else self._learner(PATHS, False)
+        if not self.simulates:
+            return self._learner(PATHS, False)
+        return replace(self._learner(4 * PATHS, True), steers=self.own is not None)
 
     def _learner(self, count: int, decorrelated: bool) -> LeastSquares:
         random = self.random(0)
@@ -232,8 +235,15 @@ class FitProblem:
     def first_estimate(self, after_round: Callable[[], None] = lambda: None) -> Estimate:
         """An estimate from cells that are alone."""
         learner = replace(self._learner(PATHS, False), after_round=after_round)
-        free = self.parameters.movable
-        vector = learner.first_guess(_ROUGH_ROUNDS if self.simulates else _ROUNDS)
+        limits = self.parameters
+        in_crowd = self.simulates and self.lives
+        # The speeds' law is log-normal until a crowd shows otherwise. Lone cells show its shape directly.
+        later = (limits.names == "speed_spread") & (self.cells is not Cells.PLAIN)
+        free = limits.movable & ~(limits.of_terms(REFINEMENTS) if in_crowd else later)
+        vector = learner.first_guess(free, _ROUGH_ROUNDS if self.simulates else _ROUNDS)
+        if in_crowd and vector[limits.names == "wobble"] < _SIDESTEP:
+            vector = limits.without(vector, limits.of_term("wobble"))
+            free &= ~limits.of_term("wobble")
         request = self.request
         if not self.simulates or self.own is not None:
             vector, free = learner.simplified(vector, free)

@@ -64,7 +64,8 @@ class Crowds:
         self._anchor = anchor
         self._snapshots: list[list[Any]] = [[] for _ in range(REPLICAS)]
         self._ensembles = together(
-            partial(problem.begin, anchor.settings, at, problem.random(stage, member)) for member, at in enumerate(driven)
+            partial(problem.begin, anchor.settings, at, problem.random(stage, member))
+            for member, at in enumerate(driven)
         )
 
     def run(

@@ -1,6 +1,7 @@
 """The `CellParameters` and each `Camera` as one vector, with their limits, and the terms that they form."""
 
 import math
+from collections.abc import Callable, Iterable
 from enum import Enum
 from typing import NamedTuple
 
@@ -13,8 +14,10 @@ from jaxsd.fit.life import SPEED_KNOTS, CellParameters
 from jaxsd.fit.request import Request
 from jaxsd.tracks.tracks import Tracks
 
+_WIDE = 0.3  # scales, to each side of a secant
 # A term is switched off by giving these parameters their defaults. Those that follow the first then have no effect.
 TERMS = {
+    "uneven speeds": ("speed_rises",),
     "still": ("still",),
     "flutter": ("flutter", "flutter_time", "flutter_skew"),
     "skewed flutter": ("flutter_skew",),
@@ -33,13 +36,17 @@ TERMS = {
     "drift": ("drift_x", "drift_y"),
     "lag": ("lag",),
 }
-BY_THEIR_SQUARES = ("speed_spread", "flutter", "turning", "spin_spread", "wobble", "jiggle")
+# Neighbours can pass for these. So in a crowd they are off at first, and must earn their place.
+REFINEMENTS = (
+    *("uneven speeds", "still", "skewed flutter", "unequal turning", "partial tumbles", "pause"),
+    *("jiggle", "unequal jiggle", "blur", "uneven noise", "lingering", "drift"),
+)
 
 
 class Cells(Enum):
     """Which parameters a fit moves. Plain cells have a speed and no behaviour, and passive ones do not swim."""
 
-    LIVELY = frozenset(CellParameters._fields + Camera._fields) - {"speed_spread"}
+    LIVELY = frozenset(CellParameters._fields + Camera._fields)
     PLAIN = frozenset({"log_speed", "speed_spread", "noise"})
     PASSIVE = frozenset({"jiggle", "jiggle_spread", *Camera._fields}) - {"lingering"}
 
@@ -92,6 +99,25 @@ class Parameters:
 
     def of_term(self, term: str) -> Bool[np.ndarray, " parameter"]:
         return np.isin(self.names, TERMS[term])
+
+    def of_terms(self, terms: Iterable[str]) -> Bool[np.ndarray, " parameter"]:
+        return np.any([self.of_term(term) for term in terms], axis=0) & self.movable
+
+    def without(self, vector: Float[np.ndarray, " parameter"], dropped: np.ndarray) -> Float[np.ndarray, " parameter"]:
+        """A term that is off keeps its time scale, in case it is tried again."""
+        return np.where(dropped & ~np.isin(self.names, ("flutter_time", "wobble_rate")), self.off, vector)
+
+    def secants(
+        self, many: Callable[[np.ndarray], np.ndarray], vector: Float[np.ndarray, " parameter"], free: np.ndarray
+    ) -> Float[np.ndarray, "output parameter"]:
+        """The slopes of a function of `many` vectors, for a change of one scale, and 0 where a parameter is not free."""
+        moves = np.diag(_WIDE * self.scale)[free]
+        low, high = (np.clip(vector + side * moves, self.low, self.high) for side in (-1, 1))
+        distinct, place = np.unique(np.r_[low, high], axis=0, return_inverse=True)
+        below, above = np.split(many(distinct)[place], 2)
+        slopes = np.zeros((below.shape[1], len(vector)))
+        slopes[:, free] = (above - below).T / ((high - low) / self.scale).sum(axis=1)
+        return slopes
 
     def unpack(self, vector: Float[np.ndarray, " parameter"]) -> tuple[CellParameters, list[Camera]]:
         rises = len(SPEED_KNOTS)

@@ -5,6 +5,7 @@ A window is a few points of one track. Each probe gives a window one value, and 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -53,17 +54,22 @@ PROBES = (
     *(Statistic("swing", (0, 1, 2, later, later + 1, later + 2), 0.5) for later in range(1, 7)),
     Statistic("swing", (0, 5, 10, 10, 15, 20), 0.5),
     Statistic("left", (0, 5, 10), 0.5),
-    *(Statistic(axis, (0, 5), 0.7) for axis in "xy"),
+    *(Statistic(f"heading {axis}", (0, 5), 0.7) for axis in "xy"),
+    *(Statistic(f"haste {axis}", (0, 1), 0.7) for axis in "xy"),
 )
 
 
 class Scales(NamedTuple):
-    """Where the data lies: each distribution's bins, the typical size of each value, and how tracks last."""
+    """Where the data lies: each distribution's bins, the typical size of each value, and how tracks last.
+
+    `exits` is the chance that a cell leaves the view, for each radius that it moves along an axis.
+    """
 
     low: Float[np.ndarray, "probe bin"]
     high: Float[np.ndarray, "probe bin"]
     typical: Float[np.ndarray, " probe"]
     windows: Float[np.ndarray, "probe score"]
+    exits: Float[np.ndarray, " #axis"]
 
 
 @dataclass(frozen=True)
@@ -95,8 +101,12 @@ class TrackStatistics:
 
     @property
     def of_laboratory(self) -> Bool[np.ndarray, " feature"]:
-        """The mean headings, which alone depend on how the camera is turned."""
-        return self._by_feature(lambda index, probe: probe.quantity in ("x", "y"))
+        """Those that depend on how the camera is turned."""
+        return self._by_feature(lambda index, probe: probe.quantity.startswith(("heading", "haste")))
+
+    @property
+    def of_heading(self) -> Bool[np.ndarray, " feature"]:
+        return self._by_feature(lambda index, probe: probe.quantity.startswith("heading"))
 
     @property
     def steadiness(self) -> Float[np.ndarray, " feature"]:
@@ -125,8 +135,10 @@ def measure(quantity: str, points: list[Any], step: Any) -> tuple[Any, Any]:
     if quantity in ("step", "pace"):
         return lengths[0], squares[0] >= 0
     headings = [move / length[..., None] for move, length in zip(moves, lengths, strict=True)]
-    if quantity in ("x", "y"):
-        return headings[0][..., "xy".index(quantity)], squares[0] >= 0
+    if quantity.startswith(("heading", "haste")):
+        # Cells that align all head one way. Only a current also makes them faster that way.
+        gain = lengths[0] / step - 1 if quantity.startswith("haste") else 1
+        return gain * headings[0][..., "xy".index(quantity[-1])], squares[0] >= 0
     moved = xp.minimum(squares[0], squares[1]) > (1e-5 * step) ** 2
     if quantity == "change":
         return xp.abs(lengths[1] - lengths[0]) / (lengths[1] + lengths[0]), moved
@@ -163,9 +175,9 @@ def _set_bins(scales: Scales, index: int, edges: Float[np.ndarray, " edge"], nar
     scales.high[index] = edges[1:] + margin
 
 
-def _unset_scales(step: float, windows: Float[np.ndarray, "probe score"]) -> Scales:
+def _unset_scales(step: float, windows: Float[np.ndarray, "probe score"], exits: Float[np.ndarray, " #axis"]) -> Scales:
     shape = (len(windows), len(_QUANTILES) - 1)
-    return Scales(np.zeros(shape), np.ones(shape), np.r_[step, np.ones(len(windows) - 1)], windows)
+    return Scales(np.zeros(shape), np.ones(shape), np.r_[step, np.ones(len(windows) - 1)], windows, exits)
 
 
 def simulated_features(
@@ -177,8 +189,9 @@ def simulated_features(
 ) -> Float[Array, " feature"]:
     """The features of paths that each stand for a track whose length has the normal score `stay`.
 
-    `height` is in depths of the layer that is in focus. A window counts by its chance to stay in that layer. Windows
-    are those that end in the `newest` frames, or else a few from all along the path.
+    `height` is in depths of the layer that is in focus. A window counts by its chance to stay in that layer and in
+    the view, which favours slow and winding paths. Windows are those that end in the `newest` frames, or else a few
+    from all along the path.
     """
     parts = []
     for index, probe in enumerate(PROBES[: len(scales.typical)]):
@@ -189,9 +202,9 @@ def simulated_features(
         points = [seen[at] for at in starts]
         climb = jnp.abs(height[starts[-1]] - height[starts[0]])
         value, valid = measure(probe.quantity, points, probe.frames[1] * scales.typical[0])
-        weight = valid * (
-            jnp.interp(stay, STAY_SCORES.astype(stay.dtype), scales.windows[index]) * jnp.maximum(1 - climb, 0) + 1e-9
-        )
+        extent = reduce(jnp.maximum, points) - reduce(jnp.minimum, points)
+        in_view = jnp.maximum(1 - climb, 0) * jnp.prod(jnp.maximum(1 - scales.exits * extent, 0), axis=-1)
+        weight = valid * (jnp.interp(stay, STAY_SCORES.astype(stay.dtype), scales.windows[index]) * in_view + 1e-9)
         parts.append(jnp.sum(weight[..., None] * _shares(index, value, scales), axis=(0, 1)) / (weight.sum() + 1e-30))
     return jnp.concatenate(parts)
 
@@ -203,7 +216,7 @@ def course_of_speeds(data: Velocities, radius: float) -> TrackStatistics:
     step = data.speed * interval / radius
     count = data.count or ASSUMED_COUNT
     rows = len(data.speed)
-    scales = _unset_scales(float(step @ data.weight), np.ones((2, len(STAY_SCORES))))
+    scales = _unset_scales(float(step @ data.weight), np.ones((2, len(STAY_SCORES))), np.zeros(1))
     edges = np.quantile(step, _QUANTILES, weights=data.weight, method="inverted_cdf")
     _set_bins(scales, 1, edges, 0.01 * scales.typical[0])
     shares = np.c_[_shares(0, step, scales), _shares(1, step, scales)]
@@ -223,7 +236,8 @@ def course_of_tracks(tracks: Tracks, radius: float) -> TrackStatistics:
     grid = grid_of(position, step)
     chains = {span: tracks.chains(span) for span in {p.frames[-1] for p in PROBES}}
     counts = np.array([np.bincount(track[chains[p.frames[-1]][:, 0]], minlength=track.max() + 1) for p in PROBES])
-    scales = _unset_scales(step, by_stay(counts[0], counts / np.maximum(counts[0], 1)))
+    windows = by_stay(counts[0], counts / np.maximum(counts[0], 1))
+    scales = _unset_scales(step, windows, _exits(position, chains[1], step))
     groupings = _clusters(tracks, _cells(tracks, track, step * radius))
 
     means = []
@@ -254,6 +268,17 @@ def course_of_tracks(tracks: Tracks, radius: float) -> TrackStatistics:
     return TrackStatistics(
         tracks.frame_interval, grid, axes, steps, scales, mean, weight, np.vstack(errors).T, clusters
     )
+
+
+def _exits(position: Float[np.ndarray, "point axis"], steps: Int[np.ndarray, "step 2"], step: float) -> np.ndarray:
+    """From the tracks that end at the rim. None do in a closed well, or where the stage follows the cell."""
+    low = position.min(axis=0)
+    high = position.max(axis=0)
+    last = position[np.setdiff1d(steps[:, 1], steps[:, 0])]
+    at_rim = np.sum(np.minimum(last - low, high - last) < _FOUND_AGAIN * step, axis=0)
+    travelled = np.abs(position[steps[:, 1]] - position[steps[:, 0]]).sum(axis=0)
+    # A view that a few steps span has no rim to tell from its middle.
+    return (high - low > SPAN * step) * np.minimum(at_rim / (travelled + step), 1 / (high - low + step))
 
 
 def _cells(tracks: Tracks, track: Int[np.ndarray, " point"], step: float) -> Int[np.ndarray, " point"]:
