@@ -1,4 +1,4 @@
-"""The objective, for a descent of the user's own: how far the statistics of simulated suspensions lie from those of the data."""
+"""The objective for a user's own descent: how far the statistics of simulated suspensions lie from the data's."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial

@@ -110,7 +110,7 @@ class Parameters:
     def secants(
         self, many: Callable[[np.ndarray], np.ndarray], vector: Float[np.ndarray, " parameter"], free: np.ndarray
     ) -> Float[np.ndarray, "output parameter"]:
-        """The slopes of a function of `many` vectors, for a change of one scale, and 0 where a parameter is not free."""
+        """The slopes of a function of `many` vectors, for a change of one scale. Those that are not free have 0."""
         moves = np.diag(_WIDE * self.scale)[free]
         low, high = (np.clip(vector + side * moves, self.low, self.high) for side in (-1, 1))
         distinct, place = np.unique(np.r_[low, high], axis=0, return_inverse=True)

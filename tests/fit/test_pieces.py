@@ -8,14 +8,16 @@ import pytest
 import jaxsd as sd
 from jaxsd.fit import lone
 from jaxsd.fit.camera import Acquisition, Camera
+from jaxsd.fit.cell_terms import cell_terms
 from jaxsd.fit.geometry import Geometry
 from jaxsd.fit.intervals import _disagreement
 from jaxsd.fit.journal import journal_in
+from jaxsd.fit.least_squares import FLOOR, LeastSquares
 from jaxsd.fit.life import CellParameters, CellScores, relative_speeds
 from jaxsd.fit.pair_table import pair_table
-from jaxsd.fit.problem import FitProblem, likely_cells
+from jaxsd.fit.problem import Estimate, FitProblem, likely_cells
 from jaxsd.fit.request import Request
-from jaxsd.fit.statistics.course import course_of_tracks, measure
+from jaxsd.fit.statistics.course import course_of_tracks, measure, simulated_features
 from jaxsd.fit.statistics.response import Encounters
 from jaxsd.fit.terms import Cells
 from tests.fit.movies import blurred, shuffled, straight_tracks
@@ -170,3 +172,60 @@ def test_a_response_that_falls_too_fast_with_distance_disagrees_and_chance_does_
     )
     chances = [_disagreement(problem, gaps, np.eye(6)) for gaps in np.random.default_rng(0).normal(size=(400, 6))]
     assert 0.02 < np.mean(np.less(chances, 0.05)) < 0.1
+
+
+def in_a_view(side, speed=0.4):
+    """Cells that turn at random, in radii, as a periodic view of this side shows them, and their whole paths."""
+    random = np.random.default_rng(0)
+    heading = random.uniform(0, 2 * np.pi, 400) + random.normal(0, 0.35, (150, 400)).cumsum(axis=0)
+    path = speed * np.stack([np.cos(heading), np.sin(heading)], -1).cumsum(axis=0) + random.uniform(0, side, (400, 2))
+    image, seen = np.divmod(path.swapaxes(0, 1).reshape(-1, 2), side)
+    cell, frame = np.divmod(np.arange(len(seen)), 150)
+    track = np.r_[0, np.diff(np.c_[cell, image], axis=0).any(axis=1).cumsum()]
+    return sd.Tracks.in_order(track, frame, seen, 0.1, ()), path
+
+
+def test_simulated_windows_count_by_their_chance_to_stay_in_view():
+    tracks, path = in_a_view(15)
+    course = course_of_tracks(tracks, 1.0)
+    np.testing.assert_allclose(course.scales.exits, 1 / 15, rtol=0.05)
+
+    def gap(scales):
+        found = simulated_features(path, np.zeros(400), np.zeros((150, 400)), scales, newest=129)
+        return np.abs(found - course.mean)[course.main].max()
+
+    assert gap(course.scales) < 0.02 and gap(course.scales._replace(exits=np.zeros(2))) > 0.06
+    assert course_of_tracks(blurred(8.0, 0.4, 0.0), 2.0).scales.exits.max() < 1e-3
+
+
+def test_a_current_shows_in_the_haste_and_alignment_does_not():
+    angle = np.linspace(0, 2 * np.pi, 1000, endpoint=False)
+    aligned = angle - 0.4 * np.sin(angle)
+    for turned, current in ((angle, 0.1), (aligned, 0.0)):
+        points = [np.zeros((1000, 2)), np.c_[np.cos(turned) + current, np.sin(turned)]]
+        assert measure("heading x", points, 1.0)[0].mean() > 0.04
+        assert measure("haste x", points, 1.0)[0].mean() == pytest.approx(current / 2, abs=1e-3)
+
+
+def test_the_jackknife_gives_each_cluster_the_error_that_the_others_weights_would():
+    problem = FitProblem(Request(straight_tracks(noise=0.01, movies=3), radius=1.0), Cells.LIVELY)
+    learner = LeastSquares(problem.parameters, problem.data_sets, [], decorrelated=True)
+    errors = learner.errors * np.diag(dataclasses.replace(learner, decorrelated=False).weight)
+    whole = np.eye(errors.shape[1]) + errors.T @ errors / FLOOR**2
+    influence = np.array([np.linalg.solve(whole - np.outer(each, each) / FLOOR**2, each) for each in errors])
+    sizes = np.einsum("cf,fg,cg->", influence, whole, influence)
+    floor = (0.75 * FLOOR) ** 2 * np.sum(learner.weight**2)
+    assert np.trace(learner.covariance) == pytest.approx(sizes + floor, rel=1e-6)
+
+
+def test_a_term_that_the_data_cannot_fix_is_unknown():
+    problem = FitProblem(Request(straight_tracks(noise=0.01, movies=3), radius=1.0), Cells.LIVELY)
+    limits = problem.parameters
+    free = limits.of_terms(["flutter", "tumbles"])
+    estimate = Estimate(np.ones(1), np.where(free, limits.start, limits.off), free, None, None, None)
+    deviation = np.r_[0, limits.scale * np.where(limits.names == "flutter_time", 3, 0.01)]
+    errors = SimpleNamespace(covariance=np.diag(deviation**2), unknown=np.diag(0 * deviation), centre=estimate.vector)
+    terms = cell_terms(problem, estimate, errors)
+    assert terms.unknown == ("flutter_time",) and "flutter_time" not in terms.known
+    low, high = terms.known["tumble_rate"]["interval"]
+    assert (low + high) / 2 == pytest.approx(0.15) and high - low == pytest.approx(2 * 1.96 * 0.003)

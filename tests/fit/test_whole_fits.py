@@ -65,9 +65,9 @@ def pushers():
 def test_lively_pushers_are_found_against_the_users_word_and_after_an_interruption(pushers, tmp_path, monkeypatch):
     options = {"radius": 1, "kind": "puller", "effort": 0.3, "checkpoint_folder": tmp_path}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Optimiser, "_steady_slopes", interrupt)
+        patch.setattr(Optimiser, "_by_newton", interrupt)
         sd.fit_swimmer(pushers, **options)
-    monkeypatch.setattr(Optimiser, "_descent", lambda *_: pytest.fail("the descent ran again"))
+    monkeypatch.setattr(Optimiser, "_pilot", lambda *_: pytest.fail("a pilot ran again"))
     fit = sd.fit_swimmer(pushers, **options)
     assert fit.kind == "pusher" and fit.identifiable and "the data contradicts" in fit.warnings[0]
     assert fit.lam == pytest.approx(0.5, rel=0.1) and fit.s0 == pytest.approx(0.754, rel=0.12)
@@ -206,11 +206,14 @@ def test_an_interrupted_fit_of_format_1_is_named_and_left_alone(jaxsd, tmp_path)
 
 
 @pytest.mark.validation
-def test_cells_with_no_life_of_their_own_are_fitted():
+@pytest.mark.parametrize("s0", [40.0, None])
+def test_cells_with_no_life_of_their_own_are_fitted(s0):
     table = pd.read_csv(public_tracks("synthetic_dense_pullers.csv.gz"))
     tracks = sd.read_tracks(table, pixel_size=1, frame_interval=0.01)
-    fit = sd.fit_swimmer(tracks, radius=4.0, kind="puller", area_fraction=0.3, s0=40.0)
-    assert fit.lam == pytest.approx(0.8, rel=0.03)
+    fit = sd.fit_swimmer(tracks, radius=4.0, kind="puller", area_fraction=0.3, s0=s0)
+    print("DENSE", fit.lam, fit.lam_interval)
+    assert fit.lam == pytest.approx(0.8, rel=0.03 if s0 else 0.12)
+    assert s0 or (0.6 < fit.lam_interval[0] < 0.8 < fit.lam_interval[1] < 1)
 
 
 @pytest.mark.validation
@@ -218,7 +221,7 @@ def test_the_command_finds_lam_in_noisy_tracks_and_resumes(jaxsd, tmp_path, monk
     shutil.copy(public_tracks("synthetic_pushers_noisy.csv"), "cells.csv")
     command = "fit cells.csv --pixel-size 1 --frame-interval 0.02 --radius 1 --area-fraction 0.1 --pusher --s0 1 "
     with monkeypatch.context() as patch:
-        patch.setattr(Optimiser, "_descent", interrupt)
+        patch.setattr(Optimiser, "_by_newton", interrupt)
         assert jaxsd(command + "--effort 0.5")[0] == 130
     monkeypatch.setattr(Optimiser, "_pilot", lambda *_: pytest.fail("the pilot ran again"))
     status, out, _ = jaxsd(command + "--effort 0.5 --json")
@@ -251,8 +254,10 @@ def test_two_projected_suspensions_share_one_fit():
 
 
 @pytest.mark.validation
-def test_an_interrupted_fit_of_format_1_goes_on(jaxsd, tmp_path):
-    shutil.copytree(DATA / "format_1" / "fit", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("version", [1, 3])
+def test_an_interrupted_fit_of_an_earlier_format_goes_on(jaxsd, tmp_path, version):
+    shutil.copytree(DATA / f"format_{version}" / "fit", tmp_path, dirs_exist_ok=True)
+    shutil.copy(DATA / "format_1" / "fit" / "speeds.csv", tmp_path)
     status, out, said = jaxsd("fit speeds.csv --radius 2 --area-fraction 0.05 --puller --s0 1 --effort 0.1 --json")
     assert status == 0 and "goes on from the λ that it had reached" in said
     assert json.loads(out)["lam"] == pytest.approx(1.05 * 20.4 * 6e-3 * np.pi * 4, rel=0.05)
