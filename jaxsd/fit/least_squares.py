@@ -102,7 +102,11 @@ class LeastSquares:
         names = self.parameters.names
         scale = self.parameters.scale
         free = movable & ~self.parameters.of_term("wobble")
-        vector = self.improve(np.where(movable, self.parameters.start, self.parameters.off), free, min(rounds, 5))
+        starts = [np.where(movable, self.parameters.start, self.parameters.off)]
+        if (slow_turning := free & (names == "slow_turning")).any():  # cells that turn the more, the slower they are
+            starts.append(starts[0] + scale * (slow_turning + 2 * (names == "turning")))
+        found = [self.improve(start, free, min(rounds, 5)) for start in starts]
+        vector = found[np.argmin(np.sum(self._residuals(found) ** 2, axis=1))]
         if (free == movable).all():
             return self.improve(vector, movable, rounds)
         trials = np.tile(vector, (2, 9, 1))
@@ -194,8 +198,11 @@ class LeastSquares:
         size = change @ change / np.sqrt((change @ self.covariance @ change + 1e-30) * chdtri(term.sum(), _BY_CHANCE))
         if self.decorrelated:  # these weights leave the gaps to chance
             return size
-        before, after = (np.abs(self._unweighting @ each).max() for each in (having, lacking))
-        return max(size, (after - max(before, _CLOSE)) / _VISIBLE)
+        return max(size, (self._gap(lacking) - max(self._gap(having), _CLOSE)) / _VISIBLE)
+
+    def _gap(self, residual: np.ndarray) -> float:
+        """The widest between two cumulative distributions."""
+        return float(np.abs(self._unweighting @ residual).max())
 
     @cached_property
     def _unweighting(self) -> Float[np.ndarray, "main feature"]:
@@ -205,29 +212,37 @@ class LeastSquares:
         self, vector: Vector, free: Bool[np.ndarray, " parameter"], known: Slopes | None = None
     ) -> tuple[Vector, np.ndarray]:
         """Switch off, weakest first, each term whose loss is neither significant nor visible."""
+        widest = np.inf if self.decorrelated else max(self._gap(self._residual(vector)), _CLOSE) + _VISIBLE
         for _ in range(3):
-            kept = self._supported(vector, free, self.slopes(vector, free) if known is None else known)
-            if (kept == free).all():
+            choices = self._supported(vector, free, self.slopes(vector, free) if known is None else known)
+            # The linearised model may promise too much. Then only the weaker half of the terms goes.
+            while choices:
+                simpler = self.improve(self.parameters.without(vector, free & ~choices[-1]), choices[-1], 5, known)
+                if self._gap(self._residual(simpler)) <= widest:
+                    break
+                choices = choices[: len(choices) // 2]
+            if not choices:
                 break
-            vector = self.parameters.without(vector, free & ~kept)
-            free = kept
-            vector = self.improve(vector, free, 5, known)
+            vector = simpler
+            free = choices[-1]
         return vector, free
 
     def _supported(
         self, vector: Vector, free: Bool[np.ndarray, " parameter"], slopes: Slopes
-    ) -> Bool[np.ndarray, " parameter"]:
-        """The terms that the data supports, by the linearised model, in which the other terms make up for what is
-        switched off.
+    ) -> list[Bool[np.ndarray, " parameter"]]:
+        """What is left as each term goes that the data does not support.
+
+        That is judged by the linearised model, in which the other terms make up for what is switched off.
         """
         terms = {term: of_term for term in TERMS if (of_term := self.parameters.of_term(term) & free).any()}
         if not free[self.parameters.names == "speed_spread"].any():
             terms.pop("uneven speeds", None)
         if not terms:
-            return free
+            return []
         slopes = self.weight @ slopes[:, free]
         residual = self._residual(vector)
-        kept = free.copy()
+        kept = free
+        choices = []
         without = self._residuals([self.parameters.without(vector, of_term) for of_term in terms.values()])
         changes = {term: lacking - residual for term, lacking in zip(terms, without, strict=True)}
         lost = np.zeros_like(residual)
@@ -240,11 +255,12 @@ class LeastSquares:
             weakest = min(scores, key=lambda term: scores[term])
             if scores[weakest] > 1:
                 break
-            kept &= ~terms[weakest]
+            kept = kept & ~terms[weakest]
+            choices.append(kept)
             lost = lost + changes[weakest]
             # A term that shares parameters with this one is judged again after the next fit.
             terms = {term: of_term for term, of_term in terms.items() if not (of_term & terms[weakest]).any()}
-        return kept
+        return choices
 
     def features(self, vector: Vector) -> Float[np.ndarray, " feature"]:
         life, cameras = self.parameters.unpack(vector)

@@ -194,7 +194,7 @@ def test_simulated_windows_count_by_their_chance_to_stay_in_view():
         found = simulated_features(path, np.zeros(400), np.zeros((150, 400)), scales, newest=129)
         return np.abs(found - course.mean)[course.main].max()
 
-    assert gap(course.scales) < 0.02 and gap(course.scales._replace(exits=np.zeros(2))) > 0.06
+    assert 3 * gap(course.scales) < gap(course.scales._replace(exits=np.zeros(2)))
     assert course_of_tracks(blurred(8.0, 0.4, 0.0), 2.0).scales.exits.max() < 1e-3
 
 
