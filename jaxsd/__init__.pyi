@@ -2,6 +2,7 @@ from . import analysis as analysis
 from . import behaviours as behaviours
 from . import fit as fit
 from . import plot as plot
+from . import shapes as shapes
 from .analysis.dataset import to_dataset as to_dataset
 from .errors import InputError as InputError
 from .errors import JaxsdError as JaxsdError
@@ -21,6 +22,8 @@ from .integrate.stress import Stress as Stress
 from .io.export import export as export
 from .io.run_file import open_run as open_run
 from .io.run_file import save_run as save_run
+from .model.beads import Beads as Beads
+from .model.beads import Gait as Gait
 from .model.behaviour import Action as Action
 from .model.behaviour import Behaviour as Behaviour
 from .model.domain import Domain as Domain
@@ -31,6 +34,7 @@ from .model.poiseuille import Poiseuille as Poiseuille
 from .model.repulsion import Repulsion as Repulsion
 from .model.rod import Rod as Rod
 from .model.shape import Sphere as Sphere
+from .model.springs import Springs as Springs
 from .model.squirmer import Squirmer as Squirmer
 from .model.state import State as State
 from .model.status import Status as Status

@@ -15,7 +15,7 @@ from jaxsd.inputs.values import real_array
 from jaxsd.model.behaviour import Action, Behaviour
 from jaxsd.model.state import State
 from jaxsd.numerics.products import namespace
-from jaxsd.numerics.vectors import length, rotate, safe_sqrt, unit
+from jaxsd.numerics.vectors import length, normal_to, rotate, safe_sqrt
 
 __all__ = ["Chemotaxis", "Lively", "Phototaxis"]
 
@@ -186,12 +186,12 @@ class Lively(Behaviour):
             phase = jax.random.uniform(jax.random.fold_in(key, 1), (state.n,), zeros.dtype, maxval=2 * jnp.pi)
         # z, unless a cell swims along it.
         axis = jnp.where(abs(state.orientation[:, 2:]) < 0.9, jnp.array([0.0, 0, 1]), jnp.array([1.0, 0, 0]))
-        return LivelyMemory(flutter, zeros[:, 0], _normal_to(state.orientation, axis), phase, zeros[:, :2], zeros)
+        return LivelyMemory(flutter, zeros[:, 0], normal_to(state.orientation, axis), phase, zeros[:, :2], zeros)
 
     def act(self, state: State) -> Action:
         memory = state.memory
         ahead = state.orientation
-        up = memory.up if state.planar else _normal_to(ahead, memory.up)  # type: ignore[attr-defined]
+        up = memory.up if state.planar else normal_to(ahead, memory.up)  # type: ignore[attr-defined]
         left = jnp.cross(up, ahead)
         activity, turn = self.in_own_axes(memory)
         sliding = None
@@ -205,7 +205,7 @@ class Lively(Behaviour):
         n = state.n
         planar = state.planar  # type: ignore[attr-defined]
         if not planar:
-            memory = memory._replace(up=rotate(_normal_to(state.orientation, memory.up), dt * self.act(state).turning))
+            memory = memory._replace(up=rotate(normal_to(state.orientation, memory.up), dt * self.act(state).turning))
         uniform = jnp.zeros((3, n), memory.up.dtype)
         normal = jnp.zeros((n, 4), memory.up.dtype)
         if self.tumble_rate is not None:
@@ -252,7 +252,3 @@ class Lively(Behaviour):
 
 def _in_plane(state: State) -> Float[Array, "3"]:
     return jnp.array([1.0, 1.0, 0.0 if state.planar else 1.0])  # type: ignore[attr-defined]
-
-
-def _normal_to(direction: Float[Array, "n 3"], vector: Float[Array, "n 3"]) -> Float[Array, "n 3"]:
-    return unit(vector - direction * jnp.vecdot(direction, vector)[:, None])

@@ -7,7 +7,7 @@ from tests.support import ROOT
 
 LAYERS = """
     version errors display text machine numerics inputs files settings model tracks kernels solvers integrate behaviours
-    migrate analysis io runner steady fit plot bench cli
+    shapes migrate analysis io runner steady fit plot bench cli
 """.split()  # noqa: SIM905
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

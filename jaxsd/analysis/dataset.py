@@ -1,7 +1,7 @@
 """A run as an xarray Dataset: the layout that files have and that statistics read."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,14 +9,15 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from jaxsd.analysis.points import as_its_own
+from jaxsd.analysis.shapes import has_rolling_bodies, with_shapes
 from jaxsd.errors import InputError
 from jaxsd.integrate.frames import RECORDED, Frame
 from jaxsd.integrate.provenance import VECTORS
 from jaxsd.integrate.run import Run
+from jaxsd.model.beads import Beads
 from jaxsd.model.domain import Domain
-from jaxsd.model.rod import Rod
-from jaxsd.model.shape import Shape, Sphere, grouping_of
-from jaxsd.numerics.tracing import is_traced, replaced
+from jaxsd.model.shape import Shape
+from jaxsd.numerics.tracing import is_traced
 from jaxsd.settings.run import OPTIONS
 from jaxsd.version import __version__
 
@@ -41,16 +42,25 @@ FRAME_VARIABLES = {
         {"long_name": "velocity that the imposed flow alone gives", "units": "radii per time unit"},
     ),
 }
+# Only some runs have these. In the others, a record may have their names.
+_OF_SHAPES = {
+    "normal": (_VECTORS, {"long_name": "the body's y axis", "units": "1"}),
+    "power": (_VECTORS[:2], {"long_name": "rate of work on the fluid"}),
+    "bead_position": ((*_VECTORS[:3], "bead", "axis"), {"long_name": "centre in the body's frame", "units": "radii"}),
+}
+FRAME_NAMES = (*FRAME_VARIABLES, *_OF_SHAPES)
 _OTHER_NAMES = ("member", "time", "particle", "axis", "column", "part", "bead", "finished", "key", "force", "torque")
 
 
-def frame_variable(name: str, shape: tuple[int, ...], n: int) -> tuple[str, tuple[str, ...], dict[str, Any]]:
+def frame_variable(
+    name: str, shape: tuple[int, ...], n: int, others: Collection[str]
+) -> tuple[str, tuple[str, ...], dict[str, Any]]:
     """The name in a dataset, the dimensions and the attributes of one of `Frame.by_name`, whose frames have `shape`."""
-    if name in FRAME_VARIABLES:
-        return name, *FRAME_VARIABLES[name]
+    if name in FRAME_NAMES:
+        return name, *(FRAME_VARIABLES | _OF_SHAPES)[name]
     bare_name = name.removeprefix(RECORDED)
-    taken = bare_name in (*FRAME_VARIABLES, *_OTHER_NAMES, *OPTIONS) or bare_name.startswith(
-        (RECORDED, "particle_", "bead_", "own_")
+    taken = bare_name in (*FRAME_VARIABLES, *_OTHER_NAMES, *OPTIONS, *others) or bare_name.startswith(
+        (RECORDED, "particle_", "bead_", "own_", "obstacle_")
     )
     bare_name = name if taken else bare_name
     axes = [
@@ -88,14 +98,17 @@ def to_dataset(run: RunLike) -> xr.Dataset:
     time = by_member(run.time)
     if not np.allclose(time, time[0]):
         raise InputError("The members of this run have different clocks. Start them all at one time.")
-    lam, s0, flow, shape, speed = jax.tree.map(by_member, (run.lam, run.s0, run.flow, run.shape, run.speed))
+    bodies = {name: getattr(run, name) for name in ("lam", "s0", "flow", "shape", "speed", "obstacles")}
+    bodies = jax.tree.map(by_member, bodies)
+    s0 = bodies["s0"]
     clock = _clock(time[0], run.sample_every)
-    dataset = skeleton(run.domain, clock, lam, s0, flow, shape=shape, speed=speed, species=run.species)
+    dataset = skeleton(run.domain, clock, species=run.species, **bodies)
     parts = {name: jax.tree.map(by_member, getattr(run, name)) for name in Frame._fields}
     if (stress := parts["stress"]) is not None:
         parts["stress"] = np.stack([getattr(stress, part) for part in dataset.part.values], axis=2)
-    for name, values in Frame(**parts).by_name().items():
-        name, dimensions, attributes = frame_variable(name, values.shape[2:], s0.shape[1])
+    frames = Frame(**parts).by_name()
+    for name, values in frames.items():
+        name, dimensions, attributes = frame_variable(name, values.shape[2:], s0.shape[1], frames)
         dataset[name] = (dimensions, values, attributes)
     for name, values in jax.tree.map(by_member, run.parameters or {}).items():
         _keep_parameter(dataset, name, values)
@@ -143,8 +156,9 @@ def skeleton(
     shape: Shape | None = None,
     speed: Float[np.ndarray, "member n"] | None = None,
     species: Sequence[str] | None = None,
+    obstacles: Beads | None = None,
 ) -> xr.Dataset:
-    """Everything but the frames. The arrays of `shape` have a member axis too."""
+    """Everything but the frames. The arrays of `shape` and `obstacles` have a member axis too."""
     members, n = s0.shape
     dataset = xr.Dataset(
         {"particle_lam": (("member", "particle"), lam), "particle_s0": (("member", "particle"), s0)},
@@ -172,50 +186,9 @@ def skeleton(
         dataset.attrs |= {name: level for name, level in levels.items() if level is not None}
     if speed is not None:
         dataset["particle_speed"] = (("member", "particle"), speed, {"long_name": "speed along p when alone"})
-    if shape is not None and shape.radius is not None:
-        dataset["particle_radius"] = (("member", "particle"), shape.radius.reshape(members, -1) + np.zeros(n))
     if species is not None:
         dataset["species"] = ("particle", np.array(species, object))
-    if isinstance(shape, Rod):
-        dataset["bead_spacing"] = (("member", "particle")[: shape.spacing.ndim], shape.spacing, {"units": "bead radii"})
-        dataset["bead_activity"] = ((*("member", "particle")[: shape.activity.ndim - 1], "bead"), shape.activity)
-        dataset.coords["bead"] = np.arange(shape.activity.shape[-1])
-        if np.ndim(shape.beads):
-            dataset["particle_beads"] = (("member", "particle"), np.tile(shape.beads, (members, 1)))
-    return dataset
-
-
-def shape_of(member: xr.Dataset) -> Shape:
-    """The shape of one member, in NumPy's arrays."""
-    radius = member["particle_radius"].values if "particle_radius" in member else None
-    if "bead_activity" not in member:
-        return replaced(Sphere(), radius=radius, grouping=grouping_of(1, radius))
-    parts = {"spacing": member["bead_spacing"].values, "activity": member["bead_activity"].values, "radius": radius}
-    beads = tuple(member["particle_beads"].values.tolist()) if "particle_beads" in member else member.sizes["bead"]
-    return replaced(object.__new__(Rod), beads=beads, grouping=grouping_of(beads, radius), **parts)
-
-
-class Spheres(NamedTuple):
-    """What a picture or an export shows of some bodies: their beads, and one point for each tracer."""
-
-    body: Int[np.ndarray, " sphere"]
-    place: Int[np.ndarray, " sphere"]  # within its body
-    radius: Float[np.ndarray, " sphere"]
-    active: np.ndarray
-    shape: Shape
-
-    @classmethod
-    def of(cls, shape: Shape, n: int) -> "Spheres":
-        body, place = np.nonzero(
-            np.broadcast_to(shape.grouping.present | (np.arange(shape.count) == 0), (n, shape.count))
-        )
-        weights = np.broadcast_to(1 if shape.weights is None else shape.weights, (n, shape.count))
-        return cls(body, place, np.broadcast_to(shape.bead_radius, n)[body], weights[body, place] != 0, shape)
-
-    def centres(
-        self, position: Float[np.ndarray, "... n 3"], orientation: np.ndarray
-    ) -> Float[np.ndarray, "... sphere 3"]:
-        return position[..., self.body, :] + self.shape.arms(orientation)[..., self.body, self.place, :]
+    return with_shapes(dataset, shape, obstacles)
 
 
 def positions_of(dataset: xr.Dataset) -> Float[np.ndarray, "... n 3"]:
@@ -245,6 +218,9 @@ def bodies_meet(dataset: xr.Dataset) -> bool:
 
 
 def lone_speeds(dataset: xr.Dataset) -> Float[np.ndarray, "*member n"]:
+    """NaN for a body that swims by a gait or by beads of its own arrangement."""
+    if has_rolling_bodies(dataset):
+        return dataset["particle_speed"].values
     with np.errstate(invalid="ignore"):
         usual = np.abs(dataset["particle_lam"].values * dataset["particle_s0"].values)
     speed = dataset["particle_speed"].values if "particle_speed" in dataset else usual
@@ -254,7 +230,7 @@ def lone_speeds(dataset: xr.Dataset) -> Float[np.ndarray, "*member n"]:
 def kinds_of(dataset: xr.Dataset) -> Int[np.ndarray, "*member n"]:
     """Each body's place in `KINDS`."""
     s0 = dataset["particle_s0"].values
-    return np.select([s0 > 0, s0 < 0, np.abs(lone_speeds(dataset)) > 0], [1, 2, 3])
+    return np.select([s0 > 0, s0 < 0, lone_speeds(dataset) != 0], [1, 2, 3])
 
 
 def domain_of(dataset: xr.Dataset) -> Domain:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxsd.analysis.dataset import RunLike
 from jaxsd.analysis.samples import Samples, bin_coordinates, checked_edges, ratio_and_error
+from jaxsd.analysis.shapes import pose_of
 from jaxsd.errors import InputError
 
 AT_WALL = 0.5  # radii; the widest gap of a body that counts as being at the wall
@@ -34,7 +35,8 @@ def height_profile(
         raise InputError(f"This run's bodies are held at z = {samples.domain.height:g}, and so have no profile.")
     ceiling = samples.domain.ceiling
     if default := layers is None:
-        lowest = min(sample.radius[sample.chosen].min() for sample in samples.members())
+        # The origin of a body of beads need not lie in one of them.
+        lowest = min(sample.radius[sample.chosen].min() * (not sample.shape.rolls) for sample in samples.members())
         highest = max(sample.position[:, sample.chosen, 2].max() for sample in samples)
         layers = np.linspace(0, 1.001 * highest, _LAYERS + 1)
     if default and ceiling is not None:
@@ -48,10 +50,11 @@ def height_profile(
         z, up = (vectors[:, sample.chosen, 2] for vectors in (sample.position, sample.orientation))
         radius = sample.radius[sample.chosen]
         shape = sample.shape
-        volume = np.broadcast_to((shape.grouping.sizes * 4 * np.pi / 3 * sample.radius**3)[sample.chosen], z.shape)
+        volume = np.broadcast_to((4 * np.pi / 3 * shape.volumes() + 0 * sample.radius)[sample.chosen], z.shape)
         sums.append([np.histogram(z, edges, weights=each)[0] for each in (0 * z + 1, up, 1.5 * up**2 - 0.5, volume)])
-        nearer = z if ceiling is None else np.minimum(z, ceiling - z)
-        gap = nearer - radius - (shape.half_length - sample.radius)[sample.chosen] * np.abs(up)
+        beads = sample.position[..., 2:] + shape.arms(pose_of(sample.data))[..., 2]
+        nearer = beads if ceiling is None else np.minimum(beads, ceiling - beads)
+        gap = (nearer - (1 if shape.bead_radii is None else shape.bead_radii)).min(axis=-1)[:, sample.chosen]
         totals.append([z.size, len(z), gap.sum(), np.sum(gap < AT_WALL * radius)])
     count, upward, alignment, volume = np.swapaxes(sums, 0, 1)
     seen, frames, gaps, close = np.transpose(totals)

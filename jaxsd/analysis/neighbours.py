@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsd.analysis.dataset import positions_of
 from jaxsd.analysis.samples import Sample
+from jaxsd.analysis.shapes import pose_of
 from jaxsd.model.cells import close_pairs
 from jaxsd.model.domain import Domain
 
@@ -28,21 +30,23 @@ class Neighbours(NamedTuple):
 def in_mean_radii(sample: Sample, domain: Domain, reach: float, beads: bool = False) -> Iterator[Neighbours]:
     """Close pairs, with each distance over the mean of its two radii.
 
-    With `beads`, two rods are as close as two of their beads.
+    With `beads`, two bodies are as close as two of their beads.
     """
     shape = sample.shape
     centres = sample.position
-    owner = np.arange(len(sample.radius))
+    radius = sample.radius
+    owner = np.arange(len(radius))
     if shape.radius is None and not (beads and shape.count > 1):
         yield from neighbours(sample, domain, reach)
         return
     if beads:
-        centres = shape.centres(centres, sample.orientation)
+        centres = shape.centres(positions_of(sample.data), pose_of(sample.data))[..., : sample.dimensions]
         owner = shape.grouping.owner(np.arange(centres.shape[1]))
+        radius = shape.radii(len(radius)) if shape.rolls else radius[owner]
     for pairs in neighbours(sample, domain, reach * max(sample.radius.max(), not sample.radius.all()), centres=centres):
         first = owner[pairs.first]
         second = owner[pairs.second]
-        mean = mean_radius(sample.radius[first], sample.radius[second])
+        mean = mean_radius(radius[pairs.first], radius[pairs.second])
         scaled = (pairs.frame, first, second, pairs.separation / mean[:, None], pairs.distance / mean)
         yield Neighbours(*(part[(pairs.distance <= reach * mean) & (first != second)] for part in scaled))
 

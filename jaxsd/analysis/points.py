@@ -27,7 +27,7 @@ def as_its_own(point: xr.Dataset) -> xr.Dataset:
     layout = json.loads(text)
     attributes = layout["attributes"]
     sizes = layout["sizes"]
-    indices = {name: np.arange(sizes.get(name, 0)) for name in ("member", "particle", "bead")}
+    indices = {name: np.arange(sizes.get(name, 0)) for name in ("member", "particle", "bead", "obstacle")}
     indices["time"] = attributes["sample_every"] * np.arange(sizes["time"])
     kept = {
         name: np.isin(point[name], labels) for name, labels in indices.items() if name in point.dims and name in sizes

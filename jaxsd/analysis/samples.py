@@ -23,10 +23,10 @@ from jaxsd.analysis.dataset import (
     kinds_of,
     lone_speeds,
     positions_of,
-    shape_of,
     species_of,
     to_dataset,
 )
+from jaxsd.analysis.shapes import shape_of
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.inputs.values import plain_number
 from jaxsd.model.shape import Shape

@@ -4,20 +4,23 @@ In three dimensions that is the turn about the normal of what blocks it, so a ro
 wall. A tumble that is blocked even so goes as far as it can.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxsd.model.pose import Pose
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Space
 from jaxsd.numerics.batches import map_in_batches
 from jaxsd.numerics.products import cross
-from jaxsd.numerics.vectors import Vectors, length, rotate
+from jaxsd.numerics.vectors import Vectors, length
 
 _CLEAR = 0.01  # a gap to which a jump may bring two beads
+_LEAST_STAGES = 16  # of a tumble, for a body whose beads may lie far apart
 _PAIRS_AT_ONCE = 2**16
 
 
@@ -29,16 +32,17 @@ class _Obstacle(NamedTuple):
 
 
 def free_turn(
-    space: Space, shape: Shape, position: Vectors, before: Vectors, after: Vectors, dimensions: int, tumbles: bool
-) -> Vectors:
-    """`after`, but for the rods that would meet another, turned or not, or the wall."""
-    # No tip moves by more than a bead's width between two stages.
-    stages = 1 << (2 * shape.count - 1).bit_length() if tumbles else 1
+    space: Space, shape: Shape, position: Vectors, start: Pose, after: Vectors, dimensions: int, tumbles: bool
+) -> Pose:
+    """The pose in which p is `after`, but for the bodies that would meet another, turned or not, or the wall."""
+    # No rod's tip moves by more than a bead's width between two stages.
+    stages = max(1 << (2 * shape.count - 1).bit_length(), _LEAST_STAGES * shape.rolls) if tumbles else 1
+    before = start.orientation
     across = cross(before, after)
     turn = _about(across / (length(across)[:, None] + 1e-30), before, after)
-    obstacle = _obstacle(space, shape, position, before, turn, stages)
-    settled = (obstacle.free == 1) | (shape.grouping.sizes == 1)
-    now = jnp.where(settled[:, None], after, before)
+    obstacle = _obstacle(space, shape, position, start, turn, stages)
+    settled = (obstacle.free == 1) | ((shape.grouping.sizes == 1) & (not shape.rolls))
+    now = _either(settled, start.after(turn)._replace(orientation=after), start)
     attempts = ["slide"] if dimensions == 3 else []
     if tumbles:
         attempts.append("stop short")
@@ -46,9 +50,13 @@ def free_turn(
         turn = _about(obstacle.normal, before, after) if attempt == "slide" else obstacle.free[:, None] * turn
         turn *= ~settled[:, None]
         obstacle = _obstacle(space, shape, position, now, turn, stages)
-        now = jnp.where((~settled & (obstacle.free == 1))[:, None], rotate(now, turn), now)
+        now = _either(~settled & (obstacle.free == 1), now.after(turn), now)
         settled |= obstacle.free == 1
     return now
+
+
+def _either(turns: Bool[Array, " n"], turned: Pose, pose: Pose) -> Pose:
+    return Pose(*jax.tree.map(partial(jnp.where, turns[:, None]), turned[:2], pose[:2]), pose.time)
 
 
 def _about(axis: Vectors, before: Vectors, after: Vectors) -> Vectors:
@@ -58,12 +66,12 @@ def _about(axis: Vectors, before: Vectors, after: Vectors) -> Vectors:
     return axis * jnp.arctan2(sine, cosine + 1e-12)[:, None]
 
 
-def _obstacle(space: Space, shape: Shape, position: Vectors, start: Vectors, turn: Vectors, stages: int) -> _Obstacle:
+def _obstacle(space: Space, shape: Shape, position: Vectors, start: Pose, turn: Vectors, stages: int) -> _Obstacle:
     n = len(position)
     count = shape.count
     position, start, turn, shape = jax.lax.stop_gradient((position, start, turn, shape))
     shares = np.linspace(0, 1, stages + 1, dtype=turn.dtype)
-    arms = shape.arms(rotate(start, shares[:, None, None] * turn))
+    arms = shape.arms(start.after(shares[:, None, None] * turn))
     every = jnp.asarray(shape.grouping.places(n))
     rounding = 16 * count * jnp.finfo(turn.dtype).eps
 
@@ -77,6 +85,11 @@ def _obstacle(space: Space, shape: Shape, position: Vectors, start: Vectors, tur
         for others in (arms[:1], arms):
             separation = space.nearest(apart[:, None] + its_arms[:, :, None, None] - others[:, None])
             gaps.append((jnp.linalg.norm(separation, axis=-1) - touching).reshape(stages + 1, -1))
+            normals.append(separation[0].reshape(-1, 3))
+        if (posts := shape.obstacles) is not None:
+            separation = space.nearest(position[rod] + its_arms[:, :, None] - posts.position)
+            gap = jnp.linalg.norm(separation, axis=-1) - shape.touching(beads, beads)[:, None] / 2 - posts.radius
+            gaps.append(gap.reshape(stages + 1, -1))
             normals.append(separation[0].reshape(-1, 3))
         for wall in space.walls_in_reach:
             gaps.append(wall.distance(position[rod] + its_arms) - shape.touching(beads, beads) / 2)

@@ -13,7 +13,9 @@ from jaxsd.kernels.pairs import Pairs, resolved_gap
 from jaxsd.model.behaviour import Action
 from jaxsd.model.checks import OVERLAP_TOLERANCE
 from jaxsd.model.flow import FlowField, faxen
+from jaxsd.model.model import Model
 from jaxsd.model.pair_force import PairForce, force_across, reach_of
+from jaxsd.model.pose import Pose
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.base import Cells, Space
 from jaxsd.model.state import State
@@ -21,7 +23,7 @@ from jaxsd.model.status import Status
 from jaxsd.model.terms import Contribution, contributions, faults_in, terms_of, total_action
 from jaxsd.numerics.products import matmul
 from jaxsd.numerics.tracing import replaced
-from jaxsd.numerics.vectors import Vectors, unit
+from jaxsd.numerics.vectors import Vectors
 from jaxsd.solvers.base import OnPairs, Rigid, Strain
 from jaxsd.solvers.lone import lone_speed
 from jaxsd.solvers.system import System
@@ -86,7 +88,7 @@ class Configuration(NamedTuple):
     state: State
     bodies: Places
     tracers: Places
-    orientation: Vectors
+    pose: Pose
     beads: RigidBeads
     pairs: Pairs
     faults: tuple[tuple[Any, Status], ...]
@@ -95,19 +97,29 @@ class Configuration(NamedTuple):
     local_flow: LocalFlow | None = None
 
     @property
+    def orientation(self) -> Vectors:
+        return self.pose.orientation
+
+    @property
+    def model(self) -> Model:
+        """The model, with its swimmer as that is at this instant."""
+        model = self.system.model
+        return model if model.swimmer.steps is None else replaced(model, swimmer=model.swimmer.at(self.state.time))
+
+    @property
     def activity(self) -> Float[Array, " n"] | float:
         return 1.0 if self.action.activity is None else self.action.activity
 
     @property
     def speed(self) -> Float[Array, "*#n"]:
         """Each body's speed along p, if it were alone."""
-        model = self.system.model
+        model = self.model
         speed = lone_speed(model, len(self.orientation), self.system.lone)
         return speed * model.swimmer.scaling(activity=self.activity).speed
 
     def bead_places(self) -> tuple[Vectors, Cells]:
         """The wrapped centres of the beads, and their cells."""
-        return _bead_places(self.system.model.shape, self.bodies, self.orientation)
+        return _bead_places(self.system.model.shape, self.bodies, self.pose)
 
     def flow_change(self, places: Places) -> Vectors | float:
         """How much faster a linear flow is `halfway` than at the start."""
@@ -126,14 +138,14 @@ class Configuration(NamedTuple):
         faults = [(~jnp.isfinite(each.force).all(), Status.PAIR_FORCE) for each in forces]
         return self._replace(pair_forces=forces, faults=(*self.faults, *faults))
 
-    def immersed(self, orientation: Vectors) -> "Configuration":
-        """The configuration in the model's flow u(x, t), for bodies that have this orientation."""
+    def immersed(self, pose: Pose) -> "Configuration":
+        """The configuration in the model's flow u(x, t), for bodies that have this pose."""
         system = self.system
         shape = self.system.model.shape
         if (flow := system.model.flow_field) is None:
             return self
-        centres = shape.centres(self.bodies.in_flow(self.space), orientation)
-        local = _local_flow(system, flow, RigidBeads.of(system.modes, shape, orientation), centres, self.state.time)
+        centres = shape.centres(self.bodies.in_flow(self.space), pose)
+        local = _local_flow(system, flow, RigidBeads.of(system.modes, shape, pose), centres, self.state.time)
         faults = [(~jnp.isfinite(leaf).all(), Status.FLOW) for leaf in jax.tree.leaves(local)]
         return self._replace(local_flow=local, faults=(*self.faults, *faults))
 
@@ -141,18 +153,18 @@ class Configuration(NamedTuple):
 def configure(system: System, space: Space, state: State, wrapped: Vectors, cells: Cells) -> Configuration:
     """The bodies and their pairs, under everything but a flow u(x, t)."""
     model = system.model
-    state = replaced(state, orientation=unit(state.orientation))
+    state = state.posed(state.pose.orthonormal(model.shape.rolls))
     bodies = Places(*system.grouping.solid((wrapped, cells)))
     tracers = Places(*system.grouping.tracers((wrapped, cells)))
-    orientation = system.grouping.solid(state.orientation)
-    beads = RigidBeads.of(system.modes, model.shape, orientation)
-    pairs = system.solver.pairs(system, space, *_bead_places(model.shape, bodies, orientation))
+    pose = system.grouping.solid(state.pose)
+    beads = RigidBeads.of(system.modes, model.shape, pose)
+    pairs = system.solver.pairs(system, space, *_bead_places(model.shape, bodies, pose))
     faults = (
-        (~jnp.isfinite(wrapped).all() | ~jnp.isfinite(orientation).all(), Status.NOT_FINITE),
+        (~jnp.isfinite(wrapped).all() | ~jnp.isfinite(pose.orientation).all(), Status.NOT_FINITE),
         (False if pairs.complete is True else ~pairs.complete, Status.CROWDED),
         (jnp.any(pairs.gap < -OVERLAP_TOLERANCE), Status.OVERLAPPED),
     )
-    configuration = Configuration(system, space, state, bodies, tracers, orientation, beads, pairs, faults)
+    configuration = Configuration(system, space, state, bodies, tracers, pose, beads, pairs, faults)
     configuration = configuration.acted_on(contributions(model, state))
     configuration = configuration.with_pair_forces(
         (law, pairs.all_found) for term in terms_of(model) for law in term.pair_laws
@@ -166,7 +178,7 @@ def configuration_of(system: System, state: State) -> Configuration:
     """The configuration of a state outside a run, under everything."""
     space, wrapped, cells = placed(system, state)
     configuration = configure(system, space, state, wrapped, cells)
-    return configuration.immersed(configuration.orientation)
+    return configuration.immersed(configuration.pose)
 
 
 def placed(system: System, state: State) -> tuple[Space, Vectors, Cells]:
@@ -176,8 +188,8 @@ def placed(system: System, state: State) -> tuple[Space, Vectors, Cells]:
     return space, wrapped + state.carry.residue, cells
 
 
-def _bead_places(shape: Shape, bodies: Places, orientation: Vectors) -> tuple[Vectors, Cells]:
-    return shape.centres(bodies.wrapped, orientation), shape.grouping.repeated(bodies.cells)
+def _bead_places(shape: Shape, bodies: Places, pose: Pose) -> tuple[Vectors, Cells]:
+    return shape.centres(bodies.wrapped, pose), shape.grouping.repeated(bodies.cells)
 
 
 def _local_flow(system: System, flow: FlowField, beads: RigidBeads, centres: Vectors, time: Array) -> LocalFlow:
@@ -186,7 +198,7 @@ def _local_flow(system: System, flow: FlowField, beads: RigidBeads, centres: Vec
     velocity, spin, gradient = jax.vmap(lambda centre, size: faxen(flow, centre, size, time))(centres, radius)
     at_beads = jnp.concatenate([modes.pack_rigid(velocity, spin), modes.pack_tensor(gradient)])
     mean = beads.mean(at_beads)
-    uneven = None if beads.count == 1 else at_beads - beads.K(mean)
+    uneven = None if beads.is_plain else at_beads - beads.K(mean)
     crossing = None
     if system.space.height is not None:
         in_all_modes = jnp.concatenate([ALL_MODES.pack_rigid(velocity, spin), ALL_MODES.pack_tensor(gradient)])

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxsd.errors import SimulationError
 from jaxsd.integrate.solved import Motion
+from jaxsd.model.pose import Pose
 from jaxsd.model.state import State
 from jaxsd.model.status import Status
 from jaxsd.numerics.keys import key_of
@@ -45,6 +46,10 @@ class Coordinates(NamedTuple):
     orientation: Float[Array, "n 3"]
     strain: KahanSum | None
     displacement: KahanSum | None
+    normal: Float[Array, "n 3"] | None = None
+
+    def pose(self, time: Any = 0.0) -> Pose:
+        return Pose(self.orientation, self.normal, time)
 
     @property
     def tilt(self) -> Float[Array, ""] | None:

@@ -15,7 +15,7 @@ from jaxsd.model.state import State
 from jaxsd.model.terms import acts_on_bodies
 from jaxsd.numerics.products import matmul
 from jaxsd.numerics.tracing import replaced
-from jaxsd.numerics.vectors import Vectors, rotate
+from jaxsd.numerics.vectors import Vectors
 
 
 class Drift(NamedTuple):
@@ -75,12 +75,9 @@ def displaced(
 ) -> Configuration:
     """The configuration with a later state. What acts on it is still that of the `start`."""
     shift, turn = map(start.system.grouping.joined, bodies, tracers)
-    state = replaced(
-        start.state,
-        position=start.state.position + shift,
-        orientation=rotate(start.state.orientation, turn),
-        time=start.state.time + elapsed,
-    )
+    state = replaced(start.state.posed(start.state.pose.after(turn, elapsed)), position=start.state.position + shift)
+    if state.strain is not None and (gradient := start.system.model.flow_gradient) is not None:
+        state = replaced(state, strain=state.strain + elapsed * start.space.tilting(gradient))
     return start._replace(
         state=state,
         bodies=start.bodies._replace(halfway=bodies.shift),

@@ -63,7 +63,7 @@ def _final(start: Start, cursor: Cursor, frames: Frame, duration: float) -> Stat
     time = first.time + elapsed if xp is np else jax.lax.optimization_barrier(first.time + elapsed)
     last = {
         name: jax.tree.map(lambda saved: saved[-1], getattr(frames, name))
-        for name in ("position", "orientation", "strain")
+        for name in ("position", "orientation", "normal", "strain")
     }
     state = replaced(first, time=time, memory=cursor.memory, **last)
     push = 0

@@ -11,7 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxsd.errors import InputError
 from jaxsd.integrate.cursor import Cursor
+from jaxsd.integrate.outputs import saves_power
 from jaxsd.integrate.solved import Motion
+from jaxsd.model.bodies import Bodies
 from jaxsd.model.memory import with_keys
 from jaxsd.model.state import Carry, Counters, State
 from jaxsd.numerics.fingerprint import fingerprint
@@ -38,6 +40,9 @@ class Frame(NamedTuple):
     wrapped: Float[Array, "*frame n 3"] | None
     flow_velocity: Float[Array, "*frame n 3"] | None
     recorded: Any = None
+    normal: Float[Array, "*frame n 3"] | None = None
+    power: Float[Array, "*frame"] | None = None
+    bead_position: Float[Array, "*frame n count 3"] | None = None
 
     def by_name(self) -> dict[str, np.ndarray]:
         """Each recorded array is named for its place in the pytree, and is made of real numbers."""
@@ -72,12 +77,16 @@ def state_of(system: System, cursor: Cursor, dt: Float[Array, ""]) -> State:
     """The cursor's state, as a user's code sees it."""
     coordinates = cursor.coordinates
     time = cursor.clock.time(dt)
-    return State(position_of(system, cursor), coordinates.orientation, time, coordinates.tilt, with_keys(cursor.memory))
+    state = State(
+        position_of(system, cursor), coordinates.orientation, time, coordinates.tilt, with_keys(cursor.memory)
+    )
+    return replaced(state, normal=coordinates.normal)
 
 
 def motion_of(system: System, cursor: Cursor) -> Motion:
     ahead = cursor.next_step
-    return Motion(velocity_of(system, cursor), ahead.step_fraction * ahead.angular_velocity, ahead.outputs["stresslet"])
+    spin = ahead.step_fraction * ahead.angular_velocity
+    return Motion(velocity_of(system, cursor), spin, ahead.outputs["stresslet"], ahead.outputs.get("power"))
 
 
 def with_carry(
@@ -96,10 +105,14 @@ def with_carry(
     return replaced(state, carry=Carry(residue, cursor.next_step.previous_velocity, counters))
 
 
-def frame(system: System, cursor: Cursor) -> Frame:
+def frame(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Frame:
     """The positions, orientations and velocities that a run saves at this step."""
     coordinates = cursor.coordinates
     ahead = cursor.next_step
+    shape = system.model.shape
+    beads = None
+    if isinstance(shape, Bodies) and shape.strokes:
+        beads = jnp.broadcast_to(shape.local(cursor.clock.time(dt))[0], (len(ahead.velocity), shape.count, 3))
     return Frame(
         position_of(system, cursor),
         coordinates.orientation,
@@ -109,6 +122,9 @@ def frame(system: System, cursor: Cursor) -> Frame:
         coordinates.displacement and coordinates.displacement.total,  # type: ignore[arg-type]
         None if coordinates.wrapped.residue is None else coordinates.wrapped.total,
         ahead.outputs.get("flow_velocity"),
+        normal=coordinates.normal,
+        power=ahead.outputs["power"] if saves_power(system.model) else None,
+        bead_position=beads,
     )
 
 
@@ -120,7 +136,7 @@ def recorded(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Any:
 
 def record_fingerprint(record: Any, state: State) -> str:
     vectors, tensors = (jax.ShapeDtypeStruct((state.n, *shape), state.position.dtype) for shape in ((3,), (3, 3)))
-    return fingerprint(_record, record, state, Motion(vectors, vectors, tensors))  # type: ignore[arg-type]
+    return fingerprint(_record, record, state, Motion(vectors, vectors, tensors, state.time))  # type: ignore[arg-type]
 
 
 def _record(record: Any, state: State, motion: Motion) -> Any:

@@ -85,7 +85,7 @@ def _open_loop(
             max_steps=MOST_TRACED_STEPS,
             kind=kind,
         )
-        return cursor, frame(system, cursor)._replace(recorded=recorded(system, cursor, dt))
+        return cursor, frame(system, cursor, dt)._replace(recorded=recorded(system, cursor, dt))
 
     return jax.lax.scan(to_frame, cursor, saved_steps)
 
@@ -140,13 +140,13 @@ def _either(condition: Array, first: Cursor, second: Cursor) -> Cursor:
 
 
 def _blank(system: System, cursor: Cursor, dt: Float[Array, ""], frames: int) -> Frame:
-    one = frame(system, cursor)._replace(recorded=jax.tree.map(jnp.zeros_like, recorded(system, cursor, dt)))
+    one = frame(system, cursor, dt)._replace(recorded=jax.tree.map(jnp.zeros_like, recorded(system, cursor, dt)))
     return jax.tree.map(lambda part: jnp.broadcast_to(part, (frames, *part.shape)), one)
 
 
 def _save(saved: Frame, system: System, cursor: Cursor, dt: Array, steps: Int[Array, ""], every: ArrayLike) -> Frame:
     """Steps between two frames write to the later one's place, and the last of them stands."""
-    new = frame(system, cursor)
+    new = frame(system, cursor, dt)
     if system.record is not None:  # it may be costly, and so is left out unless some member is at a frame
         nothing = jax.tree.map(lambda part: jnp.zeros_like(part[0]), saved.recorded)
         is_wanted = eqxi.unvmap_any(steps % every == 0)

@@ -17,6 +17,7 @@ from jaxsd.integrate.solved import Motion
 from jaxsd.kernels.pairs import Pairs
 from jaxsd.model.model import Model
 from jaxsd.model.pair_force import force_across, reach_of
+from jaxsd.model.pose import Pose
 from jaxsd.model.space.base import Space
 from jaxsd.model.terms import contributions, has_varying_terms
 from jaxsd.numerics.products import matmul
@@ -47,7 +48,7 @@ class Midpoint(NamedTuple):
 
     configuration: Configuration
     pairs: Pairs
-    orientation: Vectors
+    pose: Pose
     half_step: tuple[Displacement, Displacement]
     continuous: Any
     pair_stiffness: tuple[OnPairs, ...]
@@ -62,7 +63,7 @@ class Midpoint(NamedTuple):
             bodies = bodies._replace(halfway=0.0)
             tracers = tracers._replace(halfway=0.0)
         swimming = configuration.speed[..., None] * configuration.orientation
-        alone = by_action(configuration).plus(Drift(swimming, _swimmers_spin(model, self.orientation)))
+        alone = by_action(configuration).plus(Drift(swimming, _swimmers_spin(model, self.pose.orientation)))
         alone = alone.plus(by_flow(configuration, bodies)[0])
         velocity, turning = map(configuration.system.grouping.joined, alone, by_flow(configuration, tracers)[0])
         return jnp.stack([motion.velocity, motion.angular_velocity]) - jnp.stack([velocity, turning])
@@ -87,7 +88,7 @@ def predict_midpoint(
     bodies = carried.plus(swimming).plus(with_flow)
     tracers = grouping.tracers(previous).plus(by_flow(start, start.tracers)[0])
     half_step = (
-        _half_step(start.space, start.bodies, model.shape.bead_radius, bodies, dt),
+        _half_step(start.space, start.bodies, 0.0 if model.shape.rolls else model.shape.bead_radius, bodies, dt),
         _half_step(start.space, start.tracers, 0.0, tracers, dt),
     )
     middle = displaced(start, *half_step, dt / 2)
@@ -96,27 +97,26 @@ def predict_midpoint(
     if has_varying_terms(replaced(model, behaviour=None) if continuous is False else model):
         middle = middle.acted_on(contributions(model, state, sensed(start, state, continuous, dt / 2)))
 
-    orientation = grouping.solid(state.orientation)
+    pose = grouping.solid(state.pose)
     pair_stiffness = tuple(_pair_stiffness(start, forces, dt) for forces in start.pair_forces)
     if not moves_pairs:
-        if model.shape.count > 1:
-            orientation = start.orientation
-        return Midpoint(middle.immersed(orientation), start.pairs, orientation, half_step, continuous, pair_stiffness)
+        pose = pose if model.shape.is_plain else start.pose
+        return Midpoint(middle.immersed(pose), start.pairs, pose, half_step, continuous, pair_stiffness)
 
     strain = _strain(start, dt)
-    shift = _shift(start, dt, swimming.velocity, carried.velocity, orientation)
+    shift = _shift(start, dt, swimming.velocity, carried.velocity, pose)
     if model.flow_field is not None:
         shift += start.beads.grouping.repeated(dt * with_flow.velocity).T
-    if strain is not None and start.beads.count > 1:  # it would stretch a rod
-        shift -= matmul(strain, start.beads.bead_arms.T)
+    if strain is not None and start.beads.arm is not None:  # it would stretch a body, and carry an obstacle
+        shift -= matmul(strain, start.beads.arm.T)
     if strain is not None and start.space.strain is not None:
         middle = middle._replace(space=start.space.tilted(start.space.strain + start.space.tilting(strain) / 2))
-    pairs = _pairs_midway(start, shift, strain)
+    pairs = _pairs_midway(start, shift, strain, pose)
     middle = middle.with_pair_forces(
         (forces.law, _nearer_if_stiff(forces.pairs, pairs.all_found, stiffness))
         for forces, stiffness in zip(start.pair_forces, pair_stiffness, strict=True)
     )
-    return Midpoint(middle.immersed(orientation), pairs, orientation, half_step, continuous, pair_stiffness)
+    return Midpoint(middle.immersed(pose), pairs, pose, half_step, continuous, pair_stiffness)
 
 
 def _swimmers_spin(model: Model, orientation: Vectors) -> Vectors:
@@ -148,20 +148,24 @@ def _strain(start: Configuration, dt: Float[Array, ""]) -> Float[Array, "3 3"] |
 
 
 def _shift(
-    start: Configuration, dt: Float[Array, ""], swimming: Vectors, carried: Vectors, orientation: Vectors
+    start: Configuration, dt: Float[Array, ""], swimming: Vectors, carried: Vectors, pose: Pose
 ) -> Float[Array, "3 bead"]:
     """How far each bead moves in the whole step, without the imposed flow."""
     shape = start.system.model.shape
     fullness = jnp.minimum(dt * abs(start.speed) / (_FULL_STRIDE * shape.bead_radius), 1)[..., None]
     shift = dt * ((1 - (1 - _SWIMMING) * fullness) * swimming + (1 - (1 - _CARRYING) * fullness) * carried)
-    shift = shape.centres(shift, 2 * (orientation - start.orientation)).T
-    radii = shape.radii(len(orientation))
-    longest = _LONGEST_STRIDE * (1 if radii is None else radii)
-    return shift * longest / jnp.sqrt(jnp.maximum(jnp.sum(shift**2, axis=0), longest**2))
+    turned = pose._replace(time=start.pose.time)
+    size = 1 if shape.radius is None else shape.grouping.repeated(shape.radius + jnp.zeros_like(shift[:, 0]))
+    longest = _LONGEST_STRIDE * size + 1e-9 * bool(shape.grouping.fixed)
+    in_gait = 2 * shape.shifts(jnp.zeros_like(shift), turned, pose).T if shape.rolls else 0
+    shift = 2 * shape.shifts(shift / 2, start.pose, turned).T
+    return shift * longest / jnp.sqrt(jnp.maximum(jnp.sum(shift**2, axis=0), longest**2)) + in_gait
 
 
-def _pairs_midway(start: Configuration, shift: Float[Array, "3 bead"], strain: Float[Array, "3 3"] | None) -> Pairs:
-    """The pairs halfway along the `shift` and the `strain`, but never in contact."""
+def _pairs_midway(
+    start: Configuration, shift: Float[Array, "3 bead"], strain: Float[Array, "3 3"] | None, pose: Pose
+) -> Pairs:
+    """The pairs halfway along the `shift` and the `strain`, but never in contact. Those within a body take its `pose`."""
     pairs = start.pairs
     shape = start.system.model.shape
 
@@ -178,9 +182,11 @@ def _pairs_midway(start: Configuration, shift: Float[Array, "3 bead"], strain: F
     closing = jnp.minimum(change, 0)
     room = _MOST_CLOSING * jnp.maximum(pairs.gap - _TOUCHING, 0)
     distance = pairs.distance + jnp.maximum(change, 0) + closing * room / jnp.sqrt(room**2 + closing**2 + 1e-12)
-    if shape.count > 1:
-        distance = jnp.where(shape.joined(*pairs.ends), pairs.distance, distance)
-    return _at_distance(after(0.5, shift), distance)
+    middle = _at_distance(after(0.5, shift), distance)
+    if start.beads.arm is None:
+        return middle
+    within = pairs.separation + pairs.difference((shape.bead_arms(pose) - start.beads.arm).T)
+    return middle.with_separation(jnp.where(shape.joined(*pairs.ends), within, middle.separation))
 
 
 def _at_distance(pairs: Pairs, distance: Float[Array, " pair"]) -> Pairs:

@@ -14,7 +14,7 @@ from jaxsd.integrate.assembly import assemble
 from jaxsd.integrate.configuration import configuration_of
 from jaxsd.integrate.disturbance import Disturbance
 from jaxsd.integrate.solved import Motion, Solved, in_laboratory
-from jaxsd.integrate.stress import Stress, check_has_volume, stress_of
+from jaxsd.integrate.stress import Stress, check_has_stress, stress_of
 from jaxsd.integrate.validation import validate, with_constant_loads
 from jaxsd.kernels.pairs import all_pairs
 from jaxsd.model.checks import check_apart
@@ -52,7 +52,7 @@ def motion(model: Model, state: State, force: ArrayLike | None = None, torque: A
 def bulk_stress(model: Model, state: State, force: ArrayLike | None = None, torque: ArrayLike | None = None) -> Stress:
     """The stress at this instant. Along a run use `simulate(..., stress=True)`, which has the step's contact forces."""
     if isinstance(model, Model):
-        check_has_volume(model.domain)
+        check_has_stress(model)
     return _answer(_bulk_stress, with_constant_loads(model, force, torque), state)
 
 
@@ -71,9 +71,9 @@ def fluid_velocity(
 
 
 def grand_mobility(model: Model, state: State) -> Float[Array, "m m"]:
-    """The symmetric, positive definite matrix M, body after body. Point tracers have no part in it.
+    """The symmetric, positive definite matrix M, body after body. Tracers have no part in it, and obstacles are held.
 
-    A sphere or a rod has 11 rows: force, torque, and stresslet on the fluid in the orthonormal basis
+    A body has 11 rows: force, torque, and stresslet on the fluid in the orthonormal basis
     (2zz − xx − yy)/√6, (xx − yy)/√2, xy, xz, yz. In a monolayer it has 6: F_x, F_y, T_z and the first three stresslets.
     """
     if isinstance(model, Model) and model.solver == "dilute":
@@ -95,7 +95,7 @@ def _answer(compute: Callable[..., tuple[Result, Array]], model: Model, state: S
 
 def _solved(system: System, state: State) -> Solved:
     configuration = configuration_of(system, state)
-    problem = assemble(configuration, configuration.pairs, configuration.orientation)
+    problem = assemble(configuration, configuration.pairs, configuration.pose)
     return in_laboratory(configuration, problem, system.solver.solve(system, problem), state.position)
 
 
@@ -128,8 +128,10 @@ def _fluid_velocity(system: System, state: State, points: Float[Array, "point 3"
     disturbance = Disturbance.of(system, solved.problem, flow)
     gradient = jnp.zeros((3, 3), points.dtype) if model.flow_gradient is None else model.flow_gradient
     sliding = (model.flow.gradient if isinstance(model.flow, Linear) else gradient)[:, 2]  # of a wall at unit height
-    centres = model.shape.centres(system.grouping.solid(state.position), solved.problem.orientation)
+    centres = model.shape.centres(system.grouping.solid(state.position), solved.configuration.pose)
     velocity, spin = map(beads.grouping.repeated, system.modes.unpack_rigid(solved.solution.velocity))
+    gait = model.shape.gait(solved.configuration.pose)
+    is_fixed = beads.grouping.is_fixed(len(centres))[:, None]
     radius = 1 if beads.radius is None else beads.radius[:, None]
 
     def at(point: Float[Array, "3"]) -> Float[Array, "3"]:
@@ -138,8 +140,10 @@ def _fluid_velocity(system: System, state: State, points: Float[Array, "point 3"
         # Any place off the singularity serves for a value that is not used.
         height = jnp.where(inside.any(), centres[0, 2], point[2])
         fluid = disturbance.anywhere(height, jnp.where(inside.any(), _ASIDE, offset).T) + imposed(point)
-        arm = offset if beads.count == 1 else offset + beads.bead_arms
+        arm = offset if beads.arm is None else offset + beads.arm
         rigid = velocity + jnp.cross(spin, arm) - matmul(arm, gradient + gradient.T) / 2
+        rigid += 0 if gait is None else gait[0] + jnp.cross(gait[1], offset)
+        rigid = jnp.where(is_fixed, -matmul(gradient, point), rigid)
         result = jnp.where(inside.any(), jnp.sum(inside * rigid, axis=0), fluid) + matmul(gradient, point)
         for wall in space.walls:
             result = jnp.where(wall.distance(point) < 0, sliding * wall.level, result)
@@ -157,7 +161,7 @@ def _grand_mobility(system: System, state: State) -> tuple[Float[Array, "m m"], 
     beads = configuration.beads
     pairs = all_pairs(space, system.model.shape, *configuration.bead_places())
     mobility = full_mobility(matrices(system, space, pairs, beads))
-    if beads.count > 1:
+    if not beads.is_plain:
         mobility = invert(beads.reduced(invert(mobility)))
     shape = system.modes.count, len(configuration.orientation)
     by_body = mobility.reshape(2 * shape).transpose(1, 0, 3, 2).reshape(mobility.shape)

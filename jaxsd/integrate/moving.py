@@ -12,8 +12,8 @@ from jaxsd.integrate.cursor import Coordinates, Cursor, KahanSum, NextStep
 from jaxsd.integrate.frames import state_of
 from jaxsd.integrate.turning import rotational_noise
 from jaxsd.model.memory import next_memory, portable
+from jaxsd.model.pose import Pose
 from jaxsd.numerics.products import matmul
-from jaxsd.numerics.vectors import rotate
 from jaxsd.solvers.system import System
 
 
@@ -23,7 +23,7 @@ def move(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
     has_begun = cursor.clock.steps >= 0
     duration = cursor.clock.ahead(dt)
     coordinates = _advected(system, cursor.coordinates, ahead, ahead.step_fraction * duration)
-    coordinates = _with_noise(system, cursor, coordinates, has_begun * duration)
+    coordinates = _with_noise(system, cursor, coordinates, has_begun * duration, cursor.clock.later().time(dt))
     memory = jax.tree.map(partial(jnp.where, has_begun), _next_memory(system, cursor, dt), cursor.memory)
     previous_velocity = jnp.where(has_begun, ahead.interaction_velocity, ahead.previous_velocity)
     return cursor._replace(
@@ -35,7 +35,7 @@ def move(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Cursor:
 
 
 def _advected(system: System, coordinates: Coordinates, ahead: NextStep, dt: Float[Array, ""]) -> Coordinates:
-    wrapped, cells, orientation, strain, displacement = coordinates
+    wrapped, cells, _, strain, displacement, _ = coordinates
     gradient = system.model.flow_gradient
     if displacement is not None:
         flow_velocity = ahead.outputs.get("flow_velocity", 0)
@@ -49,18 +49,20 @@ def _advected(system: System, coordinates: Coordinates, ahead: NextStep, dt: Flo
     space, inside, cells = system.space.tilted(strain and strain.total).wrap(wrapped.total, cells)
     if strain is not None:
         strain = KahanSum(space.strain, strain.residue)  # type: ignore[arg-type]
-    orientation = rotate(orientation, dt * ahead.angular_velocity)
-    return Coordinates(KahanSum(inside, wrapped.residue), cells, orientation, strain, displacement)
+    orientation, normal, _ = coordinates.pose().after(dt * ahead.angular_velocity)
+    return Coordinates(KahanSum(inside, wrapped.residue), cells, orientation, strain, displacement, normal)
 
 
-def _with_noise(system: System, cursor: Cursor, coordinates: Coordinates, dt: Float[Array, ""]) -> Coordinates:
+def _with_noise(
+    system: System, cursor: Cursor, coordinates: Coordinates, dt: Float[Array, ""], end: Float[Array, ""]
+) -> Coordinates:
     """The coordinates after the tumbles and the rotational diffusion of the step that starts at the cursor."""
     model = system.model
     tumble_rate = cursor.next_step.outputs.get("tumble_rate", model.swimmer.tumble_rate)
     diffusion = cursor.next_step.outputs.get("rotational_diffusion", model.swimmer.rotational_diffusion)
     if cursor.noise.key is None or (tumble_rate is None and diffusion is None):
         return coordinates
-    return turned_at_random(system, coordinates, cursor.noise.of_step(cursor.clock), dt, tumble_rate, diffusion)
+    return turned_at_random(system, coordinates, cursor.noise.of_step(cursor.clock), dt, tumble_rate, diffusion, end)
 
 
 def turned_at_random(
@@ -70,18 +72,21 @@ def turned_at_random(
     dt: Float[Array, ""],
     tumble_rate: Float[Array, "*#n"] | None,
     diffusion: Float[Array, "*#n"] | None,
+    time: Any = 0.0,
 ) -> Coordinates:
-    """The coordinates after tumbles and rotational diffusion, in which no rod passes through another."""
+    """The coordinates after tumbles and rotational diffusion, in which no body passes through another."""
     shape = system.model.shape
     grouping = system.grouping
     dimensions = system.modes.dimensions
-    before = grouping.solid(coordinates.orientation)
-    after = rotational_noise(key, before, dt, dimensions, tumble_rate, diffusion)
-    if shape.count > 1 and system.solver.keeps_apart:
+    before = grouping.solid(coordinates.pose(time))
+    after = Pose(rotational_noise(key, before.orientation, dt, dimensions, tumble_rate, diffusion))
+    if (shape.count > 1 or shape.rolls) and system.solver.keeps_apart:
         space = system.space.tilted(coordinates.tilt)
         position = grouping.solid(space.in_flow(coordinates.wrapped.total, coordinates.cells))
-        after = free_turn(space, shape, position, before, after, dimensions, tumbles=tumble_rate is not None)
-    return coordinates._replace(orientation=grouping.joined(after, grouping.tracers(coordinates.orientation)))
+        tumbles = tumble_rate is not None
+        after = free_turn(space, shape, position, before, after.orientation, dimensions, tumbles)
+    orientation = grouping.joined(after.orientation, grouping.tracers(coordinates.orientation))
+    return coordinates._replace(orientation=orientation, normal=after.normal)
 
 
 def _next_memory(system: System, cursor: Cursor, dt: Float[Array, ""]) -> Any:

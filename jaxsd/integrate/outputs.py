@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxsd.integrate.drift import by_flow
 from jaxsd.integrate.solved import Solved
 from jaxsd.integrate.stress import stress_of
+from jaxsd.model.model import Model
 from jaxsd.model.state import State
 from jaxsd.model.terms import chosen_rates
 from jaxsd.numerics.vectors import Vectors
@@ -35,6 +36,11 @@ def _flow_change(solved: Solved) -> Vectors:
     return solved.system.grouping.joined(*map(configuration.flow_change, (configuration.bodies, configuration.tracers)))
 
 
+def saves_power(model: Model) -> bool:
+    """Whether a run has the power of every frame. Steady spheres and rods do not pay for that."""
+    return model.shape.rolls or model.swimmer.steps is not None
+
+
 def first_outputs(system: System, state: State, stress: bool, stresslet: bool) -> dict[str, Array]:
     """Zeros in place of the outputs that are asked for, and of those that the next move needs."""
     model = system.model
@@ -44,6 +50,8 @@ def first_outputs(system: System, state: State, stress: bool, stresslet: bool) -
         shapes["stress"] = 3, 3, 3
     if stresslet:
         shapes["stresslet"] = n, 3, 3
+    if (stresslet and system.solver.keeps_apart) or saves_power(model):
+        shapes["power"] = ()
     if model.flow_field is not None:
         shapes["flow_velocity"] = n, 3
     if model.flow_gradient is not None:
@@ -54,6 +62,7 @@ def first_outputs(system: System, state: State, stress: bool, stresslet: bool) -
 OUTPUTS: dict[str, Callable[[Solved], Any]] = {
     "stress": _stress,
     "stresslet": lambda solved: solved.motion.stresslet,
+    "power": lambda solved: solved.motion.power,
     "flow_velocity": _flow_velocity,
     "flow_change": _flow_change,
     "tumble_rate": lambda solved: solved.configuration.action.tumble_rate,

@@ -34,6 +34,7 @@ def options_of(model: Model) -> dict[str, Any]:
     """The switches, and the names of the user's own parts."""
     known: dict[type, str] = {Swimmer: "stresslet", Squirmer: "squirmer"}
     swimmer = known.get(type(model.swimmer), name_of(model.swimmer))
+    swimmer = swimmer if model.swimmer.steps is None else f"unsteady {swimmer}"
     options = {
         "swimmer": swimmer,
         "near_field": model.near_field,
@@ -44,4 +45,6 @@ def options_of(model: Model) -> dict[str, Any]:
         options["repulsion_range"] = 0.0
     elif not has_usual_law(model.repulsion):
         options["repulsion"] = name_of(model.repulsion)
+    if model.bonds is not None:
+        options["springs"] = len(model.bonds.pairs)
     return options | model.users_parts()

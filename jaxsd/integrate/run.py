@@ -13,8 +13,9 @@ from jaxsd.display import summary_table
 from jaxsd.errors import InputError, SimulationError
 from jaxsd.inputs.arguments import checked
 from jaxsd.integrate.stress import Stress
+from jaxsd.model.beads import Beads
 from jaxsd.model.domain import Domain
-from jaxsd.model.shape import Shape, Sphere
+from jaxsd.model.shape import Shape, Sphere, plural
 from jaxsd.model.state import State
 from jaxsd.model.status import SETTLED, Status
 from jaxsd.model.units import Units
@@ -44,6 +45,10 @@ class Run(eqx.Module):
         wrapped: In float32, each position within its cell, which keeps the digits that `position` loses.
         flow_velocity: In a flow u(x, t), the velocity that it alone gives each body in that step; else None.
         species: Each body's name, if the model has names.
+        normal: Each body's y axis, for `Beads` and gaits; else None.
+        power: In the step that starts at the frame, for `Beads`, gaits and squirmers that follow time; else None.
+        bead_position: In a gait, where each bead is in its body's frame; else None.
+        obstacles: Those of the model.
         parameters, options: The model's other settings, as arrays and as (name, value) pairs.
     """
 
@@ -70,6 +75,10 @@ class Run(eqx.Module):
     stiffness: Float[Array, "*member"] | None = None
     wrapped: Float[Array, "*member frame n 3"] | None = eqx.field(repr=False, default=None)
     flow_velocity: Float[Array, "*member frame n 3"] | None = None
+    normal: Float[Array, "*member frame n 3"] | None = None
+    power: Float[Array, "*member frame"] | None = None
+    bead_position: Float[Array, "*member frame n count 3"] | None = None
+    obstacles: Beads | None = None
     species: tuple[str, ...] | None = eqx.field(static=True, default=None)
     parameters: dict[str, Array] | None = eqx.field(repr=False, default=None)
     options: tuple[tuple[str, Any], ...] = eqx.field(static=True, repr=False, default=())
@@ -142,7 +151,7 @@ class Run(eqx.Module):
         shape = jax.tree.map(lambda leaf: np.asarray(leaf)[len(members) * (0,)], self.shape or Sphere())
         rows = {
             "members": int(np.prod(members)),
-            f"{shape.noun}s": n,
+            plural(shape.noun): n,
             "area fraction" if self.domain.planar else "volume fraction": self.domain.fraction(n, shape),
             "time": f"{self.time.min():g} to {self.time.max():g}, in {frames} frames",
             "dt": np.unique(self.dt),

@@ -166,11 +166,15 @@ def _swimming(model: Model) -> Any:
     shape = model.shape
     with jax.ensure_compile_time_eval():
         parts = [swimmer.speed, swimmer.s0, shape.bead_radius, np.ones(1) if shape.weights is None else shape.weights]
-    xp, (speed, s0, size, weights) = _values(parts)
+        parts.append(shape.bead_radii if shape.rolls else np.ones(1))
+        parts.append(swimmer.scaling(shape.radius).speed)
+    xp, (speed, s0, size, weights, radii, scale) = _values(parts)
     strongest = xp.max(abs(weights), axis=-1)
     # A rod's drag along its axis grows a little faster than the cube root of its length.
-    thrust = strongest if swimmer.slips else xp.sum(abs(weights), axis=-1) / shape.grouping.sizes ** (1 / 3)
-    return xp.maximum(thrust * abs(speed), strongest * abs(s0) / 2) * swimmer.scaling(size).speed / size
+    pushes = abs(weights) * radii.max(axis=-1, keepdims=True) / radii  # a smaller bead has a greater virtual force
+    thrust = xp.sum(pushes, axis=-1) / shape.grouping.sizes ** (1 / 3) if swimmer.has_virtual_force else 0
+    thrust = xp.maximum(thrust, strongest * swimmer.slips)
+    return xp.maximum(thrust * abs(speed), strongest * abs(s0) / 2) * scale / size
 
 
 def first_push(model: Model, state: State) -> Any:
@@ -191,6 +195,7 @@ def pace_of(model: Model, state: State, push: Any, duration: float, stride: Stri
     rates = [model.flow_gradient, *bodies.swimmer.rates()]
     with jax.ensure_compile_time_eval():
         rates += [getattr(part, "rate", None) for part in thawed((*loads, model.behaviour))]
+        rates += [_STEP_TURN * part.steps for part in (model.shape, model.swimmer) if part.steps is not None]
     if flow is not None:
         rates.append(FlowSample.of(in_precision(flow), model.domain, state, duration).rate)
     if model.thermal_energy is not None:

@@ -20,11 +20,15 @@ Result = TypeVar("Result")
 
 
 class Motion(eqx.Module):
-    """Velocities in the laboratory frame, and induced stresslets with Batchelor's sign."""
+    """Velocities in the laboratory frame, and induced stresslets with Batchelor's sign.
+
+    `power` is the rate at which all beads work on the fluid, relative to an imposed flow. The dilute solver has none.
+    """
 
     velocity: Float[Array, "n 3"]
     angular_velocity: Float[Array, "n 3"]
     stresslet: Float[Array, "n 3 3"]
+    power: Float[Array, ""] | None = None
 
 
 class Solved(NamedTuple):
@@ -67,4 +71,4 @@ def in_laboratory(configuration: Configuration, problem: Problem, solution: Solu
     if (gradient := system.model.flow_gradient) is not None:
         velocity += matmul(position, gradient.T)
         spin += rotation_of(gradient)
-    return Solved(configuration, problem, solution, Motion(velocity, spin, stresslet))
+    return Solved(configuration, problem, solution, Motion(velocity, spin, stresslet, solution.power))

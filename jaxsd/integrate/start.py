@@ -19,7 +19,7 @@ from jaxsd.integrate.frames import record_fingerprint
 from jaxsd.integrate.outputs import first_outputs
 from jaxsd.integrate.schedule import Schedule, first_push, pace_of, plan_schedule, steps_in
 from jaxsd.integrate.stability import may_be_stiff
-from jaxsd.integrate.stress import check_has_volume
+from jaxsd.integrate.stress import check_has_stress
 from jaxsd.integrate.validation import validate
 from jaxsd.model.checks import check_rods_cannot_cross, check_shapes
 from jaxsd.model.memory import draws_noise, portable, with_keys
@@ -31,7 +31,6 @@ from jaxsd.numerics.compiling import quick_jit
 from jaxsd.numerics.keys import key_of, words_of
 from jaxsd.numerics.static import frozen, name_of
 from jaxsd.numerics.tracing import concrete_or_none, replaced, to_numpy_if_concrete
-from jaxsd.numerics.vectors import unit
 from jaxsd.solvers.lone import with_lone_bodies
 from jaxsd.solvers.system import System
 
@@ -107,7 +106,7 @@ def init_run(
     """Check a run's inputs, and choose its solver and its step."""
     system, state, key = validate_run(model, state, key, positive_number("duration", duration))
     if flag("stress", stress):
-        check_has_volume(model.domain)
+        check_has_stress(model)
     if record is not None and not callable(record):
         raise InputError(f"record must be a function of the state and the motion, not {record!r}.")
     whole = replaced(state, memory=with_keys(state.memory))
@@ -139,12 +138,14 @@ def first_cursor(
     space, wrapped, cells = placed(system, state)
     zero = jnp.zeros((), wrapped.dtype)
     at_rest = jnp.zeros_like(wrapped)
+    pose = state.pose.orthonormal(system.model.shape.rolls)
     coordinates = Coordinates(
         KahanSum.of(wrapped),
         jnp.asarray(cells),
-        unit(state.orientation),
+        pose.orientation,
         strain=None if space.strain is None else KahanSum.of(space.strain),
         displacement=None if system.model.flow is None else KahanSum.of(at_rest),
+        normal=pose.normal,
     )
     next_step = NextStep(
         velocity=at_rest,

@@ -51,10 +51,10 @@ def _predict(start: Configuration, cursor: Cursor, dt: Float[Array, ""]) -> Midp
 def _assemble(start: Configuration, midpoint: Midpoint, cursor: Cursor, dt: Float[Array, ""]) -> Problem:
     system = start.system
     middle = midpoint.configuration
-    step = Step(cursor.clock.part(dt), start.pairs, start.orientation, middle.flow_change(middle.bodies))
+    step = Step(cursor.clock.part(dt), start.pairs, start.pose, middle.flow_change(middle.bodies))
     if _is_brownian(system, cursor):
         step = step._replace(key=jax.random.split(cursor.noise.of_step(cursor.clock), 3)[2])
-    return assemble(middle, midpoint.pairs, midpoint.orientation, step)
+    return assemble(middle, midpoint.pairs, midpoint.pose, step)
 
 
 def _conclude(cursor: Cursor, start: Configuration, midpoint: Midpoint, solved: Solved, dt: Float[Array, ""]) -> Cursor:

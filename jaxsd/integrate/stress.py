@@ -10,7 +10,8 @@ from jaxsd.errors import InputError
 from jaxsd.integrate.solved import Solved
 from jaxsd.kernels.beads import RigidBeads
 from jaxsd.kernels.pairs import Pairs
-from jaxsd.model.domain import Domain
+from jaxsd.model.model import Model
+from jaxsd.model.springs import Bonds
 from jaxsd.numerics.products import einsum
 
 FLUID_VISCOSITY = 1 / (6 * math.pi)
@@ -22,7 +23,7 @@ class Stress(eqx.Module):
     Attributes:
         active: Σ S₀(pp − I/3) / V.
         induced: The induced stresslets, Σ S / V.
-        contact: The moment of the repulsion and of any pair force, −Σ r f / V.
+        contact: The moment of the repulsion, of any pair force and of springs, −Σ r f / V.
     """
 
     active: Float[Array, "*frame 3 3"]
@@ -44,7 +45,10 @@ class Stress(eqx.Module):
         return total[..., 0, 0] - total[..., 1, 1], total[..., 1, 1] - total[..., 2, 2]
 
 
-def check_has_volume(domain: Domain) -> None:
+def check_has_stress(model: Model) -> None:
+    domain = model.domain
+    if model.obstacles is not None:
+        raise InputError("Obstacles bear forces that are in no stresslet, so there is no bulk stress. Leave it out.")
     if not domain.has_volume:
         reason = "The fluid above a wall has no volume" if domain.walls else "Open space has no volume"
         if domain.ceiling is not None:
@@ -60,11 +64,13 @@ def stress_of(solved: Solved) -> Stress:
     moment = _moment(problem.pairs, problem.beads, solution.contact)
     for forces in configuration.pair_forces:
         moment += _moment(forces.pairs, configuration.beads, forces.force)
+    for load in solved.system.model.loads:
+        moment += load.moment(configuration.state) if isinstance(load, Bonds) else 0
     volume = jnp.prod(configuration.space.box)
     return Stress(active / volume, induced / volume, -(moment + moment.T) / (2 * volume))
 
 
 def _moment(pairs: Pairs, beads: RigidBeads, force: Float[Array, " pair"]) -> Float[Array, "3 3"]:
     # A rod's stresslet is about its centre, so its contacts count from there too.
-    apart = pairs.separation if beads.arm is None else pairs.separation - pairs.difference(beads.bead_arms.T)
+    apart = pairs.separation if beads.arm is None else pairs.separation - pairs.difference(beads.arm.T)
     return einsum("ip,jp->ij", apart, force * pairs.direction)

@@ -43,9 +43,11 @@ def tracer_motion(configuration: Configuration, problem: Problem, solution: Solu
     body_velocity, body_spin = system.modes.unpack_rigid(solution.velocity)
     bead_velocity = beads.grouping.repeated(body_velocity)
     bead_halfway = beads.grouping.repeated(configuration.bodies.halfway + jnp.zeros_like(body_velocity))
-    if beads.count > 1:
-        bead_velocity += jnp.cross(beads.grouping.repeated(body_spin), beads.bead_arms)
-        bead_halfway += problem.beads.bead_arms - beads.bead_arms
+    if beads.arm is not None:
+        bead_velocity += jnp.cross(beads.grouping.repeated(body_spin), beads.arm)
+        bead_halfway += problem.beads.arm - beads.arm
+        if gradient is not None:
+            bead_velocity -= beads.grouping.is_fixed(len(beads.arm))[:, None] * matmul(beads.arm, gradient.T)
 
     def kept_outside(velocity: Array, origin: Array, offset: Vectors, dt: Float[Array, ""]) -> Float[Array, "3"]:
         relative = velocity - bead_velocity

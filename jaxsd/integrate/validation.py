@@ -16,7 +16,7 @@ from jaxsd.inputs.values import real_array
 from jaxsd.kernels.far.choice import far_field_of
 from jaxsd.kernels.far.field import FarField
 from jaxsd.kernels.modes import Modes
-from jaxsd.model.checks import check_apart, check_shapes, reach_rules, side_rules, state_rules, warn_unless_dilute
+from jaxsd.model.checks import check_apart, check_shapes, model_side_rules, reach_rules, state_rules, warn_unless_dilute
 from jaxsd.model.domain import Domain
 from jaxsd.model.flow import FlowSample, Linear
 from jaxsd.model.loads import Constant
@@ -24,6 +24,7 @@ from jaxsd.model.memory import first_memory, uses_key
 from jaxsd.model.model import Model
 from jaxsd.model.pair_force import pair_force_rules
 from jaxsd.model.poiseuille import Poiseuille
+from jaxsd.model.pose import Pose
 from jaxsd.model.space.base import Space
 from jaxsd.model.space.open import Open
 from jaxsd.model.state import State
@@ -39,10 +40,10 @@ from jaxsd.solvers.system import System
 _UNBOUNDED = {planar: Domain(None, planar) for planar in (False, True)}
 
 
-def system_of(model: Model, tilts: bool, solver: Solver, valid: Bool[Array, ""] | None = None) -> System:
+def system_of(model: Model, n: int, tilts: bool, solver: Solver, valid: Bool[Array, ""] | None = None) -> System:
     """The model in the form that compiled code takes. This checks nothing."""
     domain = model.domain
-    needs_laplacian = model.swimmer.slips or model.shape.radius is not None
+    needs_laplacian = model.swimmer.slips or model.shape.radius is not None or model.obstacles is not None
     # Shear across a layer is the only flow of ours that is not its own mirror image. A user's may be anything.
     mirrored = domain.is_mirrored and (not domain.wall or model.flow is None or isinstance(model.flow, Poiseuille))
     surroundings = _surroundings.__wrapped__ if is_traced(domain) else _surroundings
@@ -50,6 +51,9 @@ def system_of(model: Model, tilts: bool, solver: Solver, valid: Bool[Array, ""] 
 
     bare = replaced(
         model.solid(),
+        shape=model.beads(n),
+        obstacles=None,
+        bonds=None,
         loads=model.all_loads(),
         domain=_UNBOUNDED[domain.planar],
         gravity=None,
@@ -78,10 +82,10 @@ def validate(
 ) -> tuple[System, State]:
     """Check the inputs of a public function, bring them into the precision that JAX is in, and start the memory."""
     check_shapes(model, state)
-    fits_in_box = enforce(side_rules(model.domain, model.shape, state.n, model.near_field))
+    fits_in_box = enforce(model_side_rules(model, state.n))
     if find_overlaps:
         check_apart(model, state)
-    state = in_precision(state)
+    state = in_precision(_with_normal(model, state))
     if model.behaviour is not None or state.memory is not None:
         state = replaced(state, memory=started_memory(model, state, key))
     model = identified(model, state)
@@ -96,8 +100,18 @@ def validate(
     valid = enforce(rules)
     warn_unless_dilute(model, state.n)
 
-    system = system_of(model, state.strain is not None, solver, valid)
+    system = system_of(model, state.n, state.strain is not None, solver, valid)
     return system if solver.keeps_apart else with_lone_bodies(system), state
+
+
+def _with_normal(model: Model, state: State) -> State:
+    """The state with a normal if, and only if, its bodies roll."""
+    if model.shape.rolls == (state.normal is not None):
+        return state
+    if not model.shape.rolls:
+        return replaced(state, normal=None)
+    orientation = state.orientation if is_traced(state.orientation) else np.asarray(state.orientation)
+    return replaced(state, normal=real_array("normal", Pose(orientation).orthonormal(True).normal))
 
 
 def users_rules(model: Model, state: State, duration: float) -> Iterable[Rule]:

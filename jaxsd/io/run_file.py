@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxsd.analysis.dataset import FRAME_VARIABLES, RunLike, frame_variable, to_dataset
+from jaxsd.analysis.dataset import FRAME_NAMES, RunLike, frame_variable, to_dataset
 from jaxsd.errors import InputError
 from jaxsd.files import PathLike, atomic, check_output, check_version
 from jaxsd.inputs.arguments import checked
@@ -121,7 +121,7 @@ def write_run(
 
 def _write_slab(file: h5netcdf.File, slab: Slab, length: int, n: int) -> None:
     for name, values in slab.frames.items():
-        name, dimensions, attributes = frame_variable(name, values.shape[1:], n)
+        name, dimensions, attributes = frame_variable(name, values.shape[1:], n, slab.frames)
         if name not in file.variables:
             sizes = zip(dimensions[2:], values.shape[1:], strict=True)
             file.dimensions.update({axis: size for axis, size in sizes if axis not in file.dimensions})
@@ -141,7 +141,7 @@ def read_slabs(path: Path) -> Iterator[Slab]:
     with _unlocked_if_need_be(partial(h5netcdf.File, path, "r")) as file:
         members, length, n, _ = file["position"].shape
         stride = max(1, _NUMBERS_AT_ONCE // (9 * n))
-        names = {name: name for name in FRAME_VARIABLES if name in file}
+        names = {name: name for name in FRAME_NAMES if name in file and "recorded_as" not in file[name].attrs}
         names |= {
             values.attrs["recorded_as"]: name
             for name, values in file.variables.items()

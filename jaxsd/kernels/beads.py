@@ -2,9 +2,10 @@
 
 K takes a body's velocity, rotation and strain rate to those of its beads, and Kᵀ takes the beads' moments to the
 body's. Any body so has the same modes as a sphere, for which K is the identity. Beads are numbered body after body.
+Obstacles come last, and their rows of K are 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,11 +16,14 @@ from jaxtyping import Array, Bool, Float
 from jaxsd.kernels.modes import FAXEN, LONE_MOBILITY, MIRRORED, SIZE_POWER, SLIP_SOURCE, TORQUE, TRACELESS_BASIS, Modes
 from jaxsd.kernels.pairs import Pairs, take
 from jaxsd.model.grouping import Grouping
+from jaxsd.model.pose import Pose
 from jaxsd.model.shape import Shape
 from jaxsd.numerics.products import LEVI_CIVITA, dot, einsum
 from jaxsd.numerics.small import inverse, times
 
 Moments = Float[Array, "mode bead"]
+_SPHERES = Grouping(1)
+_SLIP_POWER = np.array([2, 0, 2 / 3])  # that a slip costs by itself, over what it would cost to move a bead so
 _AT_ARM = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA.swapaxes(1, 2), TRACELESS_BASIS])  # mode, velocity, arm
 
 
@@ -37,37 +41,33 @@ class RigidBeads:
 
     Attributes:
         radius: None for unit spheres.
-        arm: From each body's centre to its beads, and zero where it has no bead. None for bodies of one bead.
-        mixed: The grouping of bodies that differ in their number of beads.
+        arm: From its body's origin to each bead, and an obstacle's position. None where every bead is a body.
         held: Whether the bodies have all 11 modes, and yet are constrained to their plane.
     """
 
     modes: Modes
     radius: Float[Array, " bead"] | None = None
-    arm: Float[Array, "n count 3"] | None = None
-    mixed: Grouping | None = None
+    arm: Float[Array, "bead 3"] | None = None
+    grouping: Grouping = _SPHERES
     held: bool = False
 
     @classmethod
-    def of(cls, modes: Modes, shape: Shape, orientation: Float[Array, "n 3"]) -> "RigidBeads":
-        radius = shape.radii(len(orientation))
-        grouping = shape.grouping
-        if grouping.counts is None:
-            return cls(modes, radius, None if shape.count == 1 else shape.arms(orientation))
-        return cls(modes, radius, shape.arms(orientation) * grouping.present[..., None], grouping)
+    def of(cls, modes: Modes, shape: Shape, pose: Pose) -> "RigidBeads":
+        radius = shape.radii(len(pose.orientation))
+        return cls(modes, radius) if shape.is_plain else cls(modes, radius, shape.bead_arms(pose), shape.grouping)
 
     @property
-    def count(self) -> int:
-        """The number of beads in the longest body."""
-        return 1 if self.arm is None else self.arm.shape[1]
+    def is_plain(self) -> bool:
+        """Whether K is the identity."""
+        return self.arm is None
 
-    @property
-    def grouping(self) -> Grouping:
-        return self.mixed or Grouping(self.count)
-
-    @property
-    def bead_arms(self) -> Float[Array, "bead 3"]:
-        return self.grouping.by_bead(self.arm)
+    def set_free(self) -> "RigidBeads":
+        """The same with each obstacle as one more body."""
+        grouping = self.grouping
+        if self.arm is None or not grouping.fixed:
+            return self
+        arm = self.arm * ~grouping.is_fixed(len(self.arm))[:, None]
+        return replace(self, arm=arm, grouping=Grouping.of(np.append(grouping.sizes, grouping.fixed * [1])))
 
     def lone(self, dtype: Any) -> Float[Array, "mode #bead"]:
         """The diagonal of each bead's mobility, alone in open space."""
@@ -76,6 +76,10 @@ class RigidBeads:
     def slip_sources(self, slip: Moments) -> Moments:
         """The potential multipoles of squirmers, on which the far field's Laplacian acts."""
         return self._sized(SLIP_SOURCE, SIZE_POWER + 2, slip.dtype) * slip
+
+    def slip_power(self, slip: Moments) -> Float[Array, ""]:
+        """The squirmers' work on the fluid that no motion of their beads can change."""
+        return jnp.sum(_SLIP_POWER[self.modes.kind, None].astype(slip.dtype) * slip**2 / self.lone(slip.dtype))
 
     def extra_faxen(self) -> Moments:
         """Each mode's Faxén term, beyond a unit sphere's."""
@@ -95,29 +99,28 @@ class RigidBeads:
         return (self.grouping.owner(pairs.ends[0]) == self.grouping.owner(pairs.ends[1])) & pairs.of_spheres
 
     @cached_property
-    def _lever(self) -> Float[Array, "axis mode n count"]:
+    def _lever(self) -> Float[Array, "axis mode bead"]:
         assert self.arm is not None
         constant = _AT_ARM[self.modes.kept, : self.modes.dimensions].astype(self.arm.dtype)
-        return einsum("aij,nbj->ianb", constant, self.arm)
+        return einsum("aij,bj->iab", constant, self.arm)
 
     def K(self, motion: Float[Array, "k n"]) -> Float[Array, "k bead"]:
         """The beads' motion, from the first k modes of their bodies' motion."""
         if self.arm is None:
             return motion
-        swept = jnp.sum(self._lever[:, : len(motion)] * motion[..., None], axis=1)
-        padded = jnp.pad(swept, ((0, len(motion) - len(swept)), (0, 0), (0, 0)))
-        return self.grouping.by_bead(motion[..., None] + padded, 1)
+        motion = self.grouping.repeated(motion, 1)
+        swept = jnp.sum(self._lever[:, : len(motion)] * motion, axis=1)
+        return motion + jnp.pad(swept, ((0, len(motion) - len(swept)), (0, 0)))
 
     def K_transpose(self, moments: Float[Array, "k bead *column"]) -> Float[Array, "k n *column"]:
         """The bodies' moments, from the first k modes of their beads' moments."""
         if self.arm is None:
             return moments
-        by_body = self.grouping.by_body(moments, 1)
-        lever = jnp.expand_dims(self._lever[:, : len(moments)], range(4, moments.ndim + 2))
-        return _over_beads(by_body + dot(lever, by_body[: len(lever)]))
+        lever = jnp.expand_dims(self._lever[:, : len(moments)], range(3, moments.ndim + 1))
+        return self.grouping.summed(moments + dot(lever, moments[: len(lever)]))
 
     def summed(self, values: Float[Array, "k bead"]) -> Float[Array, "k n"]:
-        return values if self.arm is None else _over_beads(self.grouping.by_body(values, 1))
+        return values if self.arm is None else self.grouping.summed(values)
 
     def mean(self, values: Float[Array, "k bead"]) -> Float[Array, "k n"]:
         return values if self.arm is None else self.summed(values) / np.asarray(self.grouping.sizes, values.dtype)
@@ -152,28 +155,22 @@ class RigidBeads:
             first, second = (1.0 if self.radius is None else 1 / take(self.radius, end) for end in pairs.ends)
             return first + second if pairs.of_spheres is True else first + jnp.where(pairs.of_spheres, second, 0)
         moving, turning, centre = self._free_draining
+        moving, turning, centre = map(self.grouping.repeated, (moving, turning.T, centre))
+        arm = self.arm - centre
 
         def at(bead: Array) -> Float[Array, " pair"]:
-            body = self.grouping.owner(bead)
-            lever = jnp.cross(self.bead_arms[bead] - centre[body], pairs.direction.T).T
-            return moving[body] + dot(lever, times(turning[..., body], lever))
+            lever = jnp.cross(arm[bead], pairs.direction.T).T
+            return moving[bead] + dot(lever, times(turning[bead].T, lever))
 
-        return at(pairs.ends[0]) + pairs.of_spheres * at(pairs.ends[1])
+        return jnp.maximum(at(pairs.ends[0]) + pairs.of_spheres * at(pairs.ends[1]), 1e-12)  # two obstacles have none
 
     @cached_property
     def _free_draining(self) -> FreeDraining:
         assert self.arm is not None
-        radius = jnp.ones(len(self.bead_arms), self.arm.dtype) if self.radius is None else self.radius
-        radius = self.grouping.by_body(radius)  # a bead's drag, too
-        moving = 1 / radius.sum(axis=1)
-        centre = moving[:, None] * jnp.sum(radius[..., None] * self.arm, axis=1)
-        x = (self.arm - centre[:, None]).transpose(2, 0, 1)
+        radius = jnp.ones(len(self.arm), self.arm.dtype) if self.radius is None else self.radius  # a bead's drag, too
+        moving = 1 / self.summed(radius[None])[0]
+        centre = moving * self.summed(radius * self.arm.T)
+        x = self.arm.T - self.grouping.repeated(centre, 1)
         spinning = radius**3 / float(LONE_MOBILITY[TORQUE])
-        identity = np.eye(3, dtype=x.dtype)[..., None, None]
-        resistance = (spinning + radius * dot(x, x)) * identity - radius * x[:, None] * x
-        return FreeDraining(moving, inverse(resistance.sum(axis=-1)), centre)
-
-
-def _over_beads(values: Float[Array, "k n count *column"]) -> Float[Array, "k n *column"]:
-    """XLA's reduction over so short an axis is many times slower."""
-    return sum((values[:, :, bead] for bead in range(1, values.shape[2])), values[:, :, 0])
+        resistance = (spinning + radius * dot(x, x)) * np.eye(3, dtype=x.dtype)[..., None] - radius * x[:, None] * x
+        return FreeDraining(moving, inverse(self.summed(resistance.reshape(9, -1)).reshape(3, 3, -1)), centre.T)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsd.model.cells import ends
-from jaxsd.model.shape import Shape
+from jaxsd.model.shape import NEVER, Shape
 from jaxsd.model.space.base import Cells, Space, Vectors
 from jaxsd.numerics.products import dot, matmul, namespace
 
@@ -90,7 +90,10 @@ class Pairs(ABC):
         return dot(self.direction[: len(motion)], map(self.difference, motion))
 
     def moved(self, shift: Float[Array, "3 n"]) -> Self:
-        return replace(self, **_geometry(self.separation + self.difference(shift)))
+        return self.with_separation(self.separation + self.difference(shift))
+
+    def with_separation(self, separation: Float[Array, "3 pair"]) -> Self:
+        return replace(self, **_geometry(separation))
 
     def deformed(self, strain: Float[Array, "3 3"]) -> Self:
         """The pairs after every point x has moved by `strain` x, and the images of a periodic box with it."""
@@ -180,7 +183,8 @@ class WalledPairs(Pairs):
             height = wall.distance(position)
             separations.append(_UP * (wall.side * height))
             # A centre inside the wall must count as an overlap, and not as a distance.
-            touching.append(shape.touching(*2 * [np.arange(among.n)]) / 2 - 2 * jnp.minimum(height, 0))
+            radius = shape.touching(*2 * [np.arange(among.n)]) / 2 - NEVER * shape.grouping.is_fixed(among.n)
+            touching.append(radius - 2 * jnp.minimum(height, 0))
         separation = jnp.concatenate(separations, axis=1)
         return cls.of(among.n, separation, jnp.concatenate(touching).astype(separation.dtype), among, position)
 

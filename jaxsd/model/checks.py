@@ -15,7 +15,8 @@ from jaxsd.model.cells import close_pairs
 from jaxsd.model.domain import Domain
 from jaxsd.model.model import Model
 from jaxsd.model.pair_force import reach_of
-from jaxsd.model.shape import Shape
+from jaxsd.model.pose import Pose
+from jaxsd.model.shape import Shape, plural
 from jaxsd.model.space.base import Space
 from jaxsd.model.state import State
 from jaxsd.numerics.products import namespace
@@ -43,6 +44,8 @@ def check_shapes(model: Model, state: State) -> None:
                 f"{name} must be a scalar or have shape ({state.n},), one per {model.shape.noun}, not {value.shape}."
             )
     model.shape.check_count(state.n)
+    if model.bonds is not None:
+        model.bonds.check_ends(model.shape, state.n)
     if model.species is not None and len(model.species) != state.n:
         raise InputError(f"species has {len(model.species)} names, and there are {state.n} bodies. Give one for each.")
 
@@ -57,16 +60,14 @@ class KnownBeads(NamedTuple):
 
 def known_beads(model: Model, state: State) -> KnownBeads | None:
     """The state's beads, or None where a transformation hides them."""
-    position = concrete_or_none(state.position)
-    orientation = concrete_or_none(state.orientation)
-    strain = concrete_or_none(state.strain)
-    shape = jax.tree.map(to_numpy_if_concrete, model.shape)
     domain = model.domain.known()
-    if position is None or domain is None or (strain is None) != (state.strain is None) or is_traced(shape):
+    shape = model.beads(state.n).at(state.time)
+    pose = Pose(None) if shape.is_plain else Pose(state.orientation, state.normal)
+    shape, position, pose, strain = jax.tree.map(to_numpy_if_concrete, (shape, state.position, pose, state.strain))
+    if domain is None or is_traced((shape, position, pose, strain)):
         return None
-    if orientation is None:
-        return KnownBeads(domain.space(strain), shape, shape.centres(position, None)) if shape.count == 1 else None
-    return KnownBeads(domain.space(strain), shape, bead_centres(shape, position, orientation))
+    position, pose = model.shape.grouping.solid((position, pose))
+    return KnownBeads(domain.space(strain), shape, bead_centres(shape, position, pose))
 
 
 def check_apart(model: Model, state: State) -> None:
@@ -74,14 +75,20 @@ def check_apart(model: Model, state: State) -> None:
     if model.solver == "dilute" or (beads := known_beads(model, state)) is None:
         return
     space, shape, centres = beads
-    owner = beads.shape.grouping.owner
+    owner = model.shape.grouping.owner
+    fixed = shape.grouping.is_fixed(len(centres))
     # Far from the origin, a position is known only to its last digit.
     slack = 4 * np.finfo(state.position.dtype).eps * np.abs(centres).max()
     first, second, distance = overlaps(space, shape, centres, slack)
+    if len(first) and fixed[later := max(first[0], second[0])]:
+        raise InputError(
+            f"{shape.noun.capitalize()} {owner(min(first[0], second[0]))} overlaps obstacle {later - fixed.argmax()}. "
+            "Move it, or use random_state with the obstacles."
+        )
     if len(first):
         parts = "centres" if shape.count == 1 else "nearest beads"
         raise InputError(
-            f"{shape.noun.capitalize()}s {owner(first[0])} and {owner(second[0])} overlap: their "
+            f"{plural(shape.noun).capitalize()} {owner(first[0])} and {owner(second[0])} overlap: their "
             f"{parts} are {distance[0]:.6g} radii apart. Move them at least "
             f"{np.max(shape.touching(first[0], second[0])):g} apart, or use random_state."
         )
@@ -92,21 +99,20 @@ def check_apart(model: Model, state: State) -> None:
             f"{centres[sunk[0], 2]:.6g}, and needs {least:g} "
             + ("or more." if space.ceiling is None else f"to {space.ceiling - least:g}.")
         )
-    for wall in space.walls if shape.grouping.tracer_count else ():
+    for wall in space.walls if model.shape.grouping.tracer_count else ():
         if len(sunk := np.flatnonzero(wall.distance(to_numpy_if_concrete(state.position)) < 0)):
             raise InputError(f"Tracer {sunk[0]} is inside the wall. Move it into the fluid.")
 
 
-def bead_centres(shape: Shape, position: Float[np.ndarray, "... 3"], orientation: np.ndarray) -> np.ndarray:
-    if shape.count == 1:
-        return shape.centres(position, None)
-    return shape.centres(position, orientation / np.linalg.norm(orientation, axis=-1, keepdims=True))
+def bead_centres(shape: Shape, position: Float[np.ndarray, "... 3"], pose: Pose) -> np.ndarray:
+    return shape.centres(position, pose if shape.is_plain else pose.orthonormal(shape.rolls))
 
 
 def in_wall(space: Space, shape: Shape, centres: Float[np.ndarray, "bead 3"]) -> Int[np.ndarray, " bead"]:
     every = np.arange(len(centres))
     least = shape.touching(every, every) / 2 - OVERLAP_TOLERANCE
-    return np.flatnonzero(np.any([wall.distance(centres) < least for wall in space.walls], axis=0))
+    sunk = np.any([wall.distance(centres) < least for wall in space.walls], axis=0)
+    return np.flatnonzero(sunk & ~shape.grouping.is_fixed(len(centres)))
 
 
 def state_rules(domain: Domain, state: State) -> Iterator[Rule]:
@@ -115,6 +121,8 @@ def state_rules(domain: Domain, state: State) -> Iterator[Rule]:
     if domain.planar:
         yield in_plane("position", state.position, [2]) if domain.height is None else _at_height(state, domain.height)
         yield in_plane("orientation", state.orientation, [2])
+        if state.normal is not None:
+            yield in_plane("normal", state.normal, [2])
 
 
 def _at_height(state: State, height: Any) -> Rule:
@@ -130,6 +138,12 @@ def _at_height(state: State, height: Any) -> Rule:
     )
 
 
+def model_side_rules(model: Model, n: int) -> Iterator[Rule]:
+    if model.domain.box is None:
+        return iter(())
+    return side_rules(model.domain, model.beads(n), n - model.shape.grouping.tracer_count, model.near_field)
+
+
 def side_rules(domain: Domain, shape: Shape, n: int, near_field: bool) -> Iterator[Rule]:
     """Each side must leave a pair one image, at most, in range, and a body none of its own."""
     if domain.box is None:
@@ -140,9 +154,12 @@ def side_rules(domain: Domain, shape: Shape, n: int, near_field: bool) -> Iterat
     largest = radii.max()
     # The widest pair is of the two largest bodies, or of two beads of the largest.
     widest = 2 * largest if radii.size == 1 or shape.count > 1 else radii[radii.argsort()[-2:]].sum()
+    if shape.obstacles is not None:
+        post = shape.obstacles.radius.max()
+        widest = namespace(np.zeros(1) + widest + post).maximum(widest, 2 * post)
     for_pairs = widest * (NEAR_FIELD_RANGE if near_field else 2.1)
     for_own_image = largest * (NEAR_FIELD_RANGE if near_field else 2.0)
-    rod_length = 2 * (shape.offsets[..., -1] * radii).max()
+    rod_length = (shape.length + np.zeros(1)).max()
 
     needer = "the near field" if near_field else "the spheres"
     otherwise = ", or switch the near field off." if near_field else "."
@@ -152,12 +169,12 @@ def side_rules(domain: Domain, shape: Shape, n: int, near_field: bool) -> Iterat
             yield rule(for_own_image, needer, "Use a greater depth" + otherwise)
             continue
         advice = "Use more spheres or a lower fraction" + otherwise
-        if n * shape.count > 1:
+        if n * shape.count > 1 or shape.obstacles is not None:
             yield rule(for_pairs, needer, advice)
         yield rule(for_own_image, needer, advice)
         if shape.count > 1:
-            rod = "a rod that is {:.4g} radii long"
-            advice = "Use fewer beads, more rods or a lower fraction."
+            rod = f"a {shape.noun} that is {{:.4g}} radii long"
+            advice = f"Use fewer beads, more {plural(shape.noun)} or a lower fraction."
             yield rule(rod_length + for_own_image, rod, advice, rod_length + 2 * largest)
 
 
@@ -193,7 +210,7 @@ def reach_rules(model: Model, n: int) -> Iterator[Rule]:
 
 def check_rods_cannot_cross(model: Model, n: int) -> None:
     """Refuse rods with wide gaps. Between beads that lie too far apart, another rod could slip through."""
-    solid = model.shape.count > 1 and n > 1 and model.solver != "dilute"
+    solid = model.shape.count > 1 and not model.shape.rolls and n > 1 and model.solver != "dilute"
     if solid and (offsets := concrete_or_none(model.shape.offsets)) is not None:
         spacing = np.max(offsets[..., 1] - offsets[..., 0])
         widest = 4 if model.domain.planar else 8**0.5

@@ -12,7 +12,8 @@ from jaxtyping import ArrayLike, Float
 from jaxsd.errors import InputError
 from jaxsd.inputs.rules import Rule, enforce
 from jaxsd.inputs.values import flag, positive_number, whole_number
-from jaxsd.model.shape import Shape, Sphere, sphere_measure
+from jaxsd.model.bodies import ShapeLike, as_shape
+from jaxsd.model.shape import sphere_measure
 from jaxsd.model.space.base import Space, Wall
 from jaxsd.model.space.open import Open
 from jaxsd.model.space.periodic import Periodic
@@ -84,7 +85,7 @@ class Domain(QuickModule):
         area_fraction: float,
         depth: float | None = None,
         *,
-        shape: Shape | None = None,
+        shape: ShapeLike | None = None,
         ceiling: ArrayLike | None = None,
         height: ArrayLike | None = None,
     ) -> "Domain":
@@ -96,20 +97,20 @@ class Domain(QuickModule):
         if depth is not None and (ceiling is not None or height is not None):
             raise InputError("depth is the period along z, and a layer by a wall has none. Leave it out.")
         fraction = _fraction("area_fraction", area_fraction, DENSEST_AREA_FRACTION)
-        side = math.sqrt((shape or Sphere()).measure(whole_number("n", n), 2) / fraction)
+        side = math.sqrt(as_shape(shape).measure(whole_number("n", n), 2) / fraction)
         box = side, side, side if depth is None else positive_number("depth", depth)
         return cls(box, planar=True, ceiling=ceiling, height=height)
 
     @classmethod
     def bulk(
-        cls, n: int, volume_fraction: float, *, shape: Shape | None = None, ceiling: float | None = None
+        cls, n: int, volume_fraction: float, *, shape: ShapeLike | None = None, ceiling: float | None = None
     ) -> "Domain":
         """A cube with `volume_fraction` φ = 4πn/(3L³), or with that fraction of a `shape`'s true volume.
 
         With a `ceiling` it is a square cell of a chamber of that height.
         """
         fraction = _fraction("volume_fraction", volume_fraction, DENSEST_VOLUME_FRACTION)
-        spheres = (shape or Sphere()).measure(whole_number("n", n), 3) / sphere_measure(3)
+        spheres = as_shape(shape).measure(whole_number("n", n), 3) / sphere_measure(3)
         volume = round(spheres, 9) * 4 * math.pi / 3 / fraction
         if ceiling is None:
             return cls(3 * [volume ** (1 / 3)])
@@ -204,11 +205,11 @@ class Domain(QuickModule):
             return Open()
         return Periodic(np.array(self.box)) if strain is None else Sheared(np.array(self.box), strain)
 
-    def fraction(self, n: int, shape: Shape | None = None) -> float:
+    def fraction(self, n: int, shape: ShapeLike | None = None) -> float:
         """The area fraction of `n` bodies in a monolayer, their volume fraction otherwise; 0 in open space."""
         if self.box is None:
             return 0.0
-        return (shape or Sphere()).measure(n, self.dimensions) / math.prod(self.box[: self.dimensions])
+        return as_shape(shape).measure(n, self.dimensions) / math.prod(self.box[: self.dimensions])
 
 
 def _level(name: str, value: Any) -> Any:

@@ -13,14 +13,19 @@ from jaxsd.display import summary_table
 from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.inputs.rules import Rule, at_least, enforce
 from jaxsd.inputs.values import flag, positive_number, real_array
+from jaxsd.model.beads import Beads
 from jaxsd.model.behaviour import Behaviour
+from jaxsd.model.bodies import Bodies, ShapeLike, as_shape
 from jaxsd.model.domain import Domain
 from jaxsd.model.flow import FlowField, gradient_rules
 from jaxsd.model.loads import Gravity, Load, is_steady
+from jaxsd.model.mixed import joined
+from jaxsd.model.obstacles import as_obstacles, obstacle_rules
 from jaxsd.model.pair_force import PairForce
 from jaxsd.model.poiseuille import Poiseuille
 from jaxsd.model.repulsion import Repulsion
-from jaxsd.model.shape import Shape, Sphere
+from jaxsd.model.shape import Shape
+from jaxsd.model.springs import Bonds, Springs
 from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.swimming import Swimming, unless_off
@@ -29,8 +34,8 @@ from jaxsd.numerics.tracing import QuickModule, replaced, to_numpy_if_concrete
 
 Part = TypeVar("Part")
 _SOLVERS = ("auto", "fast", "paper", "iterative", "dilute")
-_USUAL_TOLERANCE = 1e-3
-_KINDS: dict[type, str] = {Swimming: "Swimmer or Squirmer", Shape: "Sphere or Rod"}
+USUAL_TOLERANCE = 1e-3
+_KINDS: dict[type, str] = {Swimming: "Swimmer or Squirmer"}
 
 
 class Model(QuickModule):
@@ -38,7 +43,7 @@ class Model(QuickModule):
 
     Args:
         domain: Open space or a periodic box, with or without walls.
-        swimmer: A `Swimmer` or a `Squirmer`.
+        swimmer: A `Swimmer` or a `Squirmer`, or a list with one for each body.
         near_field: Whether to add exact two-sphere resistances, with lubrication, to the far field.
         own_images: Whether a swimmer's periodic images feel its virtual force, as a literal reading of the paper has.
         repulsion: The contact force: `Repulsion()` by default, or None.
@@ -50,11 +55,13 @@ class Model(QuickModule):
             very many bodies at a few per cent by volume, which may then overlap.
         tolerance: The relative error of the iterative solver, or of the dilute solver's grid.
         room: Scales the iterative solver's lists of neighbours. They grow by themselves, except under `jit` or `vmap`.
-        shape: A `Sphere` or a `Rod`. By default, unit spheres.
+        shape: A `Sphere`, a `Rod`, `Beads` or a `Gait`, or a list with one for each body. By default, unit spheres.
         thermal_energy: kT, which is a lone unit sphere's diffusivity. A run then needs a key.
         behaviour: A `Behaviour`, by which swimmers answer to where they are and have been.
         pair_force: A `PairForce` between the beads of different bodies.
         species: A name for each body, which a run and its file keep and the statistics' `species` takes.
+        obstacles: `Beads` that are held still in the laboratory, or a list of those.
+        bonds: `Springs` between the bodies.
     """
 
     domain: Domain
@@ -73,12 +80,14 @@ class Model(QuickModule):
     behaviour: Behaviour | None
     pair_force: PairForce | None
     species: tuple[str, ...] | None = eqx.field(static=True)
+    obstacles: Beads | None
+    bonds: Springs | None
     code: str | None = eqx.field(static=True, repr=False)  # the fingerprint of a user's code, once it has been taken
 
     def __init__(
         self,
         domain: Domain,
-        swimmer: Swimming | None = None,
+        swimmer: Swimming | Sequence[Swimming] | None = None,
         *,
         near_field: bool = True,
         own_images: bool = False,
@@ -88,15 +97,20 @@ class Model(QuickModule):
         gravity: ArrayLike | Sequence[float] | None = None,
         loads: Load | Sequence[Load] = (),
         solver: Any = "auto",
-        shape: Shape | None = None,
-        tolerance: float = _USUAL_TOLERANCE,
+        shape: ShapeLike | None = None,
+        tolerance: float = USUAL_TOLERANCE,
         room: float = 1.0,
         thermal_energy: ArrayLike | None = 0.0,
         behaviour: Behaviour | None = None,
         pair_force: PairForce | None = None,
         species: Sequence[str] | None = None,
+        obstacles: Beads | Sequence[Beads] | None = None,
+        bonds: Springs | None = None,
     ):
         self.domain = _instance("domain", domain, Domain)
+        self.obstacles = as_obstacles(obstacles, domain)
+        self.bonds = None if bonds is None else _instance("bonds", bonds, Springs)
+        swimmer = joined(swimmer) if isinstance(swimmer, list | tuple) and swimmer else swimmer
         self.swimmer = Swimmer() if swimmer is None else _instance("swimmer", swimmer, Swimming)  # type: ignore[type-abstract]
         self.near_field = flag("near_field", near_field)
         self.own_images = flag("own_images", own_images)
@@ -113,13 +127,18 @@ class Model(QuickModule):
         self.gravity = _shaped("gravity", gravity, (3,), "a unit vector of three components")
         self.loads = tuple(_as_load(load) for load in (loads if isinstance(loads, Sequence) else [loads]))
         self.solver = _checked_solver(solver)
-        self.shape = Sphere() if shape is None else _instance("shape", shape, Shape)
+        self.shape = as_shape(shape)
         self.tolerance = _checked_tolerance(tolerance)
         self.room = positive_number("room", room)
         self.thermal_energy = _shaped("thermal_energy", unless_off("thermal_energy", thermal_energy), (), "one number")
         if domain.wall and solver == "iterative" and (domain.box is None or own_images):
             raise InputError(
                 "By a wall, the iterative solver needs a periodic box and no own_images. Use solver='fast'."
+            )
+        if self.obstacles is not None and self.flow_gradient is not None and domain.has_volume:
+            raise InputError(
+                "A linear flow slides a periodic box's images, so obstacles cannot be held in it. Use walls, open "
+                "space, or a flow u(x, t) that fits the box."
             )
         if solver == "dilute":
             self._check_dilute()
@@ -135,7 +154,7 @@ class Model(QuickModule):
     def idle(self) -> dict[str, str]:
         """Each argument that was given and can change nothing, with the reason."""
         idle = {}
-        if self.solver in ("fast", "paper") and self.tolerance != _USUAL_TOLERANCE:
+        if self.solver in ("fast", "paper") and self.tolerance != USUAL_TOLERANCE:
             idle["tolerance"] = "with a dense solver"
         if self.solver in ("fast", "paper", "dilute") and self.room != 1:
             idle["room"] = "with the dilute solver" if self.solver == "dilute" else "with a dense solver"
@@ -143,14 +162,16 @@ class Model(QuickModule):
             idle["gravity"] = "without weight or bottom_heaviness"
         if self.own_images and self.domain.box is None:
             idle["own_images"] = "in open space"
-        elif self.own_images and self.swimmer.slips:
+        elif self.own_images and not self.swimmer.has_virtual_force:
             idle["own_images"] = "on squirmers, which have no virtual force"
         return idle
 
     def _check_paper(self) -> None:
         lacking = {
             "squirmers": self.swimmer.slips,
+            "bodies of any shape": self.shape.rolls,
             "rods": self.shape.count > 1,
+            "obstacles": self.obstacles is not None,
             "Brownian motion": self.thermal_energy is not None,
             "a layer that is held against a flow": self.domain.is_layer and self.flow is not None,
         }
@@ -166,6 +187,9 @@ class Model(QuickModule):
             "a repulsion, since its bodies may overlap": self.repulsion is not None,
             "a pair force": self.pair_force is not None,
             "own_images": self.own_images,
+            "bodies other than spheres and rods": self.shape.rolls,
+            "obstacles": self.obstacles is not None,
+            "a squirmer that follows time": self.swimmer.steps is not None,
             "a swimmer other than Swimmer or Squirmer": type(self.swimmer) not in (Swimmer, Squirmer),
         }
         if asked := [name for name, is_asked in lacking.items() if is_asked]:
@@ -173,8 +197,18 @@ class Model(QuickModule):
 
     def rules(self) -> Iterator[Rule]:
         """What the values of the model and of its parts must meet."""
-        for part in (self.swimmer, self.shape, *thawed((self.repulsion, self.pair_force, *self.loads))):
+        for part in (self.swimmer, self.shape, self.bonds, *thawed((self.repulsion, self.pair_force, *self.loads))):
             yield from getattr(part, "rules", tuple)()
+        if self.obstacles is not None:
+            yield from obstacle_rules(self.obstacles, self.domain)
+        if self.domain.planar and isinstance(self.shape, Bodies):
+            yield Rule(
+                (to_numpy_if_concrete(self.shape.outline.is_flat) > 0).all(),
+                lambda: (
+                    "A body in a monolayer must be flat: its beads keep to z = 0, and spin only about z. Use a "
+                    "three-dimensional domain, such as a thin chamber."
+                ),
+            )
         if self.domain.wall:
             yield from self.domain.room_rules(to_numpy_if_concrete(self.shape.bead_radius).max())
         if (gradient := self.flow_gradient) is not None:
@@ -218,10 +252,19 @@ class Model(QuickModule):
         return {name: ", ".join(map(name_of, code)) for name, code in parts.items() if code and code[0] is not None}
 
     def all_loads(self) -> tuple[Load, ...]:
-        """The loads, with gravity among them."""
+        """The loads, with gravity and the springs among them."""
+        loads = self.loads if self.bonds is None else (*self.loads, Bonds(self.bonds, self.shape, self.domain))
         if self.gravity is None:
-            return self.loads
-        return (*self.loads, Gravity(self.gravity, self.swimmer.weight, self.swimmer.bottom_heaviness))
+            return loads
+        return (*loads, Gravity(self.gravity, self.swimmer.weight, self.swimmer.bottom_heaviness))
+
+    def bead_count(self, n: int) -> int:
+        return self.shape.grouping.total(n) + (0 if self.obstacles is None else len(self.obstacles.radius))
+
+    def beads(self, n: int) -> Shape:
+        """All that the fluid sees of `n` bodies and tracers: their beads, and then the obstacles."""
+        with jax.ensure_compile_time_eval():
+            return self.shape.solid().among(self.obstacles, n - self.shape.grouping.tracer_count)
 
     def _repr_html_(self) -> str:
         return summary_table("Model", self.describe())
@@ -248,6 +291,8 @@ class Model(QuickModule):
             **{name.replace("_", " "): part for name, part in self.users_parts().items() if name != "load"},
             "species": self.species and ", ".join(dict.fromkeys(self.species)),
             "gravity": self.gravity,
+            "obstacles": self.obstacles and len(self.obstacles.radius),
+            "springs": self.bonds and len(self.bonds.pairs),
             "loads": len(self.loads) or None,
             "solver": self.solver,
         }

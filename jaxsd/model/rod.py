@@ -1,7 +1,7 @@
 """Spheres that are stuck together in a line, as Mehandia and Nott propose."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import numpy as np
@@ -12,8 +12,6 @@ from jaxsd.inputs.rules import Rule, at_least, enforce
 from jaxsd.inputs.values import real_array, whole_number
 from jaxsd.model.shape import Shape, checked_radius, grouping_of
 from jaxsd.numerics.tracing import replaced, to_numpy_if_concrete
-
-_NEVER = 1e3  # by which beads of one rod are kept from counting as in contact
 
 
 class Rod(Shape):
@@ -31,6 +29,8 @@ class Rod(Shape):
     beads: int | tuple[int, ...] = eqx.field(static=True)
     spacing: Float[Array, "*#n"]
     activity: Float[Array, "*#n count"]
+
+    noun = "rod"
 
     def __init__(
         self,
@@ -77,10 +77,6 @@ class Rod(Shape):
         activity = self.activity if self.activity.shape[-1] == self.count else self.activity[..., : self.count]
         return activity if self.grouping.counts is None else activity * self.grouping.present
 
-    @property
-    def noun(self) -> str:
-        return "rod"
-
     def solid(self) -> Self:
         grouping = self.grouping
         if not grouping.tracer_count:
@@ -88,9 +84,6 @@ class Rod(Shape):
         beads = tuple(grouping.solid(grouping.sizes).tolist())
         activity = grouping.solid(self.activity) if self.activity.ndim > 1 else self.activity
         return replaced(super().solid(), beads=beads, spacing=grouping.solid(self.spacing), activity=activity)
-
-    def touching(self, first: Any, second: Any) -> Any:
-        return super().touching(first, second) - _NEVER * self.joined(first, second).astype(self.spacing.dtype)
 
     def check_count(self, n: int) -> None:
         super().check_count(n)

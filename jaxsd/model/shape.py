@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,23 +12,35 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxsd.errors import InputError
 from jaxsd.inputs.rules import Rule, enforce
 from jaxsd.inputs.values import real_array
+from jaxsd.model.beads import Beads
 from jaxsd.model.grouping import Grouping
+from jaxsd.model.pose import Pose
+from jaxsd.numerics.products import namespace
 from jaxsd.numerics.tracing import QuickModule, concrete_or_none, replaced, to_numpy_if_concrete
 
 WIDEST_RATIO = 8.0  # of radii, that the two-sphere table covers
+NEVER = 1e3  # by which beads that cannot move towards each other are kept from counting as in contact
 _ONE_BEAD = Grouping(1)
 
 
 class Shape(QuickModule):
-    """Rigid bodies of beads. A `Sphere` has one bead, and a `Rod` several. The methods take NumPy and JAX arrays alike.
+    """Bodies of beads. A `Sphere` has one bead, and a `Rod` several. The methods take NumPy and JAX arrays alike.
 
     Attributes:
         radius: Of each body's beads, or None for 1.
         grouping: Which beads make up each body.
+        obstacles: Beads that belong to no body, and come last. Only `among` gives a shape any.
+        rolls: Whether a turn about p moves a bead.
+        is_driven: Whether the swimmer drives any bead.
+        steps: That a unit of time needs for a gait.
     """
 
     radius: Float[Array, "*#n"] | None = eqx.field(default=None, kw_only=True)
     grouping: Grouping = eqx.field(default=_ONE_BEAD, kw_only=True, static=True, repr=False)
+    obstacles: Beads | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    rolls: ClassVar[bool] = False
+    noun: ClassVar[str] = "sphere"
 
     __getattribute__ = object.__getattribute__  # as for a space
 
@@ -38,8 +50,21 @@ class Shape(QuickModule):
         return self.grouping.count
 
     @property
+    def is_plain(self) -> bool:
+        """Whether every bead is a body, centred on its position."""
+        return self.count == 1 and not self.rolls and self.obstacles is None
+
+    @property
+    def is_driven(self) -> bool:
+        return True
+
+    @property
+    def steps(self) -> Any:
+        return None
+
+    @property
     def offsets(self) -> Float[Array | np.ndarray, "*#n count"]:
-        """The places of the beads along p, in their own radii."""
+        """For a body that does not roll, the places of the beads along p, in their own radii."""
         return np.zeros(1)
 
     @property
@@ -53,18 +78,23 @@ class Shape(QuickModule):
         return None
 
     @property
-    def noun(self) -> str:
-        return "sphere"
-
-    @property
     def bead_radius(self) -> Any:
         """`radius`, with a plain 1 for None."""
         return 1.0 if self.radius is None else self.radius
 
     @property
+    def bead_radii(self) -> Float[Array, "#n #count"] | None:
+        return None if self.radius is None else self.radius.reshape(-1, 1)
+
+    @property
     def total_weight(self) -> Any:
         """Σ|weights| of each body."""
         return 1.0 if self.weights is None else abs(self.weights).sum(axis=-1)
+
+    @property
+    def length(self) -> Any:
+        """The greatest distance between the centres of two beads of each body."""
+        return 2 * self.offsets[..., -1] * self.bead_radius
 
     @property
     def half_length(self) -> Any:
@@ -78,6 +108,17 @@ class Shape(QuickModule):
             return self
         return replaced(self, radius=grouping.solid(self.radius), grouping=Grouping.of(grouping.solid(grouping.sizes)))
 
+    def among(self, obstacles: Beads | None, n: int) -> Self:
+        """The shape of all that the fluid sees, for `n` bodies."""
+        if obstacles is None:
+            return self
+        counts = tuple(np.broadcast_to(self.grouping.sizes, n).tolist())
+        return replaced(self, obstacles=obstacles, grouping=Grouping(self.count, counts, len(obstacles.radius)))
+
+    def at(self, time: Any) -> Self:
+        """The shape with its gaits stopped at this time."""
+        return self
+
     def of_bodies(self, kept: Int[np.ndarray, " kept"], n: int) -> Self:
         """The shape for these of its `n` bodies, to draw them."""
         shape = jax.tree.map(lambda part: part[kept] if np.shape(part)[:1] == (n,) else part, self)
@@ -86,40 +127,66 @@ class Shape(QuickModule):
         return replaced(shape, grouping=Grouping(self.count, tuple(self.grouping.sizes[kept].tolist())))
 
     def touching(self, first: Any, second: Any) -> Any:
-        """The distance between the centres of the beads with these numbers when they touch."""
-        if self.radius is None or self.radius.size == 1:
-            return 2.0 if self.radius is None else 2 * self.radius.reshape(())
-        return self.radius[self.grouping.owner(first)] + self.radius[self.grouping.owner(second)]
+        """The distance between the centres of the beads with these numbers when they touch. `joined` ones never do."""
+        radii = self.bead_radii
+        if self.obstacles is None and (radii is None or radii.size == 1):
+            apart = 2.0 if radii is None else 2 * radii.reshape(())
+        else:
+            radii = self.radii(len(self.grouping.counts or radii))  # type: ignore[arg-type]
+            apart = radii[first % len(radii)] + radii[second % len(radii)]  # all bodies may share one row
+        return apart if self.is_plain else apart - NEVER * self.joined(first, second)
 
     def joined(self, first: Any, second: Any) -> Any:
-        """Whether these are two beads of one body."""
+        """Whether these are two beads of one body, or two obstacles."""
         return (self.grouping.owner(first) == self.grouping.owner(second)) & (first != second)
 
     def radii(self, n: int) -> Any:
         """The radius of every bead, or None for 1."""
-        return (
-            None
-            if self.radius is None
-            else self.grouping.repeated(self.radius.reshape(-1).repeat(n // self.radius.size))
-        )
+        radii = self.bead_radii
+        if self.obstacles is None and radii is None:
+            return None
+        radii = np.ones((1, 1), np.int8) if radii is None else radii
+        of_bodies = self.grouping.by_bead(namespace(radii).broadcast_to(radii, (n, self.count)))
+        return of_bodies if self.obstacles is None else of_bodies + _last(self.obstacles.radius, len(of_bodies))
 
-    def arms(self, orientation: Any) -> Any:
-        """The vectors from each body's centre to its beads, with the shape (..., n, count, 3)."""
-        along = orientation if self.radius is None else orientation * self.radius.reshape(-1, 1)
+    def arms(self, pose: Pose) -> Any:
+        """The vectors from each body's origin to its beads, with the shape (..., n, count, 3)."""
+        along = pose.orientation if self.radius is None else pose.orientation * self.radius.reshape(-1, 1)
         return along[..., None, :] * self.offsets.astype(along.dtype)[..., None]
 
-    def centres(self, position: Any, orientation: Any) -> Any:
-        """The centre of every bead, for unit vectors p."""
-        if self.count == 1:
-            return self.grouping.repeated(position, position.ndim - 2)
-        return self.grouping.by_bead(position[..., None, :] + self.arms(orientation), position.ndim - 2)
+    def bead_arms(self, pose: Pose) -> Any:
+        """The same bead by bead. An obstacle's arm is its position."""
+        arms = self.grouping.by_bead(self.arms(pose), pose.orientation.ndim - 2)
+        return arms if self.obstacles is None else arms + _last(self.obstacles.position, len(arms))
+
+    def bead_axes(self, pose: Pose) -> Float[Array, "n count 3"] | None:
+        """The direction in which each bead swims, or None for p."""
+        return None
+
+    def gait(self, pose: Pose) -> tuple[Float[Array, "bead 3"], Float[Array, "bead 3"]] | None:
+        """The velocity and the spin of each bead within its body, or None for rigid bodies."""
+        return None
+
+    def centres(self, position: Any, pose: Pose) -> Any:
+        """The centre of every bead."""
+        origins = self.grouping.repeated(position, position.ndim - 2)
+        return origins if self.is_plain else origins + self.bead_arms(pose)
+
+    def shifts(self, shift: Float[Array, "n 3"], pose: Pose, later: Pose) -> Float[Array, "bead 3"]:
+        """How far every bead moves, as the bodies `shift` and take a `later` pose."""
+        if self.is_plain:
+            return shift
+        return self.grouping.by_bead(shift[:, None] + (self.arms(later) - self.arms(pose)))
+
+    def volumes(self, dimensions: int = 3) -> Any:
+        """The area or volume of each body, over a unit sphere's. Radii that are traced count as 1."""
+        size = concrete_or_none(self.radius)
+        return self.grouping.sizes * (1 if size is None else size**dimensions)
 
     def measure(self, n: int, dimensions: int) -> float:
-        """The area or volume of `n` bodies. Radii that are traced count as 1."""
+        """The area or volume of `n` bodies."""
         self.check_count(n)
-        size = to_numpy_if_concrete(self.radius)
-        each = self.grouping.sizes * (size**dimensions if isinstance(size, np.ndarray) else 1)
-        return n * float(np.mean(each)) * sphere_measure(dimensions)
+        return n * float(np.mean(self.volumes(dimensions))) * sphere_measure(dimensions)
 
     def check_count(self, n: int) -> None:
         if self.radius is not None and self.radius.shape not in ((), (1,), (n,)):
@@ -157,6 +224,11 @@ class Sphere(Shape):
         enforce(self.rules())
 
 
+def _last(values: Any, total: int) -> Any:
+    """With zeros before them, to fill so many rows."""
+    return namespace(values).pad(values, [(total - len(values), 0), *(values.ndim - 1) * [(0, 0)]])
+
+
 def checked_radius(radius: ArrayLike) -> Float[Array, "*#n"] | None:
     """A plain 1 is stored as None, and then costs nothing."""
     if radius is None or (isinstance(radius, int | float) and radius == 1):
@@ -177,3 +249,7 @@ def grouping_of(beads: Any, radius: Any) -> Grouping:
 def sphere_measure(dimensions: int) -> float:
     """The area of a unit disc, or the volume of a unit sphere."""
     return math.pi if dimensions == 2 else 4 * math.pi / 3
+
+
+def plural(noun: str) -> str:
+    return "bodies" if noun == "body" else f"{noun}s"

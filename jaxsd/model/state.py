@@ -1,6 +1,6 @@
 """One configuration of the spheres."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsd.errors import InputError
 from jaxsd.inputs.values import real_array
-from jaxsd.numerics.tracing import QuickModule, concrete_or_none
+from jaxsd.model.pose import Pose
+from jaxsd.numerics.tracing import QuickModule, concrete_or_none, replaced
 
 
 class Counters(NamedTuple):
@@ -53,6 +54,7 @@ class State(QuickModule):
         time: The clock, from which a run goes on.
         strain: How far shear has tilted a periodic box (x offset per unit y); None for an upright one.
         memory: What the model's `Behaviour` remembers: any pytree of arrays. With None, the behaviour starts afresh.
+        normal: The y axis of each body that is `Beads` or a `Gait`, whose x axis is p. By default it is level.
 
     The final state of a run also has a `carry`, which is not for use and lets another run go on exactly.
     """
@@ -62,6 +64,7 @@ class State(QuickModule):
     time: Float[Array, "*member"]
     strain: Float[Array, "*member"] | None
     memory: Any
+    normal: Float[Array, "*member n 3"] | None
     carry: Carry = eqx.field(repr=False)
 
     def __init__(
@@ -71,6 +74,7 @@ class State(QuickModule):
         time: ArrayLike = 0.0,
         strain: ArrayLike | None = None,
         memory: Any = None,
+        normal: ArrayLike | None = None,
     ):
         self.position = real_array("position", position)
         self.orientation = real_array("orientation", orientation)
@@ -83,6 +87,7 @@ class State(QuickModule):
         if directions is not None and not directions.any(axis=-1).all():
             sphere = np.argwhere(~directions.any(axis=-1))[0, -1]
             raise InputError(f"The orientation of sphere {sphere} is zero. Give a unit vector, to passive spheres too.")
+        self.normal = None if normal is None else _checked_normal(normal, directions, shape)
         self.time = _per_member("time", time, shape[:-2])
         self.strain = None if strain is None else _per_member("strain", strain, shape[:-2])
         self.memory = memory
@@ -93,6 +98,26 @@ class State(QuickModule):
     def n(self) -> int:
         """The number of spheres."""
         return self.position.shape[-2]
+
+    @property
+    def pose(self) -> Pose:
+        return Pose(self.orientation, self.normal, self.time)
+
+    def posed(self, pose: Pose) -> Self:
+        return replaced(self, **pose._asdict())
+
+
+def _checked_normal(value: ArrayLike, directions: np.ndarray | None, shape: tuple[int, ...]) -> Array:
+    normal = real_array("normal", value)
+    if normal.shape != shape:
+        raise InputError(f"normal must have the shape of position, {shape}, not {normal.shape}.")
+    if directions is not None and (known := concrete_or_none(normal)) is not None:
+        across, first, second = np.linalg.norm([np.cross(directions, known), directions, known], axis=-1)
+        if len(along := np.argwhere(across <= 1e-6 * first * second)):
+            raise InputError(
+                f"The normal of body {along[0, -1]} is zero, or along its orientation. Give one across it."
+            )
+    return normal
 
 
 def _zeros(shape: tuple[int, ...]) -> Float[Array, "..."]:

@@ -29,5 +29,4 @@ class Swimmer(Swimming):
         def __init__(self, lam: ArrayLike = 1.0, s0: ArrayLike = 1.0, **extras: ArrayLike | None): ...
 
     def propulsion(self, orientation: Float[Array, "n 3"]) -> Propulsion:
-        dyad = orientation[:, :, None] * orientation[:, None, :]
-        return Propulsion(self.speed[..., None] * orientation, self.s0[..., None, None] * dyad)
+        return Propulsion.along(orientation, self.speed, self.s0)

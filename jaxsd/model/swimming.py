@@ -4,7 +4,7 @@ import dataclasses
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxsd.inputs.rules import Rule, at_least, enforce
 from jaxsd.inputs.values import real_array
 from jaxsd.numerics.tracing import concrete_or_none
 
+EXTRAS = ("weight", "bottom_heaviness", "tumble_rate", "rotational_diffusion")
 _NOT_NEGATIVE = ("lam", "tumble_rate", "rotational_diffusion")
 
 
@@ -30,6 +31,11 @@ class Propulsion(NamedTuple):
     stresslet: Float[Array, "n 3 3"]
     spin: Float[Array, "n 3"] | None = None
 
+    @classmethod
+    def along(cls, orientation: Float[Array, "n 3"], speed: Array, s0: Array) -> "Propulsion":
+        dyad = orientation[:, :, None] * orientation[:, None, :]
+        return cls(speed[..., None] * orientation, s0[..., None, None] * dyad)
+
 
 class Scaling(NamedTuple):
     """What multiplies a unit sphere's values, for a bead of another radius or activity."""
@@ -37,6 +43,12 @@ class Scaling(NamedTuple):
     stresslet: Any
     force: Any
     speed: Any
+
+    @classmethod
+    def of(cls, slips: bool, radius: Any, activity: Any) -> "Scaling":
+        radius, activity = (1.0 if each is None else each for each in (radius, activity))
+        stresslet, ahead = (radius**2, activity) if slips else (1.0, abs(activity))
+        return cls(activity * stresslet, ahead * stresslet / radius, ahead * stresslet / radius**2)
 
 
 def parameter(name: str, default: Any) -> Any:
@@ -83,9 +95,25 @@ class Swimming(eqx.Module):
 
     def scaling(self, radius: Any = None, activity: Any = None) -> Scaling:
         """A slip is a velocity, and the paper's swimmer is given its stresslet. That one swims ahead at either sign."""
-        radius, activity = (1.0 if each is None else each for each in (radius, activity))
-        stresslet, ahead = (radius**2, activity) if self.slips else (1.0, abs(activity))
-        return Scaling(activity * stresslet, ahead * stresslet / radius, ahead * stresslet / radius**2)
+        return Scaling.of(self.slips, radius, activity)
+
+    def at(self, time: Float[Array, ""]) -> Self:
+        """The swimmer as it is at this time."""
+        return self
+
+    @property
+    def slipping(self) -> Any:
+        """1 for each body that slips, and 0 for one that has a virtual force."""
+        return float(self.slips)
+
+    @property
+    def has_virtual_force(self) -> bool:
+        return not self.slips
+
+    @property
+    def steps(self) -> Float[Array, ""] | None:
+        """The steps that a unit of time needs for a swimmer that changes with time, or else None."""
+        return None
 
     @property
     def noisy(self) -> bool:
@@ -109,3 +137,8 @@ class Swimming(eqx.Module):
     def rules(self) -> Iterator[Rule]:
         for name, value in self.parameters().items():
             yield at_least(name, value, 0.0 if name in _NOT_NEGATIVE else -float("inf"))
+
+
+def lam_of(speed: Array, s0: Array) -> Array:
+    """The λ of the paper's swimmer with this speed and stresslet: infinite without S₀, but 0 without speed."""
+    return jnp.where(s0 == 0, jnp.where(speed == 0, 0, jnp.inf), speed / (abs(s0) + (s0 == 0)))

@@ -1,5 +1,7 @@
 """Lengths and rotations whose derivatives stay finite at zero."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,6 +21,12 @@ def length(vector: Float[Array, "... 3"]) -> Float[Array, "..."]:
 
 def unit(vector: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
     return vector / jnp.linalg.norm(vector, axis=-1, keepdims=True)
+
+
+def normal_to(direction: Float[Any, "... 3"], vector: Float[Any, "... 3"]) -> Float[Any, "... 3"]:
+    """The unit vector across a unit `direction` that is nearest to `vector`, in NumPy or in JAX."""
+    across = vector - direction * (direction * vector).sum(axis=-1, keepdims=True)
+    return across / (across**2).sum(axis=-1, keepdims=True) ** 0.5
 
 
 def rotate(orientation: Float[Array, "n 3"], angle: Float[Array, "n 3"]) -> Float[Array, "n 3"]:

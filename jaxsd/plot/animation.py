@@ -13,13 +13,14 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from jaxsd.analysis.dataset import RunLike, domain_of, shape_of
+from jaxsd.analysis.dataset import RunLike, domain_of
 from jaxsd.analysis.samples import one_member
+from jaxsd.analysis.shapes import obstacles_of, shape_of
 from jaxsd.errors import InputError
 from jaxsd.files import PathLike, atomic, check_output
 from jaxsd.inputs.arguments import checked
 from jaxsd.inputs.values import positive_number, whole_number
-from jaxsd.plot.scene import Scene, draw_scene, extent_of
+from jaxsd.plot.scene import Scene, as_seen, draw_scene, extent_of
 from jaxsd.plot.style import panels
 
 
@@ -61,10 +62,20 @@ class Movie:
 
 @checked
 def movie(
-    run: RunLike, ax: Axes | None = None, *, member: int = 0, frames: int = 100, every: int = 1, fps: float = 12
+    run: RunLike,
+    ax: Axes | None = None,
+    *,
+    member: int = 0,
+    frames: int = 100,
+    every: int = 1,
+    fps: float = 12,
+    from_above: bool = False,
 ) -> Movie:
-    """The last `frames` of every `every`-th frame. With `ax`, the movie shows its whole figure."""
-    data = one_member(run, member).isel(time=slice(None, None, whole_number("every", every)))
+    """The last `frames` of every `every`-th frame. With `ax`, the movie shows its whole figure.
+
+    Bodies by a wall are seen from the side, unless `from_above`.
+    """
+    data = as_seen(one_member(run, member), from_above).isel(time=slice(None, None, whole_number("every", every)))
     data = data.isel(time=slice(-whole_number("frames", frames), None))
     return Movie(list(_draw(data, ax or panels(size=(4.8, 4.8))[1][0])), positive_number("fps", fps))
 
@@ -73,7 +84,7 @@ def _draw(data: xr.Dataset, ax: Axes) -> Iterator[Image.Image]:
     figure = ax.get_figure(root=True)
     assert figure is not None
     canvas = figure.canvas if isinstance(figure.canvas, FigureCanvasAgg) else FigureCanvasAgg(figure)
-    extent = extent_of(domain_of(data), data["position"], shape_of(data))
+    extent = extent_of(domain_of(data), data["position"], shape_of(data), obstacles_of(data))
     background = None
     for index, time in enumerate(data["time"].values):
         before = {*ax.collections, *ax.patches}

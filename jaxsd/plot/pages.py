@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from textwrap import shorten
 from typing import Any
 
 import jax
@@ -61,10 +62,11 @@ def _caption(data: xr.Dataset) -> str:
     """What swims, and every setting that is not at its default."""
     settings = Settings.from_table(settings_in(data, "This run"))
     kinds = kinds_of(data.isel(member=0))
-    noun = "rod" if "bead" in data.dims else "squirmer" if settings.swimmer == "squirmer" else "sphere"
+    noun = "rod" if "bead_spacing" in data else "squirmer" if settings.swimmer == "squirmer" else "sphere"
     names = {"passive": f"passive {noun.replace('squirmer', 'sphere')}s", "neutral": f"neutral {noun}s"}
     names |= {kind: f"{kind}s" if noun == "sphere" else f"{kind} {noun}s" for kind in ("puller", "pusher")}
     counts = [f"{count} {names[kind]}" for kind, count in zip(KINDS, np.bincount(kinds), strict=False) if count]
+    counts = [f"{len(kinds)} {'bodies' if len(kinds) > 1 else 'body'}"] if "bead_place" in data else counts
     counts = [f"{count} {each.name}" for each, count in settings.mixture()] if settings.species else counts
     hidden = ("n", "species", "swimmer", "start_digest", "sizes_digest", *settings.inferred.split())
     if settings.swimmer == "squirmer":
@@ -73,7 +75,7 @@ def _caption(data: xr.Dataset) -> str:
         hidden += (*SPECIES_OPTIONS,)
     shown = {name: value for name, value in settings.identity().items() if name not in hidden}
     return f"{' and '.join(counts)}: " + ", ".join(
-        f"{_SYMBOLS.get(name, name)} = {brief(value)}" for name, value in shown.items()
+        f"{_SYMBOLS.get(name, name)} = {shorten(brief(value), 60)}" for name, value in shown.items()
     )
 
 
@@ -166,7 +168,9 @@ def flow_drawing(data: xr.Dataset) -> Drawing:
     def draw(ax: Axes) -> None:
         with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=JaxsdWarning):
             model = model_of(settings, np.asarray(last.shape.radius) if settings.sizes_digest else None)
-            streamlines(model, State(last.position, last.orientation, strain=last.strain), ax, disturbance=True)
+            time = data["time"].values[-1]
+            state = State(last.position, last.pose.orientation, time, last.strain, normal=last.pose.normal)
+            streamlines(model, state, ax, disturbance=True)
 
     plane = "in their plane" if last.domain.planar else "in a vertical plane" if last.domain.wall else "at z = 0"
     return f"The flow that the bodies make {plane}, in the last frame.", draw

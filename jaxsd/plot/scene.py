@@ -14,14 +14,17 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from jaxsd.analysis.dataset import KINDS, RunLike, Spheres, domain_of, kinds_of, positions_of, shape_of, skeleton
+from jaxsd.analysis.dataset import KINDS, RunLike, domain_of, kinds_of, positions_of, skeleton
 from jaxsd.analysis.samples import one_member
+from jaxsd.analysis.shapes import Spheres, obstacles_of, pose_of, shape_of
 from jaxsd.errors import InputError
 from jaxsd.inputs.arguments import checked
 from jaxsd.integrate.motion import fluid_velocity
+from jaxsd.model.beads import Beads
 from jaxsd.model.domain import Domain
 from jaxsd.model.flow import velocity_at
 from jaxsd.model.model import Model
+from jaxsd.model.pose import Pose
 from jaxsd.model.shape import Shape
 from jaxsd.model.state import State
 from jaxsd.plot.style import COLOURS, GUIDE, NEUTRAL, PASSIVE, PULLER, PUSHER, SPEED, as_text, axes
@@ -30,6 +33,7 @@ from jaxsd.solvers.lone import bodies_of
 Extent = tuple[float, float, float, float]
 _SHADES = LinearSegmentedColormap.from_list("speed", ["white", "0.5"])
 _SPARE_COLOURS = ("#CC79A7", "#F0E442", "#0072B2", "#D55E00", "#009E73", "#8C6D31")
+_OBSTACLE = "#555555"
 _DARKEST = 0.45  # the brightness of the furthest body
 _SQUARE = (4.6, 4.4)
 _MOST_IN_DEPTH = 500  # more spheres would hide each other, so a slab of them is drawn
@@ -43,19 +47,19 @@ class Scene(NamedTuple):
 
     domain: Domain
     position: Float[np.ndarray, "n 3"]
-    orientation: Float[np.ndarray, "n 3"]
+    pose: Pose
     kind: Int[np.ndarray, " n"]
     strain: Float[np.ndarray, ""] | None
     shape: Shape
     species: Sequence[str] | np.ndarray | None = None
+    obstacles: Beads | None = None
 
     @classmethod
     def of(cls, frame: xr.Dataset) -> "Scene":
         kind = kinds_of(frame) if "particle_s0" in frame else np.ones(frame.sizes["particle"], int)
         strain, species = (frame[name].values if name in frame else None for name in ("strain", "species"))
-        return cls(
-            domain_of(frame), positions_of(frame), frame["orientation"].values, kind, strain, shape_of(frame), species
-        )
+        bodies = positions_of(frame), pose_of(frame), kind
+        return cls(domain_of(frame), *bodies, strain, shape_of(frame), species, obstacles_of(frame))
 
     def thinned(self, level: float | None = None) -> tuple["Scene", str]:
         """Of very many bodies in a box, those in a slab around the `level` along z, and a remark that says so."""
@@ -66,9 +70,12 @@ class Scene(NamedTuple):
         thickness = min(_SLAB, side * _MOST_DRAWN / len(self.position))
         kept = np.flatnonzero((self.position[:, 2] - level + thickness / 2) % side < thickness)
         species = None if self.species is None else np.asarray(self.species)[kept]
-        bodies = (part[kept] for part in (self.position, self.orientation, self.kind))
+        pose = Pose(*jax.tree.map(lambda part: part[kept], self.pose[:2]))
         shape = self.shape.of_bodies(kept, len(self.position))
-        return Scene(self.domain, *bodies, self.strain, shape, species), f"{thickness:.2g} radii of depth"  # type: ignore[call-arg, arg-type]
+        slab = self._replace(
+            position=self.position[kept], pose=pose, kind=self.kind[kept], shape=shape, species=species
+        )
+        return slab, f"{thickness:.2g} radii of depth"
 
     def legend(self) -> tuple[list[str], list[str], Int[np.ndarray, " n"]]:
         """The labels, their colours, and each body's place among them. A species has its kind's colour if it can."""
@@ -83,6 +90,13 @@ class Scene(NamedTuple):
         return labels, colours, place
 
 
+def as_seen(data: xr.Dataset, from_above: bool) -> xr.Dataset:
+    """A picture is drawn from above unless there are walls to show."""
+    if not from_above or not _from_side(domain_of(data)):
+        return data
+    return data.assign_attrs(wall=0, ceiling="none")
+
+
 def _from_side(domain: Domain) -> bool:
     return domain.wall and not domain.planar
 
@@ -92,9 +106,12 @@ def _view(domain: Domain) -> list[int]:
     return [0, 2, 1] if _from_side(domain) else [0, 1, 2]
 
 
-def extent_of(domain: Domain, position: Float[Any, "... 3"], shape: Shape) -> Extent:
+def extent_of(domain: Domain, position: Float[Any, "... 3"], shape: Shape, obstacles: Beads | None = None) -> Extent:
     """The cell with a margin of its images, or everything in open space."""
     half = np.max(shape.half_length)
+    if obstacles is not None:
+        half = max(half, np.max(obstacles.radius))
+        position = np.r_[np.reshape(np.asarray(position), (-1, 3)), obstacles.position]
     if domain.box is None or _from_side(domain):
         seen = np.reshape(np.asarray(position), (-1, 3))[:, _view(domain)[:2]]
     if domain.box is None:
@@ -121,10 +138,10 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
     shape = scene.shape
     n = len(scene.position)
     view = _view(scene.domain)
-    copies = domain.space(scene.strain).images(np.asarray(scene.position, dtype=float), domain.middle)
+    spheres = Spheres.of(shape, n, scene.obstacles)
+    copies = domain.space(scene.strain).images(np.r_[scene.position, spheres.posts].astype(float), domain.middle)
     copies = copies[np.isclose(copies[:, 0, 1], copies[0, 0, 1])] if _from_side(domain) else copies
-    spheres = Spheres.of(shape, n)
-    centres = spheres.centres(copies[: None if images else 1], scene.orientation).reshape(-1, 3)
+    centres = (copies[: None if images else 1, spheres.body] + spheres.arms(scene.pose)).reshape(-1, 3)
     bead = np.arange(len(centres)) % len(spheres.body)
     is_original = np.arange(len(centres)) < len(spheres.body)
     radius = np.where(spheres.radius > 0, spheres.radius, (extent[1] - extent[0]) / 250)[bead]
@@ -162,10 +179,10 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
     opacity = np.where(is_original[order], 1, 0.3)
 
     labels, colours, group = scene.legend()
-    body = spheres.body[bead[order]]
-    place = spheres.place[bead[order]]
-    idle = ~spheres.active[bead[order]] & (scene.kind[body] != 0)
-    faces = to_rgba_array(np.where(idle, PASSIVE, np.take(colours, group[body])).tolist(), opacity)
+    shown = bead[order]
+    is_swimmer = spheres.each(scene.kind != 0, False)
+    colour = np.where(is_swimmer & ~spheres.active, PASSIVE, spheres.each(np.take(colours, group), _OBSTACLE))
+    faces = to_rgba_array(colour[shown].tolist(), opacity)
     if in_depth and len(depth):
         faces[:, :3] *= np.interp(depth, (depth.min(), depth.max()), (_DARKEST, 1))[:, None]
         ax.set_title(remark, fontsize="small", loc="right")
@@ -183,32 +200,42 @@ def draw_scene(ax: Axes, scene: Scene, extent: Extent, images: bool = True, cut:
             ncols=min(len(labels), 4),
             **look,
         )
-    lines = to_rgba_array(["black"] * len(body), opacity)
+    lines = to_rgba_array(["black"] * len(shown), opacity)
     discs = EllipseCollection(2 * radius, 2 * radius, 0, units="xy", offsets=position, offset_transform=ax.transData)
     discs.set(facecolor=faces, edgecolor=lines, linewidth=0.6 * size**2, zorder=3)
     ax.add_collection(discs)
-    if (swims := (scene.kind[body] != 0) & (place == np.broadcast_to(shape.grouping.sizes, n)[body] - 1)).any() and (
-        size > 0.5 or not many
-    ):
+    # The arrow is on a rod's front bead, and on any other body's largest.
+    marked = np.argmax(shape.bead_radii, axis=-1) if shape.rolls else shape.grouping.sizes - 1  # type: ignore[arg-type]
+    swims = (is_swimmer & (spheres.place == spheres.each(np.broadcast_to(marked, n), 0)))[shown]
+    if swims.any() and (size > 0.5 or not many):
         arrows: dict[str, Any] = {"pivot": "middle", "scale": 1 / 1.6, "width": 0.17 * np.median(radius[swims])}
         arrows |= dict.fromkeys(("angles", "units", "scale_units"), "xy")
-        p = scene.orientation[body][:, view[:2]] * radius[:, None]
+        p = spheres.each(scene.pose.orientation, 0)[shown][:, view[:2]] * radius[:, None]
         ax.quiver(*position[swims].T, *p[swims].T, color=lines[swims], zorder=4, **arrows)
     ax.set(xlim=extent[:2], ylim=extent[2:], aspect="equal", xlabel="x (radii)", ylabel=f"{'xyz'[view[1]]} (radii)")
 
 
 @checked
-def snapshot(run: RunLike, ax: Axes | None = None, *, frame: int = -1, member: int = 0, images: bool = True) -> Axes:
+def snapshot(
+    run: RunLike,
+    ax: Axes | None = None,
+    *,
+    frame: int = -1,
+    member: int = 0,
+    images: bool = True,
+    from_above: bool = False,
+) -> Axes:
     """One frame, with periodic images pale. Pullers are blue, pushers orange, neutral swimmers green, the rest grey.
 
-    A mixture has a legend, and in three dimensions the bodies darken with their distance from the eye.
+    A mixture has a legend, and in three dimensions the bodies darken with their distance from the eye. Bodies by a
+    wall are seen from the side, unless `from_above`.
     """
-    data = one_member(run, member)
+    data = as_seen(one_member(run, member), from_above)
     if not -data.sizes["time"] <= frame < data.sizes["time"]:
         raise InputError(f"frame must lie between 0 and {data.sizes['time'] - 1}, not {frame}.")
     ax = axes(ax, _SQUARE)
     scene = Scene.of(data.isel(time=frame))
-    draw_scene(ax, scene, extent_of(scene.domain, scene.position, scene.shape), images)
+    draw_scene(ax, scene, extent_of(scene.domain, scene.position, scene.shape, scene.obstacles), images)
     ax.set_title(f"t = {data['time'].values[frame]:g}", fontsize="medium")
     return ax
 
@@ -256,8 +283,8 @@ def streamlines(
     if z if _from_side(domain) else y is not None:
         raise InputError("The flow is drawn in a plane of constant y above a wall, and else of constant z. Give that.")
     cut = (float(position[0, 1]) if y is None else y) if _from_side(domain) else z or domain.height or 0.0
-    shape = jax.device_get(model.shape)
-    whole = extent_of(domain, position, shape)
+    shape, obstacles, pose = jax.device_get((model.shape.at(state.time), model.obstacles, state.pose))
+    whole = extent_of(domain, position, shape, obstacles)
     if domain.box is not None:
         whole = (0, domain.box[0], *(whole[2:] if _from_side(domain) else (0, domain.box[1])))  # type: ignore[assignment]
     extent = extent or whole
@@ -275,16 +302,11 @@ def streamlines(
     ax.streamplot(across, up, velocity[..., 0], velocity[..., view[1]], **style)
 
     bodies = jax.tree.map(lambda part: np.asarray(part)[None], bodies_of(model, state.n))
-    p = np.asarray(state.orientation)
     kind = kinds_of(skeleton(domain, np.zeros(1), flow=None, **bodies))[0]
     space = domain.space(None if state.strain is None else np.asarray(state.strain))
     strain = space.wrap(position, np.zeros(position.shape, int))[0].strain
-    draw_scene(
-        ax,
-        Scene(domain, position, p / np.linalg.norm(p, axis=1)[:, None], kind, strain, shape, model.species),
-        extent,
-        cut=cut,
-    )
+    scene = Scene(domain, position, pose.orthonormal(shape.rolls), kind, strain, shape, model.species, obstacles)
+    draw_scene(ax, scene, extent, cut=cut)
     return ax
 
 

@@ -10,8 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsd.errors import InputError
+from jaxsd.model.beads import Beads, Gait
+from jaxsd.model.bodies import ShapeLike, as_shape
 from jaxsd.model.domain import Domain
 from jaxsd.model.loads import HarmonicTrap
+from jaxsd.model.mixed import Mixed
 from jaxsd.model.model import Model
 from jaxsd.model.poiseuille import Poiseuille
 from jaxsd.model.repulsion import Repulsion
@@ -20,6 +23,8 @@ from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.squirmer import Squirmer
 from jaxsd.model.swimmer import Swimmer
 from jaxsd.model.swimming import Swimming
+from jaxsd.numerics.tracing import replaced
+from jaxsd.runner.named_shapes import named_shape
 from jaxsd.settings.run import OPTIONS, Settings
 
 
@@ -51,6 +56,7 @@ def model_of(settings: Settings, radii: np.ndarray | None = None) -> Model:
         tolerance=settings.tolerance,
         behaviour=imported(settings, "behaviour"),
         pair_force=imported(settings, "pair_force"),
+        obstacles=_obstacles(settings),
         species=names if settings.species or settings.passive_fraction else None,
     )
 
@@ -82,6 +88,8 @@ def _for_each_body(settings: Settings, name: str) -> Any:
 
 def _shape(settings: Settings, radii: np.ndarray | None) -> Shape:
     mixture = settings.mixture()
+    if any(species.shape for species, _ in mixture):
+        return as_shape(_of_any_shape(settings))
     radius = _for_each_body(settings, "radius")
     if settings.is_on("radius_spread") or np.any(radius != 1):
         radius = radius * np.concatenate([_sizes(count, species.radius_spread or 0) for species, count in mixture])
@@ -99,6 +107,34 @@ def _shape(settings: Settings, radii: np.ndarray | None) -> Shape:
     padded = [np.pad(activity, (0, np.max(beads) - len(activity))) for activity in activities]
     of_beads = padded[0] if len(set(activities)) == 1 else np.repeat(padded, [count for _, count in mixture], axis=0)
     return Rod(beads, _for_each_body(settings, "spacing"), of_beads, radius)
+
+
+def _of_any_shape(settings: Settings) -> ShapeLike:
+    mixture = settings.mixture()
+    bodies: list[Any] = []
+    for species, count in mixture:
+        if species.shape is not None:
+            bodies += count * [named_shape(species.shape)]
+        elif not species.radius:
+            raise InputError(f"Point tracers do not go with a shape. Give the species {species.name!r} a small radius.")
+        else:
+            sizes = species.radius * _sizes(count, species.radius_spread or 0)
+            rods = {size: Rod(species.beads or 1, species.spacing or 2, species.activity, size) for size in set(sizes)}
+            bodies += [rods[size] for size in sizes]
+    # By the golden angle, so that any number of neighbours in the list are evenly spread.
+    phases = np.arange(len(bodies)) * np.pi * (3 - 5**0.5) % (2 * np.pi)
+    if len(mixture) == 1:
+        bodies, phases = bodies[:1], phases[None]
+    if settings.spread_phases:
+        pairs = zip(bodies, phases, strict=True)
+        bodies = [replaced(body, phase=phase) if isinstance(body, Gait) else body for body, phase in pairs]
+    return bodies[0] if len(mixture) == 1 else bodies
+
+
+def _obstacles(settings: Settings) -> Beads | None:
+    if isinstance(obstacles := settings.obstacles and named_shape(settings.obstacles), Gait):
+        raise InputError(f"Obstacles are held still, and {settings.obstacles} moves. Use wall_of_posts, or a file.")
+    return obstacles or None
 
 
 def _sizes(count: int, variation: float) -> Float[np.ndarray, " count"]:
@@ -122,11 +158,15 @@ def _domain(settings: Settings, shape: Shape) -> Domain:
 
 
 def _swimmer(settings: Settings, shape: Shape) -> Swimming:
-    squirms = settings.swimmer == "squirmer"
     parameters = {}
-    volume = shape.grouping.sizes * np.asarray(shape.bead_radius) ** 3
     for name, option in OPTIONS.items():
-        if option.of is not None and name not in (("lam", "s0") if squirms else ("b1", "b2")):
+        if option.of is not None:
             value = _for_each_body(settings, name)
-            parameters[name] = value * volume if name in ("weight", "bottom_heaviness") and np.any(value) else value
-    return Squirmer(**parameters) if squirms else Swimmer(**parameters)
+            is_heavy = name in ("weight", "bottom_heaviness") and np.any(value)
+            parameters[name] = value * shape.volumes() if is_heavy else value
+    lam, s0, b1, b2 = map(parameters.pop, ("lam", "s0", "b1", "b2"))
+    squirms = ~np.repeat(settings.is_papers(), [count for _, count in settings.mixture()])
+    if squirms.all() or not squirms.any():
+        return Squirmer(b1, b2, **parameters) if squirms.any() else Swimmer(lam, s0, **parameters)
+    speed = np.where(squirms, 2 / 3 * b1, lam * np.abs(s0))
+    return Mixed(speed, np.where(squirms, 2 / 3 * b2, s0), 1.0 * squirms, **parameters)  # type: ignore[arg-type]

@@ -78,7 +78,7 @@ def _work(chunk: Chunk) -> Work:
 
 
 def _frame_bytes(chunk: Chunk) -> int:
-    return resources.frame_bytes(len(chunk.cursor.coordinates.cells), chunk.dt.dtype.itemsize)
+    return resources.frame_bytes(chunk.system.model, len(chunk.cursor.coordinates.cells), chunk.dt.dtype.itemsize)
 
 
 def _single_steps(chunk: Chunk) -> int:

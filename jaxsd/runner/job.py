@@ -3,6 +3,7 @@
 import warnings
 from contextlib import AbstractContextManager
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,8 +14,8 @@ from jaxsd.inputs.rules import enforce
 from jaxsd.integrate.cursor import Coordinates, Cursor, KahanSum
 from jaxsd.integrate.schedule import USUAL, Stride, pace_of, plan_schedule, push_of
 from jaxsd.integrate.start import init_run, validate_run, with_default_step
-from jaxsd.integrate.stress import check_has_volume
-from jaxsd.model.checks import check_rods_cannot_cross, side_rules
+from jaxsd.integrate.stress import check_has_stress
+from jaxsd.model.checks import check_rods_cannot_cross, model_side_rules
 from jaxsd.model.memory import with_keys
 from jaxsd.model.state import State
 from jaxsd.numerics.keys import key_of
@@ -44,10 +45,10 @@ class Job:
             self.settings = settings.with_solver(solver_name(model, settings.n))
             self.domain = model.domain
             self.record = imported(settings, "record")
-            enforce(side_rules(self.domain, model.shape, settings.n, settings.near_field))
+            enforce(model_side_rules(model, settings.n))
             check_rods_cannot_cross(model, settings.n)
             if settings.stress:
-                check_has_volume(self.domain)
+                check_has_stress(model)
             resources.check_step_fits(model, settings.n)
             self.step_seconds, numbers = resources.step_work(model, settings.n)
             self.solver_bytes = self.itemsize * numbers
@@ -60,10 +61,12 @@ class Job:
         settings = self.settings
         if not settings.code.keys() - {"record"} and not (settings.trap_stiffness and settings.open_space):
             return State(np.tile([0.0, 0, 0], (settings.n, 1)), np.tile([1.0, 0, 0], (settings.n, 1)))
-        state = validate_run(
-            self.model, random_state(0, self.domain, settings.n, shape=self.model.shape), 0, settings.duration
-        )[1]
+        state = validate_run(self.model, self._at_random(0), 0, settings.duration)[1]
         return replaced(state, memory=with_keys(state.memory))
+
+    def _at_random(self, key: Any) -> State:
+        model = self.model
+        return random_state(key, self.domain, self.settings.n, shape=model.shape, obstacles=model.obstacles)
 
     @cached_property
     def code(self) -> dict[str, str]:
@@ -116,7 +119,7 @@ class Job:
     def disk_bytes(self) -> int:
         frames = self.settings.ensemble * (self.schedule.intervals + 1)
         share = 4 / 3 if self.settings.shear_rate else 5 / 3 if self.settings.flow else 1  # for what a flow adds
-        return 30_000 + int(share * frames * resources.frame_bytes(self.settings.n, self.itemsize))
+        return 30_000 + int(share * frames * resources.frame_bytes(self.model, self.settings.n, self.itemsize))
 
     def start(self, member: int) -> tuple[System, Cursor]:
         """A member's seed follows from the settings, with their seed, and from its index alone."""
@@ -124,11 +127,11 @@ class Job:
         placing, noise = map(key_of, entropy.generate_state(4).reshape(2, 2))
         with self.precision():
             if self.settings.start is None:
-                state = random_state(placing, self.domain, self.settings.n, shape=self.model.shape)
+                state = self._at_random(placing)
             else:
-                position, orientation, strain = self.start_file.of_member(member)
+                position, pose, strain = self.start_file.of_member(member)
                 position = lifted(position, self.domain)
-                state = State(position, orientation, strain=strain or None)
+                state = State(position, pose.orientation, strain=strain or None, normal=pose.normal)
             stress = self.settings.stress or bool(self.settings.shear_rate and self.domain.has_volume)
             system, _, cursor = init_run(self.model, state, 1.0, 1.0, 1.0, noise, stress, self.record)[:3]
         if self.settings.dt is None and cursor.diagnostics.stiffness is not None:

@@ -21,7 +21,7 @@ def step_work(model: Model, n: int) -> Work:
 
 def work_of(model: Model, solver: Solver, grouping: Grouping, n: int, summed: bool) -> Work:
     modes = Modes(model.domain.planar)
-    beads = grouping.total(n)
+    beads = model.bead_count(n - grouping.tracer_count)
     solves = 1 if model.thermal_energy is None else 2
     seconds, numbers = solver.work(modes, beads, summed)
     return Work(
@@ -29,9 +29,9 @@ def work_of(model: Model, solver: Solver, grouping: Grouping, n: int, summed: bo
     )
 
 
-def frame_bytes(n: int, itemsize: int) -> int:
-    """The size of a frame, with the wrapped positions of float32."""
-    return (9 if itemsize == 8 else 12) * n * itemsize
+def frame_bytes(model: Model, n: int, itemsize: int) -> int:
+    """The size of a frame, with the wrapped positions of float32, and at most a normal and every bead."""
+    return ((9 if itemsize == 8 else 12) + 3 * (1 + model.shape.count) * model.shape.rolls) * n * itemsize
 
 
 def check_step_fits(model: Model, n: int) -> None:

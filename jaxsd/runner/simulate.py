@@ -127,7 +127,7 @@ def is_transformed(start: Start) -> bool:
 def _check_fits(model: Model, state: State, members: int, duration: float, sample_every: float | None) -> None:
     resources.check_step_fits(model, state.n)
     frames = members * (sample_times(duration, sample_every)[0] + 1)
-    saved = 3 * frames * resources.frame_bytes(state.n, jnp.result_type(float).itemsize)
+    saved = 3 * frames * resources.frame_bytes(model, state.n, jnp.result_type(float).itemsize)
     remedies = [
         "a greater sample_every",
         "a shorter run",

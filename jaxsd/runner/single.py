@@ -11,6 +11,7 @@ from jaxsd.errors import InputError, JaxsdWarning
 from jaxsd.files import beside, check_output, exclusive
 from jaxsd.runner.job import Job
 from jaxsd.runner.job_runner import JobRunner
+from jaxsd.runner.named_shapes import with_beads_read
 from jaxsd.runner.plan import Plan
 from jaxsd.runner.pool import local_pool
 from jaxsd.runner.start_file import with_start
@@ -26,7 +27,7 @@ def settings_for(table: Mapping[str, Any], out: Path, replace: bool) -> Settings
             raise InputError(f"{name} is a list, and one run has one value. To run them all, use jaxsd sweep.")
     for name, reason in unused_by_swimmer(table).items():
         warnings.warn(f"{name} has no effect {reason}.", JaxsdWarning, stacklevel=2)
-    table = with_start(table)
+    table = with_start(with_beads_read(table))
     settings = Settings.from_table(table)
     if "sample_every" not in table and not replace:
         with suppress(InputError):  # the store says what is wrong with a file

@@ -12,12 +12,12 @@ from jaxtyping import Float
 from jaxsd.errors import InputError
 from jaxsd.model.checks import bead_centres, in_wall, overlaps
 from jaxsd.model.domain import Domain
+from jaxsd.model.pose import Pose
 from jaxsd.model.shape import Shape
+from jaxsd.runner.columns import read_columns
 from jaxsd.settings.run import OPTIONS, SPACES
 
 _COLUMNS = ("x", "y", "z", "px", "py", "pz")
-_SIZES = {"radius": 1.0, "diameter": 0.5}
-_LABELS = ("", "id", "index", "n", "no", "number", "particle", "rowname")
 _GSD = bytes.fromhex("df65df65df65df65")
 _HDF5 = b"\x89HDF"
 _GSD_IGNORED = (
@@ -45,21 +45,22 @@ class StartFile(NamedTuple):
     domain: Domain | None = None
     rows: np.ndarray | None = None
     doubts: tuple[str, ...] = ()
+    normal: Float[np.ndarray, "member n 3"] | None = None
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
         """What a run's file keeps of it."""
-        return {name: part for name in self._fields[:5] if (part := getattr(self, name)) is not None}
+        return {name: part for name in (*self._fields[:5], "normal") if (part := getattr(self, name)) is not None}
 
     @property
     def digest(self) -> str:
-        return _digest(*self[:3])
+        return _digest(*self[:3], *([] if self.normal is None else [self.normal]))
 
-    def of_member(self, member: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def of_member(self, member: int) -> tuple[np.ndarray, Pose, np.ndarray]:
         index = member % len(self.position)
         return (
             self.position[index] + (0 if self.shift is None else self.shift[index]),
-            self.orientation[index],
+            Pose(self.orientation[index], None if self.normal is None else self.normal[index]),
             self.strain[index],
         )
 
@@ -70,7 +71,7 @@ class StartFile(NamedTuple):
         )
 
     def check(self, path: str, domain: Domain, n: int, shape: Shape, may_overlap: bool) -> None:
-        shape = jax.device_get(shape)
+        shape = jax.device_get(shape.at(0))
         count = self.position.shape[1]
         if count != n:
             where = "" if self.rows is None else f", in rows {self.rows[0]} to {self.rows[-1]}"
@@ -85,7 +86,8 @@ class StartFile(NamedTuple):
                 f"{sizes.min():.4g} to {sizes.max():.4g}, and this run has others. Give it the same beads or species, "
                 "and leave out radius_spread and passive_radius."
             )
-        for position, orientation, strain in map(self.of_member, range(len(self.position))):
+        for position, pose, strain in map(self.of_member, range(len(self.position))):
+            orientation = pose.orientation
             position = lifted(position, domain)
             off_plane = position[:, 2] - (domain.height or 0)
             faults = {
@@ -99,7 +101,7 @@ class StartFile(NamedTuple):
                     raise InputError(
                         f"In {path}, {is_faulty.sum()} spheres, such as {self.name(is_faulty.argmax())}, {fault}."
                     )
-            centres = bead_centres(shape, position, orientation)
+            centres = bead_centres(shape, position, pose)
             space = domain.space(strain if strain else None)
             owner = shape.grouping.owner
             if len(sunk := owner(in_wall(space, shape, centres))):
@@ -136,9 +138,8 @@ def with_start(table: Mapping[str, Any]) -> dict[str, Any]:
         known |= {"box": start.domain.box} if start.domain.box else {"open_space": True}
         known |= {"planar": start.domain.planar, "wall": start.domain.wall}
         known |= {name: level for name in ("ceiling", "height") if (level := getattr(start.domain, name)) is not None}
-    own_sizes = any(
-        table.get(name) not in (None, OPTIONS[name].default) for name in ("radius_spread", "passive_radius", "species")
-    )
+    sizing = ("radius_spread", "passive_radius", "species", "shape")
+    own_sizes = any(table.get(name) not in (None, OPTIONS[name].default) for name in sizing)
     if start.radii is not None and (start.radii != 1).any() and not own_sizes:
         known["sizes_digest"] = _digest(start.radii)
     return {**known, **table, "start_digest": start.digest}
@@ -160,8 +161,9 @@ def read_start(path: str, digest: str | None = None) -> StartFile:
 
 
 def _of_run(path: Path, digest: str | None) -> StartFile:
-    from jaxsd.analysis.dataset import domain_of, positions_of, shape_of, to_dataset
+    from jaxsd.analysis.dataset import domain_of, positions_of, to_dataset
     from jaxsd.analysis.samples import sound_frames
+    from jaxsd.analysis.shapes import pose_of, shape_of
     from jaxsd.io.run_file import open_run, read_group
 
     with open_run(path) as run:
@@ -175,7 +177,9 @@ def _of_run(path: Path, digest: str | None) -> StartFile:
         radii, beads = (
             np.ones(position.shape[1]) * each for each in (shape.bead_radius, np.maximum(shape.grouping.sizes, 1))
         )
-        return StartFile(position, orientation, strain, shift, radii, beads.astype(int), domain_of(run))
+        return StartFile(
+            position, orientation, strain, shift, radii, beads.astype(int), domain_of(run), normal=pose_of(last).normal
+        )
 
 
 def _of_gsd(path: str) -> StartFile:
@@ -197,15 +201,22 @@ def _of_gsd(path: str) -> StartFile:
     ours = "time" in frame.log
     sides[2] = sides[0] if flat or not sides[2] else sides[2]
     beads = frame.log.get("beads", np.array([1])).astype(int)
-    beads = beads if len(beads) > 1 else np.full(particles.N // beads[0], beads[0])
+    free = particles.N - int(frame.log.get("obstacles", [0])[0])
+    beads = beads if len(beads) > 1 else np.full(free // beads[0], beads[0])
     first = np.cumsum(beads) - beads
-    position = particles.position.astype(float)
-    shift = particles.image @ Domain(sides).space(np.array(tilt)).edges
+    position = particles.position[:free].astype(float)
+    shift = particles.image[:free] @ Domain(sides).space(np.array(tilt)).edges
     if beads.max() > 1:
         position = np.add.reduceat(position + shift, first) / beads[:, None]
         shift = 0 * shift[first]
     orientation = _directions(particles.orientation[first].astype(float), flat)
-    if planar := flat or (not position[:, 2].any() and np.abs(orientation[:, 2]).max(initial=0) < 1e-6):
+    normal = None
+    if "bodies" in frame.log:
+        position, orientation, normal = np.split(frame.log["bodies"].reshape(-1, 9).astype(float), 3, axis=1)
+        shift = 0 * position
+        flat = not particles.position[:, 2].any()
+    is_level = normal is None and np.abs(orientation[:, 2]).max(initial=0) < 1e-6
+    if planar := flat or (not position[:, 2].any() and is_level):
         orientation[:, 2] *= np.abs(orientation[:, 2]) > 1e-6
         orientation += 0.0
     ceiling, height = (frame.log[name].item() if name in frame.log else None for name in ("ceiling", "height"))
@@ -214,7 +225,11 @@ def _of_gsd(path: str) -> StartFile:
         position[:, 2] = height
         orientation[:, 2] = 0
     domain = Domain(None if "open_space" in frame.log else sides, planar, "wall" in frame.log, ceiling, height)
-    radii = particles.diameter[first].astype(float) / 2 if ours or "particles/diameter" in stated else None
+    radii = (
+        np.maximum.reduceat(particles.diameter[:free], first).astype(float) / 2
+        if ours or "particles/diameter" in stated
+        else None
+    )
 
     # What jaxsd itself wrote follows from a state and its settings.
     unused = [] if ours else [name.removesuffix("/N").rpartition("/")[2] for name in _GSD_IGNORED if name in stated]
@@ -229,9 +244,8 @@ def _of_gsd(path: str) -> StartFile:
         doubts.append(f"The start {path} states no diameters, so its lengths are taken to be in radii.")
     if not ours and "particles/orientation" not in stated:
         doubts.append(f"The start {path} states no orientations, so all its bodies point along {'x' if flat else 'z'}.")
-    return StartFile(
-        position[None], orientation[None], np.array([tilt]), shift[None], radii, beads, domain, None, tuple(doubts)
-    )
+    start = StartFile(position[None], orientation[None], np.array([tilt]), shift[None], radii, beads, domain)
+    return start._replace(doubts=tuple(doubts), normal=None if normal is None else normal[None])
 
 
 def _directions(quaternions: Float[np.ndarray, "n 4"], flat: bool) -> Float[np.ndarray, "n 3"]:
@@ -243,37 +257,7 @@ def _directions(quaternions: Float[np.ndarray, "n 4"], flat: bool) -> Float[np.n
 
 
 def _of_table(path: str) -> StartFile:
-    from jaxsd.tracks.columns import role_of, split_title
-    from jaxsd.tracks.read import reading
-    from jaxsd.tracks.table import Table
-
-    with reading(path) as reader:
-        content = reader.load({}, None)
-        if isinstance(content, str):
-            raise InputError(f"A start is a run, a GSD file, or a table with the columns {', '.join(_COLUMNS)}.")
-        grid = content[0]
-        names = [role if (role := role_of(c.title)) in _COLUMNS else split_title(c.title)[0] for c in grid.columns]
-        names = list(_COLUMNS) if not grid.titled and len(names) == len(_COLUMNS) else names
-        needed = _COLUMNS if {"z", "pz"} & set(names) else ("x", "y", "px", "py")
-        if wrong := [name for name in needed if names.count(name) != 1]:
-            raise InputError(f"A start needs one column each of {', '.join(needed)}. Check {' and '.join(wrong)}.")
-        size = next((name for name in _SIZES if name in names), None)
-        columns = {name: grid.columns[names.index(name)] for name in (*needed, *filter(None, [size]))}
-        if units := {column.unit for column in columns.values()} - {None, "radii", "radius", "a", "1", "-"}:
-            raise InputError(f"Its lengths are in {units.pop()}, and a start's must be in radii. Divide by the radius.")
-        table = Table(grid.cells, columns, [], grid.decimal_commas)
-        values = np.transpose(
-            [table.numbers(name, quiet=True) if name in needed else 0 * grid.cells.index for name in _COLUMNS]
-        )
-        radii = None if size is None else _SIZES[size] * table.numbers(size, quiet=True)
-        if radii is not None and not (radii >= 0).all():
-            raise InputError(f"Row {grid.cells.index[np.argmin(radii >= 0)]} needs a {size} of 0 or more.")
-    unused = [
-        repr(c.title)
-        for c, name in zip(grid.columns, names, strict=True)
-        if c not in columns.values() and name not in _LABELS
-    ]
+    columns, rows, unused = read_columns(path, "A start", _COLUMNS, ("x", "y", "px", "py"))
     doubts = (f"These columns of the start {path} are not used: {', '.join(unused)}.",) if unused else ()
-    position = values[None, :, :3]
-    orientation = values[None, :, 3:]
-    return StartFile(position, orientation, np.zeros(1), radii=radii, rows=grid.cells.index.to_numpy(), doubts=doubts)
+    position, orientation = np.split(np.transpose([columns[name] for name in _COLUMNS])[None], 2, axis=-1)
+    return StartFile(position, orientation, np.zeros(1), radii=columns.get("radius"), rows=rows, doubts=doubts)

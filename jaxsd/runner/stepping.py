@@ -93,7 +93,10 @@ def _layout(memory: Any) -> Any:
 
 def _fixed(model: Model) -> tuple:
     solver = model.solver, model.tolerance, model.room
-    return ("domain", jax.tree.structure(model.domain)), ("solver", solver), ("beads or tracers", model.shape.grouping)
+    beads = model.shape.grouping, model.shape.rolls
+    obstacles = model.obstacles and len(model.obstacles.radius)
+    domain = jax.tree.structure(model.domain)
+    return ("domain", domain), ("solver", solver), ("beads or tracers", beads), ("number of obstacles", obstacles)
 
 
 def _checked_step(model: Model, cursor: Cursor, valid: jax.Array | None = None) -> Cursor:
@@ -134,6 +137,6 @@ def _system(model: Model, cursor: Cursor, valid: jax.Array | None) -> System:
         raise InputError("This model has noise or heat, and the cursor no key. Pass key=jax.random.key(seed) to init.")
     rules = [*model.rules(), *followed(model, tilts), *solver_rules(model, solver), *reach_rules(model, state.n)]
     holds = jnp.all(jnp.array([each for each in (valid, enforce(rules), True) if each is not None]))
-    system = with_lone_bodies(system_of(model, tilts, solver, holds))
+    system = with_lone_bodies(system_of(model, state.n, tilts, solver, holds))
     check_behaviour(system.model, state_of(system, cursor, cursor.view.dt), cursor.noise.key is not None)
     return system

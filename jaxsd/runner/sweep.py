@@ -15,6 +15,7 @@ from jaxsd.runner.cluster import cluster_pool
 from jaxsd.runner.grid import MANIFEST, SweepGrid
 from jaxsd.runner.job import Job
 from jaxsd.runner.job_runner import JobRunner
+from jaxsd.runner.named_shapes import with_beads_read
 from jaxsd.runner.plan import Plan
 from jaxsd.runner.pool import local_pool
 from jaxsd.runner.start_file import with_start
@@ -53,7 +54,7 @@ def run_sweep(
         checkpoint_every: Seconds between checkpoints. By default 10, and more as a run grows long.
     """
     folder = Path(out)
-    table = with_start(settings if isinstance(settings, Mapping) else read_toml(Path(settings)))
+    table = with_start(with_beads_read(settings) if isinstance(settings, Mapping) else read_toml(Path(settings)))
     grid = (
         SweepGrid(table).on_frames_of(SweepGrid.of_folder(folder)) if (folder / MANIFEST).exists() else SweepGrid(table)
     )

@@ -11,6 +11,7 @@ import numpy as np
 from jaxsd import migrate
 from jaxsd.errors import InputError
 from jaxsd.files import read_small
+from jaxsd.runner.named_shapes import with_beads_read
 from jaxsd.settings.options import Option
 from jaxsd.settings.run import OPTIONS, check_name
 from jaxsd.settings.species import SPECIES_OPTIONS
@@ -22,7 +23,7 @@ _FOLLOW_FROM_OPTIONS = ("particle_lam", "particle_s0", "particle_speed", "box", 
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """A start is found from the file's own folder."""
+    """A start, or a file of beads, is found from the file's own folder."""
     try:
         table = tomllib.loads(decode(read_small(path, _LARGEST_FILE)).replace("\u00a0", " "))
     except OSError as error:
@@ -39,7 +40,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         check_name(name)
     if isinstance(table.get("start"), str):
         table["start"] = str(path.parent / table["start"])
-    return table
+    return with_beads_read(table, path.parent)
 
 
 def option_of(name: str) -> Option:
@@ -106,7 +107,7 @@ def settings_in(run: Any, path: Path | str) -> dict[str, Any]:
     shear = (0, 2 if table.get("wall") else 1)
     table["shear_rate"] = float(flow[(0, *shear)])
     table["open_space"] = "box" not in table
-    if "bead_activity" in run:
+    if "bead_spacing" in run:
         table |= {
             "beads": run.sizes["bead"],
             "activity": run["bead_activity"].values[0].tolist(),
@@ -118,7 +119,7 @@ def settings_in(run: Any, path: Path | str) -> dict[str, Any]:
     constants += [
         name
         for name in run.attrs
-        if name in ("force", "torque", "repulsion") or (name in OPTIONS and OPTIONS[name].code)
+        if name in ("force", "torque", "repulsion", "springs") or (name in OPTIONS and OPTIONS[name].code)
     ]
     if (flow != flow[0]).any() or np.count_nonzero(flow[0]) > bool(table["shear_rate"]):
         constants.append("flow")

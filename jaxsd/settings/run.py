@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from jaxsd.errors import InputError
+from jaxsd.settings.calls import checked_calls
 from jaxsd.settings.options import PER_TIME, default_sample_every, option, options_of
 from jaxsd.settings.species import SPECIES_OPTIONS, Species, checked_species, counts_of
 
@@ -48,7 +49,7 @@ class Settings:
         "radii",
         "positive",
     )
-    n: int = option(20, "The number of spheres or rods. With a start, by default as many as it has.", sign="positive")
+    n: int = option(20, "The number of bodies. With a start, by default as many as it has.", sign="positive")
     start: str | None = option(
         None,
         "Start from the last frame of a run or a GSD file, or from a table of x, y, z, px, py, pz.",
@@ -73,6 +74,11 @@ class Settings:
     activity: tuple[float, ...] | None = option(
         None, "What multiplies each bead's activity, from the rear: such as 1 0 0. By default 1 for all.", sign="any"
     )
+    shape: str | None = option(
+        None, "A body of `jaxsd.shapes`, such as helix(pitch=4), or a file of beads.", parse=checked_calls
+    )
+    spread_phases: bool = option(False, "Start the gaits out of step with each other.", needs=("shape",))
+    obstacles: str | None = option(None, "Beads that are held still, named as a shape is.", parse=checked_calls)
     radius_spread: float = option(
         0.0, "The coefficient of variation of the radii, which are log-normal with a mean of 1."
     )
@@ -221,11 +227,8 @@ class Settings:
 
     def _filled(self, species: Species) -> Species:
         """A species that does not swim takes nothing that is a swimmer's."""
-        if self.swimmer == "squirmer" and (species.s0 or species.lam is not None):
-            raise InputError(
-                f"The species {species.name!r} has lam or s0, and this is a run of squirmers. One run has one kind of "
-                "swimmer: give it b1 and b2, or s0 = 0 to make it passive."
-            )
+        if species.is_papers and (species.b1 is not None or species.b2 is not None):
+            raise InputError(f"The species {species.name!r} has both lam or s0, and b1 or b2. Give it one of the two.")
         passive = (
             species.radius == 0 or species.s0 == 0 or species.b1 == 0 == (self.b2 if species.b2 is None else species.b2)
         )
@@ -234,7 +237,18 @@ class Settings:
         shared |= {name: 0.0 for name in shared if passive and name in OPTIONS and OPTIONS[name].of == "swimmer"}
         shared |= {"activity": None} if species.beads not in (None, self.beads) else {}
         shared |= {"beads": 1, "activity": None} if species.radius == 0 else {}
-        return Species(**shared | species.given)
+        shared |= {"shape": None} if species.radius is not None or species.beads is not None else {}
+        shared |= {"beads": 1, "activity": None} if species.shape is not None else {}
+        filled = Species(**shared | species.given)
+        if filled.shape and (filled.beads != 1 or filled.activity or filled.radius != 1 or filled.radius_spread):
+            raise InputError("A shape has its own beads. Leave out beads, activity, radius and radius_spread.")
+        return filled
+
+    def is_papers(self) -> list[bool]:
+        """For each species of the `mixture`, whether it is the paper's swimmer."""
+        if self.swimmer != "squirmer" or not self.species:
+            return len(self.mixture()) * [self.swimmer != "squirmer"]
+        return [each.is_papers for each in self.species]
 
     @property
     def bead_count(self) -> int:
@@ -263,7 +277,7 @@ class Settings:
                 continue
             if declared.needs and not any(map(self.is_on, declared.needs)):
                 idle[name] = f"without {' or '.join(declared.needs)}"
-            elif name in ("lam", "s0") and self.swimmer == "squirmer":
+            elif name in ("lam", "s0") and self.swimmer == "squirmer" and not any(self.is_papers()):
                 idle[name] = "on a squirmer"
             elif name == "spacing" and all(species.beads == 1 for species in mixture):
                 idle[name] = "without beads"
@@ -320,7 +334,7 @@ class Settings:
         pairs = {name: (theirs[name], ours[name]) for name in OPTIONS if OPTIONS[name].identifies}
         if pairs["solver"] in (("paper", "fast"), ("paper", "auto")):  # which agree to rounding
             del pairs["solver"]
-        return ", ".join(f"{name} = {old}, not {new}" for name, (old, new) in pairs.items() if old != new)
+        return ", ".join(f"{name} = {old!s:.80}, not {new!s:.80}" for name, (old, new) in pairs.items() if old != new)
 
     def as_table(self) -> dict[str, Any]:
         return vars(self) | {"species": self.species and [each.given for each in self.species]}
@@ -332,7 +346,7 @@ class Settings:
             check_name(name)
         settings = cls(**{name: value for name, value in table.items() if name not in unused_by_swimmer(table)})
         if table.get("swimmer") == "stresslet" != settings.swimmer:
-            raise InputError("swimmer is 'stresslet', and a species has b1 or b2. One run has one kind of swimmer.")
+            raise InputError("swimmer is 'stresslet', and a species has b1 or b2. Leave swimmer out.")
         return settings
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxsd.errors import InputError
+from jaxsd.settings.calls import checked_calls
 from jaxsd.settings.options import PER_TIME, option, options_of
 
 
@@ -27,10 +28,16 @@ class Species:
     beads: int | None = option(None, "", sign="positive")
     spacing: float | None = option(None, "", sign="positive")
     activity: tuple[float, ...] | None = option(None, "", sign="any")
+    shape: str | None = option(None, "", parse=checked_calls)
     weight: float | None = option(None, "", sign="any")
     bottom_heaviness: float | None = option(None, "", sign="any")
     tumble_rate: float | None = option(None, "", PER_TIME)
     rotational_diffusion: float | None = option(None, "", PER_TIME)
+
+    @property
+    def is_papers(self) -> bool:
+        """Whether its own table asks for the paper's swimmer."""
+        return bool(self.s0) or self.lam is not None
 
     @property
     def given(self) -> dict[str, Any]:

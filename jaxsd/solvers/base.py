@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxsd.kernels.beads import Moments, RigidBeads
 from jaxsd.kernels.modes import Modes
 from jaxsd.kernels.pairs import Pairs
+from jaxsd.model.pose import Pose
 from jaxsd.model.repulsion import Repulsion
 from jaxsd.model.space.base import Cells, Space
 from jaxsd.numerics.vectors import Vectors
@@ -25,14 +26,14 @@ class Step(NamedTuple):
     """The time step whose motion is sought.
 
     Attributes:
-        pairs, orientation: At its start. Those of the `Problem` are at its middle.
+        pairs, pose: At its start. Those of the `Problem` are at its middle.
         flow_change: How much faster a linear flow carries each body in the middle than at the start.
         key: The source of its Brownian motion, or None without any.
     """
 
     dt: Float[Array, ""]
     pairs: Pairs
-    orientation: Vectors
+    pose: Pose
     flow_change: Vectors | float = 0.0
     key: PRNGKeyArray | None = None
 
@@ -81,6 +82,7 @@ class Solution(NamedTuple):
         flow: What gives the fluid's velocity: the beads' moments, or the dilute solver's field.
         step_fraction: How much of the step can be taken before a gap closes.
         unsolved: Whether an iteration failed to converge.
+        power: The rate of work on the fluid, beyond that of an imposed flow alone. The dilute solver has none.
     """
 
     velocity: Rigid
@@ -89,6 +91,7 @@ class Solution(NamedTuple):
     flow: FarMoments | GridFlow
     step_fraction: Float[Array, ""] | float = 1.0
     unsolved: Any = False
+    power: Float[Array, ""] | None = None
 
 
 class Work(NamedTuple):

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from jaxsd.kernels.beads import RigidBeads
-from jaxsd.numerics.vectors import rotate, safe_sqrt
+from jaxsd.numerics.vectors import safe_sqrt
 from jaxsd.solvers.base import Problem, Rigid, Strain
 from jaxsd.solvers.operator import Mobility
 from jaxsd.solvers.system import System
@@ -36,11 +36,11 @@ def brownian_velocity(
 
     delta = 0.01 if step.dt.dtype == jnp.float64 else 0.05
     shift, turn = system.modes.unpack_rigid(delta * step.dt * velocity)
-    orientation = rotate(step.orientation, turn)
+    pose = step.pose.after(turn)
     nearby = problem._replace(
-        pairs=problem.pairs.moved(shape.centres(shift, orientation - step.orientation).T),
-        beads=RigidBeads.of(system.modes, shape, orientation),
-        orientation=orientation,
+        pairs=problem.pairs.moved(shape.shifts(shift, step.pose, pose).T),
+        beads=RigidBeads.of(system.modes, shape, pose),
+        orientation=pose.orientation,
     )
     nearby_velocity, nearby_stresslet = mobility_of(system, nearby).passive(load)
     drift = (nearby_velocity - velocity) / (2 * delta)

@@ -21,7 +21,6 @@ from jaxsd.model.flow import rotation_of
 from jaxsd.model.pair_force import force_across
 from jaxsd.model.repulsion import Repulsion
 from jaxsd.numerics.products import matmul
-from jaxsd.numerics.vectors import rotate
 from jaxsd.solvers.base import OnPairs, Problem, Rigid, Step
 from jaxsd.solvers.contact_law import pair_solver
 from jaxsd.solvers.operator import Operator
@@ -51,7 +50,7 @@ def contact_forces(system: System, problem: Problem, operator: Operator) -> tupl
     newton = partial(_newton, system, problem, step, repulsion)
     if operator.is_exact:
         rounds = _ROUNDS_WITH_LUBRICATION if model.near_field else _ROUNDS_WITHOUT
-        if model.shape.count > 1 or model.thermal_energy is not None:
+        if not problem.beads.is_plain or model.thermal_energy is not None:
             rounds += 1
     else:
         rounds = _ROUNDS_AMONG_MANY if model.near_field else 2 * _ROUNDS_WITHOUT
@@ -77,7 +76,7 @@ def _newton(
         at_free_gap = force + stiffness * (unforced_gap + compliance.diagonal * force - free_gap)
         opening = compliance.opening(at_free_gap, stiffness)
         force = at_free_gap - stiffness * opening
-        if problem.beads.count > 1:  # a rod's beads swing on arcs, which depend on the forces
+        if not problem.beads.is_plain:  # a body's beads swing on arcs, which depend on the forces
             free_gap = end_gap(force) - opening
         return (free_gap + opening - compliance.diagonal * force, free_gap), None
 
@@ -96,7 +95,7 @@ def step_fraction(system: System, problem: Problem, velocity: Rigid) -> Float[Ar
     clearance = jnp.maximum(start.gap - floor, 0)
     approach = -jnp.sum(start.direction * shift, axis=0)
     falls_short = jnp.any((approach > clearance) & (_end_gap(problem.pairs, start, shift) < floor))
-    if problem.beads.count > 1:  # an arc may come closer than its chord
+    if not problem.beads.is_plain:  # an arc may come closer than its chord
         early = _shift(system, step, velocity, step.dt / 8)
         approach = jnp.maximum(approach, -8 * jnp.sum(start.direction * early, axis=0))
     # A pair that slides to a safe end may overlap on the way, so a shortened step must allow for every pair.
@@ -110,13 +109,11 @@ def _shift(system: System, step: Step, motion: Rigid, dt: Float[Array, ""]) -> F
     gradient = system.model.flow_gradient
     velocity, spin = system.modes.unpack_rigid(motion)
     shift = dt * (velocity + step.flow_change)
-    if shape.count > 1:
-        if gradient is None:
-            swing = rotate(step.orientation, dt * spin) - step.orientation
-        else:  # the flow's share is added below for whole pairs, and must not stretch a rod
-            swing = rotate(step.orientation, dt * (spin + rotation_of(gradient))) - step.orientation
-            swing -= matmul(step.orientation, dt * gradient.T)
-        shift = shape.centres(shift, swing)
+    if not shape.is_plain:
+        spin += 0 if gradient is None else rotation_of(gradient)
+        shift = shape.shifts(shift, step.pose, step.pose.after(dt * spin, dt))
+        if gradient is not None:  # the flow's share is added below for whole pairs, and must not stretch a body
+            shift -= matmul(shape.bead_arms(step.pose), dt * gradient.T)
     shift = step.pairs.difference(shift.T)
     return shift if gradient is None else shift + matmul(dt * gradient, step.pairs.separation)
 

@@ -27,7 +27,7 @@ def solver_name(model: Model, n: int) -> str:
         most_dense = _MOST_DENSE_IN_AN_EVEN_CROWD
     else:
         most_dense = _MOST_DENSE
-    beads = model.shape.grouping.total(n)
+    beads = model.bead_count(n)
     if beads <= most_dense or not suits_a_grid(domain, model.own_images):
         return "fast"
     # A wall's grid has a point for each square radius or so, however few the bodies are.
@@ -51,6 +51,6 @@ def _is_even_crowd(model: Model, n: int) -> bool:
     if domain.box is None or domain.wall or shape.radius is not None or shape.weights is not None:
         return False
     others = (model.thermal_energy, model.pair_force, model.behaviour, model.flow_field, model.gravity, *model.loads)
-    if any(part is not None for part in others):
+    if any(part is not None for part in (*others, model.obstacles, model.bonds)):
         return False
     return domain.fraction(n) <= _FULLEST_EVEN_CROWD[domain.dimensions] * (1 + 1e-9)

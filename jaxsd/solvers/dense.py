@@ -47,6 +47,12 @@ class DenseOperator(Operator):
     def far_moments_under(self, load: Rigid) -> FarMoments:
         """`far_moments` in the modes that are free, for loads that include contact."""
 
+    @abstractmethod
+    def power_under(self, load: Rigid) -> Float[Array, ""]: ...
+
+    def power(self, contact: OnPairs) -> Float[Array, ""]:
+        return self.power_under(self._load(contact))
+
     def _load(self, contact: OnPairs | None) -> Rigid:
         return with_contact(self.problem.pairs, self.problem.beads, self.problem.load, contact)
 
@@ -65,7 +71,7 @@ class DenseOperator(Operator):
         dimensions = beads.modes.dimensions
         direction = pairs.direction[:dimensions]
         mobility = dt * self.contact_mobility
-        if beads.count > 1:
+        if not beads.is_plain:
             units = jnp.eye(len(mobility), dtype=mobility.dtype).reshape(len(mobility), beads.modes.rigid, -1)
             K_T = jax.vmap(beads.K)(units)[:, :dimensions].reshape(len(mobility), -1)
             mobility = matmul(K_T.T, matmul(mobility, K_T))
@@ -73,7 +79,7 @@ class DenseOperator(Operator):
         def opening(force: OnPairs, stiffness: OnPairs) -> OnPairs:
             springs = _springs(pairs, dt * stiffness, direction)
             push = dt * force * direction
-            if beads.count > 1:
+            if not beads.is_plain:
                 load = matmul(K_T, pairs.total(push).ravel())
                 shift = matmul(solve_positive(resistance + matmul(matmul(K_T, springs), K_T.T), load), K_T)
             else:

@@ -6,7 +6,7 @@ still have the loads h on their beads, from the imposed flow and from swimming. 
     V = (Kᵀ R K)⁻¹ (F_ext − Kᵀ h).
 
 The paper's swimmer has h = R (0, M_ES^self s_p), and adds M_UF^self F_p to V. A squirmer has h = h_near − M_ff⁻¹ d.
-A flow adds −R K (0, e∞) to h.
+A flow adds −R K (0, e∞) to h, and a gait that moves the beads at g adds R g.
 """
 
 import jax
@@ -45,7 +45,7 @@ class Resistance(DenseOperator):
         rigid = problem.load.size
         self.R_FU = KT_R_K[:rigid, :rigid]
         self.R_SU = KT_R_K[rigid:, :rigid]
-        self.mobilities = mobilities(KT_R_K, modes, modes.rigid if beads.count > 1 else modes.dimensions)
+        self.mobilities = mobilities(KT_R_K, modes, modes.dimensions if beads.is_plain else modes.rigid)
         self.contact_mobility = self.mobilities.leading
         self.contact_resistance = self.R_FU
 
@@ -53,12 +53,25 @@ class Resistance(DenseOperator):
         self.held_motion = problem.drive.imposed(beads) + self_strain
         h = _times(R, self.held_motion) + self.slip_loads + self.matrices.wall_loads
         self.KT_h = beads.K_transpose(h)
+        self.held_power = jnp.sum(self.held_motion * (h + self.slip_loads + self.matrices.wall_loads))
 
     def motion_under(self, load: Rigid) -> tuple[Rigid, Strain]:
         rigid = len(load)
         V, stresslet = self.passive(load - self.KT_h[:rigid])
         active = self.problem.beads.summed(self.problem.drive.stresslet)
         return self.swimming + V, stresslet + self.KT_h[rigid:] - active
+
+    def power_under(self, load: Rigid) -> Float[Array, ""]:
+        """vᵀ R v for the beads' motion v, and what a slip adds to that. Two slips have no lubrication here."""
+        held = self.KT_h[: len(load)]
+        power = jnp.sum(self.passive(load - held)[0] * (load + held)) + self.held_power
+        matrices = self.matrices
+        if (slip := self.problem.drive.slip) is None or (flow := matrices.slip_flow) is None:
+            return power
+        loads = _times(self.far_resistance, flow)
+        if matrices.mean_flow is not None:
+            power -= jnp.sum((matrices.slip_loads - loads) * _times(matrices.mean_flow.mobility(), self.slip_loads))  # type: ignore[arg-type]
+        return power + jnp.sum(flow * loads) + self.problem.beads.slip_power(slip)
 
     def passive(self, load: Rigid) -> tuple[Rigid, Strain]:
         V = solve_by_root(self.R_FU, self.mobilities.root, load.ravel())
@@ -100,8 +113,8 @@ class Resistance(DenseOperator):
         if drive.force is None:
             return 0.0, 0.0
         rigid, n = drive.force.shape
-        of_beads = mobilities(R, beads.modes, 0) if beads.count > 1 else self.mobilities
-        strain = _blocks_times(of_beads.self_es - images[:, rigid:, rigid:], drive.stresslet)
+        of_beads = self.mobilities if beads.is_plain else mobilities(R, beads.modes, 0)
+        strain = _blocks_times(of_beads.self_es - images[:, rigid:, rigid:], drive.virtual * drive.stresslet)
         if len(images) > n:
             images = beads.mean(images.reshape(len(images), -1).T).T.reshape(n, *images.shape[1:])
         velocity = _blocks_times(self.mobilities.self_uf - images[:, :rigid, :rigid], drive.force)

@@ -12,9 +12,13 @@ from jaxsd.kernels.beads import RigidBeads
 from jaxsd.kernels.far.choice import far_field_of
 from jaxsd.kernels.modes import ALL_MODES, LONE_MOBILITY, PLANAR, TORQUE, Modes
 from jaxsd.kernels.pairs import AllPairs
+from jaxsd.model.bodies import Bodies
 from jaxsd.model.cells import ends
 from jaxsd.model.domain import Domain
+from jaxsd.model.grouping import Grouping
+from jaxsd.model.mixed import Mixed
 from jaxsd.model.model import Model
+from jaxsd.model.pose import Pose
 from jaxsd.model.shape import Shape
 from jaxsd.model.space.open import Open
 from jaxsd.model.squirmer import Squirmer
@@ -23,7 +27,7 @@ from jaxsd.model.swimming import Propulsion, Swimming
 from jaxsd.numerics.compiling import quick_jit
 from jaxsd.numerics.tracing import is_traced, replaced
 from jaxsd.solvers.base import Problem
-from jaxsd.solvers.drive import drive_of
+from jaxsd.solvers.drive import bead_scaling, drive_of
 from jaxsd.solvers.fast import Resistance
 from jaxsd.solvers.system import System
 
@@ -67,7 +71,6 @@ class _Line(Shape):
     along: Float[Array, " count"]
     driven: Float[Array, " count"]
 
-    count = property(lambda self: len(self.along))
     offsets = property(lambda self: self.along)
     weights = property(lambda self: self.driven)
 
@@ -76,6 +79,9 @@ def lone_bodies(model: Model, modes: Modes = ALL_MODES) -> Lone:
     """What the bodies do alone, for a model without tracers. In a monolayer's `modes` nothing turns about p."""
     shape = model.shape
     swimmer = model.swimmer
+    if isinstance(swimmer, Mixed):
+        kinds = (lone_bodies(replaced(model, swimmer=kind()), modes) for kind in (Squirmer, Swimmer))
+        return jax.tree.map(partial(jnp.where, swimmer.squirms > 0), *kinds)
     weights = jnp.ones(shape.count) if shape.weights is None else shape.weights
     thrusts = swimmer.scaling(activity=weights).speed
     if shape.count == 1:
@@ -120,9 +126,9 @@ def _of_lines(
     first, second = ends(count)
 
     def moved(along: Float[Array, " count"], case: Float[Any, "7"], driven: Float[Any, " count"]) -> Array:
-        model = replaced(bare, shape=_Line(along, driven))
+        model = replaced(bare, shape=_Line(along, driven, grouping=Grouping(count)))
         propulsion, s0, *loads, strain = case
-        beads = RigidBeads.of(modes, model.shape, x)
+        beads = RigidBeads.of(modes, model.shape, Pose(x))
         pairs = AllPairs.of(count, x.T * (along[first] - along[second]), 0.0)
         drive = drive_of(model, beads, Propulsion(propulsion * x, s0 * (x.T * x)[None]))
         drive = drive._replace(strain_rate=modes.pack_tensor(strain * (x.T * y + y.T * x)[None]))
@@ -155,15 +161,20 @@ def _of_rods(swimmer: Swimming, shape: Shape, near_field: bool, modes: Modes) ->
 
 def with_lone_bodies(system: System) -> System:
     """The system with what its rods do alone, which every step would otherwise work out again."""
-    if system.model.shape.count == 1 or system.lone is not None:
+    if system.model.shape.count == 1 or system.model.shape.rolls or system.lone is not None:
         return system
     return replaced(system, lone=lone_rods(system.model, PLANAR if system.solver.keeps_apart else ALL_MODES))
 
 
 def lone_speed(model: Model, n: int, lone: Lone | None = None) -> Each:
-    """Each body's speed along p, for a model without tracers."""
+    """Each body's speed along p, for a model without tracers.
+
+    Among bodies that roll, only a sphere's is known, and the rest get 0.
+    """
     swimmer = model.swimmer
     shape = model.shape
+    if isinstance(shape, Bodies):
+        return swimmer.speed * bead_scaling(model).speed[0] * _is_sphere(shape)
     if shape.count > 1:
         return _speed_of_rods(lone or lone_rods(model, PLANAR), swimmer, shape, n, model.code)
     return swimmer.speed * swimmer.scaling(shape.radius, None if shape.weights is None else shape.weights[..., 0]).speed
@@ -174,24 +185,28 @@ def _speed_of_rods(lone: Lone, swimmer: Swimming, shape: Shape, n: int, code: st
     return lone.swimming(swimmer, shape, n)[0]
 
 
+def _is_sphere(shape: Bodies) -> Any:
+    return (np.asarray(shape.grouping.sizes) == 1) & (shape.table.axis is None)
+
+
 def bodies_of(model: Model, n: int, lone: Lone | None = None) -> dict[str, Any]:
-    """A run's `lam` and `s0`, with its `shape` and `speed` unless they are the paper's."""
+    """A run's `lam`, `s0` and `obstacles`, with its `shape` and `speed` unless they are the paper's.
+
+    A body that swims by beads of its own arrangement has a speed of NaN, which only a run can find.
+    """
     swimmer = model.swimmer
     shape = model.shape
     each = np.zeros(n, np.int8)
+    shared = {"lam": swimmer.lam + each, "obstacles": model.obstacles}
     if not swimmer.slips and shape.radius is None and shape.weights is None:
-        return {"lam": swimmer.lam + each, "s0": swimmer.s0 + each}
+        return shared | {"s0": swimmer.s0 + each}
     bodies = model.solid()
     grouping = shape.grouping
     solid = each[shape.grouping.tracer_count :]
-    weights = bodies.shape.weights
-    s0 = (
-        bodies.swimmer.s0
-        * swimmer.scaling(bodies.shape.radius, None if weights is None else weights.sum(axis=-1)).stresslet
-    )
-    return {
-        "lam": swimmer.lam + each,
-        "s0": grouping.joined(s0 + solid),
-        "shape": shape,
-        "speed": grouping.joined(lone_speed(bodies, len(solid), lone) + solid),
-    }
+    stresslets = np.ones((1, 1), np.int8) * bead_scaling(bodies).stresslet
+    speed = lone_speed(bodies, len(solid), lone) + solid
+    if isinstance(shape, Bodies):
+        is_active = (shape.total_weight > 0) & ((swimmer.speed != 0) | (swimmer.s0 != 0)) & ~_is_sphere(shape)
+        speed = jnp.where(shape.moves | is_active, jnp.nan, speed)
+    s0 = bodies.swimmer.s0 * stresslets.sum(axis=0) + solid
+    return shared | {"s0": grouping.joined(s0), "shape": shape.at(0), "speed": grouping.joined(speed)}

@@ -78,7 +78,7 @@ def matrices(system: System, space: Space, pairs: Any, beads: RigidBeads, drive:
         return result
 
     walls = wall_resistance(beads, space, pairs)
-    if space.box is not None and slip is None and not model.own_images:
+    if space.box is not None and drive is not None and drive.force is not None and not model.own_images:
         result = result._replace(excluded=_images_by_walls(coupled, blocks, walls, modes))
     matrix = (walls[:, None] * np.eye(pairs.n, dtype=walls.dtype)[:, None]).reshape(result.far_mobility.shape)
     return result._replace(wall_resistance=matrix, wall_loads=_held_by_walls(space, pairs, beads, slip, crossing))

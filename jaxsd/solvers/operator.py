@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.kernels.beads import RigidBeads
@@ -53,6 +54,10 @@ class Operator(Mobility, ABC):
 
     @abstractmethod
     def compliance(self, dt: Float[Array, ""]) -> ContactCompliance: ...
+
+    def power(self, contact: OnPairs) -> Float[Array, ""]:
+        """The rate of work on the fluid, or NaN if the operator cannot say."""
+        return jnp.full((), jnp.nan, contact.dtype)
 
     def refined(self, contact: OnPairs, springs: OnPairs | None = None) -> "Operator":
         """An operator that is exact near these contact forces. `springs` are how they fall as pairs part faster."""

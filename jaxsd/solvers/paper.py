@@ -66,9 +66,16 @@ class GrandMobility(DenseOperator):
         velocity = matmul(M_self[u, u], F_p) + matmul(M[u, u], F_ext) + matmul(M[u, e], s_p + s_i)
         return velocity.reshape(load.shape), s_i.reshape(drive.stresslet.shape)
 
+    def _moments(self, load: Rigid) -> Float[Array, "mode n"]:
+        return jnp.concatenate([load, self.problem.drive.stresslet + self.motion_under(load)[1]])
+
+    def power_under(self, load: Rigid) -> Float[Array, ""]:
+        whole = self._moments(load).ravel()
+        return matmul(whole, matmul(self.M, whole))
+
     def far_moments_under(self, load: Rigid) -> FarMoments:
         matrices = self.matrices
-        whole = jnp.concatenate([load, self.problem.drive.stresslet + self.motion_under(load)[1]])
+        whole = self._moments(load)
         motion = matmul(self.M, whole.ravel())
         if matrices.mean_flow is None or matrices.wall_resistance is None:
             return FarMoments(lapack.solve(matrices.far_mobility, motion).reshape(whole.shape))

@@ -14,7 +14,7 @@ from jaxsd.kernels.far.product import Sizes
 from jaxsd.kernels.modes import Modes
 from jaxsd.model.checks import known_beads
 from jaxsd.model.domain import Domain
-from jaxsd.model.model import Model
+from jaxsd.model.model import USUAL_TOLERANCE, Model
 from jaxsd.model.pair_force import force_across, reach_of
 from jaxsd.model.repulsion import has_usual_law
 from jaxsd.model.state import State
@@ -33,11 +33,11 @@ _TRIED_GAPS = np.arange(1, 101) / 2  # at which a repulsion of a user's own law 
 
 def _iterative(model: Model, n: int, tilts: bool) -> Solver:
     reach = 0.0 if model.pair_force is None else concrete_or_none(reach_of(model.pair_force))
-    if (
-        (sizes := concrete_or_none(model.shape.bead_radius)) is None
-        or reach is None
-        or (domain := model.domain.known()) is None
-    ):
+    shape = model.beads(n)
+    with jax.ensure_compile_time_eval():
+        radii = shape.radii(n)
+    sizes = np.ones(1) if radii is None else concrete_or_none(radii)
+    if sizes is None or reach is None or (domain := model.domain.known()) is None:
         raise InputError(
             "The iterative solver sizes its lists by the radii, the walls and a pair force's reach, so they cannot be "
             "an argument of jit or vmap. Close over the model, or use solver='fast'."
@@ -46,10 +46,21 @@ def _iterative(model: Model, n: int, tilts: bool) -> Solver:
     largest = 2 ** (math.ceil(4 * math.log2(sizes.max()) - 1e-6) / 4)
     fraction = model.domain.fraction(n, model.shape)
     fraction = round(fraction, 9 if model.shape.radius is None else 2)
-    smallest = 2 ** (math.floor(4 * math.log2(sizes.min()) + 1e-6) / 4) if domain.wall else 0.0
-    size = SystemSize(n, model.shape.grouping.total(n), model.shape.count, fraction, Sizes(smallest, largest))
+    smallest = _rounded_down(sizes.min())
+    bounds = Sizes(smallest if domain.wall else 0.0, largest)
+    if domain.wall and shape.rolls and model.tolerance >= USUAL_TOLERANCE:
+        # A grid for the thinnest beads would be many times finer, and they bear little of a body's drag.
+        area, volume = (shape.grouping.summed(sizes[None] ** power) for power in (2, 3))
+        bounds = bounds._replace(resolved=_rounded_down(np.min(volume / area)))
+    fixed = shape.grouping.fixed
+    thinnest = smallest if shape.rolls or fixed else 1.0
+    size = SystemSize(n + fixed, shape.grouping.total(n), shape.count, fraction, bounds, fixed, thinnest)
     planned = _planned(domain, tilts, size, model.tolerance, _reach(model), math.ceil(2 * reach) / 2)
     return planned.with_room(model.room)
+
+
+def _rounded_down(radius: float) -> float:
+    return 2 ** (math.floor(4 * math.log2(radius) + 1e-6) / 4)
 
 
 def _dilute(model: Model, n: int, tilts: bool) -> Solver:
@@ -77,7 +88,9 @@ def solver_for(model: Model, state: State) -> Solver:
     """The same with room for the pairs of this state, where it is known."""
     solver = usual_solver(model, state.n, state.strain is not None)
     if isinstance(solver, Iterative) and (beads := known_beads(model, state)):
-        return fitted(solver, beads.space, beads.centres, beads.shape.radii(state.n))
+        return fitted(
+            solver, beads.space, beads.centres, beads.shape.radii(state.n - model.shape.grouping.tracer_count)
+        )
     return solver
 
 

@@ -27,4 +27,5 @@ class Stokesian(Solver):
             operator.far_moments(contact),
             step_fraction(system, problem, velocity),
             operator.unsolved,
+            operator.power(contact),
         )

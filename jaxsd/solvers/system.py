@@ -17,7 +17,8 @@ class System(QuickModule):
     """All that stays fixed during a run. Systems that differ only in values, such as λ or a box's size, compile once.
 
     Attributes:
-        model: It has no box, no solver and no tracers, and has gravity and constant forces among its loads.
+        model: It has no box, no solver and no tracers, and has gravity, springs and constant forces among its loads.
+            Its obstacles are in its shape.
         space, far: The fluid's geometry, and its far field.
         grouping: Of all bodies, with the tracers.
         valid: Whether the inputs that could not be checked at once meet their rules; None if all could be.

@@ -65,7 +65,7 @@ class Members:
         members = len(self._models)
         outputs = sum(leaf.size for leaf in jax.tree.leaves(self._one_frame))
         machine.check_memory("Keeping what is observed", 32 * members * end * outputs, ["a greater sample_every"])
-        at_once = max(_BYTES_AT_ONCE // (members * resources.frame_bytes(self._states[0].n, 8)), 1)
+        at_once = max(_BYTES_AT_ONCE // (members * resources.frame_bytes(self._models[0], self._states[0].n, 8)), 1)
         while (done := self.series.shape[1]) < end:
             runs = self._runs(min(end - done, at_once), advance_bar)
             observed = np.stack([self._observed(run) for run in runs])

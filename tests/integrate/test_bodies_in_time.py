@@ -11,6 +11,7 @@ from jaxsd.integrate.assembly import assemble
 from jaxsd.integrate.blocking import free_turn
 from jaxsd.integrate.configuration import configuration_of
 from jaxsd.integrate.validation import validate
+from jaxsd.model.pose import Pose
 from jaxsd.solvers.base import Step
 from jaxsd.solvers.brownian import brownian_velocity
 from tests.support import OPEN, PASSIVE, PLANE, relative_error, shear, state_of
@@ -18,7 +19,7 @@ from tests.support import OPEN, PASSIVE, PLANE, relative_error, shear, state_of
 
 def smallest_gap(run, shape):
     shape = jax.device_get(shape)
-    beads = shape.centres(np.asarray(run.position, float), np.asarray(run.orientation, float))
+    beads = shape.centres(np.asarray(run.position, float), Pose(np.asarray(run.orientation, float)))
     first, second = np.triu_indices(beads.shape[-2], 1)
     separation = run.domain.space().nearest(beads[:, first] - beads[:, second])
     return np.min(np.linalg.norm(separation, axis=-1) - shape.touching(first, second))
@@ -47,7 +48,7 @@ def test_a_rod_does_not_tumble_through_its_neighbour(apart, taken):
     # Both ends of the jump are free. On the way the tip sweeps over the neighbour, if that is near.
     position, before = jnp.array([[0, 0, 0], [0, apart, 0]]), jnp.array([[1.0, 0, 0], [1, 0, 0]])
     after = before.at[0].set(jnp.array([-0.99, np.sqrt(1 - 0.99**2), 0]))
-    found = free_turn(PLANE.space(), sd.Rod(3), position, before, after, 2, tumbles=True)
+    found = free_turn(PLANE.space(), sd.Rod(3), position, Pose(before), after, 2, tumbles=True).orientation
     np.testing.assert_array_equal(found[1], before[1])
     if taken:
         np.testing.assert_array_equal(found, after)
@@ -88,9 +89,7 @@ def test_a_steps_noise_has_the_mobility_as_its_covariance_and_its_divergence_as_
         bodies = configuration_of(system, state)
 
         def kick(key):
-            problem = assemble(
-                bodies, bodies.pairs, bodies.orientation, Step(dt, bodies.pairs, bodies.orientation, key=key)
-            )
+            problem = assemble(bodies, bodies.pairs, bodies.pose, Step(dt, bodies.pairs, bodies.pose, key=key))
             operator = system.solver.operator
             return brownian_velocity(system, problem, operator(system, problem), operator)[0].T.ravel()
 
@@ -133,6 +132,8 @@ def test_a_rod_that_lies_on_the_wall_keeps_the_turn_along_it(tumbles):
     position, before = jnp.array([[100.0 * rod, 0, 1.005] for rod in range(40)]), jnp.eye(3)[np.zeros(40, int)]
     after = before + (5 if tumbles else 0.1) * random.normal(size=(40, 3))
     after /= np.linalg.norm(after, axis=1, keepdims=True)
-    found = jax.jit(free_turn, static_argnums=(5, 6))(space, sd.Rod(3), position, before, after, 3, tumbles)
+    found = jax.jit(free_turn, static_argnums=(5, 6))(
+        space, sd.Rod(3), position, Pose(before), after, 3, tumbles
+    ).orientation
     np.testing.assert_allclose(np.arctan2(found[:, 1], found[:, 0]), np.arctan2(after[:, 1], after[:, 0]), atol=1e-9)
     assert np.abs(found[:, 2]).max() < 1e-9

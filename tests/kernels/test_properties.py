@@ -15,6 +15,7 @@ from jaxsd.integrate.validation import validate
 from jaxsd.kernels.beads import RigidBeads
 from jaxsd.kernels.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.kernels.pairs import all_pairs
+from jaxsd.model.pose import Pose
 from jaxsd.solvers.matrices import matrices
 from tests.support import OPEN, directions, flat, relative_error, state_of
 
@@ -45,7 +46,7 @@ def moved(domain, swimmer, position, orientation, force, **options):
 @jax.jit
 def _matrices(system, position):
     pairs = all_pairs(system.space, system.model.shape, position, 0 * position)
-    return matrices(system, system.space, pairs, RigidBeads.of(system.modes, system.model.shape, position))
+    return matrices(system, system.space, pairs, RigidBeads.of(system.modes, system.model.shape, Pose(position)))
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsd as sd
+from jaxsd.model.pose import Pose
 from tests.support import OPEN, PASSIVE, PLANE, relative_error, state_of
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -16,7 +17,7 @@ MIXED = sd.State([[0, 0, 3], [1, 2.7, 3.5], [-0.5, -3, 3]], [[1, 0, 0], [0, 1, 1
 def test_rods_and_spheres_are_their_beads_held_rigid():
     shape = sd.Rod([3, 1, 2], spacing=[2.2, 2, 2.5], radius=[1, 0.6, 0.8])
     p = np.asarray(MIXED.orientation / np.linalg.norm(MIXED.orientation, axis=1, keepdims=True))
-    centres, owner = np.asarray(shape.centres(MIXED.position, p)), [0, 0, 0, 1, 2, 2]
+    centres, owner = np.asarray(shape.centres(MIXED.position, Pose(p))), [0, 0, 0, 1, 2, 2]
     beads = sd.grand_mobility(sd.Model(OPEN, shape=sd.Sphere(np.take(shape.radius, owner))), state_of(centres))
     rigid = np.zeros((6, 11, 3, 6))
     for bead, body in enumerate(owner):
@@ -83,7 +84,7 @@ def test_a_random_mixture_has_its_fraction_and_no_overlaps():
     domain = sd.Domain.monolayer(20, 0.25, shape=shape)
     assert domain.box[0] ** 2 * 0.25 == pytest.approx(np.pi * (12 + 6 / 4))
     state = sd.random_state(0, domain, 20, shape=shape)
-    beads = jax.device_get(shape).centres(np.asarray(state.position), np.asarray(state.orientation))
+    beads = jax.device_get(shape).centres(np.asarray(state.position), Pose(np.asarray(state.orientation)))
     others = np.concatenate([beads[12:], state.position[10:]])
     distance = np.linalg.norm(domain.space().nearest(others[:, None] - beads[:12]), axis=-1).min(axis=1)
     assert (distance > [1.5] * 6 + [1] * 10).all()

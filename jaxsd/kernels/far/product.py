@@ -25,10 +25,11 @@ _PAIRS_AT_ONCE = 16_384  # what they need then stays in the processor's cache
 
 
 class Sizes(NamedTuple):
-    """Bounds on the radii."""
+    """Bounds on the radii, and the least height over a wall at which two beads' reflections must be resolved."""
 
     smallest: float
     largest: float
+    resolved: float | None = None
 
 
 class FarProduct(ABC):

@@ -71,7 +71,7 @@ class Reflected(FarProduct):
 
     @property
     def _shortest(self) -> float:
-        return (1.4 - 0.65 * math.log(self.tolerance)) / self.sizes.smallest
+        return (1.4 - 0.65 * math.log(self.tolerance)) / (self.sizes.resolved or self.sizes.smallest)
 
     @cached_property
     def _grid(self) -> tuple[int, ...]:

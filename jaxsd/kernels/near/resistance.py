@@ -17,8 +17,8 @@ from jaxsd.kernels.pairs import AllPairs, Pairs, take
 from jaxsd.model.checks import NEAR_FIELD_RANGE
 
 _TAPER_START = 3.5
-# Beads of one rod may touch. Their lubrication cancels within the rod, and is taken at no narrower a gap than this.
-_JOINED_GAP = 0.01
+# Beads of one body may touch. Their lubrication cancels within a rigid one, and is taken at no narrower a gap than this.
+JOINED_GAP = 0.01
 
 
 class Excess(NamedTuple):
@@ -31,8 +31,8 @@ class Excess(NamedTuple):
     def of(cls, pairs: Pairs, beads: RigidBeads, slip: bool = False) -> "Excess":
         distance = pairs.distance / beads.mean_radius(pairs)
         gap = distance - 2
-        if beads.count > 1:
-            gap = jnp.where(beads.joined(pairs), jnp.maximum(gap, _JOINED_GAP), gap)
+        if not beads.is_plain:
+            gap = jnp.where(beads.joined(pairs), jnp.maximum(gap, JOINED_GAP), gap)
         if beads.radius is None:
             return cls(
                 taper(distance) * (tables.of_pairs(gap, None, None, slip) if slip else excess_scalars(gap)), None

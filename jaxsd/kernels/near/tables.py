@@ -25,6 +25,7 @@ from jaxsd.numerics.spline import B_SPLINE, interpolate
 PAIR_PATH, WALL_PATH = (Path(__file__).with_name(name) for name in ("pairs.npy", "wall.npy"))
 LOG_GAPS = np.log(2) + 0.2 * np.arange(-96, 2)
 LOG_RATIOS = np.log(WIDEST_RATIO) * np.linspace(-1, 1, 25)
+_FADING = 0.15  # past the table's widest ln ratio. Beads that differ by more have the 1/ε term alone
 WALL_STRETCH = 8.0  # of the gaps. A wall's near field costs little, and so reaches further than a pair's
 _G = float(np.sqrt(2 / 3))
 WALL_SQUEEZING = np.array([1, 0, 0, 0, 0, -_G, 0, 0, _G**2, 0, 0])
@@ -39,9 +40,13 @@ def of_pairs(gap: OnPairs, here: OnPairs | None, there: OnPairs | None, slip: bo
     if here is None or there is None:
         assert slip, "equal spheres have their own table"
         return interpolate(_spline(PAIR_PATH, len(LOG_RATIOS) // 2)[:, columns], (LOG_GAPS, jnp.log(gap)))
+    ratio = jnp.log(here / there)
+    widest = float(LOG_RATIOS[-1]) + _FADING
     smooth = interpolate(
-        _spline(PAIR_PATH)[..., columns], (LOG_RATIOS, jnp.log(here / there)), (LOG_GAPS, jnp.log(gap))
+        _spline(PAIR_PATH)[..., columns], (LOG_RATIOS, jnp.clip(ratio, -widest, widest)), (LOG_GAPS, jnp.log(gap))
     )
+    within = jnp.clip((widest - abs(ratio)) / _FADING, 0, 1)
+    smooth *= within**2 * (3 - 2 * within)
     if slip:
         return smooth * scale(SLIP, here, there)
     return smooth * scale(SCALARS.values(), here, there) + squeezing(here, there) / (gap * (here + there) / 2)

@@ -10,7 +10,7 @@ from jaxsd.kernels.axisymmetric import SCALARS, blocks, order_products
 from jaxsd.kernels.beads import Moments, RigidBeads
 from jaxsd.kernels.modes import ALL_MODES
 from jaxsd.kernels.near import tables
-from jaxsd.kernels.near.resistance import taper
+from jaxsd.kernels.near.resistance import JOINED_GAP, taper
 from jaxsd.kernels.orders import SLIP, couple
 from jaxsd.kernels.pairs import WalledPairs
 from jaxsd.model.space.base import Space
@@ -49,7 +49,11 @@ def layer_loads(beads: RigidBeads, space: Space, values: Float[Array, "11 n"], s
 
 
 def at_walls(pairs: WalledPairs, beads: RigidBeads, slip: bool) -> list[Float[Array, " wall*n"]]:
-    return _scalars(pairs.height, None if beads.radius is None else pairs.at_walls(beads.radius), slip)
+    radius = None if beads.radius is None else pairs.at_walls(beads.radius)
+    height = pairs.height
+    if radius is not None and beads.grouping.fixed:  # an obstacle may stand on the wall
+        height = jnp.maximum(height, pairs.at_walls(beads.grouping.is_fixed(pairs.n)) * (1 + JOINED_GAP) * radius)
+    return _scalars(height, radius, slip)
 
 
 def _at_layer(space: Space, beads: RigidBeads, slip: bool) -> list[Float[Array, " wall*#n"]]:

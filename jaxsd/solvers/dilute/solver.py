@@ -75,7 +75,7 @@ class Dilute(Solver):
         if model.loads or model.behaviour is not None:
             # By reciprocity, a rod that a strain turns makes a stresslet when a torque turns it.
             moments = jnp.concatenate([load, moments + lone.bretherton * _in_basis(_cross(load[3:], p), p)])
-        turns_in_strain = beads.count > 1
+        turns_in_strain = not beads.is_plain
         field = self.grid.flow(box, position, moments, 11 if turns_in_strain else 6)
         flow = self.grid.read(box, field, position)
         self_flow = self.grid.own_flow().astype(p.dtype) * jnp.pad(moments, ((11 - len(moments), 0), (0, 0)))

@@ -69,6 +69,7 @@ class Equations(NamedTuple):
     slip_loads: Moments | None = None
     pair_loads: Moments | float = 0.0
     mean_flow: Product | None = None
+    slip_power: Float[Array, ""] | float = 0.0
 
     def bead_motion(self, velocity: Rigid) -> Moments:
         return self.imposed.at[: len(velocity)].add(self.near.beads.K(velocity))
@@ -77,6 +78,12 @@ class Equations(NamedTuple):
         whole = exact.moments + self.near.product(self.bead_motion(velocity), exact.drift)
         whole += 0 if self.slip_loads is None else self.slip_loads
         return self.near.beads.K_transpose(whole)[len(velocity) :] - self.stresslet
+
+    def power(self, exact: Root, velocity: Rigid) -> Float[Array, ""]:
+        motion = self.bead_motion(velocity)
+        near = self.near.product(motion, exact.drift) + (0 if self.slip_loads is None else 2 * self.slip_loads)
+        far = motion - (0 if self.slip_flow is None else self.slip_flow)
+        return jnp.sum(far * exact.moments + motion * near) + self.slip_power
 
     def _apart(self, external_load: Rigid) -> Moments:
         """The moments of beads that do not feel each other."""
@@ -128,7 +135,7 @@ class Equations(NamedTuple):
         strain = self.imposed.at[:rigid].set(0)
         carried = self.imposed.at[rigid:].set(0)
         load = -times(near.by_part(near.resistance[:k, k:]), near.read(strain)[k:])
-        if near.beads.count > 1 or near.beads.held:  # the springs do not resist what the flow does to a rod's beads
+        if not near.beads.is_plain or near.beads.held:  # the springs do not resist what a flow or a gait does to beads
             push += springs * self.network.parting(carried)
         alone = times(share, load.at[0, 0, 0].add(_ROOT_2 * push))
 
@@ -197,6 +204,9 @@ class NetworkOperator(Operator):
     def motion(self, contact: OnPairs | None) -> tuple[Rigid, Strain]:
         velocity = self._velocity(contact)
         return self.equations.swimming + velocity, self.equations.induced(self.root, velocity)
+
+    def power(self, contact: OnPairs) -> Float[Array, ""]:
+        return self.equations.power(self.root, self._velocity(contact))
 
     def refined(self, contact: OnPairs, springs: OnPairs | None = None) -> Operator:
         equations = self.equations

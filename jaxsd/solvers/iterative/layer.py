@@ -27,7 +27,9 @@ def drive_in_space(drive: Drive) -> Drive:
     if drive.crossing_flow is not None:
         uneven = drive.crossing_flow + (0 if uneven is None else uneven)
     force = None if drive.force is None else rigid_in_space(drive.force)
-    return Drive(force, strain_in_space(drive.stresslet), strain_in_space(drive.strain_rate), slip, uneven)
+    return Drive(
+        force, strain_in_space(drive.stresslet), strain_in_space(drive.strain_rate), slip, uneven, None, drive.virtual
+    )
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,9 @@ class InPlane(Operator):
 
     def motion(self, contact: OnPairs | None) -> tuple[Rigid, Strain]:
         return _free(*self.in_space.motion(self._padded(contact)))
+
+    def power(self, contact: OnPairs) -> Float[Array, ""]:
+        return self.in_space.power(self._padded(contact))
 
     def refined(self, contact: OnPairs, springs: OnPairs | None = None) -> Operator:
         return replace(self, in_space=self.in_space.refined(self._padded(contact), self._padded(springs)))

@@ -33,13 +33,18 @@ _GATHERING = 3  # more neighbours for each bead than a uniform suspension has. P
 
 
 class SystemSize(NamedTuple):
-    """`n` bodies of so many `beads` in all, which fill `fraction` of a box."""
+    """`n` bodies of so many `beads` in all, which fill `fraction` of a box.
+
+    Of both, so many are `fixed` obstacles. The `thinnest` beads say how closely those of one body may lie.
+    """
 
     n: int
     beads: int
     longest: int
     fraction: float
     sizes: Sizes
+    fixed: int = 0
+    thinnest: float = 1.0
 
 
 def plan(space: Space, modes: Modes, size: SystemSize, tolerance: float, reach: float, widest_gap: float) -> Iterative:
@@ -56,7 +61,7 @@ def plan(space: Space, modes: Modes, size: SystemSize, tolerance: float, reach: 
 
     def length(neighbours: float, reach: float) -> int:
         """The pairs of a uniform suspension and within rods, and more for clusters and for chance."""
-        joined = min(size.longest - 1, 2 * int(reach / 2))
+        joined = min(max(size.longest, size.fixed) - 1, 2 * int(reach / 2))
         return math.ceil(beads / 2 * (1.1 * neighbours + joined + _GATHERING) + 4 * math.sqrt(beads))
 
     # Only a box that is far larger than a dense crowd's cluster gains by it.
@@ -64,7 +69,7 @@ def plan(space: Space, modes: Modes, size: SystemSize, tolerance: float, reach: 
     wider = max(reach * size.sizes.largest, far.cutoff, 2 * size.sizes.largest + widest_gap)
     if is_dense and axes == 2:  # a cluster is drawn from the wider list
         wider = max(wider, math.sqrt(_DENSE_CLUSTERS[axes][0] / max(density, _AGGREGATED)))
-    lengths = length(fraction * reach**axes, reach), length(density * wider**axes, wider)
+    lengths = length(fraction * reach**axes, reach), length(density * wider**axes, wider / size.thinnest)
     search = Search(CellGrid.of(space, beads, axes, wider), reach, lengths[0], wider, lengths[1])
     more = max(round(-math.log10(tolerance)) - 3, 0)  # a tighter tolerance buys larger clusters too
     if size.longest > 1:

@@ -21,7 +21,7 @@ class Rigidity(NamedTuple):
 
     @property
     def _is_plain(self) -> bool:
-        return self.beads.count == 1 and not self.beads.held
+        return self.beads.is_plain and not self.beads.held
 
     def shared(self, load: Rigid) -> Moments:
         """A load on each body, dealt out among its beads."""
@@ -57,7 +57,7 @@ class Rigidity(NamedTuple):
         return scale * motion.at[:rigid].add(-beads.K(self.fitted(motion)))
 
     def idle(self, unknowns: Unknowns) -> Unknowns | float:
-        """The part of a rod's unknowns that gives no moment. LayerConstraint it to zero keeps the system definite."""
+        """The part of a rod's unknowns that gives no moment. Holding it to zero keeps the system definite."""
         if self._is_plain:
             return 0.0
         return unknowns - self.beads.lone(unknowns.dtype) ** 0.5 * self.moments(unknowns)

@@ -24,6 +24,7 @@ from jaxsd.kernels.orders import couple
 from jaxsd.kernels.pair_list import PairList
 from jaxsd.kernels.pairs import AllPairs, WalledPairs, take
 from jaxsd.model.cells import ends
+from jaxsd.model.grouping import Grouping
 from jaxsd.model.shape import Sphere
 from jaxsd.model.space.base import Space
 from jaxsd.model.space.open import Open
@@ -61,16 +62,17 @@ class _Cluster(NamedTuple):
     stresslet: Float[Array, "count strain"]
     present: Bool[Array, "body count"] | None  # where bodies differ in their number of beads
     walls: Float[Array, "body mode count mode count"] | None
+    held: Bool[Array, " body"] | None  # obstacles
 
 
 def of_walls(system: System, space: Space, pairs: Any, beads: RigidBeads) -> Float[Array, "n 2 mode count mode count"]:
     """What the walls add to the resistance of each body's beads, without a box or other bodies: far, and near."""
     modes = beads.modes
-    count = beads.count
+    count = beads.grouping.count
     grouping = beads.grouping
     places = grouping.places(grouping.bodies(pairs.n))
     first, second = ends(count)
-    arms = jnp.zeros((len(places), 1, 3), pairs.distance.dtype) if beads.arm is None else beads.arm
+    arms = jnp.zeros((len(places), 1, 3), pairs.distance.dtype) if beads.arm is None else grouping.by_body(beads.arm)
     if grouping.counts is not None:  # a bead that is not there is put far away
         arms += (~grouping.present[..., None] * np.outer(_ABSENT * (1 + np.arange(count)), [1, 0, 0])).astype(
             arms.dtype
@@ -106,13 +108,14 @@ def own_product(
     sizes: Clusters,
     near_field: bool,
     walls: Array | None,
+    held: Bool[np.ndarray, " n"] | None = None,
 ) -> tuple[Rigid, Strain]:
     """M_UF^self F_p of each body, and M_ES^self s_p of each bead."""
     modes = beads.modes
-    count = beads.count
+    count = beads.grouping.count
     n = force.shape[1]
     lone = beads.lone(force.dtype)
-    if count == 1 and not (near_field and sizes.few) and walls is None:
+    if beads.is_plain and not (near_field and sizes.few) and walls is None:
         return lone[: modes.rigid] * force, lone[modes.rigid :] * stresslet
     grouping = beads.grouping
     links = pairs.within_cutoff
@@ -123,7 +126,7 @@ def own_product(
     if beads.radius is not None:
         distance = (distance - beads.radius[first_end]) / beads.radius[other]
     if beads.arm is not None:
-        offset += beads.bead_arms[first_end] - beads.bead_arms[other]
+        offset += beads.arm[first_end] - beads.arm[other]
     nearest, rank = _nearest(n, grouping.owner(first_end), grouping.owner(other), distance, sizes.many)
 
     def clusters(neighbours: int) -> _Cluster:
@@ -134,12 +137,13 @@ def own_product(
         return _Cluster(
             jnp.where(chosen[..., None] < 0, absent, offset[chosen]),
             None if beads.radius is None else beads.radius[grouping.places(n)][bodies],
-            None if beads.arm is None else beads.arm[bodies],
+            None if beads.arm is None else grouping.by_body(beads.arm)[bodies],
             force.T,
             grouping.by_body(stresslet.T),
             None if grouping.counts is None else jnp.asarray(grouping.present)[bodies],
             # The walls screen a neighbour's flow, which a cluster does not know. So neighbours have only lubrication.
             None if walls is None else walls[bodies, 1].at[:, 0].set(walls.sum(axis=1)),
+            None if held is None else jnp.asarray(held)[bodies],
         )
 
     def matrix_size(neighbours: int) -> int:
@@ -188,11 +192,13 @@ def _nearest(
 
 
 def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Array, Array]:
-    beads = RigidBeads(modes, None if cluster.radius is None else cluster.radius.ravel(), cluster.arm)
+    beads = RigidBeads(modes, None if cluster.radius is None else cluster.radius.ravel())
+    if cluster.arm is not None:
+        beads = RigidBeads(modes, beads.radius, cluster.arm.reshape(-1, 3), Grouping(cluster.arm.shape[1]))
     rigid = modes.rigid
     position = jnp.pad(cluster.place, ((1, 0), (0, 0)))
-    position = position if beads.arm is None else (position[:, None] + beads.arm).reshape(-1, 3)
-    count = beads.count
+    position = position if beads.arm is None else beads.grouping.repeated(position) + beads.arm
+    count = beads.grouping.count
     first, second = ends(len(position))
     if cluster.present is not None:  # a bead that is not there is put far away, and later cut off from its body
         away = _ABSENT * np.outer(1 + np.arange(len(position)), [0, 1, 0]).astype(position.dtype)
@@ -218,7 +224,7 @@ def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Arra
 
     pushed = on_first(cluster.force[:, None], 0, np.eye(pairs.n // count, 1))
     strained = on_first(cluster.stresslet.T, rigid, np.eye(pairs.n, count))
-    if count == 1:
+    if beads.is_plain:
         # (M⁻¹ + R)⁻¹ = (I + M R)⁻¹ M, which takes one factorisation and no inverse.
         softened = jnp.eye(len(mobility), dtype=mobility.dtype) + matmul(mobility, resistance)
         driven = matmul(mobility, jnp.append(pushed, strained, axis=1))
@@ -226,7 +232,11 @@ def _in_cluster(modes: Modes, near_field: bool, cluster: _Cluster) -> tuple[Arra
     else:
         resistance += inverse(mobility)
         there = 1 if cluster.present is None else jnp.tile(cluster.present.ravel(), modes.count)[:, None]
-        velocity = solve_positive(beads.reduced(there * (there * resistance).T), pushed)
+        of_bodies = beads.reduced(there * (there * resistance).T)
+        if cluster.held is not None:
+            held = jnp.tile(cluster.held, modes.count)
+            of_bodies = jnp.where(held | held[:, None], np.eye(len(held), dtype=of_bodies.dtype), of_bodies)
+        velocity = solve_positive(of_bodies, pushed)
         strain = solve_positive(resistance, strained)
     central = np.arange(count)
     strain = strain.reshape(modes.count, -1, count)[rigid:, central, central]

@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import jax.numpy as jnp
+import numpy as np
+
 from jaxsd.errors import InputError
 from jaxsd.kernels.beads import RigidBeads
 from jaxsd.kernels.far.product import FarProduct, UniformProduct
@@ -98,16 +101,22 @@ class Iterative(Stokesian):
             return 0.0, 0.0
         model = system.model
         rigid = beads.modes.rigid
-        walls = of_walls(system, space, pairs, beads) if space.walls else None
+        n = drive.force.shape[1]
+        stresslet = drive.virtual * drive.stresslet
+        free = beads.set_free()
+        force = jnp.pad(drive.force, ((0, 0), (0, beads.grouping.fixed)))
+        held = np.arange(force.shape[1]) >= n if beads.grouping.fixed else None
+        walls = of_walls(system, space, pairs, free) if space.walls else None
         swimming, strain = own_product(
-            beads, pairs.spheres, drive.force, drive.stresslet, self.clusters, model.near_field, walls
+            free, pairs.spheres, force, stresslet, self.clusters, model.near_field, walls, held
         )
+        swimming = swimming[:, :n]
         if model.own_images:
             if not isinstance(self.far, UniformProduct):
                 raise InputError("By a wall, the iterative solver has no own_images. Use solver='fast'.")
             images = self.far.own_images(space, beads.modes)
             swimming += matmul(images[:rigid, :rigid], drive.force)
-            strain += matmul(images[rigid:, rigid:], drive.stresslet)
+            strain += matmul(images[rigid:, rigid:], stresslet)
         return swimming, strain
 
     def _equations(
@@ -125,6 +134,7 @@ class Iterative(Stokesian):
             equations = equations._replace(mean_flow=self.far.mean_flow(space, beads, pairs))
         if drive.slip is None:
             return equations
+        equations = equations._replace(slip_power=beads.slip_power(drive.slip))
         flow = drive.slip + self.far.potential_flow(space, beads, pairs, beads.slip_sources(drive.slip))
         if not model.near_field:
             return equations._replace(slip_flow=flow)
