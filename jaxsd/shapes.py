@@ -28,7 +28,7 @@ class Motor(Gait):
     frequency: Any
 
     @property
-    def period(self) -> Float[Array, ""]:  # type: ignore[override]
+    def period(self) -> Float[Array, ""]:
         return 1 / abs(self.frequency)
 
     def __call__(self, time: Float[Array, ""]) -> Beads:
@@ -90,7 +90,7 @@ class _ThreeSpheres(Gait):
     arm: Array
     amplitude: Array
     lag: Array
-    period: Array  # type: ignore[misc]
+    period: Array
 
     def __call__(self, time: Float[Array, ""]) -> Beads:
         angle = 2 * jnp.pi * time / self.period
@@ -119,7 +119,7 @@ class _Breaststroke(Gait):
     centre: Array
     orbit: Array
     size: Array
-    period: Array  # type: ignore[misc]
+    period: Array
 
     def __call__(self, time: Float[Array, ""]) -> Beads:
         angle = 2 * jnp.pi * time / self.period

@@ -45,7 +45,7 @@ def assemble(configuration: Configuration, pairs: Pairs, pose: Pose, step: Step 
     if (flow := configuration.local_flow) is not None:
         drift += flow.motion
         drive = drive._replace(strain_rate=flow.strain_rate, uneven_flow=flow.uneven, crossing_flow=flow.crossing)
-    if (own := _own_motion(model, beads, pose)) is not None:
+    if (own := _own_motion(model, beads)) is not None:
         drive = drive.past_beads(-own)
 
     can_touch = len(orientation) > 1 or beads.is_plain or beads.grouping.fixed or configuration.space.walls_in_reach
@@ -57,12 +57,12 @@ def assemble(configuration: Configuration, pairs: Pairs, pose: Pose, step: Step 
     )
 
 
-def _own_motion(model: Model, beads: RigidBeads, pose: Pose) -> Moments | None:
+def _own_motion(model: Model, beads: RigidBeads) -> Moments | None:
     """How beads move that do not just go with their bodies: in a gait, or as obstacles against a linear flow."""
     modes = beads.modes
     parts = []
-    if (gait := model.shape.gait(pose)) is not None:
-        parts.append(jnp.pad(modes.pack_rigid(*gait), ((0, modes.count - modes.rigid), (0, 0))))
+    if beads.gait is not None:
+        parts.append(jnp.pad(modes.pack_rigid(*beads.gait), ((0, modes.count - modes.rigid), (0, 0))))
     if beads.arm is not None and beads.grouping.fixed and (gradient := model.flow_gradient) is not None:
         each = jnp.ones_like(beads.arm[:, :1])
         rigid = modes.pack_rigid(matmul(beads.arm, gradient.T), each * rotation_of(gradient))

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.integrate.configuration import Configuration, Places
+from jaxsd.kernels.beads import RigidBeads
 from jaxsd.model.flow import carrying, rotation_of
 from jaxsd.model.memory import draws_noise, next_memory
+from jaxsd.model.pose import Pose
 from jaxsd.model.state import State
 from jaxsd.model.terms import acts_on_bodies
 from jaxsd.numerics.products import matmul
@@ -52,6 +54,16 @@ def by_action(configuration: Configuration, weight: Any = 1) -> Drift:
         velocity if action.sliding is None else velocity + weight * action.sliding,
         turning if action.turning is None else turning + weight * action.turning,
     )
+
+
+def by_gait(configuration: Configuration, pose: Pose) -> Drift:
+    """The recoil of bodies from their gaits, in this pose."""
+    modes = configuration.system.modes
+    beads = RigidBeads.of(modes, configuration.system.model.shape, pose)
+    if beads.gait is None:
+        return Drift(0.0, 0.0)  # type: ignore[arg-type]
+    drags = modes.pack_rigid(*beads.gait) / beads.lone(pose.orientation.dtype)[: modes.rigid]
+    return Drift(*modes.unpack_rigid(beads.free_draining_velocity(-beads.K_transpose(drags))))
 
 
 def by_flow(configuration: Configuration, places: Places) -> tuple[Drift, Float[Array, "#n 3 3"]]:

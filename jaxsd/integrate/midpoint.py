@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsd.integrate.configuration import Configuration, PairForces, Places
-from jaxsd.integrate.drift import Displacement, Drift, by_action, by_flow, displaced, is_continuous, sensed
+from jaxsd.integrate.drift import Displacement, Drift, by_action, by_flow, by_gait, displaced, is_continuous, sensed
 from jaxsd.integrate.solved import Motion
 from jaxsd.kernels.pairs import Pairs
 from jaxsd.model.model import Model
@@ -64,7 +64,7 @@ class Midpoint(NamedTuple):
             tracers = tracers._replace(halfway=0.0)
         swimming = configuration.speed[..., None] * configuration.orientation
         alone = by_action(configuration).plus(Drift(swimming, _swimmers_spin(model, self.pose.orientation)))
-        alone = alone.plus(by_flow(configuration, bodies)[0])
+        alone = alone.plus(by_flow(configuration, bodies)[0]).plus(by_gait(configuration, self.pose))
         velocity, turning = map(configuration.system.grouping.joined, alone, by_flow(configuration, tracers)[0])
         return jnp.stack([motion.velocity, motion.angular_velocity]) - jnp.stack([velocity, turning])
 
@@ -83,6 +83,7 @@ def predict_midpoint(
     continuous = is_continuous(start)
     previous = Drift(*previous_velocity)
     carried = grouping.solid(previous).plus(by_action(start, continuous))
+    carried = carried.plus(by_gait(start, start.pose._replace(time=start.pose.time + dt / 4)))
     swimming = Drift(start.speed[..., None] * start.orientation, _swimmers_spin(model, start.orientation))
     with_flow, _ = by_flow(start, start.bodies)
     bodies = carried.plus(swimming).plus(with_flow)

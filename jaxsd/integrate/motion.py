@@ -130,7 +130,6 @@ def _fluid_velocity(system: System, state: State, points: Float[Array, "point 3"
     sliding = (model.flow.gradient if isinstance(model.flow, Linear) else gradient)[:, 2]  # of a wall at unit height
     centres = model.shape.centres(system.grouping.solid(state.position), solved.configuration.pose)
     velocity, spin = map(beads.grouping.repeated, system.modes.unpack_rigid(solved.solution.velocity))
-    gait = model.shape.gait(solved.configuration.pose)
     is_fixed = beads.grouping.is_fixed(len(centres))[:, None]
     radius = 1 if beads.radius is None else beads.radius[:, None]
 
@@ -142,7 +141,7 @@ def _fluid_velocity(system: System, state: State, points: Float[Array, "point 3"
         fluid = disturbance.anywhere(height, jnp.where(inside.any(), _ASIDE, offset).T) + imposed(point)
         arm = offset if beads.arm is None else offset + beads.arm
         rigid = velocity + jnp.cross(spin, arm) - matmul(arm, gradient + gradient.T) / 2
-        rigid += 0 if gait is None else gait[0] + jnp.cross(gait[1], offset)
+        rigid += 0 if beads.gait is None else beads.gait[0] + jnp.cross(beads.gait[1], offset)
         rigid = jnp.where(is_fixed, -matmul(gradient, point), rigid)
         result = jnp.where(inside.any(), jnp.sum(inside * rigid, axis=0), fluid) + matmul(gradient, point)
         for wall in space.walls:

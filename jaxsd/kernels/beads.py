@@ -43,6 +43,8 @@ class RigidBeads:
         radius: None for unit spheres.
         arm: From its body's origin to each bead, and an obstacle's position. None where every bead is a body.
         held: Whether the bodies have all 11 modes, and yet are constrained to their plane.
+        in_lines: Whether every body is known to be a straight line of beads.
+        gait: The velocity and the spin of each bead within its body, or None for rigid bodies.
     """
 
     modes: Modes
@@ -50,11 +52,17 @@ class RigidBeads:
     arm: Float[Array, "bead 3"] | None = None
     grouping: Grouping = _SPHERES
     held: bool = False
+    in_lines: bool = True
+    gait: tuple[Float[Array, "bead 3"], Float[Array, "bead 3"]] | None = None
 
     @classmethod
     def of(cls, modes: Modes, shape: Shape, pose: Pose) -> "RigidBeads":
         radius = shape.radii(len(pose.orientation))
-        return cls(modes, radius) if shape.is_plain else cls(modes, radius, shape.bead_arms(pose), shape.grouping)
+        if shape.is_plain:
+            return cls(modes, radius)
+        return cls(
+            modes, radius, shape.bead_arms(pose), shape.grouping, in_lines=not shape.rolls, gait=shape.gait(pose)
+        )
 
     @property
     def is_plain(self) -> bool:

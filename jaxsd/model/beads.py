@@ -1,7 +1,7 @@
 """Beads in any arrangement, and gaits, which move them."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -100,7 +100,6 @@ class Gait(eqx.Module):
         phase: How far a body is ahead in its stroke, in radians: one number, or one for each body.
     """
 
-    period: ClassVar[Any]
     phase: Any = eqx.field(default=None, kw_only=True)
 
     @abstractmethod

@@ -45,7 +45,7 @@ def least_gap(run):
 
 def test_three_spheres_swim_their_exact_distance_and_a_reciprocal_stroke_goes_nowhere():
     def distance(lag):
-        return stroke(Arms(jnp.array(lag))).final.position[0, 0]
+        return float(stroke(Arms(jnp.array(lag))).final.position[0, 0])
 
     print(distance(np.pi / 2) / 0.0785788, distance(0.0), distance(np.pi))
     assert distance(np.pi / 2) == pytest.approx(0.0785788, rel=0.01)

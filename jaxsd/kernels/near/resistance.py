@@ -6,6 +6,7 @@ For held squirmers it adds the loads Σ w(r) (h₂ + M_ff,2⁻¹ d₂).
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsd.kernels.axisymmetric import Products, blocks
@@ -15,6 +16,8 @@ from jaxsd.kernels.near.equal import excess_scalars
 from jaxsd.kernels.orders import BOTH_WAYS, SLIP, both_ways, couple
 from jaxsd.kernels.pairs import AllPairs, Pairs, take
 from jaxsd.model.checks import NEAR_FIELD_RANGE
+from jaxsd.numerics.products import einsum
+from jaxsd.numerics.vectors import length
 
 _TAPER_START = 3.5
 # Beads of one body may touch. Their lubrication cancels within a rigid one, and is taken at no narrower a gap than this.
@@ -33,13 +36,16 @@ class Excess(NamedTuple):
         gap = distance - 2
         if not beads.is_plain:
             gap = jnp.where(beads.joined(pairs), jnp.maximum(gap, JOINED_GAP), gap)
+        weight = (
+            taper(distance)
+            if beads.in_lines or beads.grouping.count < 3
+            else taper(distance) * _screening(pairs, beads)
+        )
         if beads.radius is None:
-            return cls(
-                taper(distance) * (tables.of_pairs(gap, None, None, slip) if slip else excess_scalars(gap)), None
-            )
+            return cls(weight * (tables.of_pairs(gap, None, None, slip) if slip else excess_scalars(gap)), None)
         first, second = (take(beads.radius, end) for end in pairs.ends)
         both = tables.of_pairs(jnp.tile(gap, 2), jnp.append(first, second), jnp.append(second, first), slip)
-        return cls(taper(distance) * both[:, : len(gap)], taper(distance) * both[:, len(gap) :])
+        return cls(weight * both[:, : len(gap)], weight * both[:, len(gap) :])
 
     def product(self, pairs: Pairs, beads: RigidBeads, values: Moments, slip: bool = False) -> Moments:
         return pairs.gather(*self.at_ends(pairs, beads, values, slip))
@@ -66,6 +72,34 @@ def taper(distance: Float[Array, " pair"]) -> Float[Array, " pair"]:
     """w(r), which falls from 1 to 0 with two continuous derivatives."""
     t = jnp.clip((NEAR_FIELD_RANGE - distance) / (NEAR_FIELD_RANGE - _TAPER_START), 0, 1)
     return t**3 * (10 - 15 * t + 6 * t**2)
+
+
+def _screening(pairs: Pairs, beads: RigidBeads) -> Float[Array, " pair"]:
+    """What is left of the excess of two beads that move as one, when others of their body lie close to both.
+
+    That excess grows as the square of the force on each bead, which by Kirkwood's estimate is 1/(1 + Σ a/r) of a lone
+    bead's. Without this the drag of a compact body would grow as its number of beads.
+    """
+    assert beads.arm is not None and beads.radius is not None
+    grouping = beads.grouping
+    arm, radius = map(grouping.by_body, (beads.arm, beads.radius))
+    is_other = (radius[:, None] > 0) & ~np.eye(grouping.count, dtype=bool)
+    apart = jnp.maximum(length(arm[:, :, None] - arm[:, None]), 1e-9)
+    close = is_other * taper(2 * apart / jnp.maximum(radius[:, :, None] + radius[:, None], 1e-9))
+    shared = einsum("nik,njk->nij", close * radius[:, None] / jnp.maximum(apart, radius[:, None]), close)
+
+    first, second = pairs.ends
+    place = jnp.asarray(grouping.by_bead(np.tile(np.arange(grouping.count), (len(arm), 1))))
+    others = grouping.by_bead(shared + shared.swapaxes(1, 2))[first, place[second]] / 2
+    alone = 1 + beads.mean_radius(pairs) / pairs.distance
+    as_one = beads.joined(pairs)
+    if beads.gait is not None:
+        (here, there), (spin, other_spin) = ((each[first], each[second]) for each in beads.gait)
+        sliding = length(here - there - jnp.cross(spin, pairs.separation.T)) + pairs.distance * length(
+            spin - other_spin
+        )
+        as_one &= sliding <= 1e-3 * (length(here) + length(there) + pairs.distance * length(spin))
+    return jnp.where(as_one, (alone / (alone + others)) ** 2, 1)
 
 
 def near_resistance(beads: RigidBeads, pairs: AllPairs, products: Products) -> Float[Array, "m m"]:
