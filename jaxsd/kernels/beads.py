@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -18,10 +19,11 @@ from jaxsd.kernels.pairs import Pairs, take
 from jaxsd.model.grouping import Grouping
 from jaxsd.model.pose import Pose
 from jaxsd.model.shape import Shape
-from jaxsd.numerics.products import LEVI_CIVITA, dot, einsum
+from jaxsd.numerics.products import LEVI_CIVITA, dot, einsum, matmul
 from jaxsd.numerics.small import inverse, times
 
 Moments = Float[Array, "mode bead"]
+_LONG = 8  # beads in a body
 _SPHERES = Grouping(1)
 _SLIP_POWER = np.array([2, 0, 2 / 3])  # that a slip costs by itself, over what it would cost to move a bead so
 _AT_ARM = np.concatenate([np.zeros((3, 3, 3)), LEVI_CIVITA.swapaxes(1, 2), TRACELESS_BASIS])  # mode, velocity, arm
@@ -137,6 +139,11 @@ class RigidBeads:
         """Kᵀ matrix K, for a symmetric matrix."""
         if self.arm is None:
             return matrix
+        n = self.grouping.bodies(len(self.arm))
+        if len(self.arm) >= _LONG * n:  # K is then so narrow that a product is quicker, above all for a gradient
+            units = jnp.eye(self.modes.count * n, dtype=matrix.dtype).reshape(-1, self.modes.count, n)
+            K_T = jax.vmap(self.K)(units).reshape(len(units), -1)
+            return matmul(matmul(K_T, matrix), K_T.T)
         for _ in range(2):
             rows = self.K_transpose(matrix.reshape(self.modes.count, -1, matrix.shape[1]))
             matrix = rows.reshape(-1, matrix.shape[1]).T

@@ -19,7 +19,7 @@ from jaxsd.model.shape import Shape, Sphere
 from jaxsd.model.stroke import Outline, Stroke, Survey
 from jaxsd.numerics.products import einsum, namespace
 from jaxsd.numerics.static import frozen, name_of
-from jaxsd.numerics.tracing import concrete_or_none, is_traced, replaced, to_numpy_if_concrete
+from jaxsd.numerics.tracing import concrete_or_none, in_precision, is_traced, replaced, to_numpy_if_concrete
 
 ShapeLike = Shape | Beads | Gait | Sequence[Shape | Beads | Gait]
 _USUAL = {"spin": (0, 0, 0), "activity": 0, "axis": (1, 0, 0)}
@@ -175,9 +175,9 @@ def _as_body(shape: Any) -> Any:
         phase = None if shape.phase is None else real_array("phase", shape.phase)
         if np.ndim(phase) > 1:  # type: ignore[arg-type]
             raise InputError(f"phase must be one number, or one for each body, not of shape {np.shape(phase)}.")  # type: ignore[arg-type]
-        return frozen(replaced(shape, phase=phase))
+        return in_precision(frozen(replaced(shape, phase=phase)))
     if isinstance(shape, Beads):
-        return shape
+        return in_precision(shape)
     if not isinstance(shape, Shape) or shape.rolls:
         raise InputError(f"shape must be a jaxsd.Sphere, Rod, Beads or Gait, or a list of those, not {shape!r}.")
     shape.check_count(1)

@@ -12,7 +12,7 @@ from jaxsd.errors import InputError
 from jaxsd.inputs.rules import Rule
 from jaxsd.model.beads import TOUCHING, Beads
 from jaxsd.model.domain import Domain
-from jaxsd.numerics.tracing import concrete_or_none, replaced, to_numpy_if_concrete
+from jaxsd.numerics.tracing import concrete_or_none, in_precision, replaced, to_numpy_if_concrete
 
 
 def as_obstacles(given: Any, domain: Domain) -> Beads | None:
@@ -22,7 +22,7 @@ def as_obstacles(given: Any, domain: Domain) -> Beads | None:
     parts = given if isinstance(given, list | tuple) else [given]
     if not parts or not all(isinstance(part, Beads) for part in parts):
         raise InputError(f"obstacles must be a jaxsd.Beads, or a list of those, not {given!r}.")
-    obstacles = reduce(add, parts)
+    obstacles = reduce(add, in_precision(parts))
     if obstacles.spin is not None or obstacles.activity is not None:
         raise InputError("Obstacles are held still, and have no spin or activity. Leave those out.")
     if domain.box is not None and (known := domain.known()) is not None:

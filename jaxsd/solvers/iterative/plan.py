@@ -69,7 +69,8 @@ def plan(space: Space, modes: Modes, size: SystemSize, tolerance: float, reach: 
     wider = max(reach * size.sizes.largest, far.cutoff, 2 * size.sizes.largest + widest_gap)
     if is_dense and axes == 2:  # a cluster is drawn from the wider list
         wider = max(wider, math.sqrt(_DENSE_CLUSTERS[axes][0] / max(density, _AGGREGATED)))
-    lengths = length(fraction * reach**axes, reach), length(density * wider**axes, wider / size.thinnest)
+    crowding = 2 if size.thinnest < 1 else 1  # a neighbour of many thin beads brings them all along
+    lengths = length(fraction * reach**axes, reach), length(crowding * density * wider**axes, wider / size.thinnest)
     search = Search(CellGrid.of(space, beads, axes, wider), reach, lengths[0], wider, lengths[1])
     more = max(round(-math.log10(tolerance)) - 3, 0)  # a tighter tolerance buys larger clusters too
     if size.longest > 1:
