@@ -148,7 +148,9 @@ def alga(
     return _Breaststroke(middle, *_positive(orbit=orbit, size=size, period=period), phase=phase)
 
 
-def gear(teeth: int = 6, tooth: int = 2, spacing: int = 3, thickness: ArrayLike = 1.0, slant: ArrayLike = 0.7) -> Beads:
+def gear(
+    teeth: int = 4, tooth: int = 3, spacing: int = 3, thickness: ArrayLike = 1.0, slant: ArrayLike = 0.75
+) -> Beads:
     """A flat ring of beads that touch, around the origin, with slanted teeth that catch swimmers on one side.
 
     Args:

@@ -71,25 +71,25 @@ def _obstacle(space: Space, shape: Shape, position: Vectors, start: Pose, turn: 
     count = shape.count
     position, start, turn, shape = jax.lax.stop_gradient((position, start, turn, shape))
     shares = np.linspace(0, 1, stages + 1, dtype=turn.dtype)
+    grouping = shape.grouping
     arms = shape.arms(start.after(shares[:, None, None] * turn))
-    every = jnp.asarray(shape.grouping.places(n))
+    of_all = grouping.by_bead(arms, 1)
+    # An obstacle has no arm here, and is its own origin.
+    origins = shape.centres(position, start) - of_all[0] if grouping.fixed else grouping.repeated(position)
+    every = np.arange(len(origins), dtype=np.int32)
+    places = jnp.asarray(grouping.places(n))
     rounding = 16 * count * jnp.finfo(turn.dtype).eps
 
     def of(rod: Array) -> _Obstacle:
         its_arms = arms[:, rod]
-        beads = every[rod]
-        apart = space.nearest(position[rod] - position)
-        touching = shape.touching(beads[:, None, None], every)
+        beads = places[rod]
+        apart = space.nearest(position[rod] - origins)
+        touching = shape.touching(beads[:, None], every)
         gaps = []
         normals = []
-        for others in (arms[:1], arms):
-            separation = space.nearest(apart[:, None] + its_arms[:, :, None, None] - others[:, None])
+        for others in (of_all[:1], of_all):
+            separation = space.nearest(apart + its_arms[:, :, None] - others[:, None])
             gaps.append((jnp.linalg.norm(separation, axis=-1) - touching).reshape(stages + 1, -1))
-            normals.append(separation[0].reshape(-1, 3))
-        if (posts := shape.obstacles) is not None:
-            separation = space.nearest(position[rod] + its_arms[:, :, None] - posts.position)
-            gap = jnp.linalg.norm(separation, axis=-1) - shape.touching(beads, beads)[:, None] / 2 - posts.radius
-            gaps.append(gap.reshape(stages + 1, -1))
             normals.append(separation[0].reshape(-1, 3))
         for wall in space.walls_in_reach:
             gaps.append(wall.distance(position[rod] + its_arms) - shape.touching(beads, beads) / 2)
@@ -105,4 +105,4 @@ def _obstacle(space: Space, shape: Shape, position: Vectors, start: Pose, turn: 
         free = jnp.where(blocked.any(), (first - 1).astype(turn.dtype) / stages, 1)
         return _Obstacle(free, normal / (jnp.linalg.norm(normal) + 1e-30))
 
-    return map_in_batches(of, jnp.arange(n), _PAIRS_AT_ONCE / ((stages + 1) * n * count**2))
+    return map_in_batches(of, jnp.arange(n), _PAIRS_AT_ONCE / ((stages + 1) * len(every) * count))

@@ -19,7 +19,7 @@ from jaxsd.kernels.pairs import Pairs, take
 from jaxsd.model.grouping import Grouping
 from jaxsd.model.pose import Pose
 from jaxsd.model.shape import Shape
-from jaxsd.numerics.products import LEVI_CIVITA, dot, einsum, matmul
+from jaxsd.numerics.products import LEVI_CIVITA, dot, einsum
 from jaxsd.numerics.small import inverse, times
 
 Moments = Float[Array, "mode bead"]
@@ -135,15 +135,22 @@ class RigidBeads:
     def mean(self, values: Float[Array, "k bead"]) -> Float[Array, "k n"]:
         return values if self.arm is None else self.summed(values) / np.asarray(self.grouping.sizes, values.dtype)
 
+    @property
+    def are_long(self) -> bool:
+        """Whether the bodies have so many beads that K is a narrow matrix."""
+        return self.arm is not None and len(self.arm) >= _LONG * self.grouping.bodies(len(self.arm))
+
+    def K_columns(self, modes: int) -> Float[Array, "column mode*bead"]:
+        """Kᵀ as a matrix, for the first so many modes."""
+        assert self.arm is not None
+        n = self.grouping.bodies(len(self.arm))
+        units = jnp.eye(modes * n, dtype=self.arm.dtype).reshape(-1, modes, n)
+        return jax.vmap(self.K)(units).reshape(len(units), -1)
+
     def reduced(self, matrix: Float[Array, "m m"]) -> Float[Array, "k k"]:
         """Kᵀ matrix K, for a symmetric matrix."""
         if self.arm is None:
             return matrix
-        n = self.grouping.bodies(len(self.arm))
-        if len(self.arm) >= _LONG * n:  # K is then so narrow that a product is quicker, above all for a gradient
-            units = jnp.eye(self.modes.count * n, dtype=matrix.dtype).reshape(-1, self.modes.count, n)
-            K_T = jax.vmap(self.K)(units).reshape(len(units), -1)
-            return matmul(matmul(K_T, matrix), K_T.T)
         for _ in range(2):
             rows = self.K_transpose(matrix.reshape(self.modes.count, -1, matrix.shape[1]))
             matrix = rows.reshape(-1, matrix.shape[1]).T

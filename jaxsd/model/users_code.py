@@ -28,13 +28,14 @@ _OURS = (Swimmer, Squirmer, Mixed, Repulsion, Poiseuille, Constant, Gravity, Har
 def identified(model: Model, state: State) -> Model:
     """The model with the fingerprint of its user's code, as that code is now. The state has the behaviour's memory."""
     parts = (model.swimmer, model.repulsion, model.flow_field, model.behaviour, model.pair_force, *model.loads)
-    if all(type(part) in _OURS for part in parts) and model.swimmer.steps is None and not _has_gait(model):
+    if all(type(part) in _OURS for part in parts) and model.swimmer.steps is None and not _has_users_gait(model):
         return model
     return replaced(model, code=fingerprint(_results, model, state))
 
 
-def _has_gait(model: Model) -> bool:
-    return isinstance(model.shape, Bodies) and bool(model.shape.strokes)
+def _has_users_gait(model: Model) -> bool:
+    strokes = model.shape.strokes if isinstance(model.shape, Bodies) else ()
+    return any(type(stroke.gait).__module__ != "jaxsd.shapes" for stroke in strokes)
 
 
 def _results(model: Model, state: State) -> list[Any]:

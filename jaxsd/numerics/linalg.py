@@ -112,3 +112,11 @@ def solve_by_root(
     return jax.lax.custom_linear_solve(
         partial(matmul, matrix), vector, lambda _, b: matmul(root, matmul(b, root)), symmetric=True
     )
+
+
+def solve_by_inverse(
+    matrix: Float[Array, "m m"], inverse: Float[Array, "m m"], vectors: Float[Array, "m *column"]
+) -> Float[Array, "m *column"]:
+    """The same, given the inverse."""
+    known = jax.lax.stop_gradient(inverse)
+    return jax.lax.custom_linear_solve(partial(matmul, matrix), vectors, lambda _, b: matmul(known, b), symmetric=True)

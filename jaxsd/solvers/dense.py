@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -72,8 +71,7 @@ class DenseOperator(Operator):
         direction = pairs.direction[:dimensions]
         mobility = dt * self.contact_mobility
         if not beads.is_plain:
-            units = jnp.eye(len(mobility), dtype=mobility.dtype).reshape(len(mobility), beads.modes.rigid, -1)
-            K_T = jax.vmap(beads.K)(units)[:, :dimensions].reshape(len(mobility), -1)
+            K_T = beads.K_columns(beads.modes.rigid)[:, : dimensions * pairs.n]
             mobility = matmul(K_T.T, matmul(mobility, K_T))
 
         def opening(force: OnPairs, stiffness: OnPairs) -> OnPairs:

@@ -9,13 +9,15 @@ The paper's swimmer has h = R (0, M_ES^self s_p), and adds M_UF^self F_p to V. A
 A flow adds −R K (0, e∞) to h, and a gait that moves the beads at g adds R g.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsd.kernels.beads import Moments
 from jaxsd.numerics.lapack import cholesky
-from jaxsd.numerics.linalg import inverse, solve_by_root
+from jaxsd.numerics.linalg import inverse, solve_by_inverse, solve_by_root
 from jaxsd.numerics.products import matmul
 from jaxsd.solvers.base import FarMoments, Problem, Rigid, Strain
 from jaxsd.solvers.dense import Dense, DenseOperator
@@ -41,7 +43,14 @@ class Resistance(DenseOperator):
         self.fluid_resistance, self.slip_loads = self._without_walls()
         R = self.fluid_resistance if walls is None else self.fluid_resistance + walls
 
-        KT_R_K = beads.reduced(R)
+        resisted = partial(matmul, R)
+        if beads.are_long and problem.drive.force is None and self.matrices.mean_flow is None:
+            # R then acts on a few vectors alone, and a gradient need not go through the whole inverse.
+            resisted = self._resisted
+            K_T = beads.K_columns(modes.count)
+            KT_R_K = matmul(K_T, resisted(K_T.T))
+        else:
+            KT_R_K = beads.reduced(R)
         rigid = problem.load.size
         self.R_FU = KT_R_K[:rigid, :rigid]
         self.R_SU = KT_R_K[rigid:, :rigid]
@@ -51,7 +60,7 @@ class Resistance(DenseOperator):
 
         self.swimming, self_strain = self._self_propulsion(R)
         self.held_motion = problem.drive.imposed(beads) + self_strain
-        h = _times(R, self.held_motion) + self.slip_loads + self.matrices.wall_loads
+        h = resisted(self.held_motion.ravel()).reshape(modes.count, -1) + self.slip_loads + self.matrices.wall_loads
         self.KT_h = beads.K_transpose(h)
         self.held_power = jnp.sum(self.held_motion * (h + self.slip_loads + self.matrices.wall_loads))
 
@@ -91,6 +100,12 @@ class Resistance(DenseOperator):
         if self.matrices.slip_flow is not None:
             motion -= self.matrices.slip_flow
         return FarMoments(_times(self.far_resistance, motion), whole)
+
+    def _resisted(self, motions: Float[Array, "m *column"]) -> Float[Array, "m *column"]:
+        """R times these, where there is no mean flow."""
+        matrices = self.matrices
+        near = matrices.near_resistance + (0 if matrices.wall_resistance is None else matrices.wall_resistance)
+        return solve_by_inverse(matrices.far_mobility, self.far_resistance, motions) + matmul(near, motions)
 
     def _without_walls(self) -> tuple[Float[Array, "m m"], Moments | float]:
         """R and the slip's share of h, both without the walls' lubrication."""
