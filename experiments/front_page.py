@@ -1,4 +1,4 @@
-"""The README's moving picture: `python -m experiments.front_page`. Its three scenes are those of the notebook on shapes."""
+"""The README's moving picture: `python -m experiments.front_page`. The notebook on shapes has its scenes."""
 
 import jax
 import matplotlib.pyplot as plt
@@ -37,7 +37,7 @@ def gear(n: int = 13) -> sd.Run:
 
 
 def filmed(run: sd.Run, title: str) -> list[Image.Image]:
-    figure = plt.figure(figsize=(3.4, 3.8), dpi=90, layout="constrained")
+    figure = plt.figure(figsize=(3.9, 4.1), dpi=80, layout="constrained")
     figure.suptitle(title, fontsize="medium")
     ax = figure.subplots()
     if run.domain.wall:

@@ -30,7 +30,7 @@ def with_shapes(dataset: xr.Dataset, shape: Shape | None, obstacles: Beads | Non
         dataset.coords["obstacle"] = np.arange(dataset.sizes["obstacle"])
     if shape is not None and shape.radius is not None:
         dataset["particle_radius"] = (_OF_BEADS[:2], shape.radius.reshape(members, -1) + np.zeros(n))
-    counts = None
+    counts: Any = None
     if isinstance(shape, Rod):
         dataset["bead_spacing"] = (_OF_BEADS[: shape.spacing.ndim], shape.spacing, {"units": "bead radii"})
         dataset["bead_activity"] = ((*_OF_BEADS[: shape.activity.ndim - 1], "bead"), shape.activity)
@@ -102,10 +102,11 @@ class Spheres(NamedTuple):
         active = np.broadcast_to(True if shape.weights is None else shape.weights != 0, table)
         if shape.rolls:  # a body with no active bead is all of one kind
             active = active | ~active.any(axis=1, keepdims=True)
-        posts, sizes = (np.zeros((0, 3)), []) if obstacles is None else (obstacles.position, obstacles.radius)
+        posts = np.zeros((0, 3)) if obstacles is None else np.asarray(obstacles.position)
+        sizes = np.zeros(0) if obstacles is None else np.asarray(obstacles.radius)
         zeros = np.zeros(len(posts), int)
         parts = (body, n + np.arange(len(posts))), (place, zeros), (radius, sizes), (active[body, place], zeros > 0)
-        return cls(*map(np.concatenate, parts), shape, np.asarray(posts))  # type: ignore[call-arg, arg-type]
+        return cls(*map(np.concatenate, parts), shape, posts)  # type: ignore[call-arg, arg-type]
 
     @property
     def is_obstacle(self) -> Bool[np.ndarray, " sphere"]:

@@ -102,7 +102,9 @@ def _loss(
     def features_at(change: Any) -> tuple[Array, tuple[Array, Suspensions]]:
         parts = zip(scenes, anchor.settings, before, strict=True)
         stretches = [
-            (None, None) if scene is None else simulate_features(scene, setting, anchor.moved(change), old)
+            (None, None)
+            if scene is None or old is None
+            else simulate_features(scene, setting, anchor.moved(change), old)
             for scene, setting, old in parts
         ]
         features = joined(anchor, [seen for seen, _ in stretches])

@@ -56,7 +56,8 @@ def free_turn(
 
 
 def _either(turns: Bool[Array, " n"], turned: Pose, pose: Pose) -> Pose:
-    return Pose(*jax.tree.map(partial(jnp.where, turns[:, None]), turned[:2], pose[:2]), pose.time)
+    orientation, normal = jax.tree.map(partial(jnp.where, turns[:, None]), turned[:2], pose[:2])
+    return Pose(orientation, normal, pose.time)
 
 
 def _about(axis: Vectors, before: Vectors, after: Vectors) -> Vectors:

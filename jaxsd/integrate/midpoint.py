@@ -166,7 +166,7 @@ def _shift(
 def _pairs_midway(
     start: Configuration, shift: Float[Array, "3 bead"], strain: Float[Array, "3 3"] | None, pose: Pose
 ) -> Pairs:
-    """The pairs halfway along the `shift` and the `strain`, but never in contact. Those within a body take its `pose`."""
+    """The pairs halfway along the `shift` and the `strain`, but never in contact. A body's own follow its `pose`."""
     pairs = start.pairs
     shape = start.system.model.shape
 

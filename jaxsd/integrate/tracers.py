@@ -43,7 +43,7 @@ def tracer_motion(configuration: Configuration, problem: Problem, solution: Solu
     body_velocity, body_spin = system.modes.unpack_rigid(solution.velocity)
     bead_velocity = beads.grouping.repeated(body_velocity)
     bead_halfway = beads.grouping.repeated(configuration.bodies.halfway + jnp.zeros_like(body_velocity))
-    if beads.arm is not None:
+    if beads.arm is not None and problem.beads.arm is not None:
         bead_velocity += jnp.cross(beads.grouping.repeated(body_spin), beads.arm)
         bead_halfway += problem.beads.arm - beads.arm
         if gradient is not None:

@@ -63,7 +63,7 @@ class Grouping:
             return values if self.count == 1 else values.repeat(self.count, axis=axis)
         return self._with_obstacles(namespace(values).take(values, np.nonzero(self.present)[0], axis=axis), axis)
 
-    def summed(self, values: Float[Array, "k bead *column"]) -> Float[Array, "k n *column"]:
+    def summed(self, values: Float[Any, "k bead *column"]) -> Float[Any, "k n *column"]:
         """The transpose of `repeated`. Bodies of one size go together, so a long one costs the others nothing."""
         if self.counts is None:
             return _over_beads(self.by_body(values, 1))

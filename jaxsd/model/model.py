@@ -253,7 +253,9 @@ class Model(QuickModule):
 
     def all_loads(self) -> tuple[Load, ...]:
         """The loads, with gravity and the springs among them."""
-        loads = self.loads if self.bonds is None else (*self.loads, Bonds(self.bonds, self.shape, self.domain))
+        loads: tuple[Any, ...] = (
+            self.loads if self.bonds is None else (*self.loads, Bonds(self.bonds, self.shape, self.domain))
+        )
         if self.gravity is None:
             return loads
         return (*loads, Gravity(self.gravity, self.swimmer.weight, self.swimmer.bottom_heaviness))

@@ -59,8 +59,8 @@ def placed_at_random(
     plain = shape.count == 1 and shape.radius is None
     advice = f" to {0.7 if domain.planar else 0.5} or less" if plain else ""
     too_full = InputError(
-        f"{n} {plural(shape.noun)} could not be placed at random at {'an area' if domain.planar else 'a volume'} fraction of "
-        f"{fraction:.3g}. Lower it{advice}, or give the positions yourself."
+        f"{n} {plural(shape.noun)} could not be placed at random at {'an area' if domain.planar else 'a volume'} "
+        f"fraction of {fraction:.3g}. Lower it{advice}, or give the positions yourself."
     )
     if fraction >= (DENSEST_AREA_FRACTION if domain.planar else DENSEST_VOLUME_FRACTION):
         raise too_full

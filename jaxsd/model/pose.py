@@ -8,8 +8,6 @@ from jaxtyping import Array, Float
 from jaxsd.numerics.products import namespace
 from jaxsd.numerics.vectors import normal_to, rotate
 
-Directions = Float[Array | np.ndarray, "*frame n 3"]
-
 
 class Pose(NamedTuple):
     """Each body's x axis, and its y axis where roll matters. The methods take NumPy and JAX arrays alike."""
@@ -23,7 +21,7 @@ class Pose(NamedTuple):
         xp = namespace(self.orientation, self.normal)
         return xp.stack([self.orientation, self.normal, xp.cross(self.orientation, self.normal)], axis=-2)
 
-    def after(self, turn: Directions, elapsed: Any = 0.0) -> "Pose":
+    def after(self, turn: Float[Array, "*frame n 3"], elapsed: Any = 0.0) -> "Pose":
         orientation = rotate(self.orientation, turn)
         normal = None if self.normal is None else normal_to(orientation, rotate(self.normal, turn))
         return Pose(orientation, normal, self.time + elapsed)

@@ -142,10 +142,9 @@ class Shape(QuickModule):
 
     def radii(self, n: int) -> Any:
         """The radius of every bead, or None for 1."""
-        radii = self.bead_radii
-        if self.obstacles is None and radii is None:
+        if self.obstacles is None and self.radius is None:
             return None
-        radii = np.ones((1, 1), np.int8) if radii is None else radii
+        radii: Any = np.ones((1, 1), np.int8) if self.radius is None else self.bead_radii
         of_bodies = self.grouping.by_bead(namespace(radii).broadcast_to(radii, (n, self.count)))
         return of_bodies if self.obstacles is None else of_bodies + _last(self.obstacles.radius, len(of_bodies))
 

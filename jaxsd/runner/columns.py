@@ -1,6 +1,7 @@
 """A table of spheres, as people save one: its named columns of numbers, in radii."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,9 @@ def read_columns(
                 f"{what} is read here as a table with the columns {', '.join(in_space)}, and this is none."
             )
         grid = content[0]
-        names = [role if (role := role_of(c.title)) in in_space else split_title(c.title)[0] for c in grid.columns]
+        names: list[Any] = [
+            role if (role := role_of(c.title)) in in_space else split_title(c.title)[0] for c in grid.columns
+        ]
         if not grid.titled and len(names) in (len(in_space), len(in_space) + 1):
             names = [*in_space, "radius"][: len(names)]
         needed = in_space if set(names) & (set(in_space) - set(in_plane)) else in_plane

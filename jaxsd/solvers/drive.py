@@ -78,6 +78,6 @@ def drive_of(
 def bead_scaling(model: Model, activity: Float[Array, " n"] | float = 1.0) -> Scaling:
     """With the axes (count, n)."""
     radii = model.shape.bead_radii
-    weights = model.shape.weights
+    weights: Any = model.shape.weights
     weights = 1.0 if weights is None else weights.reshape(-1, weights.shape[-1]).T
     return model.swimmer.scaling(None if radii is None else radii.T, activity * weights)

@@ -9,6 +9,7 @@ The paper's swimmer has h = R (0, M_ES^self s_p), and adds M_UF^self F_p to V. A
 A flow adds −R K (0, e∞) to h, and a gait that moves the beads at g adds R g.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -43,7 +44,7 @@ class Resistance(DenseOperator):
         self.fluid_resistance, self.slip_loads = self._without_walls()
         R = self.fluid_resistance if walls is None else self.fluid_resistance + walls
 
-        resisted = partial(matmul, R)
+        resisted: Callable[[Array], Array] = partial(matmul, R)
         if beads.are_long and problem.drive.force is None and self.matrices.mean_flow is None:
             # R then acts on a few vectors alone, and a gradient need not go through the whole inverse.
             resisted = self._resisted

@@ -47,7 +47,6 @@ def test_three_spheres_swim_their_exact_distance_and_a_reciprocal_stroke_goes_no
     def distance(lag):
         return float(stroke(Arms(jnp.array(lag))).final.position[0, 0])
 
-    print(distance(np.pi / 2) / 0.0785788, distance(0.0), distance(np.pi))
     assert distance(np.pi / 2) == pytest.approx(0.0785788, rel=0.01)
     assert abs(distance(np.pi)) < 1e-6 and distance(-np.pi / 2) == pytest.approx(-distance(np.pi / 2), rel=1e-4)
     assert stroke(sd.shapes.three_spheres()).final.position[0, 0] == pytest.approx(distance(np.pi / 2))
@@ -66,7 +65,6 @@ class Scallop(sd.Gait):
 
 def test_a_scallop_goes_nowhere_however_it_times_its_stroke():
     run = sd.simulate(sd.Model(OPEN, shape=Scallop()), AT_ORIGIN, 2 * np.pi, np.pi / 4)
-    print(run.final.position, np.ptp(run.position[:, 0, 0]), run.final.orientation, run.dt)
     assert np.abs(run.final.position).max() < 1e-3 * np.ptp(run.position[:, 0, 0])
     np.testing.assert_allclose(run.final.orientation, [[1, 0, 0]], atol=1e-3)
 
@@ -86,7 +84,6 @@ def test_a_bacterium_swims_ahead_and_circles_clockwise_over_a_wall():
         return np.mean(run.velocity[:, 0, 0]), run.final.position[0], run.orientation[:, 0, 1]
 
     _, end, sideways = course(WALL)
-    print(end, sideways)
     assert end[0] > 1 and end[1] < 0 and np.polyfit(np.arange(9), sideways, 1)[0] < -0.005
 
 

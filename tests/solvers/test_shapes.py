@@ -47,7 +47,6 @@ def test_velocities_and_power_are_those_of_exact_solutions(name, unoptimised):
     case = CASES[name]
     found = motion_of(case)
     exact = np.array([case["velocity"], case["angular_velocity"]])
-    print(name, relative_error((found.velocity, found.angular_velocity), exact), found.power / case["power"])
     assert relative_error(found.velocity, exact[0]) < 0.03
     assert relative_error((found.velocity, found.angular_velocity), exact) < 0.03
     assert found.power == pytest.approx(case["power"], rel=0.03)
@@ -75,7 +74,6 @@ def test_the_matrix_free_solver_agrees(name, unoptimised):
 def test_touching_clusters_have_their_exact_drags(corners, drags, torques, unoptimised):
     found = sd.motion(sd.Model(OPEN, shape=sd.Beads(corners)), AT_ORIGIN, [1, 1, 0])
     turned = sd.motion(sd.Model(OPEN, shape=sd.Beads(corners)), AT_ORIGIN, torque=[1, 1, 0])
-    print(1 / found.velocity[0, :2] / np.array(drags), 0.75 / turned.angular_velocity[0, :2] / np.array(torques))
     np.testing.assert_allclose(1 / found.velocity[0, :2], drags, rtol=0.01)
     np.testing.assert_allclose(0.75 / turned.angular_velocity[0, :2], torques, rtol=0.015)
 
@@ -94,7 +92,6 @@ def test_a_fixed_array_has_the_drag_of_zick_and_homsy(fraction, drag):
         flow=lambda x, t: jnp.eye(3)[0],
     )
     power = sd.motion(model, state_of(3 * [side / 2])).power
-    print(power / 27 / drag)
     assert power / 27 == pytest.approx(drag, rel=0.05)
 
 
@@ -177,7 +174,6 @@ def test_a_bead_forty_times_smaller_meets_a_large_one_as_it_does_a_wall(unoptimi
 
     for gap in (0.01, 0.3, 3):
         at_wall = sd.motion(sd.Model(WALL, PASSIVE, repulsion=None), state_of([0, 0, 1 + gap]), [0, 0, 1])
-        print(gap, sinking(gap) / at_wall.velocity[0, 2])
         assert sinking(gap) == pytest.approx(float(at_wall.velocity[0, 2]), rel=0.15)
 
 
@@ -268,5 +264,4 @@ def test_a_shell_of_beads_has_less_drag_than_the_sphere_around_it():
     place = np.c_[turn.real, turn.imag, height]
     radius = pdist(place).min() / 2
     drag = 1 / sd.motion(sd.Model(OPEN, shape=sd.Beads(place, radius)), AT_ORIGIN, [1, 0, 0]).velocity[0, 0]
-    print(drag, radius)
     assert 1 < drag < 1 + radius

@@ -20,7 +20,7 @@ from jaxsd.numerics.products import einsum
 from jaxsd.numerics.vectors import length
 
 _TAPER_START = 3.5
-# Beads of one body may touch. Their lubrication cancels within a rigid one, and is taken at no narrower a gap than this.
+# Beads of one body may touch. Their lubrication cancels in a rigid one, and is taken at no narrower a gap than this.
 JOINED_GAP = 0.01
 
 
