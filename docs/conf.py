@@ -29,7 +29,7 @@ default_role, autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "code
 
 CONTENTS = {
     "Manual": [
-        *("api", "choosing", "extensions", "bodies", "chambers", "own_physics", "steady"),
+        *("api", "choosing", "extensions", "bodies", "shapes", "chambers", "own_physics", "steady"),
         *("sweeps", "dilute", "tracks", "fitting", "model", "performance"),
     ],
     "Lessons": ["../notebooks/?_*", "../notebooks/??_*"],

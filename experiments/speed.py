@@ -1,4 +1,4 @@
-"""What transformations and features cost, for docs/performance.md. `jaxsd bench` has the main figures.
+"""What transformations and features cost, for docs/gallery/costs.md. `jaxsd bench` has the main figures.
 
 python -m experiments.speed transformations
 python -m experiments.speed features

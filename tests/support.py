@@ -12,6 +12,7 @@ import xarray as xr
 
 import jaxsd as sd
 from jaxsd.analysis.dataset import FRAME_VARIABLES, skeleton
+from jaxsd.numerics.tracing import replaced
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -37,8 +38,17 @@ def shear(rate):
     return rate * np.outer([1.0, 0, 0], [0, 1.0, 0])
 
 
+def by_body(tree):
+    """Without any motion's power, which is a sum over all bodies and would drown the rest."""
+
+    def is_motion(part):
+        return isinstance(part, sd.Motion)
+
+    return jax.tree.map(lambda part: replaced(part, power=None) if is_motion(part) else part, tree, is_leaf=is_motion)
+
+
 def flat(tree):
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(by_body(tree))])
 
 
 def relative_error(found, expected):

@@ -53,7 +53,7 @@ def as_released(path):
 
 @pytest.mark.validation
 @pytest.mark.parametrize(
-    "page", ["api", "bodies", "chambers", "dilute", "extensions", "model", "own_physics", "steady"]
+    "page", ["api", "bodies", "chambers", "dilute", "extensions", "model", "own_physics", "shapes", "steady"]
 )
 def test_the_examples_of_a_page_run_as_they_are_now_and_as_they_were_released(page, tmp_path, monkeypatch):
     texts = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), *as_released(f"docs/{page}.md")

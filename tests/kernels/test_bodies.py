@@ -12,7 +12,8 @@ import jaxsd as sd
 from jaxsd.kernels.beads import RigidBeads
 from jaxsd.kernels.modes import Modes
 from jaxsd.kernels.near import tables, tabulate
-from tests.support import DATA, OPEN, PLANE, directions, relative_error, state_of
+from jaxsd.model.grouping import Grouping
+from tests.support import DATA, OPEN, PLANE, by_body, directions, relative_error, state_of
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -143,7 +144,7 @@ def test_a_periodic_wall_does_not_depend_on_the_cell_and_holds_the_fluid_still()
         return sd.Model(sd.Domain(cell * [1, copies, 1], wall=True), sd.Squirmer(1.0, 2.0), shape=shape)
 
     twice = sd.State(np.r_[position, position + [28, 11, 0]], np.r_[p, p])
-    doubled = jax.tree.map(lambda part: part[3:], sd.motion(model(2), twice, np.r_[force, force]))
+    doubled = jax.tree.map(lambda part: part[3:], by_body(sd.motion(model(2), twice, np.r_[force, force])))
     assert relative_error(doubled, sd.motion(model(1), sd.State(position, p), force)) < 1e-6
 
     plane = np.stack(np.meshgrid(np.arange(4) * 3.5, np.arange(4) * 2.75, [0, 300]), axis=-1)
@@ -174,7 +175,9 @@ def test_gradients_in_the_bodies_parameters():
 def test_the_free_draining_mobility_holds_for_any_beads(planar, seed):
     random, modes = np.random.default_rng(seed), Modes(planar)
     arm = random.normal(size=(2, 3, 3)) * (np.arange(3) < modes.dimensions)
-    beads = RigidBeads(modes, jax.numpy.asarray(random.uniform(0.3, 3, 6)), jax.numpy.asarray(arm))
+    beads = RigidBeads(
+        modes, jax.numpy.asarray(random.uniform(0.3, 3, 6)), jax.numpy.asarray(arm.reshape(6, 3)), Grouping(3)
+    )
     load = random.normal(size=(modes.rigid, 2))
     drag = beads.K(beads.free_draining_velocity(load)) / beads.lone(float)[: modes.rigid]
     np.testing.assert_allclose(beads.K_transpose(drag), load, atol=1e-10)

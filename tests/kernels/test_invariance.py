@@ -9,7 +9,7 @@ import pytest
 
 import jaxsd as sd
 from jaxsd.numerics import lapack
-from tests.support import OPEN, relative_error
+from tests.support import OPEN, by_body, relative_error
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 WALL = sd.Domain([25, 25, 25], wall=True)
@@ -41,7 +41,7 @@ def test_high_above_a_periodic_wall_neither_height_nor_place_nor_order_matters(n
         # What is left is the wall's drag on a virtual force, which falls as 1/z.
         assert relative_error(high, low) < 5e-3
         moved = sd.motion(model, sd.State(position[::-1] + [24, -37, 500], p[::-1]))
-        assert relative_error(jax.tree.map(lambda part: part[::-1], moved), low) < 1e-7
+        assert relative_error(jax.tree.map(lambda part: part[::-1], by_body(moved)), low) < 1e-7
 
 
 @pytest.mark.validation

@@ -17,7 +17,7 @@ from jaxsd.kernels.far.ewald import EwaldPlan, ewald_sum
 from jaxsd.kernels.pairs import all_pairs
 from jaxsd.model.pose import Pose
 from jaxsd.solvers.matrices import matrices
-from tests.support import OPEN, directions, flat, relative_error, state_of
+from tests.support import OPEN, by_body, directions, flat, relative_error, state_of
 
 N = 4
 SIDES = (11.0, 13.0, 12.0)
@@ -76,7 +76,9 @@ def test_translation_relabelling_and_shifts_by_a_side(seed, log_gap, origin, ord
     found = moved(
         BOX, sd.Swimmer(swimmer.lam[order], swimmer.s0[order]), shifted[order], orientation[order], force[order]
     )
-    expected = jax.tree.map(lambda part: np.asarray(part)[order], moved(BOX, swimmer, position, orientation, force))
+    expected = jax.tree.map(
+        lambda part: np.asarray(part)[order], by_body(moved(BOX, swimmer, position, orientation, force))
+    )
     assert relative_error(found, expected) < 1e-8
 
 

@@ -101,7 +101,7 @@ def test_a_passive_fraction_is_a_mixture():
         ([{"name": "a", "fraction": 0.99}, {"name": "b"}], "'b' gets no body"),
         ([{"name": "a", "duration": 5}], "must stand above the first"),
         ([{"name": "a", "radius": 0, "s0": 1}], "tracers only follow"),
-        ([{"name": "a", "fraction": 0.5, "b1": 1}, {"name": "b", "s0": 1}], "one kind of swimmer"),
+        ([{"name": "a", "b1": 1, "s0": 1}], "one of the two"),
         ([{"name": "a"}, {"name": "a"}], "one name"),
         ([{"fraction": 1}], "needs a name"),
         ({"name": "a"}, r"\[\[species\]\]"),

@@ -55,7 +55,18 @@ def test_velocities_and_power_are_those_of_exact_solutions(name, unoptimised):
 @slow
 @pytest.mark.parametrize("name", ["two rowers", pytest.param("dumbbell between posts", marks=validation)])
 def test_the_matrix_free_solver_agrees(name, unoptimised):
-    assert relative_error(motion_of(CASES[name], solver="iterative", tolerance=1e-8), motion_of(CASES[name])) < 1e-5
+    found, dense = motion_of(CASES[name], solver="iterative", tolerance=1e-8), motion_of(CASES[name])
+    assert relative_error(found, dense) < 1e-5 and relative_error(found.power, dense.power) < 1e-5
+
+
+@slow
+@pytest.mark.parametrize(
+    ("solver", "swimmer"), [("paper", sd.Swimmer()), pytest.param("iterative", sd.Squirmer(1, 2), marks=validation)]
+)
+def test_the_solvers_agree_on_the_power_of_swimmers(solver, swimmer, unoptimised):
+    state = sd.State([[0, 0, 0], [2, 1, 0]], [[1, 0, 0], [0, 1, 0]])
+    models = (sd.Model(PLANE, swimmer, solver=name, flow=shear(0.3)) for name in (solver, "fast"))
+    assert relative_error(*(sd.motion(model, state, [1, 0, 0]).power for model in models)) < 2e-3
 
 
 @slow
