@@ -13,12 +13,14 @@ from jaxsd.fit.least_squares import Vector
 from jaxsd.fit.life import CellParameters, CellScores, relative_speeds
 from jaxsd.fit.problem import Estimate, FitProblem
 from jaxsd.fit.result import as_pair
+from jaxsd.fit.statistics.course import SPAN
 from jaxsd.fit.terms import Cells
 
 _RATES = ("rotational_diffusion", "tumble_rate")
 _CELLS = CellScores.deal(np.random.default_rng(0), 512)
 _WIDEST = 10.0  # the ratio of the ends of an interval that says anything
 _MOST_FROM_PRIOR = 0.6  # of an interval's width
+_TIME_SCALES = ("flutter_time", "wobble_frequency")  # which mean nothing if the size of their term is unknown
 _MAY_BE_ZERO = ("spread", "slowest_tenth_below", "median_speed", "steady_turning", *_RATES)
 
 
@@ -65,12 +67,14 @@ def cell_terms(problem: FitProblem, estimate: Estimate, errors: Uncertainty) -> 
     )
     found = CellTerms({}, (), {})
     spreads = problem.own is None and problem.cells is not Cells.PASSIVE
-    rows = zip(terms(estimate.vector).items(), powers([errors.centre])[0], margins, by_prior, strict=True)
+    terms_now = terms(estimate.vector)
+    rows = zip(terms_now.items(), powers([errors.centre])[0], margins, by_prior, strict=True)
     for (name, term), centre, margin, prior_margin in rows:
         ends = np.maximum(centre + margin * np.array([-1, 1]), term.least) ** (1 / term.power)
         low, high = interval = as_pair([min(ends[0], term.value), max(min(ends[1], term.most), term.value)])
         is_kept = (term.value and estimate.free[limits.names == term.switch].any()) or (name == "spread" and spreads)
         is_vague = (name not in _MAY_BE_ZERO and high > _WIDEST * low) or prior_margin > _MOST_FROM_PRIOR * margin
+        is_vague |= any(terms_now[other].switch == term.switch for other in found.unknown) and name in _TIME_SCALES
         if name in _RATES and problem.lives:
             found.rates.update(
                 {name: None if is_kept and is_vague else float(term.value), f"{name}_interval": interval}
@@ -79,7 +83,22 @@ def cell_terms(problem: FitProblem, estimate: Estimate, errors: Uncertainty) -> 
             found = found._replace(unknown=(*found.unknown, name))
         elif is_kept:
             found.known[name] = {"value": float(term.value), "interval": interval, "unit": term.unit}
-    return found
+    return found._replace(known=with_slow_flutter(found.known, SPAN * problem.data_sets[0].course.interval))
+
+
+def with_slow_flutter(known: dict[str, dict[str, Any]], window: float) -> dict[str, dict[str, Any]]:
+    """The part of a flutter that outlasts the longest `window` of the statistics may as well be a spread."""
+    if "flutter" not in known or "spread" not in known:
+        return known
+    flutter = known["flutter"]
+    spread = known["spread"]
+    slowest = known["flutter_time"]["interval"][1] if "flutter_time" in known else math.inf
+    lasting = flutter["value"] ** 2 * math.exp(-window / slowest)
+    return known | {
+        "spread": spread | {"interval": (spread["interval"][0], math.sqrt(spread["interval"][1] ** 2 + lasting))},
+        "flutter": flutter
+        | {"interval": (math.sqrt(max(flutter["interval"][0] ** 2 - lasting, 0)), flutter["interval"][1])},
+    }
 
 
 def spread_of(life: CellParameters) -> float:

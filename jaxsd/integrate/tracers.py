@@ -36,7 +36,10 @@ def tracer_motion(configuration: Configuration, problem: Problem, solution: Solu
     gradient = system.model.flow_gradient
     step = problem.step
     disturbance = Disturbance.of(system, problem, solution.flow)
-    space = system.space.tilted(configuration.state.strain)
+    strain = configuration.state.strain
+    if strain is not None and step is not None and gradient is not None:  # the places are those of the step's start
+        strain -= step.dt / 2 * system.space.tilting(gradient)
+    space = system.space.tilted(strain)
     bead_wrapped, bead_cells = configuration.bead_places()
     radius = 1.0 if beads.radius is None else beads.radius[:, None]
 

@@ -8,7 +8,7 @@ import pytest
 import jaxsd as sd
 from jaxsd.fit import lone
 from jaxsd.fit.camera import Acquisition, Camera
-from jaxsd.fit.cell_terms import cell_terms
+from jaxsd.fit.cell_terms import cell_terms, with_slow_flutter
 from jaxsd.fit.geometry import Geometry
 from jaxsd.fit.intervals import _disagreement
 from jaxsd.fit.journal import journal_in
@@ -229,3 +229,11 @@ def test_a_term_that_the_data_cannot_fix_is_unknown():
     assert terms.unknown == ("flutter_time",) and "flutter_time" not in terms.known
     low, high = terms.known["tumble_rate"]["interval"]
     assert (low + high) / 2 == pytest.approx(0.15) and high - low == pytest.approx(2 * 1.96 * 0.003)
+
+
+def test_a_flutter_that_outlasts_the_windows_may_be_a_spread():
+    known = {"spread": {"value": 0.0, "interval": (0, 0.1)}, "flutter": {"value": 0.2, "interval": (0.15, 0.25)}}
+    quick = with_slow_flutter(known | {"flutter_time": {"interval": (0.01, 0.05)}}, window=1.0)
+    assert quick["spread"]["interval"] == pytest.approx((0, 0.1)) and quick["flutter"]["interval"][0] > 0.149
+    slow = with_slow_flutter(known, window=1.0)
+    assert slow["spread"]["interval"][1] == pytest.approx(np.hypot(0.1, 0.2)) and slow["flutter"]["interval"][0] == 0

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsd as sd
-from tests.support import OPEN, PLANE, flat, shear, state_of
+from tests.support import OPEN, PLANE, by_body, flat, shear, state_of
 
 BOX = sd.Domain((10, 12, 9))
 POSITION = np.array([[1, 1, 1], [3.2, 1.5, 1], [8.5, 11.4, 2]])
@@ -40,7 +40,9 @@ def test_whole_tilts_images_and_lengths_of_orientation_change_nothing(turns, str
 def test_the_order_of_spheres_and_an_upright_tilt_change_nothing(order, turns):
     upright = sd.motion(heavy(), sd.State(POSITION, ORIENTATION))
     tilted = sd.motion(heavy(), sd.State(POSITION[order], ORIENTATION[order], strain=turns * 10 / 12))
-    np.testing.assert_allclose(flat(tilted), flat(jax.tree.map(lambda part: part[np.array(order)], upright)), atol=1e-6)
+    np.testing.assert_allclose(
+        flat(tilted), flat(jax.tree.map(lambda part: part[np.array(order)], by_body(upright))), atol=1e-6
+    )
 
 
 @pytest.mark.slow
