@@ -11,10 +11,11 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
 from jaxsd.fit import ensemble, lone
-from jaxsd.fit.camera import TICKS, stay_score
+from jaxsd.fit.camera import STAY_SCORES, TICKS, stay_score
 from jaxsd.fit.data import View
 from jaxsd.fit.geometry import Geometry
-from jaxsd.fit.life import CellScores
+from jaxsd.fit.life import CellScores, relative_speeds
+from jaxsd.fit.statistics.course import PROBES, SPAN
 from jaxsd.numerics.compiling import one_blas_thread, quick_jit
 from jaxsd.tracks.tracks import Tracks
 
@@ -65,7 +66,8 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
     traits = CellScores.deal(random, len(frames))
     # A few long tracks hold most of the long steps, so the copies of each track span all the speeds.
     dealt = random.permuted(np.sort(traits.speed).reshape(copies, -1), axis=1).T.ravel()
-    speed = math.sqrt(1 - camera.lingering**2) * dealt - camera.lingering * stay
+    lingering = np.clip(camera.lingering + _by_edges(subject.setting, traits), -0.95, 0.95)
+    speed = math.sqrt(1 - lingering**2) * dealt - lingering * stay
     traits = traits._replace(speed=speed, rank=ndtr(speed))
     movie = random.permutation(len(frames)) // len(measured)
 
@@ -87,6 +89,16 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
                 path = seen[frames[cell], column]
                 place -= path.mean(axis=0)
                 yield first + frames[cell], path + (grid * np.round(place / grid) if grid else place)
+
+
+def _by_edges(setting: ensemble.DataSetNumbers, traits: CellScores) -> float:
+    """The `lingering` that favours slow cells in the longest steps as much as the edges of the view do."""
+    scales = setting.scales
+    probe = [each[:2] for each in PROBES].index(("step", (0, SPAN)))
+    step = np.mean(scales.low[probe] + scales.high[probe]) / 2 * relative_speeds(setting.life, traits)
+    staying = np.prod(np.maximum(1 - 2 / np.pi * np.outer(step, scales.exits), 1e-3), axis=1)
+    windows = scales.windows[probe] * np.exp(-(STAY_SCORES**2) / 2) + 1e-9
+    return -np.average(traits.speed, weights=staying) / max(np.average(STAY_SCORES, weights=windows), 0.01)
 
 
 def _steps(frames: Int[np.ndarray, " frame"]) -> int:
