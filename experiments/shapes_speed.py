@@ -24,11 +24,19 @@ STEPS = 50
 AREA = 60.0  # of wall, for each bacterium
 
 
-def stroke(pitch: float, beads: int) -> jax.Array:
-    """Where one turn of its motor takes a bacterium of so many beads in all."""
+def lone_bacterium(pitch: float, beads: int) -> sd.Model:
+    """Of so many beads in all."""
     body = sd.shapes.bacterium(pitch=pitch, length=(beads - 1) / 3, beads=beads - 1, thickness=0.2)
-    start = sd.State([[0, 0, 0]], [[1, 0, 0]])
-    return sd.simulate(sd.Model(sd.Domain(None), shape=body), start, 1, 1, 1 / STEPS).final.position[0, 0]
+    return sd.Model(sd.Domain(None), shape=body)
+
+
+def one_turn(model: sd.Model) -> sd.Run:
+    return sd.simulate(model, sd.State([[0, 0, 0]], [[1, 0, 0]]), 1, 1, 1 / STEPS)
+
+
+def stroke(pitch: float, beads: int) -> jax.Array:
+    """Where one turn of its motor takes it."""
+    return one_turn(lone_bacterium(pitch, beads)).final.position[0, 0]
 
 
 def beside(python: str) -> None:
@@ -47,7 +55,8 @@ def beside(python: str) -> None:
         ours = partial(jax.jit(stroke, static_argnums=1), 3.2, 10)
         print(f"Ours takes {seconds_of(ours):.0f} s, and is {ours():.4f}.")
         print(measure("a stroke of 10 beads", 15, Task(ours), Task(theirs, name="SoftMobility")))
-        print(measure("the same in a plain call", 9, Task(partial(stroke, 3.2, 10)), Task(theirs, name="SoftMobility")))
+        plain = partial(one_turn, lone_bacterium(3.2, 10))
+        print(measure("the same in a plain call", 15, Task(plain), Task(theirs, name="SoftMobility")))
 
 
 def alone() -> None:

@@ -210,7 +210,7 @@ def test_an_interrupted_fit_of_format_1_is_named_and_left_alone(jaxsd, tmp_path)
 def test_cells_with_no_life_of_their_own_are_fitted(s0):
     table = pd.read_csv(public_tracks("synthetic_dense_pullers.csv.gz"))
     tracks = sd.read_tracks(table, pixel_size=1, frame_interval=0.01)
-    fit = sd.fit_swimmer(tracks, radius=4.0, kind="puller", area_fraction=0.3, s0=s0)
+    fit = sd.fit_swimmer(tracks, radius=4.0, kind="puller", area_fraction=0.3, s0=s0, open_fluid=True)
     assert fit.lam == pytest.approx(0.8, rel=0.03 if s0 else 0.12)
     assert s0 or (0.6 < fit.lam_interval[0] < 0.8 < fit.lam_interval[1] < 1)
 
