@@ -8,7 +8,8 @@ import numpy as np
 from jaxsd.errors import InputError
 
 _SIZES = {"radius": 1.0, "r": 1.0, "diameter": 0.5}
-_LABELS = ("", "id", "index", "n", "no", "number", "particle", "bead", "rowname")
+_LABELS: tuple[str, ...] = ("", "id", "index", "n", "no", "number", "particle", "bead", "rowname")
+_LABELS += ("name", "label", "note", "notes", "comment", "comments", "remark", "remarks")
 
 
 def read_columns(

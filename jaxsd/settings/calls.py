@@ -4,6 +4,7 @@ The text is parsed, and never run.
 """
 
 import ast
+import re
 import reprlib
 from typing import Any
 
@@ -14,7 +15,8 @@ Call = tuple[str, dict[str, Any]]
 
 
 def names_a_file(text: Any) -> bool:
-    return isinstance(text, str) and "(" not in text and ("." in text or "/" in text)
+    """A name with brackets, such as "cell (2).csv", is known by its extension."""
+    return isinstance(text, str) and bool(re.search(r"\.[A-Za-z]\w*$" if "(" in text else "[./]", text))
 
 
 def calls_in(text: str) -> list[Call]:

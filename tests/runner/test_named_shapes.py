@@ -64,11 +64,12 @@ def test_a_bad_shape_is_refused(table, message):
         ("X;Y;Diameter\r\n0;0;2\r\n1,5;0;1\r\n\r\n", "utf-8-sig"),
         ("bead\tx\ty\tz\tr\n1\t0\t0\t0\t1\n2\t1.5\t0\t0\t0.5\n", "utf-16"),
         ("0 0 0 1\n1.5 0 0 0.5\n", "ascii"),
+        ("x,y,z,radius,Remarks\n0,0,0,1,head\n1.5,0,0,0.5,tail\n", "utf-8"),
     ],
 )
 def test_a_file_of_beads_is_read_as_people_save_it(tmp_path, text, encoding):
-    (tmp_path / "body.csv").write_bytes(text.encode(encoding))
-    settings = Settings.from_table(with_beads_read({"shape": "body.csv"}, tmp_path))
+    (tmp_path / "body (2).csv").write_bytes(text.encode(encoding))
+    settings = Settings.from_table(with_beads_read({"shape": "body (2).csv"}, tmp_path))
     assert settings.shape == "beads(position=[[0, 0, 0], [1.5, 0, 0]], radius=[1, 0.5])"
 
 
