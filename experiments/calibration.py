@@ -26,7 +26,7 @@ RADIUS = 2.0
 SPEED = 20.0
 UNITS = sd.Units(RADIUS, SPEED)
 EFFORT = 0.5
-SERIES = 3112
+SERIES = 102
 COLUMNS = {"lam": "λ", "swim_speed": "Speed", "rotational_diffusion": "Dᵣ", "tumble_rate": "Tumble rate"}
 
 

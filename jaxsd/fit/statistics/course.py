@@ -23,6 +23,7 @@ from jaxsd.tracks.tracks import Tracks, Velocities
 SPAN = 20  # frames in the longest window
 _QUANTILES = np.r_[0.005, 0.025, np.linspace(0.06, 0.94, 15), 0.975, 0.995]
 _WINDOWS_IN_PATH = 5
+_NEARLY_STRAIGHT = 5  # frames
 _MAIN = 1.0  # the weight of the distributions by which a fit is judged
 _FEWEST_WINDOWS = 30
 _FEWEST_CLUSTERS = 20
@@ -198,15 +199,20 @@ def simulated_features(
         room = len(seen) - 1 - probe.frames[-1]
         stride = 1 if newest else max(room // (_WINDOWS_IN_PATH - 1), min(probe.frames[1], 5))
         first = room + 1 - newest if newest else room % stride
-        starts = [np.s_[first + frame : room + frame + 1 : stride] for frame in probe.frames]
-        points = [seen[at] for at in starts]
-        climb = jnp.abs(height[starts[-1]] - height[starts[0]])
+        # A path that winds reaches further than its ends.
+        frames = sorted({*probe.frames, *range(0, probe.frames[-1], _NEARLY_STRAIGHT)})
+        starts = {frame: np.s_[first + frame : room + frame + 1 : stride] for frame in frames}
+        points = [seen[starts[frame]] for frame in probe.frames]
         value, valid = measure(probe.quantity, points, probe.frames[1] * scales.typical[0])
-        extent = reduce(jnp.maximum, points) - reduce(jnp.minimum, points)
+        climb, extent = (_extent([path[at] for at in starts.values()]) for path in (height, seen))
         in_view = jnp.maximum(1 - climb, 0) * jnp.prod(jnp.maximum(1 - scales.exits * extent, 0), axis=-1)
         weight = valid * (jnp.interp(stay, STAY_SCORES.astype(stay.dtype), scales.windows[index]) * in_view + 1e-9)
         parts.append(jnp.sum(weight[..., None] * _shares(index, value, scales), axis=(0, 1)) / (weight.sum() + 1e-30))
     return jnp.concatenate(parts)
+
+
+def _extent(points: list[Array]) -> Array:
+    return reduce(jnp.maximum, points) - reduce(jnp.minimum, points)
 
 
 def course_of_speeds(data: Velocities, radius: float) -> TrackStatistics:
