@@ -15,7 +15,7 @@ from jaxsd.fit.camera import STAY_SCORES, TICKS, stay_score
 from jaxsd.fit.data import View
 from jaxsd.fit.geometry import Geometry
 from jaxsd.fit.life import CellScores, relative_speeds
-from jaxsd.fit.statistics.course import PROBES, SPAN
+from jaxsd.fit.statistics.course import PROBES
 from jaxsd.numerics.compiling import one_blas_thread, quick_jit
 from jaxsd.tracks.tracks import Tracks
 
@@ -94,7 +94,7 @@ def _alone(subject: Subject, count: int, longest: int, random: np.random.Generat
 def _by_edges(setting: ensemble.DataSetNumbers, traits: CellScores) -> float:
     """The `lingering` that favours slow cells in the longest steps as much as the edges of the view do."""
     scales = setting.scales
-    probe = [each[:2] for each in PROBES].index(("step", (0, SPAN)))
+    probe = max(at for at, windows in enumerate(scales.windows) if PROBES[at].quantity == "step" and windows.any())
     step = np.mean(scales.low[probe] + scales.high[probe]) / 2 * relative_speeds(setting.life, traits)
     staying = np.prod(np.maximum(1 - 2 / np.pi * np.outer(step, scales.exits), 1e-3), axis=1)
     windows = scales.windows[probe] * np.exp(-(STAY_SCORES**2) / 2) + 1e-9
