@@ -89,21 +89,20 @@ def test_touching_clusters_have_their_exact_drags(corners, drags, torques, unopt
     np.testing.assert_allclose(0.75 / turned.angular_velocity[0, :2], torques, rtol=0.015)
 
 
+def drag_of(obstacles, domain, empty, **options):
+    """A unit flow works on the obstacles alone, since a speck in an `empty` place goes with it."""
+    model = sd.Model(
+        domain, PASSIVE, shape=sd.Sphere(0.01), obstacles=obstacles, flow=lambda x, t: jnp.eye(3)[0], **options
+    )
+    return float(sd.motion(model, state_of(3 * [empty])).power)
+
+
 @validation
 @pytest.mark.parametrize(("fraction", "drag"), [(0.027, 2.008), (0.064, 2.810), (0.125, 4.292)])
 def test_a_fixed_array_has_the_drag_of_zick_and_homsy(fraction, drag):
-    # The flow works on the obstacles alone, since a speck among them goes with it.
     side = (4 * np.pi / 3 / fraction) ** (1 / 3)
-    lattice = side * np.indices((3, 3, 3)).reshape(3, -1).T
-    model = sd.Model(
-        sd.Domain(3 * [3 * side]),
-        PASSIVE,
-        shape=sd.Sphere(0.01),
-        obstacles=sd.Beads(lattice),
-        flow=lambda x, t: jnp.eye(3)[0],
-    )
-    power = sd.motion(model, state_of(3 * [side / 2])).power
-    assert power / 27 == pytest.approx(drag, rel=0.05)
+    lattice = sd.Beads(side * np.indices((3, 3, 3)).reshape(3, -1).T)
+    assert drag_of(lattice, sd.Domain(3 * [3 * side]), side / 2) / 27 == pytest.approx(drag, rel=0.05)
 
 
 @slow
@@ -267,12 +266,27 @@ def test_what_cannot_be_simulated_is_refused(call, message):
         call()
 
 
+def shell(n):
+    """Beads on the unit sphere, of which the closest two touch."""
+    height = np.linspace(-1, 1, 2 * n + 1)[1::2]
+    turn = np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(n)) * np.sqrt(1 - height**2)
+    place = np.c_[turn.real, turn.imag, height]
+    return sd.Beads(place, pdist(place).min() / 2)
+
+
 @validation
 def test_a_shell_of_beads_has_less_drag_than_the_sphere_around_it():
     # That is the theorem of least dissipation, which adding up the excess of every pair would break.
-    height = np.linspace(-1, 1, 121)[1::2]
-    turn = np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(60)) * np.sqrt(1 - height**2)
-    place = np.c_[turn.real, turn.imag, height]
-    radius = pdist(place).min() / 2
-    drag = 1 / sd.motion(sd.Model(OPEN, shape=sd.Beads(place, radius)), AT_ORIGIN, [1, 0, 0]).velocity[0, 0]
-    assert 1 < drag < 1 + radius
+    body = shell(60)
+    free = 1 / sd.motion(sd.Model(OPEN, shape=body), AT_ORIGIN, [1, 0, 0]).velocity[0, 0]
+    for drag in (free, drag_of(body, OPEN, 50)):
+        assert 1 < drag < 1 + body.radius.max()
+
+
+@validation
+@pytest.mark.parametrize("solver", ["fast", "iterative"])
+def test_a_dense_array_of_shells_has_the_drag_of_zick_and_homsy(solver):
+    body = shell(30)
+    radius = drag_of(body, OPEN, 50)
+    side = radius * (4 * np.pi / 3 / 0.216) ** (1 / 3)
+    assert drag_of(body, sd.Domain(3 * [side]), side / 2, solver=solver) / radius == pytest.approx(7.442, rel=0.05)

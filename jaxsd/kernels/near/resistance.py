@@ -36,11 +36,12 @@ class Excess(NamedTuple):
         gap = distance - 2
         if not beads.is_plain:
             gap = jnp.where(beads.joined(pairs), jnp.maximum(gap, JOINED_GAP), gap)
-        weight = (
-            taper(distance)
-            if beads.in_lines or beads.grouping.count < 3
-            else taper(distance) * _screening(pairs, beads)
-        )
+        weight = taper(distance)
+        if not beads.in_lines and beads.grouping.count > 2:
+            weight *= _screening(pairs, beads)
+        if beads.grouping.fixed:
+            # The excess of two obstacles moves no body, and a sum over a compact heap would overstate its drag.
+            weight *= ~beads.both_fixed(pairs)
         if beads.radius is None:
             return cls(weight * (tables.of_pairs(gap, None, None, slip) if slip else excess_scalars(gap)), None)
         first, second = (take(beads.radius, end) for end in pairs.ends)
