@@ -100,7 +100,7 @@ GROUPS = {
     "In a chamber": 4 * [lively(0.1, 0.37, chamber=4 * RADIUS)] + 4 * [lively(0.08, 0.52, chamber=6 * RADIUS)],
     "Squirmers": 3 * [lively(0.1, 0.37, swimmer="squirmer")],
     "Rods": 3 * [lively(0.1, 0.37, movies=4, n=14, length=6 * RADIUS)],
-    "Plain cells": 3 * [plain(0.3)] + 3 * [plain(0.12)],
+    "Plain cells": 6 * [plain(0.3)] + 6 * [plain(0.12)],
     "A model of one's own": 3 * [own_model],
 }
 

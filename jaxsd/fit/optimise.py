@@ -123,7 +123,7 @@ class Optimiser:
         driven = stage.estimate.driven
         crowds, survey = self._survey(stage, design_for(len(driven)).centres * [_PILOT_STRETCHES])
         features = survey.at_centre
-        if problem.drives and problem.own is None and problem.seen_sign:
+        if problem.drives and problem.own is None and problem.seen_sign and np.isfinite(problem.response_errors).any():
             # The response is nearly proportional to κ.
             slopes = np.s_[len(problem.learner.target) :]
             seen, wanted = (problem.response_errors**-2 @ each[slopes] for each in (features.mean(0), problem.target))

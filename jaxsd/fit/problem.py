@@ -110,7 +110,9 @@ class FitProblem:
         """Each data set's suspension, or None for a data set whose cells are as good as alone."""
 
         def scene(each: DataSet, given: float | None) -> Suspension | None:
-            responds = bool(np.isfinite(each.response.error)) and self.cells is not Cells.PASSIVE
+            # Where neighbours are hidden, those that show may be false, and would dilute what the course tells.
+            trusted = self.cells is Cells.LIVELY or (self.cells is Cells.PLAIN and each.shows_neighbours)
+            responds = trusted and bool(np.isfinite(each.response.error))
             # Cells that are merely many in a view, and never seen to meet, may well lie at different depths.
             fraction = 0.0 if each.never_met and given is None else each.view.fraction
             crowded = fraction >= DILUTE and (given is not None or self._may_show_strength)

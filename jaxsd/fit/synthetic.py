@@ -107,7 +107,10 @@ def synthetic_tracks(
             filmed = [*filmed, np.asarray(run.position)[:, 1:]]
             if flutter:
                 swing = kept * swing + math.sqrt(1 - kept**2) * random.normal(size=swing.shape)
-    path = np.concatenate(filmed, axis=1).transpose(0, 2, 1, 3).reshape(-1, 3)
+    path = np.concatenate(filmed, axis=1)
+    if not edges:  # every movie starts in the box
+        path -= path[:, :1] // domain.box * domain.box
+    path = path.transpose(0, 2, 1, 3).reshape(-1, 3)
     cell, frame = np.divmod(np.arange(len(path)), frames)
     seen = np.ones(len(path), bool)
     track = cell
