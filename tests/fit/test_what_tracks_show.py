@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 import jaxsd as sd
+from jaxsd.fit.problem import FitProblem, likely_cells
 from jaxsd.fit.request import Request
 from jaxsd.fit.statistics.lags import frames_in_lag
 from jaxsd.fit.statistics.persistence import speed_limit
+from jaxsd.fit.terms import Cells
 from tests.fit.movies import blurred, helices, lagging_beads, straight_tracks, tracks_of
 
 
@@ -44,6 +46,16 @@ def test_cells_that_pass_through_each_other_or_all_begin_at_once_never_met():
     staggered = dataclasses.replace(uneven, frame=uneven.frame + uneven.track % 7)
     verdicts = [Request(each, 1.0).data_sets[0].never_met for each in (crossing, uneven, apart, staggered)]
     assert verdicts == [True, True, False, False]
+
+
+@pytest.mark.slow
+def test_the_response_in_unwrapped_tracks_does_not_count_for_plain_cells():
+    told = {"radius": 1.0, "kind": "pusher", "area_fraction": 0.12}
+    tracks = sd.synthetic_tracks(lam=1, s0=1, frame_interval=0.005, movies=12, frames=30, settling=20, **told)
+    request = Request(tracks, **told)
+    assert request.data_sets[0].view.disperses and likely_cells(request) is Cells.PLAIN
+    counts = [np.isfinite(FitProblem(request, cells).response_errors).any() for cells in (Cells.PLAIN, Cells.LIVELY)]
+    assert counts == [False, True]
 
 
 def test_open_fluid_has_no_chamber():
