@@ -108,10 +108,6 @@ class RigidBeads:
     def joined(self, pairs: Pairs) -> Bool[Array, " pair"]:
         return (self.grouping.owner(pairs.ends[0]) == self.grouping.owner(pairs.ends[1])) & pairs.of_spheres
 
-    def both_fixed(self, pairs: Pairs) -> Bool[Array, " pair"]:
-        assert self.arm is not None
-        return jnp.minimum(*pairs.ends) >= len(self.arm) - self.grouping.fixed
-
     @cached_property
     def _lever(self) -> Float[Array, "axis mode bead"]:
         assert self.arm is not None

@@ -41,7 +41,8 @@ class Excess(NamedTuple):
             weight *= _screening(pairs, beads)
         if beads.grouping.fixed:
             # The excess of two obstacles moves no body, and a sum over a compact heap would overstate its drag.
-            weight *= ~beads.both_fixed(pairs)
+            is_fixed = jnp.asarray(beads.grouping.is_fixed(pairs.n))
+            weight *= ~(is_fixed[pairs.ends[0]] & is_fixed[pairs.ends[1]])
         if beads.radius is None:
             return cls(weight * (tables.of_pairs(gap, None, None, slip) if slip else excess_scalars(gap)), None)
         first, second = (take(beads.radius, end) for end in pairs.ends)
