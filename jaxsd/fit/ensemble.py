@@ -40,6 +40,7 @@ _HORIZON = 4.0
 _SETTLING = 30.0
 _STRETCHES = (4, 6, 8, 12, 16, 24, 40)  # in frames; few, so that like movies share their programs
 _WILDEST = 6.0  # radii that a cell may move for a unit change of a parameter; only collisions do more
+_NO_KICK = 1e-6  # of Dᵣ dt; a random turn whose square is less was blocked
 _REMEMBERED = 20  # stretches, over which the information of the response is averaged
 
 
@@ -262,7 +263,7 @@ def _first(
     dimensions = scene.geometry.dimensions
     cursors = each_member(started, traits, keys[1:])
     path = jnp.repeat(cursors.state.position[:, None, :, :dimensions], TICKS * scene.kept + 1, axis=1)
-    pushes = jnp.zeros((MEMBERS, SPAN_TICKS, scene.n, 2 * dimensions - 1), path.dtype)
+    pushes = jnp.zeros((MEMBERS, SPAN_TICKS, scene.n, 2 * dimensions), path.dtype)
     information = jnp.zeros((2, REGRESSORS, REGRESSORS), path.dtype)
     return Ensemble(cursors, traits, path, pushes, information, jnp.zeros((), path.dtype), keys[0])
 
@@ -273,9 +274,9 @@ def _stretch(
     model, dt = scene.model(setting, driven, traits)
     dimensions = scene.geometry.dimensions
 
-    def pushes(cursor: Cursor) -> Float[Array, "n push"]:
+    def pushes(cursor: Cursor, kick: Float[Array, "n 3"]) -> Float[Array, "n push"]:
         if scene.own is not None:
-            return jnp.zeros((scene.n, 2 * dimensions - 1), driven.dtype)
+            return jnp.zeros((scene.n, 2 * dimensions), driven.dtype)
         memory = cursor.state.memory
         ahead = cursor.state.orientation
         moving = cursor.motion
@@ -285,26 +286,28 @@ def _stretch(
         velocity = jnp.vecdot(axes, moving.velocity[:, None]) - memory.slide
         velocity = velocity.at[:, 0].add(-activity * relative_speeds(setting.life, traits))
         turn = jnp.vecdot(axes[:, :0:-1], moving.angular_velocity[:, None]) - turn
-        return jnp.concatenate([velocity[:, :dimensions], turn[:, : dimensions - 1]], axis=1)
+        blocked = jnp.zeros(scene.n, bool)
+        if scene.lives and scene.geometry.length:
+            blocked = jnp.vecdot(kick, kick) < _NO_KICK * dt * model.behaviour.rotational_diffusion  # type: ignore[union-attr]
+        return jnp.concatenate([velocity[:, :dimensions], turn[:, : dimensions - 1], blocked[:, None]], axis=1)
 
     def one_step(cursor: Cursor, _: None) -> tuple[Cursor, tuple[Array, Array]]:
         later = step(model, cursor)
-        position = later.state.position + _rounding(cursor, later, dt)
-        return later, (position[:, :dimensions], jax.lax.stop_gradient(pushes(later)))
+        kick = later.state.orientation - rotate(cursor.state.orientation, dt * cursor.motion.angular_velocity)
+        position = later.state.position + _rounding(later, kick, dt)
+        return later, (position[:, :dimensions], jax.lax.stop_gradient(pushes(later, kick)))
 
     cursor, (path, pushed) = jax.lax.scan(one_step, cursor, length=scene.frames * TICKS * scene.substeps)
     by_tick = pushed.reshape(-1, scene.substeps, *pushed.shape[1:]).mean(axis=1)
     return cursor, path[scene.substeps - 1 :: scene.substeps], by_tick
 
 
-def _rounding(before: Cursor, after: Cursor, dt: Array) -> Float[Array, "n 3"]:
+def _rounding(after: Cursor, kick: Float[Array, "n 3"], dt: Array) -> Float[Array, "n 3"]:
     """What rounds off the corner that random turning makes between two steps (Euler and Maclaurin).
 
     With two steps in a frame, turns between frames would otherwise have an eighth too much variance.
     """
-    heading = after.state.orientation
-    corner = heading - rotate(before.state.orientation, dt * before.motion.angular_velocity)
-    return dt / 12 * jnp.vecdot(after.motion.velocity, heading)[:, None] * corner
+    return dt / 12 * jnp.vecdot(after.motion.velocity, after.state.orientation)[:, None] * kick
 
 
 def _features(

@@ -22,7 +22,7 @@ from jaxsd.fit.optimise import Optimiser
 from jaxsd.fit.problem import FitProblem, likely_cells
 from jaxsd.fit.request import LAM_RANGE, Build, Request
 from jaxsd.fit.result import Fit
-from jaxsd.fit.terms import Cells
+from jaxsd.fit.terms import Cells, Parameters
 from jaxsd.inputs.arguments import checked
 from jaxsd.numerics.compiling import one_blas_thread
 from jaxsd.runner.progress import progress_bar
@@ -141,7 +141,8 @@ def _inputs(request: Request) -> Any:
         hashlib.sha256(each.course.mean.tobytes() + each.response.slopes.tobytes()).hexdigest()
         for each in request.data_sets
     ]
-    return FORMAT_VERSION, options, seen, [each.course.interval for each in request.data_sets]
+    layout = Parameters(request, Cells.LIVELY).start.tolist()
+    return FORMAT_VERSION, options, seen, layout, [each.course.interval for each in request.data_sets]
 
 
 def _start_of_earlier_fit(request: Request) -> float:

@@ -110,7 +110,7 @@ class LeastSquares:
         if (free == movable).all():
             return self.improve(vector, movable, rounds)
         trials = np.tile(vector, (2, 9, 1))
-        trials[..., names == "wobble"] = np.array([1, 2.5])[:, None, None] * scale[names == "wobble"]
+        trials[..., names == "wobble"] = np.array([0.4, 1.7])[:, None, None] * scale[names == "wobble"]
         trials[..., names == "wobble_rate"] = np.geomspace(0.3, 2.9, 9)[:, None] / self.data_sets[0].course.interval
         trials = trials.reshape(-1, len(vector))
         slopes = self._slopes(vector, free)

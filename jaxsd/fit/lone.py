@@ -29,6 +29,7 @@ class Paths(NamedTuple):
         axes: At the start, as rows: ahead, to the left and up.
         kicks: Of rotational diffusion: how far it turns a cell in each tick, and how far the heading strays on the way.
         pushes: The velocity and the rates of turning that neighbours add, in those axes, at a mean speed of 1.
+            The last is the share of the tick in which they block its random turns.
     """
 
     traits: CellScores
@@ -52,7 +53,7 @@ class Paths(NamedTuple):
             axes,
             RandomDraws.of(random.uniform(size=(3, *shape)), random.normal(size=(*shape, 4)), dimensions == 2),
             random.normal(size=(shape[0], 2, cells, dimensions - 1)),
-            np.zeros((*shape, 2 * dimensions - 1)),
+            np.zeros((*shape, 2 * dimensions)),
             Errors.of(random.normal(size=(frames, cells, seen + 1)), random.uniform(size=(cells, seen))),
         )
         return jax.device_put(jax.tree.map(np.float32, paths))  # twice as fast, and features need few digits
@@ -91,14 +92,16 @@ def _swim(life: CellParameters, paths: Paths, tick: Any) -> Float[Array, "tick c
     dimensions = paths.axes.shape[-1]
     mean_speed = jnp.exp(life.log_speed)
     speed = mean_speed * relative_speeds(life, paths.traits)
-    jostle = safe_sqrt(2 * tick * cells.rotational_diffusion)
+    free_jostle = safe_sqrt(2 * tick * cells.rotational_diffusion)
 
     def one_tick(now: tuple[LivelyMemory, Array, Array], drawn: tuple[RandomDraws, Array, Array]) -> tuple[Any, Array]:
         memory, axes, place = now
         chance, (kick, straying), push = drawn
         memory = cells.after(memory, tick, chance)
         activity, turn = cells.in_own_axes(memory)
-        turn = turn[:, : dimensions - 1] + mean_speed * push[:, dimensions:]
+        free = 1 - push[:, -1]
+        jostle = free_jostle * jnp.sqrt(free)
+        turn = free[:, None] * turn[:, : dimensions - 1] + mean_speed * push[:, dimensions:-1]
         velocity = memory.slide[:, :dimensions] + mean_speed * push[:, :dimensions]
         velocity += (speed * activity)[:, None] * np.eye(dimensions)[0]
         velocity += jnp.pad((speed * activity * jostle / 12**0.5)[:, None] * straying, ((0, 0), (1, 0)))

@@ -235,7 +235,7 @@ class Optimiser:
             slopes = learner.slopes(vector, problem.parameters.movable)
             added = learner.extended(vector, free, slopes) & ~free
             free = free | added
-            if added.any():  # most terms grow with their square, and so have other slopes once they are on
+            if added.any():  # a term's time scale has no slope until the term is on
                 vector = learner.improve(vector, free, 2, slopes)
                 slopes = learner.slopes(vector, free)
             vector = learner.improve(vector, free, 3, slopes)

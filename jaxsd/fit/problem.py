@@ -154,8 +154,8 @@ class FitProblem:
 
     @cached_property
     def rivals(self) -> Bool[np.ndarray, " parameter"]:
-        """Dᵣ and the tumble rate. Each stands in for the other, so both count in the errors even where one is off."""
-        return np.isin(self.parameters.names, ("turning", "tumble_rate")) & self.lives
+        """Tumbles can stand in for Dᵣ, and flutter for a spread, so they count in the errors even where off."""
+        return np.isin(self.parameters.names, ("turning", "tumble_rate", "flutter", "flutter_time")) & self.lives
 
     def informative(self, slopes: Float[np.ndarray, "feature driven"]) -> Float[np.ndarray, "feature driven"]:
         """A cell's own life can imitate all that neighbours do to its course, and only the response then shows κ."""
@@ -243,7 +243,7 @@ class FitProblem:
         later = (limits.names == "speed_spread") & (self.cells is not Cells.PLAIN)
         free = limits.movable & ~(limits.of_terms(REFINEMENTS) if in_crowd else later)
         vector = learner.first_guess(free, _ROUGH_ROUNDS if self.simulates else _ROUNDS)
-        if in_crowd and vector[limits.names == "wobble"] < _SIDESTEP:
+        if in_crowd and limits.unpack(vector)[0].wobble < _SIDESTEP:
             vector = limits.without(vector, limits.of_term("wobble"))
             free &= ~limits.of_term("wobble")
         request = self.request

@@ -41,6 +41,11 @@ REFINEMENTS = (
     *("uneven speeds", "still", "skewed flutter", "unequal turning", "partial tumbles", "pause"),
     *("jiggle", "unequal jiggle", "blur", "uneven noise", "lingering", "drift"),
 )
+# The features change with the squares of these, and so have no slope at 0, where a search would be stuck.
+_AMPLITUDES = (
+    *("speed_spread", "flutter", "turning", "turning_spread", "spin_spread", "wobble", "wobble_spread", "rate_spread"),
+    *("jiggle", "jiggle_spread", "noise", "noise_spread"),
+)
 
 
 class Cells(Enum):
@@ -61,7 +66,10 @@ class Range(NamedTuple):
 
 
 class Parameters:
-    """The vector has `CellParameters`, with its rises spread out, and then each data set's `Camera`."""
+    """The vector has `CellParameters`, with its rises spread out, and then each data set's `Camera`.
+
+    It holds an amplitude x as √(x² + scale²) − scale, which grows as x² near 0 and as x further out.
+    """
 
     def __init__(self, request: Request, cells: Cells):
         first = request.data_sets[0].course
@@ -92,10 +100,17 @@ class Parameters:
         defaults = CellParameters._field_defaults | Camera._field_defaults | {"lag": 0.0}
         self.names = np.array([name for name, _, _ in rows])
         self.movable = np.array([value is None and name in cells.value for name, _, value in rows])
-        self.start, self.low, self.high, self.scale = np.transpose([term for _, term, _ in rows])
-        self.off = np.array([defaults.get(name, 0) if value is None else value for name, _, value in rows], float)
-        self.start, self.low, self.high = np.where(self.movable, [self.start, self.low, self.high], self.off)
-        self.off = np.clip(self.off, self.low, self.high)
+        *ranges, self.scale = np.transpose([term for _, term, _ in rows])
+        self._is_amplitude = np.isin(self.names, _AMPLITUDES)
+        off = np.array([defaults.get(name, 0) if value is None else value for name, _, value in rows], float)
+        self.start, self.low, self.high = self.packed(np.where(self.movable, ranges, off))
+        self.off = np.clip(self.packed(off), self.low, self.high)
+
+    def packed(self, values: Float[np.ndarray, "... parameter"]) -> Float[np.ndarray, "... parameter"]:
+        return np.where(self._is_amplitude, np.hypot(values, self.scale) - self.scale, values)
+
+    def values(self, vector: Float[np.ndarray, " parameter"]) -> Float[np.ndarray, " parameter"]:
+        return np.where(self._is_amplitude, np.sqrt(abs(vector * (vector + 2 * self.scale))), vector)
 
     def of_term(self, term: str) -> Bool[np.ndarray, " parameter"]:
         return np.isin(self.names, TERMS[term])
@@ -122,8 +137,9 @@ class Parameters:
     def unpack(self, vector: Float[np.ndarray, " parameter"]) -> tuple[CellParameters, list[Camera]]:
         rises = len(SPEED_KNOTS)
         end = len(SPEED_KNOTS) + len(CellParameters._fields) - 2
-        cameras = [Camera(*numbers) for numbers in vector[end:].reshape(self._cameras, -1)]
-        return CellParameters(vector[0], vector[1:rises], *vector[rises:end]), cameras
+        values = self.values(vector)
+        cameras = [Camera(*numbers) for numbers in values[end:].reshape(self._cameras, -1)]
+        return CellParameters(values[0], values[1:rises], *values[rises:end]), cameras
 
 
 def _of_life(step: float, frame: float) -> dict[str, Range]:

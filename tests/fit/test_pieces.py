@@ -17,9 +17,11 @@ from jaxsd.fit.life import CellParameters, CellScores, relative_speeds
 from jaxsd.fit.pair_table import pair_table
 from jaxsd.fit.problem import Estimate, FitProblem, likely_cells
 from jaxsd.fit.request import Request
+from jaxsd.fit.result import Parameter
 from jaxsd.fit.statistics.course import course_of_tracks, measure, simulated_features
 from jaxsd.fit.statistics.response import Encounters
 from jaxsd.fit.terms import Cells
+from jaxsd.fit.unknown_walls import _of_own_model
 from tests.fit.movies import blurred, shuffled, straight_tracks
 from tests.support import public_tracks
 
@@ -237,3 +239,44 @@ def test_a_flutter_that_outlasts_the_windows_may_be_a_spread():
     assert quick["spread"]["interval"] == pytest.approx((0, 0.1)) and quick["flutter"]["interval"][0] > 0.149
     slow = with_slow_flutter(known, window=1.0)
     assert slow["spread"]["interval"][1] == pytest.approx(np.hypot(0.1, 0.2)) and slow["flutter"]["interval"][0] == 0
+
+
+@pytest.mark.parametrize("fits_lam", [False, True])
+def test_unknown_walls_widen_the_parameters_that_set_the_users_swimmer(fits_lam):
+    def build(params, domain):
+        swimmer = sd.Swimmer(params.get("lam", 2.0), -jax.numpy.exp(params["log_s0"]))
+        return sd.Model(domain, swimmer, behaviour=sd.behaviours.Phototaxis(gain=params["gain"].sum()))
+
+    found = {"gain": Parameter([0.5, 0.0], ([0.4, -0.1], [0.6, 0.1])), "log_s0": Parameter(1.0, (0.9, 1.1))}
+    found |= {"lam": Parameter(2.0, (1.5, 2.5))} if fits_lam else {}
+    guess = {name: each.value for name, each in found.items()}
+    problem = FitProblem(Request(straight_tracks(movies=3), radius=1.0, model=build, guess=guess), Cells.LIVELY)
+    widened, lam, drive = _of_own_model(problem, found, np.array([1.3, 0.9]), np.array([1.8, 1.4]))
+    assert widened["gain"] == found["gain"] and drive == pytest.approx([1.8, 1.4], rel=1e-5)
+    assert lam == pytest.approx([1.3, 0.9] if fits_lam else 1)
+    assert widened["log_s0"].interval == pytest.approx((0.9, 1.1 + np.log(1.4 / 0.9 if fits_lam else 1.8)), rel=1e-5)
+    assert not fits_lam or widened["lam"].interval == pytest.approx((1.5 * 0.9, 2.5 * 1.3))
+
+
+def test_a_spread_is_found_from_a_start_at_which_flutter_stands_in_for_it():
+    problem = FitProblem(Request(straight_tracks(noise=0.01, movies=3), radius=1.0), Cells.LIVELY)
+    learner, limits = problem.learner, problem.parameters
+    names = ("speed_spread", "flutter", "flutter_time")
+    free = np.isin(limits.names, names)
+
+    def vector_of(*values):
+        others = limits.values(np.where(limits.of_term("uneven speeds"), limits.off, limits.start))
+        others[free] = values
+        return limits.packed(others)
+
+    learner = dataclasses.replace(learner, offset=learner.target - learner.features(vector_of(0.12, 0.12, 0.4)))
+    start = vector_of(0, 0.17, 1.0)
+    found = limits.values(learner.improve(start, free, 3, learner.slopes(start, free)))
+    assert found[free][:2] == pytest.approx(0.12, abs=0.03)
+
+
+def test_a_lone_path_does_not_turn_where_a_neighbour_blocked_it():
+    paths = paths_of(2, 4)
+    blocked = paths._replace(pushes=np.broadcast_to([0.0, 0, 0, 1], paths.pushes.shape))
+    life = STEADY._replace(turning=1.0, tumble_rate=1.0)
+    assert filmed(life, blocked) == pytest.approx(np.asarray(filmed(STEADY, paths)), abs=1e-6)
