@@ -26,7 +26,7 @@ RADIUS = 2.0
 SPEED = 20.0
 UNITS = sd.Units(RADIUS, SPEED)
 EFFORT = 0.5
-SERIES = 102
+SERIES = 103
 COLUMNS = {"lam": "λ", "swim_speed": "Speed", "rotational_diffusion": "Dᵣ", "tumble_rate": "Tumble rate"}
 
 
@@ -99,7 +99,7 @@ GROUPS = {
     "Open fluid": 8 * [lively(0.06, 0.52)] + 8 * [lively(0.13, 0.37)],
     "In a chamber": 4 * [lively(0.1, 0.37, chamber=4 * RADIUS)] + 4 * [lively(0.08, 0.52, chamber=6 * RADIUS)],
     "Squirmers": 3 * [lively(0.1, 0.37, swimmer="squirmer")],
-    "Rods": 3 * [lively(0.1, 0.37, movies=4, n=14, length=6 * RADIUS)],
+    "Rods": 6 * [lively(0.1, 0.37, movies=4, n=14, length=6 * RADIUS)],
     "Plain cells": 6 * [plain(0.3)] + 6 * [plain(0.12)],
     "A model of one's own": 3 * [own_model],
 }

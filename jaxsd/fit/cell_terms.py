@@ -38,7 +38,10 @@ class CellTerms(NamedTuple):
 
 
 class _Term(NamedTuple):
-    """`switch` is the parameter without which it is off. Tracks show this `power` of it, whose error is normal."""
+    """`switch` is the parameter without which it is off. Tracks show this `power` of it, whose error is normal.
+
+    A power of 0 stands for the logarithm.
+    """
 
     switch: str
     value: float
@@ -46,6 +49,16 @@ class _Term(NamedTuple):
     power: int = 1
     least: float = 0.0
     most: float = math.inf
+
+    @property
+    def shown(self) -> float:
+        return self.value**self.power if self.power else math.log(self.value)
+
+    def interval(self, centre: float, margin: float) -> tuple[float, float]:
+        """From the centre and the margin of what is `shown`. It holds the value itself."""
+        ends = centre + margin * np.array([-1, 1])
+        ends = np.maximum(ends, self.least) ** (1 / self.power) if self.power else np.exp(ends.clip(-99, 99))
+        return as_pair([min(ends[0], self.value), max(min(ends[1], self.most), self.value)])
 
 
 def cell_terms(problem: FitProblem, estimate: Estimate, errors: Uncertainty) -> CellTerms:
@@ -58,7 +71,7 @@ def cell_terms(problem: FitProblem, estimate: Estimate, errors: Uncertainty) -> 
         return _in_laboratory(*limits.unpack(vector), request.radius, request.geometry.planar, interval)
 
     def powers(vectors: Sequence[Vector] | np.ndarray) -> Float[np.ndarray, "vector term"]:
-        return np.array([[term.value**term.power for term in terms(vector).values()] for vector in vectors])
+        return np.array([[term.shown for term in terms(vector).values()] for vector in vectors])
 
     slopes = limits.secants(powers, estimate.vector, limits.movable) / limits.scale
     margins, by_prior = (
@@ -70,8 +83,10 @@ def cell_terms(problem: FitProblem, estimate: Estimate, errors: Uncertainty) -> 
     terms_now = terms(estimate.vector)
     rows = zip(terms_now.items(), powers([errors.centre])[0], margins, by_prior, strict=True)
     for (name, term), centre, margin, prior_margin in rows:
-        ends = np.maximum(centre + margin * np.array([-1, 1]), term.least) ** (1 / term.power)
-        low, high = interval = as_pair([min(ends[0], term.value), max(min(ends[1], term.most), term.value)])
+        if name == "flutter_time" and "flutter" in found.known:
+            # It shows in proportion to the flutter's variance, which may be as low as its own interval goes (Fieller).
+            margin *= (terms_now["flutter"].value / found.known["flutter"]["interval"][0]) ** 2
+        low, high = interval = term.interval(centre, margin)
         is_kept = (term.value and estimate.free[limits.names == term.switch].any()) or (name == "spread" and spreads)
         is_vague = (name not in _MAY_BE_ZERO and high > _WIDEST * low) or prior_margin > _MOST_FROM_PRIOR * margin
         is_vague |= any(terms_now[other].switch == term.switch for other in found.unknown) and name in _TIME_SCALES
@@ -119,7 +134,7 @@ def _in_laboratory(
         "fastest_tenth_above": _Term("speed_rises", fast, "µm/s"),
         "still_share": _Term("still", life.still, most=1),
         "flutter": _Term("flutter", swing.std() / swing.mean(), power=2),
-        "flutter_time": _Term("flutter", life.flutter_time, "s"),
+        "flutter_time": _Term("flutter", life.flutter_time, "s", 0),
         "rotational_diffusion": _Term("turning", life.turning**2, "rad²/s"),
         "spread_of_turning": _Term("turning_spread", math.hypot(life.turning_spread, life.slow_turning), "in ln", 2),
         "steady_turning": _Term("spin", life.spin, "rad/s", least=-math.inf),

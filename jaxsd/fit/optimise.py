@@ -184,7 +184,8 @@ class Optimiser:
             step = Sensitivity.of(problem, estimate, survey).newton_step(features.mean(axis=0) - problem.target)
             step /= max(np.abs(step / survey.span).max() / _LONGEST_NEWTON_STEP, 1)
             step = problem.within_range(estimate.driven + step) - estimate.driven
-        later = self._concluded(stage, crowds, survey, estimate.driven + step, features + survey.slopes() @ step, True)
+            features = survey.beside_centre(step)
+        later = self._concluded(stage, crowds, survey, estimate.driven + step, features, True)
         return later._replace(travel=np.abs(step / np.minimum(survey.span, self._span(later))).max())
 
     def _survey(self, stage: Stage, stretches: list[int]) -> tuple[Crowds, Survey]:

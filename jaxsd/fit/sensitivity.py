@@ -61,5 +61,9 @@ class Sensitivity(NamedTuple):
         return 1 / np.sqrt(np.maximum(np.maximum(self.signal, 0) ** 2 - self.doubt**2, 1e-4))
 
     def newton_step(self, residual: Float[np.ndarray, " feature"]) -> Float[np.ndarray, " driven"]:
-        """The change of the driven parameters that would take the residual away."""
-        return -(self.estimator @ self.weight @ residual)[: len(self.signal)] / np.maximum(self.signal, 0.5)
+        """The change of the driven parameters that would take the residual away.
+
+        One that is unbounded stays where it is. Its steps would be noise, and would drag the others along.
+        """
+        step = -(self.estimator @ self.weight @ residual)[: len(self.signal)] / np.maximum(self.signal, 0.5)
+        return step * (self.signal > self.doubt)

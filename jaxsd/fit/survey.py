@@ -42,6 +42,14 @@ class Survey(NamedTuple):
     def at_centre(self) -> Float[np.ndarray, "sample feature"]:
         return np.concatenate(self.blocks[: design_for(len(self.span)).centres])
 
+    def beside_centre(self, step: Float[np.ndarray, " driven"]) -> Float[np.ndarray, "sample feature"]:
+        """Samples of the features one step away, whose scatter holds the error of the slopes too."""
+        design = design_for(len(self.span))
+        change = np.tensordot(step / self.span @ np.linalg.pinv(design.offsets), self.blocks, 1)
+        # The centres share these blocks, which must not count as more for that.
+        scatter = np.tile(np.sqrt(design.centres) * (change - change.mean(axis=0)), (design.centres, 1))
+        return self.at_centre + self.slopes() @ step + scatter
+
     def slopes(self, blocks: slice = np.s_[:]) -> Float[np.ndarray, "feature driven"]:
         return self._slope(self.blocks[:, blocks]).value.T / self.span
 

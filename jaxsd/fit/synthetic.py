@@ -1,6 +1,6 @@
 """Simulated tracks with a known answer, to try a fit on or to plan an experiment with.
 
-They are made with `simulate_ensemble` alone, and share no code with the fit's own cells and camera.
+They are made with `simulate_ensemble` alone, in fine steps, and share only their flutter with the fit's own cells.
 """
 
 import math
@@ -8,14 +8,13 @@ from typing import Literal
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
+from jaxsd.behaviours import Lively
 from jaxsd.errors import InputError
 from jaxsd.fit.geometry import Geometry, sign_of
 from jaxsd.inputs.arguments import checked
 from jaxsd.inputs.values import positive_number, real_array, whole_number
 from jaxsd.model.domain import Domain
-from jaxsd.model.model import Model
 from jaxsd.model.units import Units
 from jaxsd.runner.simulate import simulate_ensemble
 from jaxsd.runner.starts import random_state
@@ -86,30 +85,19 @@ def synthetic_tracks(
     rates = {"tumble_rate": tumble_rate, "rotational_diffusion": rotational_diffusion}
     rates = {name: units.to_simulation(rate, "rate") for name, rate in rates.items()}
     lag = units.to_simulation(interval, "time")
-    kept = math.exp(-interval / positive_number("flutter_time", flutter_time))
-
-    def models(swing: Float[np.ndarray, "movie n"]) -> list[Model]:
-        changed = drives * np.exp(_log_spread(flutter) * swing - _log_spread(flutter) ** 2 / 2)
-        return [geometry.model(domain, each, sign_of(kind) / lam, rates) for each in changed]
+    memory = units.to_simulation(positive_number("flutter_time", flutter_time), "time")
 
     with jax.enable_x64(True):
+        life = Lively(flutter=_log_spread(flutter), flutter_time=memory) if flutter else None
+        models = [geometry.model(domain, each, sign_of(kind) / lam, rates, behaviour=life) for each in drives]
         key = jax.random.key(seed + 1)
-        swing = random.normal(size=(movies, n)) if flutter else np.zeros((movies, n))
         keys = [jax.random.fold_in(jax.random.key(seed), movie) for movie in range(movies)]
         states = [random_state(key, domain, n, shape=geometry.shape) for key in keys]
         coarse = 0.15 * min(1, 2 * lam) / math.exp(width)
-        state = simulate_ensemble(models(swing), states, settling, settling, dt=coarse, key=key).check().final
-        filmed = [np.asarray(state.position)[:, None]]
-        # S₀ is constant within a run, so a cell that flutters needs one run for each frame.
-        for lags in (frames - 1) * [1] if flutter else [frames - 1]:
-            run = simulate_ensemble(models(swing), state, lag * lags, lag, dt=0.05 * min(1, 2 * lam), key=key).check()
-            state = run.final
-            filmed = [*filmed, np.asarray(run.position)[:, 1:]]
-            if flutter:
-                swing = kept * swing + math.sqrt(1 - kept**2) * random.normal(size=swing.shape)
-    path = np.concatenate(filmed, axis=1)
-    if not edges:  # every movie starts in the box
-        path -= path[:, :1] // domain.box * domain.box
+        state = simulate_ensemble(models, states, settling, settling, dt=coarse, key=key).check().final
+        run = simulate_ensemble(models, state, lag * (frames - 1), lag, dt=0.05 * min(1, 2 * lam), key=key).check()
+    path = np.asarray(run.position)
+    path = path - path[:, :1] // domain.box * domain.box  # every movie starts in the box
     path = path.transpose(0, 2, 1, 3).reshape(-1, 3)
     cell, frame = np.divmod(np.arange(len(path)), frames)
     seen = np.ones(len(path), bool)

@@ -68,7 +68,8 @@ class Range(NamedTuple):
 class Parameters:
     """The vector has `CellParameters`, with its rises spread out, and then each data set's `Camera`.
 
-    It holds an amplitude x as √(x² + scale²) − scale, which grows as x² near 0 and as x further out.
+    It holds an amplitude x as √(x² + scale²) − scale, which grows as x² near 0 and as x further out. It holds
+    the logarithm of the flutter's time, whose scale is then a factor of e.
     """
 
     def __init__(self, request: Request, cells: Cells):
@@ -102,15 +103,18 @@ class Parameters:
         self.movable = np.array([value is None and name in cells.value for name, _, value in rows])
         *ranges, self.scale = np.transpose([term for _, term, _ in rows])
         self._is_amplitude = np.isin(self.names, _AMPLITUDES)
+        self._is_time = self.names == "flutter_time"
         off = np.array([defaults.get(name, 0) if value is None else value for name, _, value in rows], float)
         self.start, self.low, self.high = self.packed(np.where(self.movable, ranges, off))
         self.off = np.clip(self.packed(off), self.low, self.high)
 
     def packed(self, values: Float[np.ndarray, "... parameter"]) -> Float[np.ndarray, "... parameter"]:
-        return np.where(self._is_amplitude, np.hypot(values, self.scale) - self.scale, values)
+        vector = np.where(self._is_amplitude, np.hypot(values, self.scale) - self.scale, values)
+        return np.log(vector, out=vector, where=self._is_time)
 
     def values(self, vector: Float[np.ndarray, " parameter"]) -> Float[np.ndarray, " parameter"]:
-        return np.where(self._is_amplitude, np.sqrt(abs(vector * (vector + 2 * self.scale))), vector)
+        values = np.where(self._is_amplitude, np.sqrt(abs(vector * (vector + 2 * self.scale))), vector)
+        return np.exp(values, out=values, where=self._is_time)
 
     def of_term(self, term: str) -> Bool[np.ndarray, " parameter"]:
         return np.isin(self.names, TERMS[term])
@@ -150,7 +154,7 @@ def _of_life(step: float, frame: float) -> dict[str, Range]:
         "speed_spread": Range(0.15, 0, 1, 0.15),
         "still": Range(0.04, 0, 0.95, 0.1),
         "flutter": Range(0.2, 0, 1.5, 0.15),
-        "flutter_time": Range(6 * frame, 0.3 * frame, 200 * frame, 6 * frame),
+        "flutter_time": Range(6 * frame, 0.3 * frame, 200 * frame, 1),
         "flutter_skew": Range(0, -1, 1.2, 0.6),
         "turning": Range(0.1 * turn, 0, 2 * turn, 0.07 * turn),
         "turning_spread": Range(0.5, 0, 3, 1),

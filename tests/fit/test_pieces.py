@@ -18,8 +18,10 @@ from jaxsd.fit.pair_table import pair_table
 from jaxsd.fit.problem import Estimate, FitProblem, likely_cells
 from jaxsd.fit.request import Request
 from jaxsd.fit.result import Parameter
+from jaxsd.fit.sensitivity import Sensitivity
 from jaxsd.fit.statistics.course import course_of_tracks, measure, simulated_features
 from jaxsd.fit.statistics.response import Encounters
+from jaxsd.fit.survey import BLOCKS, Survey, design_for
 from jaxsd.fit.terms import Cells
 from jaxsd.fit.unknown_walls import _of_own_model
 from tests.fit.movies import blurred, shuffled, straight_tracks
@@ -280,3 +282,18 @@ def test_a_lone_path_does_not_turn_where_a_neighbour_blocked_it():
     blocked = paths._replace(pushes=np.broadcast_to([0.0, 0, 0, 1], paths.pushes.shape))
     life = STEADY._replace(turning=1.0, tumble_rate=1.0)
     assert filmed(life, blocked) == pytest.approx(np.asarray(filmed(STEADY, paths)), abs=1e-6)
+
+
+def test_features_one_step_away_carry_the_error_of_their_slopes():
+    offsets = design_for(1).offsets
+    blocks = 3 * offsets[:, :, None] + np.random.default_rng(0).normal(size=(len(offsets), BLOCKS, 20_000))
+    samples = Survey(np.array([0.5]), blocks).beside_centre(np.array([1.0]))
+    means = samples.mean(axis=0)
+    assert means.mean() == pytest.approx(6, abs=0.02)
+    assert np.sqrt(samples.var(axis=0, ddof=1).mean() / len(samples)) == pytest.approx(means.std(), rel=0.05)
+
+
+def test_newtons_step_leaves_a_parameter_whose_slope_is_noise():
+    one = np.eye(2)
+    sensitivity = Sensitivity(None, one, one, one, None, signal=np.array([1, 0.6]), doubt=np.array([0.2, 0.7]))
+    assert sensitivity.newton_step(np.array([0.3, 0.3])) == pytest.approx([-0.3, 0])

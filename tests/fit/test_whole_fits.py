@@ -9,7 +9,11 @@ from PIL import Image
 from scipy.stats import ks_2samp
 
 import jaxsd as sd
+from jaxsd.fit.ensemble import begin
 from jaxsd.fit.optimise import Optimiser
+from jaxsd.fit.problem import FitProblem
+from jaxsd.fit.request import Request
+from jaxsd.fit.terms import Cells
 from tests.fit.movies import blurred, helices, lagging_beads, shuffled, straight_tracks, tracks_of
 from tests.support import DATA, public_tracks
 
@@ -260,3 +264,17 @@ def test_an_interrupted_fit_of_an_earlier_format_goes_on(jaxsd, tmp_path, versio
     status, out, said = jaxsd("fit speeds.csv --radius 2 --area-fraction 0.05 --puller --s0 1 --effort 0.1 --json")
     assert status == 0 and "goes on from the λ that it had reached" in said
     assert json.loads(out)["lam"] == pytest.approx(1.05 * 20.4 * 6e-3 * np.pi * 4, rel=0.05)
+
+
+@pytest.mark.validation
+def test_a_crowd_of_rods_tells_lone_paths_when_their_turns_were_blocked():
+    rods = {"radius": 1, "length": 6}
+    truth = {"lam": 0.6, "s0": 0.3, "kind": "pusher", "rotational_diffusion": 1, "area_fraction": 0.1}
+    tracks = sd.synthetic_tracks(**rods, **truth, frame_interval=0.04, movies=4, frames=100, settling=10, edges=True)
+    problem = FitProblem(Request(tracks, **rods), Cells.LIVELY)
+    (setting,), (scene,) = problem.settings(problem.parameters.start), problem.scenes
+    crowded, dilute = (
+        begin(scene._replace(fraction=fraction), setting, np.array([-1.7]), problem.random()).pushes[..., -1].mean()
+        for fraction in (0.1, 1e-4)
+    )
+    assert crowded > 0.1 and dilute < 0.01
