@@ -46,9 +46,9 @@ class Survey(NamedTuple):
         """Samples of the features one step away, whose scatter holds the error of the slopes too."""
         design = design_for(len(self.span))
         change = np.tensordot(step / self.span @ np.linalg.pinv(design.offsets), self.blocks, 1)
+        mean = change.mean(axis=0)
         # The centres share these blocks, which must not count as more for that.
-        scatter = np.tile(np.sqrt(design.centres) * (change - change.mean(axis=0)), (design.centres, 1))
-        return self.at_centre + self.slopes() @ step + scatter
+        return self.at_centre + np.tile(mean + np.sqrt(design.centres) * (change - mean), (design.centres, 1))
 
     def slopes(self, blocks: slice = np.s_[:]) -> Float[np.ndarray, "feature driven"]:
         return self._slope(self.blocks[:, blocks]).value.T / self.span

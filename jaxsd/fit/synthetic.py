@@ -7,6 +7,7 @@ import math
 from typing import Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsd.behaviours import Lively
@@ -88,7 +89,7 @@ def synthetic_tracks(
     memory = units.to_simulation(positive_number("flutter_time", flutter_time), "time")
 
     with jax.enable_x64(True):
-        life = Lively(flutter=_log_spread(flutter), flutter_time=memory) if flutter else None
+        life = Lively(flutter=jnp.asarray(_log_spread(flutter)), flutter_time=memory) if flutter else None
         models = [geometry.model(domain, each, sign_of(kind) / lam, rates, behaviour=life) for each in drives]
         key = jax.random.key(seed + 1)
         keys = [jax.random.fold_in(jax.random.key(seed), movie) for movie in range(movies)]
