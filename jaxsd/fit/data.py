@@ -64,6 +64,7 @@ class DataSet:
         speed_limit: In radii per second, if no course persists, so that nothing shows the cells to swim.
         lag: The frames in one interval of the `course`.
         never_met: Whether the tracks only seem to share a view, as those do that were filmed one at a time.
+        current: A first guess at it, in radii per second: the median velocity.
     """
 
     data: Data
@@ -76,6 +77,7 @@ class DataSet:
     speed_limit: float | None = None
     lag: int = 1
     never_met: bool = False
+    current: tuple[float, float] = (0.0, 0.0)
 
     @property
     def lens(self) -> Acquisition:
@@ -117,9 +119,10 @@ def measured(data: Data, radius: float, fraction: float | None, geometry: Geomet
     encounters = Encounters.of(data, radius, stride * lag, reach)
     response = encounters.response(geometry, pair_table(geometry), reach) if encounters.neighbours() else NO_RESPONSE
     limit = speed_limit(data, radius)
+    current = tuple(np.median(data.velocity[:, :2], axis=0) / radius)
     if view.depth is None and _never_met(data, view, encounters, response):
         view = view._replace(fraction=min(view.fraction, DENSEST[geometry.planar]))
-        return DataSet(data, course, view, stride=stride, speed_limit=limit, lag=lag, never_met=True)
+        return DataSet(data, course, view, stride=stride, speed_limit=limit, lag=lag, never_met=True, current=current)
     if view.fraction > DENSEST[geometry.planar]:
         raise InputError(f"The cells would fill {view.fraction:.0%} of the view. Check --radius and --pixel-size.")
     if view.depth is None:
@@ -130,7 +133,7 @@ def measured(data: Data, radius: float, fraction: float | None, geometry: Geomet
     else:
         shows = view.depth > _THINNEST_VIEW
     shows |= view.fraction < 2 * DILUTE
-    return DataSet(data, course, view, response, stride, shows, encounters.neighbours(1.5), limit, lag)
+    return DataSet(data, course, view, response, stride, shows, encounters.neighbours(1.5), limit, lag, current=current)
 
 
 def _never_met(tracks: Tracks, view: View, encounters: Encounters, response: NeighbourResponse) -> bool:

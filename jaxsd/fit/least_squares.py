@@ -102,7 +102,11 @@ class LeastSquares:
         names = self.parameters.names
         scale = self.parameters.scale
         free = movable & ~self.parameters.of_term("wobble")
-        starts = [np.where(movable, self.parameters.start, self.parameters.off)]
+        start = self.parameters.start.copy()
+        # From 0, the search may find a minimum in which slow cells jiggle instead of drifting.
+        start[self.parameters.of_term("drift")] = np.ravel([each.current for each in self.data_sets])
+        start = np.clip(start, self.parameters.low, self.parameters.high)
+        starts = [np.where(movable, start, self.parameters.off)]
         if (slow_turning := free & (names == "slow_turning")).any():  # cells that turn the more, the slower they are
             starts.append(starts[0] + scale * (slow_turning + 2 * (names == "turning")))
         found = [self.improve(start, free, min(rounds, 5)) for start in starts]
