@@ -31,12 +31,13 @@ def test_the_objective_has_its_own_gradient_and_adam_descends_it_to_lam(objectiv
         assert float(gradient[name].sum()) == pytest.approx(float(high - low) / 2e-5, rel=tolerance)
 
     found = []
-    for _ in range(180):
+    for _ in range(400):
         (_, ensemble), gradient = descend(params, ensemble)
         change, moments = optimiser.update(gradient, moments)
         params = optax.apply_updates(params, change)
         found.append(objective.values(params)["lam"])
-    assert np.mean(found[-30:]) == pytest.approx(1.6, rel=0.1)
+    # The gradient is noisy, and λ wanders by a tenth over some dozens of steps.
+    assert np.mean(found[-250:]) == pytest.approx(1.6, rel=0.1)
 
 
 @pytest.mark.slow
