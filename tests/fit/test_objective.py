@@ -20,7 +20,7 @@ def objective():
 @pytest.mark.validation
 def test_the_objective_has_its_own_gradient_and_adam_descends_it_to_lam(objective):
     params, optimiser = objective.guess, optax.adam(0.05)
-    ensemble, moments = objective.start(params, jax.random.key(0)), optimiser.init(params)
+    ensemble = objective.start(params, jax.random.key(0))
     descend = jax.jit(jax.value_and_grad(objective, has_aux=True))
     assert objective.values(params)["lam"] == pytest.approx(0.8)
 
@@ -30,14 +30,18 @@ def test_the_objective_has_its_own_gradient_and_adam_descends_it_to_lam(objectiv
         low, high = (descend(params | {name: params[name] + h}, ensemble)[0][0] for h in (-1e-5, 1e-5))
         assert float(gradient[name].sum()) == pytest.approx(float(high - low) / 2e-5, rel=tolerance)
 
-    found = []
-    for _ in range(400):
-        (_, ensemble), gradient = descend(params, ensemble)
-        change, moments = optimiser.update(gradient, moments)
-        params = optax.apply_updates(params, change)
-        found.append(objective.values(params)["lam"])
-    # The gradient is noisy, and λ wanders by a tenth over some dozens of steps.
-    assert np.mean(found[-250:]) == pytest.approx(1.6, rel=0.1)
+    def descent(key):
+        params, ensemble = objective.guess, objective.start(objective.guess, jax.random.key(key))
+        moments, found = optimiser.init(params), []
+        for _ in range(400):
+            (_, ensemble), gradient = descend(params, ensemble)
+            change, moments = optimiser.update(gradient, moments)
+            params = optax.apply_updates(params, change)
+            found.append(objective.values(params)["lam"])
+        return np.mean(found[-250:])
+
+    # The gradient is noisy, and one descent wanders by a tenth for hundreds of steps.
+    assert np.mean([descent(key) for key in range(3)]) == pytest.approx(1.6, rel=0.1)
 
 
 @pytest.mark.slow
