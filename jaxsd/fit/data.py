@@ -64,7 +64,7 @@ class DataSet:
         speed_limit: In radii per second, if no course persists, so that nothing shows the cells to swim.
         lag: The frames in one interval of the `course`.
         never_met: Whether the tracks only seem to share a view, as those do that were filmed one at a time.
-        current: A first guess at it, in radii per second: the median velocity.
+        current: A first guess at it, in radii per second.
     """
 
     data: Data
@@ -119,7 +119,7 @@ def measured(data: Data, radius: float, fraction: float | None, geometry: Geomet
     encounters = Encounters.of(data, radius, stride * lag, reach)
     response = encounters.response(geometry, pair_table(geometry), reach) if encounters.neighbours() else NO_RESPONSE
     limit = speed_limit(data, radius)
-    current = tuple(np.median(data.velocity[:, :2], axis=0) / radius)
+    current = tuple(_current(data, len(view.tracks)) / radius)
     if view.depth is None and _never_met(data, view, encounters, response):
         view = view._replace(fraction=min(view.fraction, DENSEST[geometry.planar]))
         return DataSet(data, course, view, stride=stride, speed_limit=limit, lag=lag, never_met=True, current=current)
@@ -134,6 +134,13 @@ def measured(data: Data, radius: float, fraction: float | None, geometry: Geomet
         shows = view.depth > _THINNEST_VIEW
     shows |= view.fraction < 2 * DILUTE
     return DataSet(data, course, view, response, stride, shows, encounters.neighbours(1.5), limit, lag, current=current)
+
+
+def _current(tracks: Tracks, count: int) -> Float[np.ndarray, "2"]:
+    """The median velocity, or 0 where so few tracks might head one way by chance."""
+    velocity = tracks.velocity[:, :2]
+    median = np.median(velocity, axis=0)
+    return median * (np.linalg.norm(median) > 2.5 * np.median(np.linalg.norm(velocity, axis=1)) / np.sqrt(count))
 
 
 def _never_met(tracks: Tracks, view: View, encounters: Encounters, response: NeighbourResponse) -> bool:

@@ -297,3 +297,10 @@ def test_newtons_step_leaves_a_parameter_whose_slope_is_noise():
     one = np.eye(2)
     sensitivity = Sensitivity(None, one, one, one, None, signal=np.array([1, 0.6]), doubt=np.array([0.2, 0.7]))
     assert sensitivity.newton_step(np.array([0.3, 0.3])) == pytest.approx([-0.3, 0])
+
+
+def test_a_current_is_guessed_only_where_chance_does_not_explain_it():
+    few, many = straight_tracks(movies=1), straight_tracks(movies=50)
+    carried = dataclasses.replace(many, position=many.position + np.outer(many.frame % 24, [0.3, 0]))
+    assert Request(few, radius=1.0).data_sets[0].current == (0, 0)
+    assert Request(carried, radius=1.0).data_sets[0].current == pytest.approx((3, 0), abs=0.6)
