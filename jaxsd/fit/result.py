@@ -197,7 +197,8 @@ class Fit:
                 f"; at least {self.lam_lower_bound:.2g}" if self.lam_lower_bound > 0 else ""
             )
         if "spread" in self.cell:
-            rows["Spread of S₀"] = f"{self.spread:.0%} between cells"
+            least, most = self.cell["spread"]["interval"]
+            rows["Spread of S₀"] = f"{self.spread:.0%} between cells (95%: {least:.0%} to {most:.0%})"
         for name, term in self.cell.items():
             if name != "spread":
                 rows[_title(name)] = measured(term["value"], term["interval"], term["unit"], 3)
